@@ -1,0 +1,63 @@
+package bus
+
+import "sync"
+
+// chain remembers which notice followed which until a heartbeat has accounted
+// for them.
+type chain struct {
+	mu sync.Mutex
+	// Links that no heartbeat walks are forgotten after two rounds. Channels
+	// are shared by all databases of a server, so there can be such strays.
+	recent, older map[token]token
+
+	grown chan struct{} // signalled when a link is added
+}
+
+func newChain() *chain {
+	return &chain{recent: map[token]token{}, grown: make(chan struct{}, 1)}
+}
+
+func (c *chain) link(previous, next token) {
+	if previous == next {
+		return // the client sent one script twice
+	}
+	c.mu.Lock()
+	c.recent[previous] = next
+	c.mu.Unlock()
+	select {
+	case c.grown <- struct{}{}:
+	default:
+	}
+}
+
+// advance moves each of at along its links, no further than its goal, and
+// reports whether all have arrived.
+func (c *chain) advance(at, goals []token) bool {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	arrived := true
+	for i := range at {
+		for at[i] != goals[i] {
+			links := c.recent
+			next, ok := links[at[i]]
+			if !ok {
+				links = c.older
+				next, ok = links[at[i]]
+			}
+			if !ok {
+				arrived = false
+				break
+			}
+			delete(links, at[i])
+			at[i] = next
+		}
+	}
+	return arrived
+}
+
+// age starts a new round.
+func (c *chain) age() {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	c.older, c.recent = c.recent, map[token]token{}
+}

@@ -1,0 +1,45 @@
+package runner
+
+import (
+	"context"
+	"time"
+)
+
+// sharedDeadline bounds the steps that start before staleAt.
+type sharedDeadline struct {
+	context.Context
+	staleAt time.Time
+	_       context.CancelFunc // never called: its users are unknown, and its timer ends it
+}
+
+// valuesOf has the deadline of one context and the values of another.
+type valuesOf struct {
+	context.Context
+	values context.Context
+}
+
+func (c valuesOf) Value(key any) any { return c.values.Value(key) }
+
+// Step returns a context that ends with ctx or after the step's timeout.
+//
+// A timer for each call would cost a good part of a pipelined GET, so callers
+// whose context never ends share one. Theirs lasts up to a sixteenth longer.
+func (r *Runner) Step(ctx context.Context) (context.Context, context.CancelFunc) {
+	if ctx.Done() != nil {
+		if deadline, ok := ctx.Deadline(); ok && time.Until(deadline) <= r.timeout {
+			return ctx, func() {}
+		}
+		return context.WithTimeout(ctx, r.timeout)
+	}
+	shared := r.shared.Load()
+	if shared == nil || time.Until(shared.staleAt) < 0 {
+		staleAt := time.Now().Add(r.timeout / 16)
+		bounded, cancel := context.WithDeadline(context.Background(), staleAt.Add(r.timeout))
+		shared = &sharedDeadline{bounded, staleAt, cancel}
+		r.shared.Store(shared)
+	}
+	if ctx == context.Background() {
+		return shared.Context, func() {}
+	}
+	return valuesOf{shared.Context, ctx}, func() {}
+}

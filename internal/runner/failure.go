@@ -1,0 +1,113 @@
+package runner
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"net"
+	"strings"
+	"time"
+
+	"github.com/redis/rueidis"
+
+	"github.com/tagevict/tagevict"
+)
+
+// connectionRetries is enough to replace each of a client's pooled connections
+// after a restart, and few enough for a dead server to be reported at once.
+const connectionRetries = 5
+
+// attempt is the history of one call within a step.
+type attempt struct {
+	withSource bool  // the server did not know the script
+	refusals   int   // times the server asked for patience
+	broken     int   // times the connection failed
+	last       error // the latest failure other than running out of time
+}
+
+// failed notes err and says whether and when to send the call again.
+func (a *attempt) failed(r *Runner, call *Call, err error) (pause time.Duration, again bool) {
+	if errors.Is(err, context.Canceled) || errors.Is(err, context.DeadlineExceeded) || errors.Is(err, errUnreplicated) {
+		return 0, false
+	}
+	var reply *rueidis.RedisError
+	if !errors.As(err, &reply) {
+		a.last = err
+		a.broken++
+		return time.Duration(a.broken-1) * 2 * time.Millisecond, a.broken <= connectionRetries && (call.Repeatable || unsent(err))
+	}
+	if reply.IsNoScript() && !a.withSource {
+		a.withSource = true
+		return 0, true
+	}
+	a.last = err
+	a.refusals++
+	// Nothing leads a client of one fixed address to the new primary.
+	hopeless := code(err) == "READONLY" && r.client.Mode() == rueidis.ClientModeStandalone
+	return min(time.Millisecond<<min(a.refusals, 7), 100*time.Millisecond), passing(err) && !hopeless
+}
+
+// cause prefers what the server last said to the timeout that ended the step.
+func (a *attempt) cause(err error) error {
+	if a.last != nil && errors.Is(err, context.DeadlineExceeded) {
+		return a.last
+	}
+	return err
+}
+
+func unsent(err error) bool {
+	var op *net.OpError
+	return errors.As(err, &op) && op.Op == "dial" || errors.Is(err, rueidis.ErrNoSlot)
+}
+
+// code returns the first word of an error reply.
+func code(err error) string {
+	word, _, _ := strings.Cut(err.Error(), " ")
+	return word
+}
+
+// passing reports an error reply to a call that changed nothing and may
+// succeed shortly.
+func passing(err error) bool {
+	switch code(err) {
+	case "TRYAGAIN", "CLUSTERDOWN", "LOADING", "MASTERDOWN", "BUSY", "MOVED", "ASK", "READONLY", "NOREPLICAS":
+		return true
+	}
+	return false
+}
+
+// Explain turns an error from rueidis into the caller's own context error, or
+// wraps it in the root package's error for its kind. ctx is the caller's
+// context, not the step's.
+func (r *Runner) Explain(ctx context.Context, err error) error {
+	if err == nil {
+		return nil
+	}
+	if ctx.Err() != nil {
+		return ctx.Err()
+	}
+	// A socket's deadline can fire just before the context's own timer.
+	if deadline, ok := ctx.Deadline(); ok && time.Until(deadline) <= 0 {
+		return context.DeadlineExceeded
+	}
+	if errors.Is(err, context.DeadlineExceeded) {
+		return fmt.Errorf("%w: no answer within %v", tagevict.ErrUnavailable, r.timeout)
+	}
+	text := err.Error()
+	var reply *rueidis.RedisError
+	var kind error
+	switch word := code(err); {
+	case word == "NOPERM", word == "NOAUTH", word == "WRONGPASS",
+		strings.Contains(text, "user executing the script can't"), strings.Contains(text, "ACL failure"):
+		kind = tagevict.ErrDenied
+	case !errors.As(err, &reply), passing(err), word == "UNBLOCKED", word == "MISCONF":
+		kind = tagevict.ErrUnavailable
+	case word == "OOM":
+		kind = tagevict.ErrFull
+	case strings.Contains(text, "unknown command"), strings.Contains(text, "Unknown Redis command"), strings.Contains(text, "Unknown command"):
+		kind = tagevict.ErrUnsupported
+	default:
+		return err
+	}
+	return fmt.Errorf("%w: %w", kind, err)
+}

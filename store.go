@@ -1,0 +1,219 @@
+package tagevict
+
+import (
+	"context"
+	"time"
+
+	"github.com/tagevict/tagevict/internal/limits"
+)
+
+// NoExpiry is the TTL of an entry that stays until it is removed. A TTL of 0
+// means the default, and any other negative TTL is an error.
+const NoExpiry time.Duration = limits.NoExpiry
+
+// Store is what a [Cache] needs from the place where entries are kept. The
+// packages tagset and versioned implement it; applications seldom call these
+// methods themselves. A Store is safe for concurrent use.
+type Store interface {
+	// Read looks keys up. It never returns an entry that was written before
+	// a finished Invalidate that covers it.
+	Read(ctx context.Context, req ReadRequest) (ReadResult, error)
+
+	// Lease takes, renews and gives up the right to load keys.
+	Lease(ctx context.Context, req LeaseRequest) (LeaseResult, error)
+
+	// Write stores entries. Each is atomic; the whole is not.
+	Write(ctx context.Context, req WriteRequest) (WriteResult, error)
+
+	// Invalidate removes entries and refuses the tickets taken before it. When
+	// it cannot finish, it returns an error and is safe to repeat.
+	Invalidate(ctx context.Context, req InvalidateRequest) (InvalidateResult, error)
+}
+
+// Entry is a value to store.
+type Entry struct {
+	Key   string
+	Value []byte
+	Tags  []string
+
+	// TTL is how long the entry is fresh: 0 for the store's default, or
+	// NoExpiry.
+	TTL time.Duration
+
+	// Grace keeps the entry this much longer as an expired one, which only
+	// Store.Read and Store.Lease return.
+	Grace time.Duration
+
+	// Absent records that the source has no such item. A store's own Get
+	// takes such an entry for a miss.
+	Absent bool
+
+	// Ticket, unless it is zero, fences the write: the entry is refused if
+	// its key was set or deleted, or one of its tags purged, since the ticket
+	// was taken. Stored or refused, the write ends the ticket's lease.
+	Ticket Ticket
+}
+
+// Ticket marks the moment before a value was read from its source.
+type Ticket struct {
+	// Key is the one key that the ticket is good for.
+	Key string
+
+	// Token has a meaning only to the store that issued it.
+	Token string
+}
+
+// Hit is what a store holds under a key.
+type Hit struct {
+	// Found is false for a miss, and then all other fields are zero.
+	Found bool
+
+	// Absent is Entry.Absent.
+	Absent bool
+
+	// Expired says that the entry is past its TTL and within its Grace.
+	Expired bool
+
+	// Value belongs to the caller.
+	Value []byte
+
+	// Tags is set if it was asked for.
+	Tags []string
+
+	// TTL is the fresh time left, or NoExpiry. It is set if it was asked for
+	// and the entry has not expired.
+	TTL time.Duration
+
+	// Overdue is how long ago an expired entry expired.
+	Overdue time.Duration
+}
+
+// ReadRequest is the argument of Store.Read.
+type ReadRequest struct {
+	Keys []string
+
+	// WithTags asks for Hit.Tags.
+	WithTags bool
+
+	// WithTTL asks for Hit.TTL. It also saves a round trip on entries that
+	// have a Grace.
+	WithTTL bool
+}
+
+// ReadResult is the result of Store.Read.
+type ReadResult struct {
+	// Hits has one element for each key, in order.
+	Hits []Hit
+}
+
+// LeaseRequest is the argument of Store.Lease.
+type LeaseRequest struct {
+	// Acquire lists keys to look up and, unless they are fresh, to lease.
+	Acquire []string
+
+	// Force leases even a fresh key.
+	Force bool
+
+	// Renew and Release list leases to prolong and to give up. One that has
+	// ended already is passed over.
+	Renew, Release []Ticket
+
+	// TTL is how long an acquired or renewed lease lasts. It must be positive
+	// if there is one.
+	TTL time.Duration
+}
+
+// LeaseResult is the result of Store.Lease.
+type LeaseResult struct {
+	// Leases has one element for each key of Acquire, in order.
+	Leases []Lease
+}
+
+// Lease is the answer for one key. With neither a ticket nor a fresh hit (under
+// Force: with no ticket), someone else is loading the key.
+type Lease struct {
+	// Hit is the present entry, with its tags and TTL.
+	Hit Hit
+
+	// Ticket is not zero if the caller now holds the lease.
+	Ticket Ticket
+}
+
+// WriteRequest is the argument of Store.Write.
+type WriteRequest struct {
+	Entries []Entry
+
+	// Source comes back as Notice.Source, so that a writer can tell its own
+	// change from others'.
+	Source uint64
+}
+
+// WriteResult is the result of Store.Write.
+type WriteResult struct {
+	// Writes has one element for each entry, in order. It is set beside an
+	// error too, unless the request was refused as a whole.
+	Writes []Write
+}
+
+// Write is the outcome for one entry.
+type Write struct {
+	// Stored is false if the fence refused the entry, or if an error leaves
+	// its fate unknown.
+	Stored bool
+
+	// TTL is the entry's TTL, with the store's default filled in.
+	TTL time.Duration
+}
+
+// InvalidateRequest is the argument of Store.Invalidate.
+type InvalidateRequest struct {
+	Keys []string
+	Tags []string
+
+	// All removes every entry of the store.
+	All bool
+}
+
+// InvalidateResult is the result of Store.Invalidate.
+type InvalidateResult struct {
+	// Removed counts the entries removed, as far as the store knows them.
+	Removed int
+}
+
+// Notifier is a [Store] that reports its changes. A memory tier needs one.
+type Notifier interface {
+	// Watch reports changes until stop is called. No callback runs after stop
+	// has returned.
+	Watch(req WatchRequest) (stop func(), err error)
+}
+
+// WatchRequest is the argument of Notifier.Watch. Its callbacks may run
+// concurrently. They must be quick and must not call the store.
+type WatchRequest struct {
+	// Notify is called after each change. For one made through this Store, it
+	// is called before the changing call returns, even if that call fails.
+	Notify func(Notice)
+
+	// Trust moves the time until which copies may be served. It is at most a
+	// second after a moment up to which every change has been reported. There
+	// is no trust before the first call, and the zero time withdraws it.
+	Trust func(until time.Time)
+
+	// Local asks only for the changes made through this Store. Trust is then
+	// never called.
+	Local bool
+}
+
+// Notice names what has changed. Its slices must not be changed or kept.
+type Notice struct {
+	Keys []string
+	Tags []string
+
+	// All says that anything may have changed: the store was cleared, or
+	// notices were lost.
+	All bool
+
+	// Source is WriteRequest.Source for a write through this Store that
+	// succeeded, and otherwise 0.
+	Source uint64
+}
