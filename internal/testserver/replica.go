@@ -1,0 +1,127 @@
+package testserver
+
+import (
+	"net"
+	"strings"
+	"testing"
+
+	"github.com/redis/rueidis"
+)
+
+// Replicated starts a primary, which is Nodes[0], and that many replicas of it.
+// args are added to the command line of each.
+func Replicated(t testing.TB, replicas int, args ...string) *Server {
+	t.Helper()
+	nodes := []*Process{launch(t, args...)}
+	for range replicas {
+		replica := launch(t, args...)
+		replica.Follow(t, nodes[0])
+		nodes = append(nodes, replica)
+	}
+	return realServer(nodes)
+}
+
+// Follow makes the server a replica of primary, and waits until it is in step.
+func (p *Process) Follow(t testing.TB, primary *Process) {
+	t.Helper()
+	host, port, _ := net.SplitHostPort(primary.Addr)
+	p.Do(t, "REPLICAOF", host, port)
+	p.AwaitFollowing(t, primary)
+}
+
+// AwaitFollowing waits until the server is a replica of primary and counts
+// towards a WAIT there.
+func (p *Process) AwaitFollowing(t testing.TB, primary *Process) {
+	t.Helper()
+	_, primaryPort, _ := net.SplitHostPort(primary.Addr)
+	_, port, _ := net.SplitHostPort(p.Addr)
+	own, other := p.Client(t), primary.Client(t)
+	defer own.Close()
+	defer other.Close()
+	// An error is no failure: Sentinel drops the clients of a node that it demotes.
+	says := func(client rueidis.Client, text string) bool {
+		info, _ := client.Do(t.Context(), client.B().Info().Section("replication").Build()).ToString()
+		return strings.Contains(info, text)
+	}
+	Eventually(t, p.Addr+" follows "+primary.Addr, func() bool {
+		return says(own, "master_port:"+primaryPort+"\r\nmaster_link_status:up") && says(other, "port="+port+",state=online")
+	})
+}
+
+// AddReplica gives one primary of a Cluster a replica, appends it to Nodes, and
+// waits until it is in step and known to every node. args are added to its
+// command line.
+func (s *Server) AddReplica(t testing.TB, primary *Process, args ...string) *Process {
+	t.Helper()
+	replica := launch(t, append([]string{"--cluster-enabled", "yes", "--cluster-require-full-coverage", "no"}, args...)...)
+	// Meeting every node is quicker than waiting for gossip.
+	for _, node := range s.Nodes {
+		host, port, _ := net.SplitHostPort(node.Addr)
+		replica.Do(t, "CLUSTER", "MEET", host, port, node.BusPort())
+	}
+	primaryID, _ := primary.Do(t, "CLUSTER", "MYID").ToString()
+	replica.awaitView(t, primary, "master")
+	replica.Do(t, "CLUSTER", "REPLICATE", primaryID)
+	replica.AwaitFollowing(t, primary)
+	for _, node := range s.Nodes {
+		node.awaitView(t, replica, "slave")
+	}
+	s.Nodes = append(s.Nodes, replica)
+	return replica
+}
+
+// TakeOver promotes a Cluster's replica at once. Like a failover after a crash,
+// it does not wait for writes that the replica lacks. It needs no votes, so it
+// works whether the primary is dead or alive.
+func (p *Process) TakeOver(t testing.TB) {
+	t.Helper()
+	p.Do(t, "CLUSTER", "FAILOVER", "TAKEOVER")
+}
+
+// awaitView waits until this node of a Cluster knows other in that role.
+func (p *Process) awaitView(t testing.TB, other *Process, role string) {
+	t.Helper()
+	client := p.Client(t)
+	defer client.Close()
+	Eventually(t, p.Addr+" knows "+other.Addr+" as a "+role, func() bool {
+		nodes, _ := Do(t, client, "CLUSTER", "NODES").ToString()
+		for line := range strings.Lines(nodes) {
+			if fields := strings.Fields(line); len(fields) > 2 && strings.HasPrefix(fields[1], other.Addr+"@") && fields[2] == role {
+				return true
+			}
+		}
+		return false
+	})
+}
+
+// Restart saves the server's data, kills it and starts it again. For a restart
+// that loses the data, call Kill and Start.
+func (p *Process) Restart(t testing.TB) {
+	t.Helper()
+	p.Do(t, "SAVE")
+	p.Kill()
+	if err := p.Start(); err != nil {
+		t.Fatal(err)
+	}
+}
+
+// Do runs one command on this node, over a connection of its own.
+func (p *Process) Do(t testing.TB, words ...string) *rueidis.RedisMessage {
+	t.Helper()
+	client := p.Client(t)
+	defer client.Close()
+	return Do(t, client, words...)
+}
+
+// Info returns the fields of one section of INFO. client must be of one node.
+func Info(t testing.TB, client rueidis.Client, section string) map[string]string {
+	t.Helper()
+	text, _ := Do(t, client, "INFO", section).ToString()
+	fields := map[string]string{}
+	for line := range strings.Lines(text) {
+		if name, value, ok := strings.Cut(strings.TrimSpace(line), ":"); ok {
+			fields[name] = value
+		}
+	}
+	return fields
+}

@@ -1,0 +1,153 @@
+package testserver
+
+import (
+	"context"
+	"fmt"
+	"net"
+	"os"
+	"os/exec"
+	"path/filepath"
+	"strconv"
+	"strings"
+	"testing"
+	"time"
+
+	"github.com/redis/rueidis"
+)
+
+// The name under which Sentinel knows the primary, and two sets of credentials
+// of which neither works in the other's place.
+const (
+	MasterSet        = "cache"
+	SentinelUser     = "watcher"
+	SentinelPassword = "watcher-secret"
+	DataUser         = "app"
+	DataPassword     = "app-secret"
+)
+
+// Watched is a primary and its replicas under one Sentinel. Addr is the
+// Sentinel's, Option goes through it, and Nodes[0] is the first primary.
+type Watched struct {
+	*Server
+	Sentinel *Process
+
+	admin rueidis.Client
+}
+
+// Sentinel starts a primary with that many replicas, each with args on its
+// command line, and a Sentinel that admits only SentinelUser. The data nodes
+// admit DataUser, and the default user too, so that Process.Do works.
+//
+// The Sentinel fails over only when Failover is called: on a busy machine, a
+// short down-after time would start failovers of its own.
+func Sentinel(t testing.TB, replicas int, args ...string) *Watched {
+	t.Helper()
+	server := Replicated(t, replicas, append([]string{"--user", DataUser, "on", ">" + DataPassword, "~*", "&*", "+@all"}, args...)...)
+	w := &Watched{Server: server}
+	// Someone else may take a port between our choice and the Sentinel's bind.
+	for try := 0; w.Sentinel == nil; try++ {
+		if try == 5 {
+			t.Fatal("Sentinel did not start")
+		}
+		w.Sentinel = launchSentinel(t, server.Nodes[0])
+	}
+	w.Addr = w.Sentinel.Addr
+	w.Option = rueidis.ClientOption{
+		InitAddress: []string{w.Addr}, DisableCache: true, Username: DataUser, Password: DataPassword,
+		Sentinel: rueidis.SentinelOption{MasterSet: MasterSet, Username: SentinelUser, Password: SentinelPassword},
+	}
+	w.admin = Connect(t, rueidis.ClientOption{
+		InitAddress: []string{w.Addr}, DisableCache: true, ForceSingleClient: true, Username: SentinelUser, Password: SentinelPassword,
+	})
+	// Short periods make a failover quick. Without the last setting, a pause
+	// of two seconds would put Sentinel out of action for thirty.
+	Do(t, w.admin, "SENTINEL", "DEBUG", "INFO-PERIOD", "100", "PUBLISH-PERIOD", "100", "TILT-TRIGGER", "600000")
+	return w
+}
+
+// launchSentinel returns nil if the process exits. Process.Start does not serve:
+// a Sentinel needs a file to rewrite, and logs other words when it is ready.
+func launchSentinel(t testing.TB, primary *Process) *Process {
+	t.Helper()
+	binary, err := Binary()
+	if err != nil {
+		t.Fatal(err)
+	}
+	port := strconv.Itoa(FreePort())
+	p := &Process{Addr: net.JoinHostPort("127.0.0.1", port), Dir: t.TempDir(), exited: make(chan struct{})}
+	config := filepath.Join(p.Dir, "sentinel.conf")
+	writeFile(t, config, fmt.Appendf(nil, `bind 127.0.0.1
+port %s
+dir %q
+logfile log
+user default off
+user %s on >%s &* +@all
+sentinel monitor %[5]s %[6]s 1
+sentinel down-after-milliseconds %[5]s 600000
+`, port, p.Dir, SentinelUser, SentinelPassword, MasterSet, strings.Replace(primary.Addr, ":", " ", 1)))
+	p.cmd = exec.Command(binary, config, "--sentinel")
+	DieWithParent(p.cmd)
+	if err := p.cmd.Start(); err != nil {
+		t.Fatal(err)
+	}
+	go func() {
+		_ = p.cmd.Wait()
+		close(p.exited)
+	}()
+	t.Cleanup(p.Kill)
+	var log []byte
+	ready := func() bool { return strings.Contains(string(log), "+monitor") }
+	Eventually(t, "Sentinel is ready", func() bool {
+		log, _ = os.ReadFile(filepath.Join(p.Dir, "log"))
+		select {
+		case <-p.exited:
+			return true
+		default:
+			return ready()
+		}
+	})
+	if !ready() {
+		t.Logf("Sentinel exited: %s", log)
+		return nil
+	}
+	return p
+}
+
+// Primary returns the node that Sentinel names as the primary.
+func (w *Watched) Primary(t testing.TB) *Process {
+	t.Helper()
+	addr, _ := Do(t, w.admin, "SENTINEL", "GET-MASTER-ADDR-BY-NAME", MasterSet).AsStrSlice()
+	for _, node := range w.Nodes {
+		if node.Addr == strings.Join(addr, ":") {
+			return node
+		}
+	}
+	t.Fatalf("Sentinel names %q, which is not one of its nodes", addr)
+	return nil
+}
+
+// Failover has Sentinel promote a replica, and returns it once Sentinel has
+// announced the switch. Kill the primary first to stage a crash. A primary that
+// is left alive takes writes, and loses them, until Sentinel demotes it a moment
+// later; AwaitFollowing waits for that.
+func (w *Watched) Failover(t testing.TB) *Process {
+	t.Helper()
+	old := w.Primary(t)
+	Eventually(t, "Sentinel has a replica to promote", func() bool {
+		ctx, cancel := context.WithTimeout(context.Background(), time.Minute)
+		defer cancel()
+		return w.admin.Do(ctx, w.admin.B().SentinelFailover().Master(MasterSet).Build()).Error() == nil
+	})
+	Eventually(t, "Sentinel has switched", func() bool {
+		state, _ := Do(t, w.admin, "SENTINEL", "MASTER", MasterSet).AsStrMap()
+		return net.JoinHostPort(state["ip"], state["port"]) != old.Addr
+	})
+	return w.Primary(t)
+}
+
+func writeFile(t testing.TB, path string, data []byte) {
+	t.Helper()
+	if err := os.WriteFile(path, data, 0o600); err != nil {
+		t.Fatal(err)
+	}
+}
