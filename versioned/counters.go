@@ -1,0 +1,147 @@
+package versioned
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"time"
+
+	"github.com/redis/rueidis"
+	"go.opentelemetry.io/otel/attribute"
+	"go.opentelemetry.io/otel/metric"
+	"go.opentelemetry.io/otel/trace"
+
+	"github.com/tagevict/tagevict"
+	"github.com/tagevict/tagevict/internal/counter"
+	"github.com/tagevict/tagevict/internal/limits"
+	"github.com/tagevict/tagevict/internal/runner"
+	"github.com/tagevict/tagevict/internal/telemetry"
+)
+
+// CounterOptions configures [Counters]. The zero value is safe.
+type CounterOptions struct {
+	// Namespace keeps applications apart: 1 to 64 characters of A-Za-z0-9_.-.
+	// The default is "default".
+	Namespace string
+
+	// CounterTTL is how long a counter is kept after its last use, or
+	// tagevict.NoExpiry. The default is 24 hours. When a counter expires, the
+	// keys of its scope become misses.
+	CounterTTL time.Duration
+
+	// DefaultTTL replaces a TTL of 0 in Set. The default is 10 minutes.
+	DefaultTTL time.Duration
+
+	// MaxValueBytes bounds a value in Set. The default is 32 MiB.
+	MaxValueBytes int
+
+	// Timeout bounds one exchange with Redis. The default is 5 seconds.
+	Timeout time.Duration
+
+	// WaitReplicas makes a bump succeed only once that many replicas hold it.
+	WaitReplicas int
+
+	// MeterProvider and TracerProvider turn on metrics and spans.
+	MeterProvider  metric.MeterProvider
+	TracerProvider trace.TracerProvider
+}
+
+// Counters gives each scope a version, and composes keys that contain it. A
+// bump changes the version, so that nobody asks for the old keys again.
+//
+// A scope is any name of 1 to 1,024 bytes, like a tag. Versions are positive
+// and below 2^53. A counter that is missing starts at a random one, so one that
+// expired or was evicted does not bring old keys back. Compare versions only
+// for equality.
+//
+// Counters is safe for concurrent use and needs no closing.
+type Counters struct {
+	set        counter.Set
+	defaultTTL time.Duration
+	maxValue   int
+	telemetry  telemetry.Source
+	bumps      *telemetry.Counter
+}
+
+// NewCounters returns the counters of a namespace. It sends nothing to Redis.
+// The caller still owns client.
+func NewCounters(client rueidis.Client, options CounterOptions) (*Counters, error) {
+	if client == nil {
+		return nil, fmt.Errorf("versioned: %w: the client is nil", tagevict.ErrInvalid)
+	}
+	namespace, badNamespace := limits.Namespace(options.Namespace)
+	counterTTL, badCounterTTL := limits.TTL(options.CounterTTL, counter.DefaultTTL)
+	defaultTTL, badDefaultTTL := limits.TTL(options.DefaultTTL, limits.DefaultTTL)
+	if err := cmp.Or(badNamespace, badCounterTTL, badDefaultTTL,
+		limits.NotNegative("MaxValueBytes", options.MaxValueBytes),
+		limits.NotNegative("Timeout", options.Timeout),
+		limits.NotNegative("WaitReplicas", options.WaitReplicas),
+	); err != nil {
+		return nil, fmt.Errorf("versioned: %w", err)
+	}
+	source := telemetry.New(options.MeterProvider, options.TracerProvider, attribute.String("namespace", namespace))
+	return &Counters{
+		set: counter.Set{
+			Runner: runner.New(client, options.Timeout), Namespace: namespace,
+			TTL: counterTTL, Replicas: options.WaitReplicas,
+		},
+		defaultTTL: defaultTTL,
+		maxValue:   cmp.Or(options.MaxValueBytes, limits.DefaultMaxValue),
+		telemetry:  source,
+		bumps:      source.Counter("tagevict.versions.bumps", "Version counters bumped"),
+	}, nil
+}
+
+// Version returns the scope's version. It starts a missing counter, and renews
+// the TTL of an existing one.
+func (c *Counters) Version(ctx context.Context, scope string) (int64, error) {
+	versions, err := c.set.Read(ctx, []string{scope})
+	if err != nil {
+		return 0, fmt.Errorf("versioned: read version: %w", err)
+	}
+	return versions[scope], nil
+}
+
+// Peek returns the versions of those scopes that have a counter. It neither
+// starts nor renews one.
+func (c *Counters) Peek(ctx context.Context, scopes ...string) (map[string]int64, error) {
+	versions, err := c.set.Peek(ctx, scopes)
+	if err != nil {
+		return nil, fmt.Errorf("versioned: peek: %w", err)
+	}
+	return versions, nil
+}
+
+// Bump invalidates every key of the scope and returns the new version. It works
+// when Redis's memory is full. An error other than for bad input matches
+// [tagevict.ErrIncomplete], and repeating the call is safe.
+func (c *Counters) Bump(ctx context.Context, scope string) (int64, error) {
+	versions, err := c.BumpMany(ctx, scope)
+	return versions[scope], err
+}
+
+// BumpMany is Bump for many scopes, up to 5,000 in a round trip. A scope that
+// is listed twice is bumped once. Beside an error, it returns the bumps that
+// are known to be done.
+func (c *Counters) BumpMany(ctx context.Context, scopes ...string) (map[string]int64, error) {
+	ctx, span := c.telemetry.Start(ctx, "tagevict.bump")
+	versions, err := c.set.Bump(ctx, scopes)
+	c.bumps.Add(ctx, len(versions))
+	span.Count("bumped", len(versions))
+	switch {
+	case errors.Is(err, tagevict.ErrInvalid):
+		err = fmt.Errorf("versioned: bump: %w", err)
+	case err != nil:
+		err = fmt.Errorf("versioned: bump %w: %w", tagevict.ErrIncomplete, err)
+	}
+	span.End(err)
+	return versions, err
+}
+
+// Purge bumps the scope of each tag, which makes Counters a target of package
+// purge. It deletes nothing, so the count is always 0.
+func (c *Counters) Purge(ctx context.Context, tags ...string) (int, error) {
+	_, err := c.BumpMany(ctx, tags...)
+	return 0, err
+}
