@@ -1,0 +1,94 @@
+package main
+
+import (
+	"bufio"
+	"context"
+	"errors"
+	"fmt"
+	"io"
+	"os"
+	"strings"
+
+	"github.com/tagevict/tagevict/internal/textfile"
+)
+
+// input is a file that the user named, or stdin.
+type input struct {
+	io.Reader
+	name string // for messages
+}
+
+// openText opens path, or stdin for "-", as UTF-8 without a byte order mark.
+func (a *app) openText(ctx context.Context, path string) (*input, error) {
+	in, err := a.openBytes(ctx, path)
+	if err == nil {
+		in.Reader = textfile.NewReader(in.Reader)
+	}
+	return in, err
+}
+
+// openBytes opens path, or stdin for "-". Reads end with ctx, and the file is
+// closed when the command has ended.
+func (a *app) openBytes(ctx context.Context, path string) (*input, error) {
+	if path == "-" {
+		return &input{&interruptible{ctx: ctx, source: a.stdin}, "standard input"}, nil
+	}
+	file, err := os.Open(path)
+	if err != nil {
+		return nil, withStatus(statusUsage, err)
+	}
+	a.onExit(func() { _ = file.Close() })
+	if info, err := file.Stat(); err == nil && info.IsDir() {
+		return nil, usagef("%s is a directory, not a file", path)
+	}
+	return &input{&interruptible{ctx: ctx, source: file}, path}, nil
+}
+
+// interruptible lets Ctrl-C end a read from a terminal or a silent pipe. Such a
+// read cannot be cancelled, so it is left to end with the process.
+type interruptible struct {
+	ctx    context.Context
+	source io.Reader
+	buffer []byte // an abandoned read must not write to the caller's
+}
+
+func (r *interruptible) Read(p []byte) (int, error) {
+	if err := r.ctx.Err(); err != nil {
+		return 0, err
+	}
+	if r.buffer == nil {
+		r.buffer = make([]byte, 64<<10)
+	}
+	var n int
+	done := make(chan error, 1)
+	go func() {
+		var err error
+		n, err = r.source.Read(r.buffer[:min(len(p), len(r.buffer))])
+		done <- err
+	}()
+	select {
+	case err := <-done:
+		return copy(p, r.buffer[:n]), err
+	case <-r.ctx.Done():
+		return 0, r.ctx.Err()
+	}
+}
+
+// confirm returns nil if yes is set or the user agrees to action, such as
+// "purge 3 tags". Without a terminal to ask on, it is a usage error.
+func (a *app) confirm(ctx context.Context, yes bool, action string) error {
+	if yes {
+		return nil
+	}
+	if !a.stdinTTY || !a.stderrTTY {
+		return usagef("this would %s; there is no terminal to ask on, so add --yes", action)
+	}
+	fmt.Fprintf(a.stderr, "Really %s? [y/N] ", action)
+	answer, err := bufio.NewReader(&interruptible{ctx: ctx, source: a.stdin}).ReadString('\n')
+	if err != nil {
+		fmt.Fprintln(a.stderr)
+	} else if answer = strings.ToLower(strings.TrimSpace(answer)); answer == "y" || answer == "yes" {
+		return nil
+	}
+	return errors.New("not confirmed; nothing was changed")
+}

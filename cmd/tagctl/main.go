@@ -1,0 +1,17 @@
+// Command tagctl fills, inspects and purges tagevict caches on Redis.
+// docs/tagctl.md is its reference.
+package main
+
+import (
+	"context"
+	"os"
+	"os/signal"
+	"syscall"
+)
+
+func main() {
+	ctx, stop := signal.NotifyContext(context.Background(), os.Interrupt, syscall.SIGTERM)
+	// The first signal asks the command to stop; a second one ends the process.
+	context.AfterFunc(ctx, stop)
+	os.Exit(newApp(os.Stdin, os.Stdout, os.Stderr, os.Getenv).run(ctx, os.Args[1:]))
+}

@@ -1,0 +1,105 @@
+package main
+
+import (
+	"errors"
+	"fmt"
+	"strings"
+
+	"github.com/spf13/cobra"
+
+	"github.com/tagevict/tagevict/internal/connect"
+	"github.com/tagevict/tagevict/internal/limits"
+	"github.com/tagevict/tagevict/internal/runner"
+)
+
+func rootCommand(a *app) *cobra.Command {
+	root := &cobra.Command{
+		Use:   "tagctl",
+		Short: "Fill, inspect and purge tagged caches on Redis",
+		Long: `tagctl fills, inspects and purges tagevict caches on Redis.
+
+Exit status: 0 done, 1 failed or incomplete, 2 wrong usage or input, 3 not found.`,
+		Example: `  tagctl demo
+  tagctl --url redis://cache.internal:6379 -n shop purge product:42`,
+		SilenceErrors: true,
+		SilenceUsage:  true,
+		PersistentPreRunE: func(cmd *cobra.Command, _ []string) error {
+			if err := errors.Join(cmd.ValidateRequiredFlags(), cmd.ValidateFlagGroups()); err != nil {
+				return commandLineError{err}
+			}
+			if null, _ := cmd.Flags().GetBool("null"); null && a.json {
+				return commandLineError{errors.New("-0 and --json exclude each other")}
+			}
+			return a.resolve(cmd.Flags().Changed)
+		},
+	}
+	root.SetIn(a.stdin)
+	root.SetOut(a.stdout)
+	root.SetErr(a.stderr)
+	root.SetFlagErrorFunc(func(_ *cobra.Command, err error) error { return commandLineError{err} })
+	commonFlags(a, root)
+
+	group := func(title string, commands ...*cobra.Command) {
+		root.AddGroup(&cobra.Group{ID: title, Title: title + ":"})
+		for _, cmd := range commands {
+			cmd.GroupID = title
+			root.AddCommand(cmd)
+		}
+	}
+	group("Versions and manifests", append(versionCommands(a), manifestCommands(a)...)...)
+	group("Events", eventCommands(a)...)
+	group("Upkeep", doctorCommands(a)...)
+	checkArguments(root)
+	return root
+}
+
+func commonFlags(a *app, root *cobra.Command) {
+	flags := root.PersistentFlags()
+	flags.StringVar(&a.options.URL, "url", "", "server `URL` or host:port (default $TAGCTL_URL, $REDIS_URL or "+connect.DefaultURL+")")
+	flags.StringVarP(&a.namespace, "namespace", "n", "", "namespace `NAME` (default $TAGCTL_NAMESPACE or \"default\")")
+	flags.BoolVar(&a.json, "json", false, "print the result as JSON")
+	flags.DurationVar(&a.timeout, "timeout", runner.DefaultTimeout, "longest wait without progress")
+	flags.StringVar(&a.options.PasswordFile, "password-file", "", "read the server's password from `FILE`")
+	flags.StringVar(&a.options.SentinelMaster, "sentinel-master", "", "ask the Sentinels at --url for the primary called `NAME`")
+	flags.StringVar(&a.options.SentinelUser, "sentinel-user", "", "log in to the Sentinels as `USER`")
+	flags.StringVar(&a.options.SentinelPasswordFile, "sentinel-password-file", "", "read the Sentinels' password from `FILE`")
+	flags.StringVar(&a.options.TLSCA, "tls-ca", "", "use TLS and trust the authorities in PEM `FILE`")
+	flags.StringVar(&a.options.TLSCert, "tls-cert", "", "use TLS with the client certificate in PEM `FILE`")
+	flags.StringVar(&a.options.TLSKey, "tls-key", "", "PEM `FILE` with the client certificate's key")
+}
+
+// checkArguments makes every mistake in the arguments of cmd and its
+// subcommands a usage error. Cobra alone answers a mistyped subcommand with
+// help and success.
+func checkArguments(cmd *cobra.Command) {
+	if !cmd.Runnable() {
+		cmd.Args = unknownCommand
+		cmd.RunE = func(cmd *cobra.Command, _ []string) error { return cmd.Help() }
+	}
+	if check := cmd.Args; check != nil {
+		cmd.Args = func(cmd *cobra.Command, args []string) error {
+			err := check(cmd, args)
+			if err == nil {
+				return nil
+			}
+			if strings.Contains(err.Error(), "arg(s)") {
+				err = fmt.Errorf("got %s; usage: %s", count(len(args), "argument", "arguments"), strings.TrimSuffix(cmd.UseLine(), " [flags]"))
+			}
+			return commandLineError{err}
+		}
+	}
+	for _, sub := range cmd.Commands() {
+		checkArguments(sub)
+	}
+}
+
+func unknownCommand(cmd *cobra.Command, args []string) error {
+	if len(args) == 0 {
+		return nil
+	}
+	cmd.SuggestionsMinimumDistance = 2
+	if similar := cmd.SuggestionsFor(args[0]); len(similar) > 0 {
+		return fmt.Errorf("unknown command %s; did you mean %s?", limits.Quote(args[0]), strings.Join(similar, " or "))
+	}
+	return fmt.Errorf("unknown command %s", limits.Quote(args[0]))
+}

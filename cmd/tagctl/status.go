@@ -1,0 +1,84 @@
+package main
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"regexp"
+	"strings"
+
+	"github.com/spf13/cobra"
+
+	"github.com/tagevict/tagevict"
+	"github.com/tagevict/tagevict/internal/display"
+)
+
+// The exit statuses.
+const (
+	statusDone     = 0
+	statusFailed   = 1 // failed or incomplete
+	statusUsage    = 2 // wrong usage or input
+	statusNotFound = 3
+)
+
+// statusError is an error with an exit status of its own. Of other errors,
+// those that match tagevict.ErrInvalid are statusUsage and the rest statusFailed.
+type statusError struct {
+	status int
+	error
+}
+
+func (e *statusError) Unwrap() error { return e.error }
+
+func withStatus(status int, err error) error {
+	if err == nil {
+		return nil
+	}
+	return &statusError{status, err}
+}
+
+func usagef(format string, args ...any) error {
+	return withStatus(statusUsage, fmt.Errorf(format, args...))
+}
+
+func notFoundf(format string, args ...any) error {
+	return withStatus(statusNotFound, fmt.Errorf(format, args...))
+}
+
+// errReported ends a command that has said all there is to say. Give it a
+// status with withStatus; alone it is statusFailed.
+var errReported = errors.New("already reported")
+
+// commandLineError is a mistake that the command's help would have prevented.
+type commandLineError struct{ error }
+
+// credentials matches the user and password of a URL that strayed into a
+// message, as when it was given without --url.
+var credentials = regexp.MustCompile(`(://[^\s:/@]*:)\S*@`)
+
+// report prints err as one line and returns the exit status.
+func (a *app) report(cmd *cobra.Command, err error) int {
+	if err == nil {
+		return statusDone
+	}
+	status, text := statusFailed, err.Error()
+	var own *statusError
+	switch {
+	case errors.Is(err, context.Canceled):
+		text = strings.ReplaceAll(text, context.Canceled.Error(), "interrupted")
+	case errors.As(err, &own):
+		status = own.status
+	case errors.As(err, &commandLineError{}):
+		status, text = statusUsage, fmt.Sprintf("%s (see '%s --help')", text, cmd.CommandPath())
+	case errors.Is(err, tagevict.ErrInvalid):
+		status = statusUsage
+	}
+	if status == statusFailed && a.server != "" && !strings.Contains(text, a.server) {
+		text = a.server + ": " + text
+	}
+	if !errors.Is(err, errReported) {
+		text = credentials.ReplaceAllString(strings.ReplaceAll(text, "\n", "; "), "$1***@")
+		fmt.Fprintln(a.stderr, "tagctl:", display.Line(text))
+	}
+	return status
+}

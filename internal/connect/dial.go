@@ -1,0 +1,111 @@
+package connect
+
+import (
+	"context"
+	"errors"
+
+	"github.com/redis/rueidis"
+)
+
+// Dial connects. It gives up when ctx ends or the timeout has passed for each
+// of the target's addresses.
+func (t *Target) Dial(ctx context.Context) (rueidis.Client, error) {
+	type result struct {
+		client rueidis.Client
+		err    error
+	}
+	// rueidis.NewClient takes no context. An abandoned attempt ends by its own
+	// timeouts, and closes what it opened.
+	done := make(chan result)
+	go func() {
+		client, err := t.dial(ctx)
+		select {
+		case done <- result{client, err}:
+		case <-ctx.Done():
+			if err == nil {
+				client.Close()
+			}
+		}
+	}()
+	select {
+	case r := <-done:
+		if r.err != nil && ctx.Err() == nil {
+			return nil, t.explain(r.err)
+		} else if r.err == nil {
+			return r.client, nil
+		}
+	case <-ctx.Done():
+	}
+	return nil, ctx.Err()
+}
+
+func (t *Target) dial(ctx context.Context) (client rueidis.Client, err error) {
+	if t.option.Sentinel.MasterSet != "" {
+		return rueidis.NewClient(t.option)
+	}
+	for _, address := range t.option.InitAddress {
+		if client, err = t.dialSeed(ctx, address); err == nil || ctx.Err() != nil {
+			break
+		}
+	}
+	return client, err
+}
+
+// dialSeed asks the server what it is. Left to itself, rueidis takes whatever
+// answers CLUSTER SLOTS for a Cluster, as miniredis does, and a Cluster whose
+// user may not ask for a single server.
+func (t *Target) dialSeed(ctx context.Context, address string) (rueidis.Client, error) {
+	option := t.option
+	option.InitAddress, option.ForceSingleClient = []string{address}, true
+	client, err := rueidis.NewClient(option)
+	if err != nil {
+		return nil, err
+	}
+	mode, err := t.mode(ctx, client)
+	if err == nil && mode == "standalone" {
+		return client, nil
+	}
+	client.Close()
+	switch {
+	case err != nil:
+		return nil, err
+	case mode == "sentinel":
+		return nil, errors.New("it is a Sentinel; name the primary with --sentinel-master")
+	case mode == "standalone-replica":
+		return nil, errors.New("it is a replica, which may lag and cannot be purged; use the primary's address")
+	}
+	option.ForceSingleClient = false
+	if client, err = rueidis.NewClient(option); err != nil {
+		return nil, err
+	}
+	if mode == "cluster" && client.Mode() != rueidis.ClientModeCluster {
+		client.Close()
+		return nil, errors.New("it is a Cluster node that does not list its slots; the user needs +cluster|slots and +cluster|shards")
+	}
+	return client, nil
+}
+
+// mode returns "" for a server that does not say, such as a proxy.
+func (t *Target) mode(ctx context.Context, client rueidis.Client) (string, error) {
+	ctx, cancel := context.WithTimeout(ctx, t.option.Dialer.Timeout)
+	defer cancel()
+	protocol := "3"
+	if t.option.AlwaysRESP2 {
+		protocol = "2"
+	}
+	hello, err := client.Do(ctx, client.B().Arbitrary("HELLO", protocol).Build()).AsMap()
+	if _, refused := rueidis.IsRedisErr(err); refused && !denied(err) {
+		return "", nil
+	} else if err != nil {
+		return "", err
+	}
+	field := func(name string) string {
+		value := hello[name]
+		text, _ := value.ToString()
+		return text
+	}
+	if field("mode") == "standalone" && field("role") == "replica" {
+		return "standalone-replica", nil
+	}
+	return field("mode"), nil
+}
