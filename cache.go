@@ -1,0 +1,215 @@
+package tagevict
+
+import (
+	"bytes"
+	"context"
+	"errors"
+	"fmt"
+	"reflect"
+	"strings"
+	"sync"
+	"time"
+
+	"github.com/tagevict/tagevict/internal/limits"
+	"github.com/tagevict/tagevict/internal/tier"
+)
+
+// ErrNotFound is how a loader says that its source has no such item. That
+// answer is cached like a value, under the Fill's tags, and GetOrLoad returns
+// it as this very error.
+var ErrNotFound = errors.New("not found")
+
+// Cache is a read-through cache of values of type T. It is safe for concurrent
+// use.
+type Cache[T any] struct {
+	options  Options
+	codec    Codec[T]
+	store    *link
+	memory   *tier.Tier[T] // nil without MemoryBytes
+	flights  flights
+	observer *observer
+	tasks    *tasks
+
+	refreshSlots chan struct{}
+	unwatch      func()
+	closeOnce    sync.Once
+}
+
+// New returns a cache over store. It keeps []byte and string values as they
+// are, and any other type as JSON. Close it before the store.
+func New[T any](store Store, options Options) (*Cache[T], error) {
+	return NewWithCodec(store, defaultCodec[T](), options)
+}
+
+// NewWithCodec is [New] with another encoding of the values.
+func NewWithCodec[T any](store Store, codec Codec[T], options Options) (*Cache[T], error) {
+	if store == nil || codec == nil {
+		return nil, fmt.Errorf("new cache: %w: the store and the codec must not be nil", ErrInvalid)
+	}
+	if err := options.complete(); err != nil {
+		return nil, fmt.Errorf("new cache: %w", err)
+	}
+	c := &Cache[T]{
+		options:      options,
+		codec:        codec,
+		flights:      flights{byKey: map[string]*flight{}},
+		observer:     newObserver(&options, reflect.TypeFor[T]().String()),
+		tasks:        newTasks(),
+		refreshSlots: make(chan struct{}, maxRefreshes),
+	}
+	c.store = newLink(store, options.LeaseTTL, c.observer, c.tasks)
+	if options.MemoryBytes > 0 {
+		if err := c.startMemory(store); err != nil {
+			_ = c.Close()
+			return nil, fmt.Errorf("new cache: memory tier: %w", err)
+		}
+	}
+	return c, nil
+}
+
+func (c *Cache[T]) startMemory(store Store) (err error) {
+	notifier, ok := store.(Notifier)
+	if !ok {
+		return fmt.Errorf("%w: a %T does not report its changes", ErrInvalid, store)
+	}
+	c.memory = tier.New[T](c.options.MemoryBytes)
+	if c.options.DisableBus {
+		c.memory.TrustForever()
+	}
+	c.unwatch, err = notifier.Watch(WatchRequest{Notify: c.notify, Trust: c.memory.Trust, Local: c.options.DisableBus})
+	return err
+}
+
+// notify applies a notice to the tier. That knows keys without the prefix, so
+// that a hit need not build a string.
+func (c *Cache[T]) notify(n Notice) {
+	if n.All {
+		c.memory.DropAll()
+		return
+	}
+	for _, storeKey := range n.Keys {
+		if key, ours := strings.CutPrefix(storeKey, c.options.Prefix); ours {
+			c.memory.DropKey(key, n.Source)
+		}
+	}
+	for _, tag := range n.Tags {
+		c.memory.DropTag(tag)
+	}
+}
+
+// Close cancels background refreshes, waits for them and frees the memory tier.
+// Later calls fail with [ErrClosed]. The store stays open.
+func (c *Cache[T]) Close() error {
+	c.closeOnce.Do(func() {
+		c.tasks.close()
+		c.store.close()
+		if c.memory != nil {
+			c.memory.Close()
+		}
+		if c.unwatch != nil {
+			c.unwatch()
+		}
+	})
+	return nil
+}
+
+// storeKey admits a call for key and returns the key's name in the store.
+func (c *Cache[T]) storeKey(key string) (string, error) {
+	if c.tasks.closed.Load() {
+		return "", ErrClosed
+	}
+	if err := limits.Length("key", key, limits.MaxKey-len(c.options.Prefix)); err != nil {
+		return "", err
+	}
+	return c.options.Prefix + key, nil
+}
+
+// Set stores a value, and refuses any fill of the key that is under way. A ttl
+// of 0 is the cache's default. Set itself is not fenced, as it cannot know when
+// its value was read: prefer GetOrLoad.
+func (c *Cache[T]) Set(ctx context.Context, key string, value T, ttl time.Duration, tags ...string) (err error) {
+	ctx, span := c.observer.Start(ctx, "tagevict.cache.set")
+	defer func() { span.End(err) }()
+	storeKey, err := c.storeKey(key)
+	if err != nil {
+		return keyError("set", key, err)
+	}
+	entry, err := c.options.entry(storeKey, false, ttl, tags)
+	if err != nil {
+		return keyError("set", key, err)
+	}
+	if entry.Value, err = c.encode(value); err != nil {
+		return keyError("set", key, err)
+	}
+	mark := c.memory.MarkWrite()
+	result, err := c.store.Write(ctx, WriteRequest{Entries: []Entry{entry}, Source: mark.Source})
+	if err != nil {
+		return err
+	}
+	c.keepWritten(mark, key, &entry, result.Writes[0])
+	return nil
+}
+
+// Delete removes keys, and refuses any fill of them that is under way.
+func (c *Cache[T]) Delete(ctx context.Context, keys ...string) error {
+	storeKeys := make([]string, len(keys))
+	for i, key := range keys {
+		var err error
+		if storeKeys[i], err = c.storeKey(key); err != nil {
+			return keyError("delete", key, err)
+		}
+	}
+	_, err := c.invalidate(ctx, "tagevict.cache.delete", InvalidateRequest{Keys: storeKeys})
+	return err
+}
+
+// Purge removes every entry of the store that carries one of the tags, whatever
+// cache wrote it, and returns their number if the store knows it. After an
+// error entries may remain, and the call is safe to repeat.
+func (c *Cache[T]) Purge(ctx context.Context, tags ...string) (int, error) {
+	return c.invalidate(ctx, "tagevict.cache.purge", InvalidateRequest{Tags: tags})
+}
+
+// invalidate asks the store even when it seems down: only the store can say
+// that the entries are gone.
+func (c *Cache[T]) invalidate(ctx context.Context, spanName string, req InvalidateRequest) (int, error) {
+	if c.tasks.closed.Load() {
+		return 0, fmt.Errorf("invalidate: %w", ErrClosed)
+	}
+	ctx, span := c.observer.Start(ctx, spanName)
+	result, err := c.store.Invalidate(ctx, req)
+	span.End(err)
+	return result.Removed, err
+}
+
+func (c *Cache[T]) encode(value T) ([]byte, error) {
+	data, err := c.codec.Encode(value)
+	if err != nil {
+		return nil, fmt.Errorf("%w: encode value: %w", ErrInvalid, err)
+	}
+	return data, nil
+}
+
+// decode returns the zero value for an absent item.
+func (c *Cache[T]) decode(data []byte, absent bool) (value T, err error) {
+	if absent {
+		return value, nil
+	}
+	return c.codec.Decode(data)
+}
+
+// keepWritten puts a stored entry into the tier. It decodes a copy, so that the
+// tier has what other processes see and nothing that the writer may change.
+func (c *Cache[T]) keepWritten(mark tier.Mark, key string, e *Entry, w Write) {
+	if !mark.Valid() || !w.Stored {
+		return
+	}
+	if value, err := c.decode(bytes.Clone(e.Value), e.Absent); err == nil {
+		kept := tier.Copy[T]{Value: value, Absent: e.Absent}
+		c.memory.Put(mark, tier.Entry[T]{Copy: kept, Key: key, Tags: e.Tags, Size: len(e.Value), TTL: w.TTL})
+	}
+}
+
+func keyError(verb, key string, err error) error {
+	return fmt.Errorf("%s %s: %w", verb, limits.Quote(key), err)
+}

@@ -1,0 +1,48 @@
+package tier
+
+import (
+	"context"
+	"sync"
+	"time"
+
+	"github.com/maypok86/otter/v2"
+)
+
+const sweepEvery = time.Minute
+
+// startSweeper frees the room of purged and expired copies. They are never
+// served, but ones that were popular would keep new copies from being admitted.
+func (t *Tier[T]) startSweeper() (stop func()) {
+	ctx, cancel := context.WithCancel(context.Background())
+	var wg sync.WaitGroup
+	wg.Go(func() {
+		for {
+			select {
+			case <-ctx.Done():
+				return
+			case <-t.sweepNow:
+			case <-time.After(sweepEvery):
+			}
+			t.sweep()
+		}
+	})
+	return func() {
+		cancel()
+		wg.Wait()
+	}
+}
+
+func (t *Tier[T]) sweep() {
+	items, now := t.current.Load().items, time.Since(t.epoch)
+	for key, seen := range items.All() {
+		if seen.alive(now) {
+			continue
+		}
+		items.ComputeIfPresent(key, func(present *item[T]) (*item[T], otter.ComputeOp) {
+			if present != seen {
+				return present, otter.CancelOp
+			}
+			return nil, otter.InvalidateOp
+		})
+	}
+}

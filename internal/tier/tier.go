@@ -1,0 +1,222 @@
+// Package tier keeps decoded copies of a store's entries in memory, and drops
+// them as the store's notices demand.
+package tier
+
+import (
+	"math"
+	"reflect"
+	"strings"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"github.com/maypok86/otter/v2"
+)
+
+// What an entry and each of its tags take besides their text. A tag is charged
+// to every entry that has it, so the bookkeeping is within the bound too.
+const (
+	entryOverhead = 192
+	tagOverhead   = 96
+)
+
+// Copy is what the tier holds under a key.
+type Copy[T any] struct {
+	Value  T
+	Absent bool // the source has no such item
+}
+
+type item[T any] struct {
+	Copy[T]
+	expires time.Duration // on the tier's clock
+	tags    []*tag
+	weight  uint32
+}
+
+func (i *item[T]) alive(now time.Duration) bool {
+	for _, tag := range i.tags {
+		if tag.purged.Load() {
+			return false
+		}
+	}
+	return now < i.expires
+}
+
+// generation is the tier's content since it was last dropped. Replacing it
+// drops any number of entries at once.
+type generation[T any] struct {
+	items *otter.Cache[string, *item[T]]
+	tags  tagTable
+	born  uint64 // the number of the notice that started it
+}
+
+// Tier is safe for concurrent use.
+type Tier[T any] struct {
+	limit   uint64
+	fixed   int       // the weight of an entry with no text
+	epoch   time.Time // the zero of the tier's clock
+	trusted atomic.Int64
+	current atomic.Pointer[generation[T]]
+
+	// mu orders Put against notices: a notice either is in the history when
+	// Put looks, or finds the copy in place.
+	mu      sync.Mutex
+	history history
+	doomed  int // copies that purges have ended since the last sweep
+
+	sweepNow chan struct{}
+	stop     func()
+}
+
+// New returns a tier of at most limit bytes. It serves nothing until Trust or
+// TrustForever is called.
+func New[T any](limit int64) *Tier[T] {
+	t := &Tier[T]{
+		limit:    uint64(limit),
+		fixed:    entryOverhead + int(reflect.TypeFor[T]().Size()),
+		epoch:    time.Now(),
+		history:  newHistory(),
+		sweepNow: make(chan struct{}, 1),
+	}
+	t.DropAll()
+	t.stop = t.startSweeper()
+	return t
+}
+
+// Close empties the tier and waits for its goroutine.
+func (t *Tier[T]) Close() {
+	t.Trust(time.Time{})
+	t.stop()
+	t.DropAll()
+}
+
+// Trust moves the time until which copies are served.
+func (t *Tier[T]) Trust(until time.Time) { t.trusted.Store(int64(until.Sub(t.epoch))) }
+
+// TrustForever is for a tier that hears of every change at once.
+func (t *Tier[T]) TrustForever() { t.trusted.Store(math.MaxInt64) }
+
+// Get returns the copy of key, which must not be changed, or nil.
+func (t *Tier[T]) Get(key string) *Copy[T] {
+	// Trust is read first. Read last, it could be new trust that was given on
+	// the strength of a notice that ended the copy in hand.
+	now := time.Since(t.epoch)
+	if int64(now) >= t.trusted.Load() {
+		return nil
+	}
+	item, ok := t.current.Load().items.GetIfPresent(key)
+	if !ok || !item.alive(now) {
+		return nil
+	}
+	return &item.Copy
+}
+
+// Mark is the moment before a store call whose result may go into the tier.
+type Mark struct {
+	// Source, if the call is a write, names it in its own notice.
+	Source uint64
+
+	notices uint64
+	time    time.Duration
+}
+
+// Valid reports whether the tier was in use at the mark.
+func (m Mark) Valid() bool { return m.notices != 0 }
+
+// Mark returns the present moment. That of a nil or untrusted tier is not valid.
+func (t *Tier[T]) Mark() Mark {
+	if t == nil {
+		return Mark{}
+	}
+	now := time.Since(t.epoch)
+	if int64(now) >= t.trusted.Load() {
+		return Mark{}
+	}
+	return Mark{notices: t.history.count.Load(), time: now}
+}
+
+// sources is global because the tiers of one store hear each other's writes.
+var sources atomic.Uint64
+
+// MarkWrite is Mark with a Source.
+func (t *Tier[T]) MarkWrite() Mark {
+	mark := t.Mark()
+	if mark.Valid() {
+		mark.Source = sources.Add(1)
+	}
+	return mark
+}
+
+// Entry is a copy with what the store said about it.
+type Entry[T any] struct {
+	Copy[T]
+	Key  string
+	Tags []string
+	Size int           // of the encoded value
+	TTL  time.Duration // counted from the mark; negative for none
+}
+
+// Put keeps a copy, unless a notice since the mark may concern it.
+func (t *Tier[T]) Put(mark Mark, e Entry[T]) {
+	weight := uint64(t.fixed + len(e.Key) + e.Size)
+	for _, name := range e.Tags {
+		weight += uint64(tagOverhead + len(name))
+	}
+	if !mark.Valid() || weight > min(t.limit, math.MaxUint32) {
+		return
+	}
+	item := &item[T]{Copy: e.Copy, expires: math.MaxInt64, weight: uint32(weight)}
+	if e.TTL >= 0 && e.TTL < math.MaxInt64-mark.time {
+		item.expires = mark.time + e.TTL
+	}
+	key := strings.Clone(e.Key) // it may be part of something large
+
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	g := t.current.Load()
+	if g.born > mark.notices || t.history.touched(mark, e.Key, e.Tags) {
+		return
+	}
+	item.tags = g.tags.hold(e.Tags)
+	g.items.Set(key, item)
+}
+
+// DropKey ends the copy of key. source is that of the write that changed it, or 0.
+func (t *Tier[T]) DropKey(key string, source uint64) {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	t.history.noteKey(key, source)
+	t.current.Load().items.Invalidate(key)
+}
+
+// DropTag ends the copies that carry a tag, in constant time.
+func (t *Tier[T]) DropTag(name string) {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	t.history.noteTag(name)
+	g := t.current.Load()
+	ended := g.tags.purge(name)
+	if t.doomed += ended; ended > 0 && t.doomed > g.items.EstimatedSize()/4 {
+		t.doomed = 0
+		select {
+		case t.sweepNow <- struct{}{}:
+		default:
+		}
+	}
+}
+
+// DropAll ends every copy, in constant time.
+func (t *Tier[T]) DropAll() {
+	g := &generation[T]{tags: tagTable{live: map[string]*tag{}}}
+	g.items = otter.Must(&otter.Options[string, *item[T]]{
+		MaximumWeight:    t.limit,
+		Weigher:          func(_ string, i *item[T]) uint32 { return i.weight },
+		OnAtomicDeletion: func(e otter.DeletionEvent[string, *item[T]]) { g.tags.release(e.Value.tags) },
+		// Upkeep in the caller leaves no goroutine without an owner.
+		Executor: func(upkeep func()) { upkeep() },
+	})
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	g.born, t.doomed = t.history.count.Add(1), 0
+	t.current.Store(g)
+}

@@ -1,0 +1,127 @@
+package tagevict
+
+import (
+	"context"
+	"errors"
+	"slices"
+)
+
+// source calls a user's loader. It sets the fill, value and absent of each want.
+type source[T any] func(ctx context.Context, fill *Fill, wants []*want[T]) error
+
+var errLoaderPanicked = errors.New("the loader panicked")
+
+// load answers wants from the loader, stores what may be stored and lands their
+// flights.
+func (c *Cache[T]) load(ctx context.Context, outer *Fill, wants []*want[T], src source[T]) {
+	// Until the store has accepted a value, all that is known is that it was
+	// read from its source after this moment.
+	started := c.flights.tick()
+	panicked := outcome{answer: answer{err: errLoaderPanicked, standing: unproven}, asOf: started}
+	outcomes := slices.Repeat([]outcome{panicked}, len(wants))
+	defer func() {
+		c.release(ctx, wants)
+		for i, w := range wants {
+			if w.fill.currentStanding() == private {
+				outcomes[i] = outcome{answer: answer{standing: private}}
+			}
+			c.land(w, outcomes[i])
+		}
+	}()
+
+	failure := c.callLoader(ctx, outer, wants, src)
+	var offers []offer[T]
+	for i, w := range wants {
+		entry := c.prepare(w, failure)
+		outcomes[i] = outcome{w.answer, entry.Value, started}
+		outcomes[i].standing = max(w.standing, unproven)
+		if w.standing == sound {
+			offers = append(offers, offer[T]{w, entry, &outcomes[i]})
+		}
+		if failure != nil && ended(ctx) != nil {
+			outcomes[i].asOf = 0 // the failure may be this caller's alone
+		}
+	}
+	if len(offers) > 0 {
+		c.write(ctx, offers)
+	}
+}
+
+// callLoader keeps the leases alive while the loader runs.
+func (c *Cache[T]) callLoader(ctx context.Context, outer *Fill, wants []*want[T], src source[T]) (err error) {
+	l := &load{store: c.store.identity, keys: make(map[string]struct{}, len(wants))}
+	if outer != nil {
+		l.outer = outer.load
+	}
+	for _, w := range wants {
+		l.keys[w.storeKey] = struct{}{}
+		if w.flight != nil {
+			w.flight.carry(l)
+		}
+	}
+	defer c.store.keepAlive(ctx, tickets(wants))()
+
+	ctx, span := c.observer.Start(ctx, "tagevict.cache.load")
+	span.Count("keys", len(wants))
+	c.observer.loads.Add(ctx, 1)
+	err = errLoaderPanicked // unless it returns
+	defer func() {
+		l.returned.Store(true)
+		if err != nil {
+			c.observer.loadErrors.Add(ctx, 1)
+		}
+		span.End(err)
+	}()
+	fill := &Fill{load: l}
+	return src(context.WithValue(ctx, fillKey{}, fill), fill, wants)
+}
+
+// prepare completes w's answer from its Fill and returns the entry to store.
+func (c *Cache[T]) prepare(w *want[T], failure error) (entry Entry) {
+	tags, ttl, s := w.fill.state()
+	w.done, w.tags, w.standing, w.err = true, tags, s, failure
+	if failure == nil && s != private {
+		var err error
+		if entry, err = c.options.entry(w.storeKey, w.absent, ttl, tags); err == nil && !w.absent {
+			entry.Value, err = c.encode(w.value)
+		}
+		if err != nil {
+			w.err = keyError("fill", w.key, err)
+		}
+	}
+	if w.err != nil {
+		w.standing = max(s, unproven)
+	}
+	return entry
+}
+
+// offer is a loaded value on its way to the store.
+type offer[T any] struct {
+	want    *want[T]
+	entry   Entry
+	outcome *outcome
+}
+
+// write puts the offers to the fence. One that passes was current when the
+// request was sent.
+func (c *Cache[T]) write(ctx context.Context, offers []offer[T]) {
+	entries := make([]Entry, len(offers))
+	for i, o := range offers {
+		entries[i] = o.entry
+		entries[i].Ticket, o.want.ticket = o.want.ticket, Ticket{}
+	}
+	mark, sent := c.memory.MarkWrite(), c.flights.tick()
+	writes, err := c.store.tryFill(ctx, WriteRequest{Entries: entries, Source: mark.Source})
+	for i, o := range offers {
+		if i < len(writes) && writes[i].Stored {
+			o.outcome.asOf, o.outcome.standing = sent, sound
+			c.keepWritten(mark, o.want.key, &entries[i], writes[i])
+			continue
+		}
+		o.want.standing, o.want.err = unproven, err
+		o.outcome.answer = o.want.answer
+		if err != nil && len(offers) > 1 {
+			o.outcome.asOf = 0 // the fault may be another key's
+		}
+	}
+}

@@ -1,0 +1,198 @@
+package tagevict
+
+import (
+	"bytes"
+	"context"
+	"math/rand/v2"
+	"slices"
+	"time"
+)
+
+const (
+	// A leader asks again for a lease that another process holds after a pause
+	// that grows from firstPoll to longPoll.
+	firstPoll = 2 * time.Millisecond
+	longPoll  = 50 * time.Millisecond
+
+	// maxHolders is how many leases a caller waits out: one, and one more in
+	// case the first holder dies. If they bring no value, fills are being
+	// refused or declined, and the caller might never get its turn.
+	maxHolders = 2
+
+	// nestedPatience is how many lease periods a loader waits for another
+	// process, which may be waiting for that loader in turn.
+	nestedPatience = 2
+)
+
+// resolve answers the wants that the first read did not. An error of the loader
+// is left in the wants that it concerns.
+func (c *Cache[T]) resolve(ctx context.Context, outer *Fill, wants []*want[T], src source[T]) error {
+	began := c.flights.now()
+	for {
+		pending := filter(wants, func(w *want[T]) bool { return !w.done })
+		if len(pending) == 0 {
+			c.rescue(ctx, wants)
+			return nil
+		}
+		if err := ctx.Err(); err != nil {
+			return err
+		}
+		var led, followed []*want[T]
+		for _, w := range pending {
+			leads := true
+			if !w.alone {
+				if w.flight, leads = c.flights.join(w.key); outer != nil {
+					w.flight.nested.Store(true)
+				}
+			}
+			if leads {
+				led = append(led, w)
+			} else {
+				followed = append(followed, w)
+			}
+		}
+		// Leading comes first, or two batches could wait for each other.
+		if err := c.lead(ctx, outer, led, src); err != nil {
+			return err
+		}
+		for _, w := range followed {
+			if err := c.follow(ctx, outer, w, began); err != nil {
+				return err
+			}
+		}
+	}
+}
+
+// follow waits for w's flight and takes the outcome if the call may.
+func (c *Cache[T]) follow(ctx context.Context, outer *Fill, w *want[T], began moment) error {
+	f := w.flight
+	w.flight = nil
+	if outer != nil {
+		done, ok := outer.load.await(f)
+		if !ok {
+			// Loading here either succeeds, if the knot was only in how keys
+			// were batched, or comes upon its own key.
+			w.alone = true
+			return nil
+		}
+		defer done()
+	}
+	select {
+	case <-f.landed:
+	case <-ctx.Done():
+		return ctx.Err()
+	}
+	switch o := &f.outcome; {
+	case o.standing == private:
+		w.alone = true
+	case began >= o.asOf:
+	case o.err != nil:
+		w.done, w.answer = true, o.answer
+	default:
+		value, err := c.decode(bytes.Clone(o.data), o.absent)
+		if w.alone = err != nil; !w.alone {
+			w.done, w.value, w.answer = true, value, o.answer
+		}
+	}
+	return nil
+}
+
+// lead waits until some of the wants can be loaded, and loads those. However it
+// ends, it leaves no flight open and no lease held.
+func (c *Cache[T]) lead(ctx context.Context, outer *Fill, wants []*want[T], src source[T]) error {
+	defer c.abandon(ctx, wants)
+	start := time.Now()
+	for pause := firstPoll; len(wants) > 0; pause = min(2*pause, longPoll) {
+		ready, held, err := c.acquire(ctx, wants)
+		if err != nil {
+			return err
+		}
+		overdue := time.Since(start)/nestedPatience > c.options.LeaseTTL
+		wants = slices.DeleteFunc(held, func(w *want[T]) bool {
+			givesUp := w.holders > maxHolders || overdue && w.flight.nested.Load()
+			if givesUp {
+				ready = append(ready, w)
+			}
+			return givesUp
+		})
+		if len(ready) > 0 {
+			c.abandon(ctx, wants) // their followers need not wait for this loader
+			c.load(ctx, outer, ready, src)
+			return nil
+		}
+		if len(wants) > 0 && !sleep(ctx, pause/2+rand.N(pause/2)) {
+			return ctx.Err()
+		}
+	}
+	return nil
+}
+
+// acquire asks once for the leases of wants. It answers those that turn out to
+// be in the store. Of the rest, ready can be loaded now, with a lease or because
+// none can be had, and held are being loaded by another process.
+func (c *Cache[T]) acquire(ctx context.Context, wants []*want[T]) (ready, held []*want[T], err error) {
+	asked := filter(wants, func(w *want[T]) bool { return !w.alone && c.store.mayLease(w.storeKey) })
+	force := slices.ContainsFunc(asked, func(w *want[T]) bool { return w.unreadable })
+	mark, asOf := c.memory.Mark(), c.flights.tick()
+	leases, err := c.store.tryAcquire(ctx, storeKeys(asked), force)
+	if err != nil {
+		return nil, nil, err
+	}
+	for i := range leases {
+		asked[i].ticket = leases[i].Ticket
+	}
+	var answered []*want[T]
+	waiting := map[*want[T]]bool{}
+	for i := range leases {
+		w, lease := asked[i], &leases[i]
+		data := bytes.Clone(lease.Hit.Value)
+		switch c.takeFresh(ctx, w, &lease.Hit, mark); {
+		case w.done:
+			c.land(w, outcome{w.answer, data, asOf})
+			answered = append(answered, w)
+		case w.ticket == Ticket{}:
+			if holder := leaseHolder(lease); holder != w.holder {
+				w.holder = holder
+				w.holders++
+			}
+			waiting[w] = true
+			held = append(held, w)
+		}
+	}
+	c.abandon(ctx, answered) // force leases even the keys that are fresh
+	return filter(wants, func(w *want[T]) bool { return !w.done && !waiting[w] }), held, nil
+}
+
+// land ends w's flight, if it leads one.
+func (c *Cache[T]) land(w *want[T], o outcome) {
+	if w.flight != nil {
+		c.flights.land(w.key, w.flight, o)
+		w.flight = nil
+	}
+}
+
+// abandon gives up what the wants still hold, and sends their followers round.
+func (c *Cache[T]) abandon(ctx context.Context, wants []*want[T]) {
+	c.release(ctx, wants)
+	for _, w := range wants {
+		c.land(w, outcome{})
+	}
+}
+
+func (c *Cache[T]) release(ctx context.Context, wants []*want[T]) {
+	c.store.release(ctx, tickets(wants))
+	for _, w := range wants {
+		w.ticket = Ticket{}
+	}
+}
+
+func tickets[T any](wants []*want[T]) (held []Ticket) {
+	for _, w := range wants {
+		if w.ticket != (Ticket{}) {
+			held = append(held, w.ticket)
+		}
+	}
+	return held
+}
+
+func leaseHolder(*Lease) string { return "" }
