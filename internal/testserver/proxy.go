@@ -42,7 +42,7 @@ func NewProxy(t testing.TB, target string) *Proxy {
 	p := &Proxy{listeners: map[string]net.Listener{}, links: map[*Link]struct{}{}}
 	p.changed.L = &p.mu
 	var err error
-	if p.Addr, err = p.route(target); err != nil {
+	if p.Addr, err = p.Route(target); err != nil {
 		t.Fatal(err)
 	}
 	t.Cleanup(p.close)
@@ -61,7 +61,7 @@ func (s *Server) Proxied(t testing.TB) (*Server, *Proxy) {
 
 // Dial connects to target through the proxy. It is a rueidis DialCtxFn.
 func (p *Proxy) Dial(ctx context.Context, target string, dialer *net.Dialer, config *tls.Config) (net.Conn, error) {
-	addr, err := p.route(target)
+	addr, err := p.Route(target)
 	if err != nil {
 		return nil, err
 	}
@@ -71,8 +71,9 @@ func (p *Proxy) Dial(ctx context.Context, target string, dialer *net.Dialer, con
 	return dialer.DialContext(ctx, "tcp", addr)
 }
 
-// route returns the address on which the proxy listens for target.
-func (p *Proxy) route(target string) (string, error) {
+// Route returns the address on which the proxy listens for target, for clients
+// in other processes.
+func (p *Proxy) Route(target string) (string, error) {
 	if host, _, _ := net.SplitHostPort(target); !net.ParseIP(host).IsLoopback() {
 		return "", fmt.Errorf("proxy: %q is not a loopback address", target)
 	}

@@ -1,0 +1,2 @@
+// Package history checks that caches serve no stale reads.
+package history
