@@ -78,7 +78,8 @@ type client struct {
 }
 
 func (c client) step(ctx context.Context) error {
-	item := name("item", c.rng.IntN(busyItems))
+	n := c.rng.IntN(busyItems)
+	item := name("item", n)
 	category := name("category", c.rng.IntN(categories))
 	page := name("page", c.rng.IntN(pages))
 	quiet := name("quiet", c.rng.IntN(quietItems))
@@ -102,7 +103,8 @@ func (c client) step(ctx context.Context) error {
 	case dice < 95:
 		return c.Delete(ctx, page)
 	case dice < 120:
-		return c.load(ctx, item, page, quiet)
+		// A batch has no page, whose loader might ask for the batch's own item.
+		return c.load(ctx, name("item", (n+5)%busyItems), item, name("item", (n+7)%busyItems))
 	case dice < 380:
 		return c.load(ctx, item)
 	case dice < 500:
