@@ -1,0 +1,146 @@
+-- Shared by the manifest's scripts; not an operation. docs/manifest.md gives
+-- the stored format.
+--
+-- KEYS  the build's state, its index, the list of builds, the bus head
+-- ARGV  1: the build's ID
+--       2: '1' if the caller has seen the build exist, else '0'
+--
+-- All that decides a rebuild is in the one hash `state`, so it is there in full
+-- or not at all. The index only speeds up the listing of a tag's paths.
+local state, index, builds, head = KEYS[1], KEYS[2], KEYS[3], KEYS[4]
+local buildID, seen = ARGV[1], ARGV[2] == '1'
+
+-- A step stops after the path that takes it past this many tags.
+local BUDGET = 1000
+
+-- tostring would round to 14 digits.
+local function digits(n)
+  return string.format('%.0f', n)
+end
+
+-- now is the server's time in milliseconds, rounded up, so that it is later
+-- than anything that has already happened.
+local function now()
+  local time = redis.call('TIME')
+  return tonumber(time[1]) * 1000 + math.floor(tonumber(time[2]) / 1000) + 1
+end
+
+-- callChunked spreads args over as many calls as unpack needs.
+local function callChunked(command, key, args)
+  for from = 1, #args, 1000 do
+    redis.call(command, key, unpack(args, from, math.min(from + 999, #args)))
+  end
+end
+
+-- getFields is HMGET for any number of fields.
+local function getFields(fields)
+  local values = {}
+  for from = 1, #fields, 1000 do
+    local chunk = redis.call('HMGET', state, unpack(fields, from, math.min(from + 999, #fields)))
+    for i = 1, #chunk do
+      values[from + i - 1] = chunk[i]
+    end
+  end
+  return values
+end
+
+-- cut returns the text from position `at` to the next comma, and the position
+-- after that comma.
+local function cut(text, at)
+  local comma = string.find(text, ',', at, true)
+  return string.sub(text, at, comma - 1), comma + 1
+end
+
+-- parseRecord returns the tags in a path's record, and their pairs' times.
+local function parseRecord(record)
+  local tags, times, at = {}, {}, 3
+  while at <= #record do
+    local n, size = #tags + 1, nil
+    times[n], at = cut(record, at)
+    size, at = cut(record, at)
+    tags[n] = string.sub(record, at, at + tonumber(size) - 1)
+    at = at + tonumber(size)
+  end
+  return tags, times
+end
+
+-- parseTag returns the time and the number of paths in a tag's field.
+local function parseTag(value)
+  local time, at = cut(value, 1)
+  return tonumber(time), tonumber(string.sub(value, at))
+end
+
+-- A tag without pairs may be revalidated just before its first pair arrives, so
+-- its time is kept; but most such tags never get one, so they share 4,096
+-- fields. Each holds the latest tag exactly, and a floor for those displaced.
+-- unpaired returns the field, the tag's digest, the field's floor, and the
+-- digest and time of its occupant.
+local function unpaired(tag, pending)
+  local digest = redis.sha1hex(tag)
+  local field = 'u:' .. string.sub(digest, 1, 3)
+  local value = pending[field] or redis.call('HGET', state, field) or '0,0,'
+  local floor, at = cut(value, 1)
+  local time, rest = cut(value, at)
+  return field, digest, tonumber(floor), string.sub(value, rest), tonumber(time)
+end
+
+local function info(section)
+  local text = redis.pcall('INFO', section)
+  return type(text) == 'string' and text or ''
+end
+
+-- leftTraces reports a sign that a build without state has had one.
+local function leftTraces()
+  return seen or redis.call('EXISTS', index) == 1 or redis.call('HEXISTS', builds, buildID) == 1
+end
+
+-- mayBeLost also allows for a server that has evicted every trace.
+local function mayBeLost()
+  return leftTraces() or (string.find(info('stats'), '\nevicted_keys:[1-9]') ~= nil
+    and string.find(info('memory'), 'maxmemory_policy:allkeys', 1, true) ~= nil)
+end
+
+-- readBuild returns the build's own fields, or nil if it has no state.
+local function readBuild()
+  local f = redis.call('HMGET', state, 'format', 'epoch', 'lost', 'gaps', 'latest', 'pairs')
+  if not f[1] then
+    return nil
+  end
+  if f[1] ~= '1' then
+    error('manifest format ' .. f[1] .. ' is not supported')
+  end
+  return { epoch = f[2], lost = f[3], gaps = f[4], latest = f[5], pairs = tonumber(f[6]) }
+end
+
+-- describe is the first element of most replies: epoch, lost, gaps, latest. The
+-- epoch of a build without state is empty.
+local function describe(build)
+  if not build then
+    return { '', '0', mayBeLost() and '1' or '0', '0' }
+  end
+  return { build.epoch, build.lost, build.gaps, build.latest }
+end
+
+-- createBuild starts the state. After a loss it records the time: any
+-- revalidation up to then may be missing. It allocates first.
+local function createBuild(notice, lost)
+  local time = digits(now())
+  local build = {
+    epoch = string.sub(redis.sha1hex(notice), 1, 16),
+    lost = lost and time or '0', gaps = lost and '1' or '0', latest = '0', pairs = 0,
+  }
+  redis.call('HSET', state, 'format', '1', 'epoch', build.epoch, 'created', time,
+    'lost', build.lost, 'gaps', build.gaps, 'latest', '0', 'pairs', '0')
+  redis.call('UNLINK', index)
+  return build
+end
+
+-- enlist puts the build on the list of builds, which may have been evicted.
+local function enlist()
+  redis.call('HSETNX', builds, buildID, '1')
+end
+
+-- bypassMemoryLimit lets the rest of the script write on a full server.
+local function bypassMemoryLimit()
+  redis.call('HDEL', state, '')
+end

@@ -1,0 +1,27 @@
+-- Reads paths, each with the fields of its tags. Writes nothing.
+--
+-- KEYS, ARGV 1-2  see lib.lua
+-- ARGV   then the paths, without their leading slashes
+-- Reply  {build, {{record, tag's field...}...}}, with {} for an unknown path.
+--        It may cover only the first paths; the caller sends the rest again.
+--#include manifest/lib.lua
+local build = readBuild()
+local found, work = {}, 0
+for i = 3, #ARGV do
+  local record = redis.call('HGET', state, 'p:' .. ARGV[i])
+  local values = {}
+  if record then
+    local fields = parseRecord(record)
+    for j = 1, #fields do
+      fields[j] = 't:' .. fields[j]
+    end
+    values = getFields(fields)
+    table.insert(values, 1, record)
+  end
+  found[i - 2] = values
+  work = work + #values
+  if work >= BUDGET then
+    break
+  end
+end
+return { describe(build), found }

@@ -1,0 +1,45 @@
+-- Revalidates whole tags, with one field each however many paths they have.
+--
+-- KEYS, ARGV 1-2  see lib.lua
+-- ARGV   3: channel  4: notice  5: the time in ms, or '' for the server's
+--        then the tags, none twice
+-- Reply  {build, the number of pairs that the tags have}
+--
+-- Invariant: no time moves backwards, and a full server cannot refuse it.
+--#include lib/announce.lua
+--#include manifest/lib.lua
+local channel, notice = ARGV[3], ARGV[4]
+local time = ARGV[5] == '' and now() or tonumber(ARGV[5])
+
+local build = readBuild()
+bypassMemoryLimit()
+build = build or createBuild(notice, mayBeLost())
+
+local pending, affected = {}, 0
+for i = 6, #ARGV do
+  local tag = ARGV[i]
+  local value = redis.call('HGET', state, 't:' .. tag)
+  if value then
+    local before, paths = parseTag(value)
+    pending['t:' .. tag] = digits(math.max(before, time)) .. ',' .. digits(paths)
+    affected = affected + paths
+  else
+    local field, digest, floor, occupant, before = unpaired(tag, pending)
+    if occupant == digest then
+      pending[field] = digits(floor) .. ',' .. digits(math.max(before, time)) .. ',' .. digest
+    else
+      pending[field] = digits(math.max(floor, before)) .. ',' .. digits(time) .. ',' .. digest
+    end
+  end
+end
+
+build.latest = digits(math.max(tonumber(build.latest), time))
+local writes = { 'latest', build.latest }
+for field, value in pairs(pending) do
+  writes[#writes + 1] = field
+  writes[#writes + 1] = value
+end
+callChunked('HSET', state, writes)
+enlist()
+announce(head, channel, notice)
+return { describe(build), affected }

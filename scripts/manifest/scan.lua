@@ -1,0 +1,10 @@
+-- Reads one page of a build's state. Writes nothing.
+--
+-- KEYS, ARGV 1-2  see lib.lua
+-- ARGV   3: the cursor, '0' at first
+-- Reply  {build, next cursor, {field, value...}}. Pages belong together only
+--        if they have the same epoch.
+--#include manifest/lib.lua
+local build = readBuild()
+local page = redis.call('HSCAN', state, ARGV[3], 'COUNT', 250)
+return { describe(build), page[1], page[2] }

@@ -1,0 +1,191 @@
+package manifest
+
+import (
+	"context"
+	"fmt"
+	"slices"
+	"strconv"
+	"time"
+
+	"github.com/tagevict/tagevict"
+	"github.com/tagevict/tagevict/internal/limits"
+	"github.com/tagevict/tagevict/internal/manifestfile"
+	"github.com/tagevict/tagevict/internal/runner"
+)
+
+var (
+	addScript        = runner.Load("manifest/add.lua")
+	beginScript      = runner.Load("manifest/begin.lua")
+	revalidateScript = runner.Load("manifest/revalidate.lua")
+)
+
+// stepSize is the number of pairs, tags or paths in one script. It keeps a step
+// near a millisecond or two.
+const stepSize = 128
+
+// Pair says that the page at Path depends on Tag.
+type Pair struct {
+	Tag, Path string
+
+	// RevalidatedAt, unless it is zero, revalidates this one pair.
+	RevalidatedAt time.Time
+}
+
+// claim is what a write says about the tags that it does not name.
+type claim string
+
+const (
+	merely  claim = "m" // nothing
+	whole   claim = "w" // there are none
+	partial claim = "p" // there may be some
+)
+
+// update is one path's share of a write.
+type update struct {
+	manifestfile.Page
+	claim claim
+}
+
+// Begin says that the build is new. Call it once, when the build is made, and
+// not each time a process starts. It is needed only on a server that evicts
+// under an allkeys policy, where a build without keys is otherwise taken for
+// one that was evicted. It does nothing to a build that exists.
+func (m *Manifest) Begin(ctx context.Context) error {
+	if _, _, err := m.change(ctx, beginScript, tagevict.Notice{All: true}); err != nil {
+		return fmt.Errorf("manifest: begin build %s: %w", limits.Quote(m.build), err)
+	}
+	return nil
+}
+
+// Add merges pairs into the manifest. Repeats are harmless, and a pair keeps the
+// latest of its times. The pairs of one path are written atomically; after an
+// error, repeat the call.
+//
+// Prefer [Manifest.Record] when all of a page's tags are at hand. Once Redis has
+// lost the build, a path known only through Add may lack tags, and so is rebuilt
+// after a revalidation of any tag.
+func (m *Manifest) Add(ctx context.Context, pairs ...Pair) (err error) {
+	ctx, span := m.telemetry.Start(ctx, "tagevict.manifest.add")
+	defer func() { span.End(err) }()
+	var pages manifestfile.Pages
+	for _, pair := range pairs {
+		at, err := toMillis(pair.RevalidatedAt)
+		if err == nil {
+			_, err = pages.Add(pair.Tag, pair.Path, at)
+		}
+		if err != nil {
+			return fmt.Errorf("manifest: add tag %s to path %s: %w", limits.Quote(pair.Tag), limits.Quote(pair.Path), err)
+		}
+	}
+	if len(pairs) == 0 {
+		return nil
+	}
+	updates := make([]update, len(pages.List))
+	for i, page := range pages.List {
+		updates[i] = update{*page, merely}
+	}
+	if _, err := m.write(ctx, updates); err != nil {
+		return fmt.Errorf("manifest: add pairs: %w", err)
+	}
+	return nil
+}
+
+// Record says that the page at path was built from these tags and no others.
+// They are merged with the tags that the path already has, because an older copy
+// may depend on those. A page without tags needs recording too: an unknown path
+// is always rebuilt.
+func (m *Manifest) Record(ctx context.Context, path string, tags ...string) (err error) {
+	ctx, span := m.telemetry.Start(ctx, "tagevict.manifest.record")
+	defer func() { span.End(err) }()
+	var page manifestfile.Page
+	if page.Path, err = manifestfile.Fold(path); err == nil {
+		page.Tags, err = limits.EntryTags(tags)
+	}
+	if err == nil {
+		page.Times = make([]int64, len(page.Tags))
+		_, err = m.write(ctx, []update{{page, whole}})
+	}
+	if err != nil {
+		return fmt.Errorf("manifest: record path %s: %w", limits.Quote(path), err)
+	}
+	return nil
+}
+
+// write takes at least one step, and returns the build's status at the first.
+func (m *Manifest) write(ctx context.Context, updates []update) (first status, err error) {
+	for first.epoch == "" || len(updates) > 0 {
+		args, keys := encodeStep(updates)
+		s, reply, err := m.change(ctx, addScript, tagevict.Notice{Keys: keys}, args...)
+		if err != nil {
+			return first, err
+		}
+		if first.epoch == "" {
+			first = s
+		}
+		if s.epoch != first.epoch {
+			return first, ErrLost
+		}
+		done, _ := reply[0].AsInt64()
+		updates = updates[done:]
+		if overflow, _ := reply[1].AsBool(); overflow {
+			return first, manifestfile.TooManyTags(updates[0].Path)
+		}
+	}
+	return first, nil
+}
+
+// encodeStep returns add.lua's arguments for the first few updates, and their
+// keys.
+func encodeStep(updates []update) (args, keys []string) {
+	args = []string{strconv.Itoa(limits.MaxTags)}
+	for size := 0; len(updates) > 0 && size < stepSize; updates = updates[1:] {
+		u := &updates[0]
+		key, slash := keyOf(u.Path), "-"
+		if key != u.Path {
+			slash = "/"
+		}
+		keys = append(keys, key)
+		args = append(args, key, slash, string(u.claim), strconv.Itoa(len(u.Tags)))
+		for i, tag := range u.Tags {
+			args = append(args, tag, strconv.FormatInt(u.Times[i], 10))
+		}
+		size += max(len(u.Tags), 1)
+	}
+	return args, keys
+}
+
+// Purge revalidates tags now, by the server's clock. It makes a Manifest a
+// target for package purge. See [Manifest.Revalidate].
+func (m *Manifest) Purge(ctx context.Context, tags ...string) (int, error) {
+	return m.Revalidate(ctx, time.Time{}, tags...)
+}
+
+// Revalidate outdates every page that has one of the tags and was modified before
+// at, including pages whose pairs are written later. The zero time means now, by
+// the server's clock. A tag's time never moves backwards. It returns the number
+// of pairs that the tags have, and works on a server whose memory is full.
+func (m *Manifest) Revalidate(ctx context.Context, at time.Time, tags ...string) (pairs int, err error) {
+	ctx, span := m.telemetry.Start(ctx, "tagevict.manifest.revalidate")
+	defer func() { span.End(err) }()
+	ms, err := toMillis(at)
+	if err == nil {
+		err = limits.Tags(tags...)
+	}
+	if err != nil {
+		return 0, fmt.Errorf("manifest: revalidate: %w", err)
+	}
+	when := ""
+	if !at.IsZero() {
+		when = strconv.FormatInt(ms, 10)
+	}
+	for step := range slices.Chunk(limits.Distinct(tags), stepSize) {
+		_, reply, err := m.change(ctx, revalidateScript, tagevict.Notice{Tags: step}, append([]string{when}, step...)...)
+		if err != nil {
+			return pairs, fmt.Errorf("manifest: revalidate tag %s: %w: %w", limits.Quote(step[0]), tagevict.ErrIncomplete, err)
+		}
+		n, _ := reply[0].AsInt64()
+		pairs += int(n)
+		m.revalidatedTag.Add(ctx, len(step))
+	}
+	return pairs, nil
+}
