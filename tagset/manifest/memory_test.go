@@ -1,0 +1,105 @@
+package manifest
+
+import (
+	"strings"
+	"sync/atomic"
+	"testing"
+	"time"
+
+	"github.com/tagevict/tagevict"
+	"github.com/tagevict/tagevict/internal/testserver"
+)
+
+// remember waits until path is answered from memory.
+func (f *fixture) remember(path string) {
+	f.Helper()
+	testserver.Eventually(f, "the path is in memory", func() bool {
+		f.check(path, 1)
+		return f.m.memory.get(keyOf(path)) != nil
+	})
+}
+
+func memoryFollowsAllWriters(other *fixture) {
+	f := other.open(Options{MemoryBytes: 1 << 20})
+	f.record("/p", "t")
+	f.remember("/p")
+	f.revalidate(10, "t")
+	f.want("/p", 9, Revalidated)
+	f.remember("/p")
+	f.add("u", "p", 0)
+	f.wantTags("/p", "t", "u")
+
+	follows := func(what string, modified int64, change func()) {
+		f.remember("/p")
+		f.want("/p", modified, Fresh)
+		change()
+		testserver.Eventually(f, "memory has followed "+what, func() bool { return f.check("/p", modified).Rebuild })
+	}
+	follows("a revalidation", 10, func() { other.revalidate(20, "u") })
+	follows("a new pair", 20, func() { other.add("v", "/p", 30) })
+	follows("a drop", 30, func() {
+		_, err := other.m.Drop(f.Context(), "default")
+		f.ok(err)
+	})
+	f.add("u", "/p", 0) // to this process, the drop is a loss
+	at := future()
+	follows("a tag that the path may have", at, func() { other.revalidate(at+1, "t") })
+}
+
+func TestMemorySavesRoundTripsOnlyWhileTheBusWorks(t *testing.T) {
+	t.Parallel()
+	server := testserver.Redis(t)
+	view, proxy := server.Proxied(t)
+	other := newFixture(t, server.Client(t))
+	other.record("/page", "t")
+	f := (&fixture{T: t, client: view.Client(t), namespace: other.namespace}).open(Options{MemoryBytes: 1 << 20})
+	var lookups atomic.Int64
+	proxy.OnRequest(func(_ *testserver.Link, data []byte) {
+		lookups.Add(int64(strings.Count(string(data), "page")))
+	})
+	testserver.Eventually(t, "a check needs no Redis", func() bool {
+		before := lookups.Load()
+		f.want("/page", 1, Fresh)
+		return lookups.Load() == before
+	})
+	for _, link := range proxy.Subscribers() {
+		link.HalfOpen()
+	}
+	other.revalidate(10, "t")
+	time.Sleep(time.Second) // the promised bound
+	f.want("/page", 1, Revalidated)
+	proxy.Heal()
+}
+
+type silentBus struct{}
+
+func (silentBus) Watch(req tagevict.WatchRequest) (func(), error) {
+	req.Trust(time.Now().Add(time.Hour))
+	return func() {}, nil
+}
+
+func TestNoticeDuringReadKeepsThatReadOutOfMemory(t *testing.T) {
+	t.Parallel()
+	m, err := newMemory(1<<20, silentBus{})
+	if err != nil {
+		t.Fatal(err)
+	}
+	defer m.close()
+	read := &facts{known: true, tags: []string{"t"}}
+	for _, notice := range []tagevict.Notice{{Keys: []string{"p"}}, {Tags: []string{"t"}}, {All: true}} {
+		began := m.now()
+		m.notify(notice)
+		if m.put("p", read, began); m.get("p") != nil {
+			t.Errorf("kept a read from before %+v", notice)
+		}
+		if m.put("p", read, m.now()); m.get("p") == nil {
+			t.Errorf("dropped a read from after %+v", notice)
+		}
+	}
+	for _, key := range numbered("p", 10_000) {
+		m.put(key, read, m.now())
+	}
+	if m.copies.CleanUp(); m.copies.EstimatedSize() > 5000 {
+		t.Errorf("1 MiB holds %d paths", m.copies.EstimatedSize())
+	}
+}
