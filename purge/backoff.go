@@ -1,0 +1,60 @@
+package purge
+
+import (
+	"context"
+	"math/rand/v2"
+	"time"
+)
+
+const (
+	firstPause   = 50 * time.Millisecond
+	longestPause = 5 * time.Second
+
+	// wholeTries is how often a batch is tried as it is before it is suspected
+	// of holding an item that fails every call it is in.
+	wholeTries = 3
+)
+
+// failures counts failed attempts in a row.
+type failures int
+
+// pause returns how long to wait before the next attempt. The jitter keeps a
+// fleet from returning to a recovering server in step.
+func (f failures) pause() time.Duration {
+	longest := min(firstPause<<min(max(f-1, 0), 10), longestPause)
+	return longest/2 + rand.N(longest/2)
+}
+
+// sample returns the items for the next attempt: at first all of them, then
+// ever fewer, at random. So an item that always fails cannot hold up the others
+// for good, and a target that is down still gets one call per pause.
+func sample[T any](items []T, f failures) []T {
+	if f < wholeTries || len(items) < 2 {
+		return items
+	}
+	rand.Shuffle(len(items), func(i, j int) { items[i], items[j] = items[j], items[i] })
+	return items[:max(len(items)>>min(f-wholeTries+1, 30), 1)]
+}
+
+// sleep reports whether d passed before ctx ended.
+func sleep(ctx context.Context, d time.Duration) bool {
+	if d <= 0 {
+		return ctx.Err() == nil
+	}
+	timer := time.NewTimer(d)
+	defer timer.Stop()
+	select {
+	case <-timer.C:
+		return true
+	case <-ctx.Done():
+		return false
+	}
+}
+
+// signal wakes the receiver of a channel of capacity one, now or at its next wait.
+func signal(c chan struct{}) {
+	select {
+	case c <- struct{}{}:
+	default:
+	}
+}

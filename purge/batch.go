@@ -1,0 +1,103 @@
+package purge
+
+import (
+	"context"
+	"database/sql/driver"
+	"errors"
+	"fmt"
+	"io"
+	"maps"
+	"net"
+	"slices"
+	"sync"
+
+	"github.com/tagevict/tagevict"
+	"github.com/tagevict/tagevict/internal/limits"
+)
+
+// Batch collects the tags of one database transaction. A purge sent before the
+// commit would let a reader cache the old row again. A Batch is safe for
+// concurrent use, and one that is never committed purges nothing.
+type Batch struct {
+	purger *Purger
+
+	mu   sync.Mutex
+	tags map[string]struct{} // nil once the batch has ended
+}
+
+// Batch starts an empty batch.
+func (p *Purger) Batch() *Batch { return &Batch{purger: p, tags: map[string]struct{}{}} }
+
+// Add notes tags. It reports an invalid one now, while the transaction can still
+// be rolled back, and keeps the others. After the batch has ended, it returns an
+// error that matches tagevict.ErrClosed.
+func (b *Batch) Add(tags ...string) error {
+	b.mu.Lock()
+	defer b.mu.Unlock()
+	if b.tags == nil {
+		return fmt.Errorf("purge: add to batch: %w", tagevict.ErrClosed)
+	}
+	var refusal error
+	for _, tag := range tags {
+		if err := limits.Tags(tag); err != nil {
+			refusal = fmt.Errorf("purge: add to batch: %w", err)
+		} else {
+			b.tags[tag] = struct{}{}
+		}
+	}
+	return refusal
+}
+
+// Discard drops the tags and ends the batch. After Commit it does nothing, so it
+// can be deferred beside the transaction's Rollback.
+func (b *Batch) Discard() { b.end() }
+
+func (b *Batch) end() (tags []string) {
+	b.mu.Lock()
+	defer b.mu.Unlock()
+	tags, b.tags = slices.Collect(maps.Keys(b.tags)), nil
+	return tags
+}
+
+// Commit calls commit, such as the Commit method of a *sql.Tx, and then purges
+// the tags, even if ctx has been cancelled by then. It ends the batch.
+//
+// The error is commit's own and never the purge's, so that a caller does not
+// repeat a transaction that has committed. The purge's outcome is the Result,
+// and is logged if it is Failed.
+//
+// If commit fails, the tags are dropped and the Result is zero. The exception is
+// a lost connection or an ended context: the database may have committed all the
+// same, so the tags are purged.
+func (b *Batch) Commit(ctx context.Context, commit func() error) (Result, error) {
+	b.mu.Lock()
+	ended := b.tags == nil
+	b.mu.Unlock()
+	if ended {
+		return Result{}, fmt.Errorf("purge: commit batch: %w", tagevict.ErrClosed)
+	}
+	err := commit()
+	tags := b.end()
+	if err != nil && !inDoubt(err) {
+		return Result{}, err
+	}
+	ctx = context.WithoutCancel(ctx)
+	result, _ := b.purger.PurgeWithResult(ctx, tags...)
+	if result.Status == Failed {
+		b.purger.options.Logger.ErrorContext(ctx, "tagevict: purge after commit failed", "tags", len(tags), "error", result.Err)
+	}
+	return result, err
+}
+
+// CommitContext is [Batch.Commit] for a commit that takes a context, such as the
+// Commit method of a pgx.Tx.
+func (b *Batch) CommitContext(ctx context.Context, commit func(context.Context) error) (Result, error) {
+	return b.Commit(ctx, func() error { return commit(ctx) })
+}
+
+// inDoubt reports a commit whose answer did not arrive.
+func inDoubt(err error) bool {
+	var network net.Error // context.DeadlineExceeded is one too
+	return errors.As(err, &network) || errors.Is(err, context.Canceled) ||
+		errors.Is(err, io.EOF) || errors.Is(err, io.ErrUnexpectedEOF) || errors.Is(err, driver.ErrBadConn)
+}

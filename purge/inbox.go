@@ -1,0 +1,78 @@
+package purge
+
+import (
+	"cmp"
+	"sync"
+	"time"
+)
+
+const (
+	inboxBytes  = 16 << 20
+	messageCost = 64 // what a message takes beside its text
+)
+
+// inbox holds pub/sub messages until they are handled, and remembers from when
+// on some are missing.
+type inbox struct {
+	ready chan struct{}
+
+	mu     sync.Mutex
+	texts  []string
+	bytes  int
+	missed *missed
+
+	// through is a time of the server's before which every message was either
+	// put here or counted as missed.
+	through time.Time
+}
+
+// missed says that messages from since on may not have arrived.
+type missed struct {
+	since time.Time
+	cause string // empty for a routine poll
+}
+
+func newInbox() *inbox { return &inbox{ready: make(chan struct{}, 1)} }
+
+func (b *inbox) put(_, text string) {
+	b.mu.Lock()
+	fits := b.bytes < inboxBytes
+	if fits {
+		b.texts, b.bytes = append(b.texts, text), b.bytes+len(text)+messageCost
+	}
+	b.mu.Unlock()
+	if fits {
+		signal(b.ready)
+	} else {
+		b.miss("events came faster than they were handled")
+	}
+}
+
+func (b *inbox) miss(cause string) {
+	b.mu.Lock()
+	defer b.mu.Unlock()
+	if b.missed == nil {
+		b.missed = &missed{since: b.through}
+	}
+	b.missed.cause = cmp.Or(b.missed.cause, cause)
+	signal(b.ready)
+}
+
+// advance ignores the zero time, which stands for one that could not be read.
+func (b *inbox) advance(through time.Time) {
+	b.mu.Lock()
+	defer b.mu.Unlock()
+	if !through.IsZero() {
+		b.through = through
+	}
+}
+
+// take empties the inbox. It reuses spent, which an earlier call returned.
+func (b *inbox) take(spent []string) (texts []string, m *missed) {
+	clear(spent)
+	b.mu.Lock()
+	defer b.mu.Unlock()
+	texts, m = b.texts, b.missed
+	b.texts, b.bytes, b.missed = spent[:0], 0, nil
+	return texts, m
+}

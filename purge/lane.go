@@ -1,0 +1,107 @@
+package purge
+
+import (
+	"context"
+	"errors"
+	"sync/atomic"
+	"time"
+
+	"github.com/tagevict/tagevict"
+	"github.com/tagevict/tagevict/internal/limits"
+	"github.com/tagevict/tagevict/internal/telemetry"
+)
+
+// debt is one tag that a target is owed.
+type debt struct {
+	tag    string
+	origin origin // zero unless the tag came from an event
+}
+
+// origin is an event without its tags.
+type origin struct{ entityType, id, reason string }
+
+// lane is a route, its place among the stages, and its retry queue.
+type lane struct {
+	Route
+	queue
+	stage          int
+	earlier, later []*lane
+	publishes      bool
+
+	wake    chan struct{} // something may have become ready
+	hurry   chan struct{} // cut the pause short
+	failing atomic.Bool   // since the last retry that succeeded
+
+	outcomes map[Status]*telemetry.Counter
+	drops    *telemetry.Counter
+}
+
+func newLane(route Route, stage, size int, earlier []*lane) *lane {
+	_, publishes := route.Target.(Publisher)
+	return &lane{
+		Route: route, queue: newQueue(size, route.ClearOnOverflow), stage: stage, earlier: earlier, publishes: publishes,
+		wake: make(chan struct{}, 1), hurry: make(chan struct{}, 1),
+	}
+}
+
+// hopeless reports a failure that no retry can mend.
+func hopeless(err error) bool {
+	var several *resultError
+	if errors.As(err, &several) {
+		return false // another of that Purger's targets may yet succeed
+	}
+	return errors.Is(err, tagevict.ErrClosed) || errors.Is(err, tagevict.ErrReadOnly)
+}
+
+// send makes one attempt, and passes the debts that the target refuses to reject.
+func (l *lane) send(ctx context.Context, timeout time.Duration, debts []debt, reject func(debt, error)) (removed int, err error) {
+	ctx, cancel := context.WithTimeout(ctx, timeout)
+	defer cancel()
+	err = sift(debts, func(debts []debt) error {
+		return guarded(func() error {
+			tags, events := l.split(debts)
+			if len(events) > 0 {
+				if err := l.Target.(Publisher).Publish(ctx, events...); err != nil || len(tags) == 0 {
+					return err
+				}
+			}
+			n, err := l.Target.Purge(ctx, tags...)
+			removed += n
+			return err
+		})
+	}, reject)
+	return removed, err
+}
+
+// split puts events together again for a target that wants them.
+func (l *lane) split(debts []debt) (tags []string, events []Event) {
+	index := map[origin]int{}
+	for _, d := range debts {
+		if !l.publishes || d.origin == (origin{}) {
+			tags = append(tags, d.tag)
+			continue
+		}
+		i, ok := index[d.origin]
+		if !ok {
+			i, index[d.origin] = len(events), len(events)
+			events = append(events, Event{Type: d.origin.entityType, ID: d.origin.id, Reason: d.origin.reason})
+		}
+		events[i].Tags = append(events[i].Tags, d.tag)
+	}
+	for i, event := range events {
+		if len(event.Tags) == 1 && event.Tags[0] == event.defaultTag() {
+			events[i].Tags = nil
+		}
+	}
+	return limits.Distinct(tags), events
+}
+
+func (l *lane) clear(ctx context.Context, timeout time.Duration) (removed int, err error) {
+	ctx, cancel := context.WithTimeout(ctx, timeout)
+	defer cancel()
+	err = guarded(func() (err error) {
+		removed, err = l.Target.(Clearer).Clear(ctx)
+		return err
+	})
+	return removed, err
+}

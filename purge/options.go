@@ -1,0 +1,104 @@
+package purge
+
+import (
+	"cmp"
+	"errors"
+	"fmt"
+	"log/slog"
+	"time"
+
+	"go.opentelemetry.io/otel/metric"
+	"go.opentelemetry.io/otel/trace"
+
+	"github.com/tagevict/tagevict/internal/limits"
+)
+
+// NoQueue, as Options.QueueSize, turns retries off.
+const NoQueue = -1
+
+const (
+	defaultQueueSize = 10_000
+	defaultTimeout   = 30 * time.Second
+)
+
+// Route is a target as a Purger knows it.
+type Route struct {
+	// Name stands for the target in results, logs and metrics. The default is
+	// made of its type and position.
+	Name string
+
+	Target Target
+
+	// ClearOnOverflow lets a full retry queue collapse into one Clear of the
+	// target, which must be a Clearer. Without it the oldest tags are dropped.
+	ClearOnOverflow bool
+}
+
+// Stage lists targets that are purged at the same time.
+type Stage []Route
+
+// Options configures a Purger. Only Stages is required.
+type Options struct {
+	// Stages are purged one after another. Put each cache after those that it
+	// is filled from: data, then what is built from it, then CDNs and events.
+	Stages []Stage
+
+	// QueueSize bounds the tags that wait for each target: 10,000 if it is 0.
+	// NoQueue turns the queue off.
+	QueueSize int
+
+	// OnDrop is told of queued tags that are given up before Close, because
+	// the queue overflowed or the target refused them. They are logged too.
+	// It may be called concurrently, and must not wait for Close.
+	OnDrop func(Undone)
+
+	// Timeout bounds one call of one target: 30 s if it is 0.
+	Timeout time.Duration
+
+	// Logger hears of failures. Nil means slog.Default().
+	Logger *slog.Logger
+
+	// MeterProvider and TracerProvider turn OpenTelemetry on.
+	MeterProvider  metric.MeterProvider
+	TracerProvider trace.TracerProvider
+}
+
+func (o *Options) fill() error {
+	if o.QueueSize < NoQueue {
+		return invalid("QueueSize must be positive, 0 for the default, or NoQueue, got %d", o.QueueSize)
+	}
+	o.QueueSize = cmp.Or(o.QueueSize, defaultQueueSize)
+	o.Timeout = cmp.Or(o.Timeout, defaultTimeout)
+	o.Logger = cmp.Or(o.Logger, slog.Default())
+	return limits.NotNegative("Timeout", o.Timeout)
+}
+
+// lanes checks the routes and links each to those before and after it.
+func (o *Options) lanes() (stages [][]*lane, all []*lane, err error) {
+	names := map[string]bool{}
+	for i, stage := range o.Stages {
+		earlier := all[:len(all):len(all)]
+		for j, route := range stage {
+			route.Name = cmp.Or(route.Name, fmt.Sprintf("%T[%d][%d]", route.Target, i, j))
+			switch {
+			case route.Target == nil:
+				err = errors.Join(err, invalid("route %d of stage %d has no Target", j, i))
+			case names[route.Name]:
+				err = errors.Join(err, invalid("two routes are named %q", route.Name))
+			case route.ClearOnOverflow && !canClear(route.Target):
+				err = errors.Join(err, invalid("route %q has ClearOnOverflow, but its target cannot be cleared", route.Name))
+			}
+			names[route.Name] = true
+			l := newLane(route, i, o.QueueSize, earlier)
+			for _, e := range earlier {
+				e.later = append(e.later, l)
+			}
+			all = append(all, l)
+		}
+		stages = append(stages, all[len(earlier):])
+	}
+	if len(all) == 0 {
+		err = invalid("Stages has no target")
+	}
+	return stages, all, err
+}

@@ -1,0 +1,92 @@
+package purge
+
+import (
+	"context"
+	"errors"
+	"fmt"
+
+	"github.com/tagevict/tagevict"
+)
+
+// Target is anything that can be purged by tag: a store, a cache, version
+// counters, a manifest, a [Publisher], a [Purger], or your own client of a CDN.
+type Target interface {
+	// Purge invalidates whatever carries one of the tags, and returns how
+	// many entries it removed, as far as it knows. It must honour ctx, and be
+	// safe to repeat and to call concurrently. An error that matches
+	// tagevict.ErrInvalid says that one of the tags will never be accepted;
+	// any other error is worth another try.
+	Purge(ctx context.Context, tags ...string) (int, error)
+}
+
+// TargetFunc makes a Target of a function.
+type TargetFunc func(ctx context.Context, tags ...string) (int, error)
+
+// Purge calls f.
+func (f TargetFunc) Purge(ctx context.Context, tags ...string) (int, error) { return f(ctx, tags...) }
+
+// Clearer is a Target that can also invalidate everything. That is the way out
+// when the tags to purge are no longer known.
+type Clearer interface {
+	Target
+	Clear(ctx context.Context) (int, error)
+}
+
+// Publisher is a Target that passes invalidations on as events.
+type Publisher interface {
+	Target
+	Publish(ctx context.Context, events ...Event) error
+}
+
+// canClear looks inside a Purger, which has the method whatever its targets are.
+func canClear(target Target) bool {
+	if p, ok := target.(*Purger); ok {
+		for _, l := range p.lanes {
+			if canClear(l.Target) {
+				return true
+			}
+		}
+		return false
+	}
+	_, ok := target.(Clearer)
+	return ok
+}
+
+// refused reports an error that rejects the input and leaves nothing else undone.
+func refused(err error) bool {
+	return errors.Is(err, tagevict.ErrInvalid) && !errors.Is(err, tagevict.ErrIncomplete)
+}
+
+// sift calls try on items and, while they are refused, on ever smaller parts of
+// them, so that one bad item does not take the others with it. It passes each
+// bad item to reject, and stops at the first error of another kind.
+func sift[T any](items []T, try func([]T) error, reject func(T, error)) error {
+	err := try(items)
+	switch {
+	case !refused(err):
+		return err
+	case len(items) == 1:
+		reject(items[0], err)
+		return nil
+	}
+	half := len(items) / 2
+	if err := sift(items[:half], try, reject); err != nil {
+		return err
+	}
+	return sift(items[half:], try, reject)
+}
+
+// guarded turns a panic in the user's code into an error. That code runs on our
+// goroutines, where the user cannot recover it.
+func guarded(call func() error) (err error) {
+	defer func() {
+		if value := recover(); value != nil {
+			err = fmt.Errorf("panic: %v", value)
+		}
+	}()
+	return call()
+}
+
+func invalid(format string, args ...any) error {
+	return fmt.Errorf("%w: %s", tagevict.ErrInvalid, fmt.Sprintf(format, args...))
+}

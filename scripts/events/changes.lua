@@ -1,0 +1,35 @@
+-- Reads the record that publish.lua keeps, and starts it if it is missing, so
+-- that from then on "no change" can be told from "not known".
+--
+-- KEYS[1]  the record
+-- ARGV[1]  'scores', then members; or 'page', a lowest score, a highest score
+--          and a count
+-- Reply    the server's time, the record's floor, and a list: each member's
+--          score or '', or else members and scores in turn. All are strings, and
+--          times are in microseconds.
+--
+-- Invariant: a page ends with all members of its last score, so that the next
+-- one can start after that score.
+local record = KEYS[1]
+local time = redis.call('TIME')
+local now = time[1] .. string.sub('00000' .. time[2], -6)
+
+local floor = redis.call('ZRANGE', record, 0, 0, 'WITHSCORES')[2]
+if not floor then
+  floor = string.format('%.0f', tonumber(now) - 1)
+  -- On a full server this fails, and the record starts at a later call.
+  redis.pcall('ZADD', record, floor, '')
+end
+
+local found = {}
+if ARGV[1] == 'scores' then
+  for i = 2, #ARGV do
+    found[i - 1] = redis.call('ZSCORE', record, ARGV[i]) or ''
+  end
+else
+  found = redis.call('ZRANGEBYSCORE', record, ARGV[2], ARGV[3], 'WITHSCORES', 'LIMIT', 0, ARGV[4])
+  if #found == 2 * tonumber(ARGV[4]) then
+    found = redis.call('ZRANGEBYSCORE', record, ARGV[2], found[#found], 'WITHSCORES')
+  end
+end
+return {now, floor, found}
