@@ -89,7 +89,7 @@ func (a *manifestApp) whereBuild() string {
 // manifestTime reads the value of a flag that takes a time.
 func manifestTime(flag, text string) (time.Time, error) {
 	if ms, err := strconv.ParseInt(text, 10, 64); err == nil && ms >= 0 && ms <= manifestfile.MaxTime {
-		if ms >= 1e9 && ms < 4e9 {
+		if manifestfile.LooksLikeSeconds(ms) {
 			return time.Time{}, usagef("--%s takes milliseconds, and %d looks like seconds; write %d000", flag, ms, ms)
 		}
 		return time.UnixMilli(ms), nil

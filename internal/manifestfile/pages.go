@@ -19,6 +19,10 @@ const (
 	TimeLimit = "0 to 2^53-1 milliseconds since 1970"
 )
 
+// LooksLikeSeconds reports a number that as milliseconds is a time in early 1970,
+// and as seconds one between 2001 and 2096.
+func LooksLikeSeconds(ms int64) bool { return ms >= 1e9 && ms < 4e9 }
+
 // Fold checks a path and folds its repeated slashes.
 func Fold(path string) (string, error) {
 	for strings.Contains(path, "//") {

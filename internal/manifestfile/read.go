@@ -149,5 +149,8 @@ func (r *reader) time() (int64, error) {
 		r.at = start
 		return 0, r.mismatch("revalidatedAt", "a number, "+TimeLimit)
 	}
+	if LooksLikeSeconds(int64(ms)) {
+		return 0, r.errorf(start, "revalidatedAt must be in milliseconds, and %s looks like seconds", r.data[start:r.at])
+	}
 	return int64(math.Ceil(ms)), nil
 }

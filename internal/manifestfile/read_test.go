@@ -60,6 +60,7 @@ func TestMalformedInputIsRefusedWithItsPosition(t *testing.T) {
 		{`{"items":[{"revalidatedAt":"1"}]}`, "line 1, column 28: revalidatedAt must be a number"},
 		{`{"items":[{"revalidatedAt":-1}]}`, "line 1, column 28: revalidatedAt must be a number"},
 		{`{"items":[{"revalidatedAt":9007199254740992}]}`, "line 1, column 28: revalidatedAt must be a number"},
+		{`{"items":[{"revalidatedAt":1700000000}]}`, "line 1, column 28: revalidatedAt must be in milliseconds, and 1700000000 looks like seconds"},
 		{`{"items":[{"partial":1}]}`, "line 1, column 22: partial must be true or false"},
 	} {
 		_, err := Read(strings.NewReader(c.text), "b")
