@@ -1,0 +1,41 @@
+package main
+
+import (
+	"fmt"
+
+	"github.com/spf13/cobra"
+)
+
+func bumpCommand(a *app) *cobra.Command {
+	return &cobra.Command{
+		Use:   "bump TAG...",
+		Short: "Invalidate versioned keys by raising their counters",
+		Long: `Raise the version counter of each tag, and print the new versions. Every
+versioned key of those scopes becomes a miss; tag sets and the lazy store are
+not touched. Repeating a bump is safe.
+
+A tag that has no counter gets one, at a random version, with a warning: nothing
+was cached under it, so the tag or the namespace may be mistyped.`,
+		Example: `  tagctl bump tenant:7
+  tagctl -n shop bump site --json`,
+		Args:              cobra.MinimumNArgs(1),
+		ValidArgsFunction: cobra.NoFileCompletions,
+		RunE: func(cmd *cobra.Command, tags []string) error {
+			ctx := cmd.Context()
+			counters, err := a.openCounters(ctx, tags)
+			if err != nil {
+				return err
+			}
+			// This only serves the warning, so its failure must not stop the bump.
+			before, unknown := counters.Peek(ctx, tags)
+			versions, err := counters.Bump(ctx, tags)
+			if err != nil {
+				return fmt.Errorf("%s may not have been bumped, and repeating is safe: %w", withoutVersion(tags, versions), err)
+			}
+			if started := withoutVersion(tags, before); started != "" && unknown == nil {
+				a.warnf("there was no counter for %s in %s", started, a.where())
+			}
+			return a.printVersions(versions)
+		},
+	}
+}
