@@ -137,6 +137,10 @@ type Lease struct {
 
 	// Ticket is not zero if the caller now holds the lease.
 	Ticket Ticket
+
+	// Holder identifies the lease that someone else holds. It stays the same
+	// when that lease is renewed, and differs for the next one.
+	Holder string
 }
 
 // WriteRequest is the argument of Store.Write.

@@ -90,6 +90,14 @@ func (b *Bus) Changed(n tagevict.Notice, err error) {
 	b.notify(n, true)
 }
 
+// Watched reports whether anyone watches. If not, a change that succeeded need
+// not be passed to Changed.
+func (b *Bus) Watched() bool {
+	b.mu.RLock()
+	defer b.mu.RUnlock()
+	return len(b.watchers) > 0
+}
+
 func (b *Bus) notify(n tagevict.Notice, own bool) {
 	b.mu.RLock()
 	defer b.mu.RUnlock()

@@ -1,0 +1,198 @@
+package engine
+
+import (
+	"context"
+	"errors"
+	"slices"
+	"strconv"
+
+	"github.com/redis/rueidis"
+
+	"github.com/tagevict/tagevict"
+	"github.com/tagevict/tagevict/internal/runner"
+)
+
+// sweepQuantum is QUANTUM in the write scripts. It is prime, so that the tag
+// that completes one is not always the same of each entry's tags.
+const sweepQuantum = 251
+
+var (
+	setScript       = runner.Load("tagset/set.lua")
+	fillScript      = runner.Load("tagset/fill.lua")
+	sweepScript     = runner.Load("tagset/sweep.lua")
+	lazyWriteScript = runner.Load("lazy/write.lua")
+)
+
+func (e *Engine) writeAll(ctx context.Context, status *Status, writes []*write) (err error) {
+	rounds := e.split(status.Shards, len(writes), writeCapacity, func(i int) (string, int) { return writes[i].key, writes[i].weight() })
+	for _, round := range rounds {
+		groups, calls := make([][]*write, len(round)), make([]runner.Call, len(round))
+		for i, p := range round {
+			groups[i] = pick(make([]*write, 0, len(p.indexes)), writes, p)
+			calls[i] = e.writeCall(p.shard, groups[i])
+		}
+		for i, reply := range e.run.DoAll(ctx, calls) {
+			if failure := e.written(ctx, round[i].shard, groups[i], reply); err == nil {
+				err = failure
+			}
+		}
+		if err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+// sendMerged writes the entries of callers who were waiting at the same time.
+func (e *Engine) sendMerged(ctx context.Context, s *shard, writes []*write) []error {
+	err := e.sendWrites(ctx, s, writes)
+	errs := slices.Repeat([]error{err}, len(writes))
+	// An error that the runner has no name for comes from inside the script,
+	// and may concern one entry only, as when its tag's key has the wrong type.
+	if _, unnamed := err.(*rueidis.RedisError); unnamed && len(writes) > 1 { //nolint:errorlint // a wrapped one has a name
+		for i := range writes {
+			errs[i] = e.sendWrites(ctx, s, writes[i:i+1])
+		}
+	}
+	return errs
+}
+
+func (e *Engine) sendWrites(ctx context.Context, s *shard, writes []*write) error {
+	msg, err := e.run.Do(ctx, e.writeCall(s, writes))
+	return e.written(ctx, s, writes, runner.Reply{Message: msg, Err: err})
+}
+
+func (e *Engine) writeCall(s *shard, writes []*write) runner.Call {
+	keys, size, fenced := make([]string, len(writes)), 4, false
+	for i, w := range writes {
+		keys[i], size, fenced = w.key, size+4+3*len(w.tags), fenced || w.ticket != ""
+	}
+	args := append(make([]string, 0, size),
+		e.channel, e.bus.Encode(tagevict.Notice{Keys: keys}), strconv.FormatUint(s.memberships.Load()%sweepQuantum, 10))
+	if e.config.Kind == TagSets && !fenced {
+		args = append(args, strconv.Itoa(len(writes)))
+		for _, w := range writes {
+			args = append(args, w.key, w.data, w.millis)
+		}
+		return runner.Call{Script: setScript, Keys: s.keys, Args: appendByTag(args, writes)}
+	}
+	args = append(args, strconv.FormatInt(e.config.HoldOff.Microseconds(), 10))
+	for _, w := range writes {
+		args = append(args, w.key, w.data, w.millis, w.ticket)
+	}
+	if e.config.Kind == Lazy {
+		return runner.Call{Script: lazyWriteScript, Keys: s.keys, Args: args}
+	}
+	return runner.Call{Script: fillScript, Keys: s.keys, Args: args}
+}
+
+// appendByTag appends each tag with the keys that carry it, so that the script
+// needs one SADD for a tag that many share.
+func appendByTag(args []string, writes []*write) []string {
+	if len(writes) == 1 {
+		for _, tag := range writes[0].tags {
+			args = append(args, tag, "1", writes[0].key)
+		}
+		return args
+	}
+	type group struct {
+		tag         string
+		count, next int // next is where in args its next key goes
+	}
+	groups, numbers := make([]group, 0, 2*len(writes)), make([]int, 0, 3*len(writes))
+	index := make(map[string]int, 2*len(writes))
+	for _, w := range writes {
+		for _, tag := range w.tags {
+			n, ok := index[tag]
+			if !ok {
+				n, groups = len(groups), append(groups, group{tag: tag})
+				index[tag] = n
+			}
+			groups[n].count++
+			numbers = append(numbers, n)
+		}
+	}
+	for i, g := range groups {
+		args = append(args, g.tag, strconv.Itoa(g.count))
+		groups[i].next = len(args)
+		args = append(args, make([]string, g.count)...)
+	}
+	for _, w := range writes {
+		for range w.tags {
+			g := &groups[numbers[0]]
+			args[g.next], numbers = w.key, numbers[1:]
+			g.next++
+		}
+	}
+	return args
+}
+
+// written takes the reply of a write script, and tells the watchers.
+func (e *Engine) written(ctx context.Context, s *shard, writes []*write, reply runner.Reply) error {
+	err := reply.Err
+	if err == nil {
+		err = e.takeVerdicts(ctx, s, writes, &reply.Message)
+	}
+	if err != nil || e.bus.Watched() {
+		var keys []string
+		for i, w := range writes {
+			if w.stored || err != nil {
+				keys = append(keys, w.key)
+			}
+			if len(keys) > 0 && (i+1 == len(writes) || writes[i+1].source != w.source) {
+				e.bus.Changed(tagevict.Notice{Keys: keys, Source: w.source}, err)
+				keys = nil
+			}
+		}
+	}
+	if errors.Is(err, tagevict.ErrFull) {
+		e.relieve(ctx, s, writes)
+	}
+	return err
+}
+
+func (e *Engine) takeVerdicts(ctx context.Context, s *shard, writes []*write, msg *rueidis.RedisMessage) error {
+	items, err := msg.ToArray()
+	if err != nil || len(items) != 4 {
+		return errReply
+	}
+	verdicts := bytesOf(&items[0])
+	for i, w := range writes {
+		w.stored = i >= len(verdicts) || verdicts[i] == '1'
+	}
+	added, _ := items[1].AsInt64()
+	s.memberships.Add(uint64(added))
+	e.countSweep(ctx, items[2:])
+	return nil
+}
+
+func (e *Engine) countSweep(ctx context.Context, counts []rueidis.RedisMessage) {
+	examined, _ := counts[0].AsInt64()
+	removed, _ := counts[1].AsInt64()
+	e.counters.examined.Add(ctx, int(examined))
+	e.counters.swept.Add(ctx, int(removed))
+}
+
+// relieve follows a write that a full server refused. It gives up the leases,
+// so that no one waits for them, and sweeps: writes pay for sweeping, and dead
+// members may be all that fills the server.
+func (e *Engine) relieve(ctx context.Context, s *shard, writes []*write) {
+	release := []string{"0"}
+	for _, w := range writes {
+		if w.ticket != "" {
+			release = append(release, w.key, w.ticket)
+		}
+	}
+	if len(release) > 1 {
+		_, _ = e.run.Do(ctx, runner.Call{Script: renewScript, Keys: s.keys, Args: release, Repeatable: true}) // else they lapse
+	}
+	if e.config.Kind != TagSets || !s.sweeping.CompareAndSwap(false, true) {
+		return
+	}
+	defer s.sweeping.Store(false)
+	if msg, err := e.run.Do(ctx, runner.Call{Script: sweepScript, Keys: s.keys, Repeatable: true}); err == nil {
+		if counts, _ := msg.ToArray(); len(counts) == 2 {
+			e.countSweep(ctx, counts)
+		}
+	}
+}

@@ -1,0 +1,21 @@
+-- chunked runs `command [key] item...` on as many items at a time as unpack
+-- allows, and joins the replies if they are arrays.
+local function chunked(command, key, items)
+  local all = {}
+  for first = 1, #items, 1000 do
+    local last, reply = math.min(first + 999, #items), nil
+    if key then
+      reply = call(command, key, unpack(items, first, last))
+    else
+      reply = call(command, unpack(items, first, last))
+    end
+    if type(reply) == 'table' then
+      if first == 1 then
+        all = reply
+      else
+        for i = 1, #reply do all[first + i - 1] = reply[i] end
+      end
+    end
+  end
+  return all
+end

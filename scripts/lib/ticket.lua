@@ -1,0 +1,12 @@
+-- A lease is the string 'generation:holder'. The generation is a random number
+-- that stays as long as the key does; every write and delete of the entry
+-- removes the key. The holder is the random number of the one caller who is
+-- loading, or empty if there are only plain tickets.
+--
+-- A ticket is 'time:epoch:generation:holder', with an empty holder if it is a
+-- plain one.
+
+-- holds reports whether a ticket's owner is the holder of a lease.
+local function holds(ticket, lease)
+  return lease == string.match(ticket, '^%d+:%d+:(%d+:%d+)$')
+end

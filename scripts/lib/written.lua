@@ -1,0 +1,13 @@
+-- The end of both tag-set write scripts. They set `added` (new memberships),
+-- `written` (the tag of the one that completed a quantum, or nil) and
+-- `verdicts`.
+--
+-- Each QUANTUM of new memberships pays for one sweep. The caller keeps count in
+-- `phase` and starts it at random, so a process that writes once and exits pays
+-- its share on average.
+local examined, removed = 0, 0
+if phase + added >= QUANTUM then
+  --#include lib/sweep.lua
+  examined, removed = sweep(math.floor((phase + added) / QUANTUM) * QUANTUM * 4, written)
+end
+return { verdicts, added, examined, removed }

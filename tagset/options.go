@@ -1,0 +1,78 @@
+package tagset
+
+import (
+	"log/slog"
+	"time"
+
+	"go.opentelemetry.io/otel/metric"
+	"go.opentelemetry.io/otel/trace"
+
+	"github.com/tagevict/tagevict/internal/engine"
+)
+
+// Options configures a [Store]. Every zero value is a safe default.
+type Options struct {
+	// Namespace keeps this store's keys apart from others': 1 to 64 characters
+	// of A-Za-z0-9_.-. Empty means "default".
+	Namespace string
+
+	// DefaultTTL stands for a TTL of 0. The default is 10 minutes.
+	DefaultTTL time.Duration
+
+	// MaxValueBytes bounds a value. The default is 32 MiB.
+	MaxValueBytes int
+
+	// Timeout bounds each step of a call, whatever its context. A large purge
+	// has many steps. The default is 5 seconds.
+	Timeout time.Duration
+
+	// ReadMode overrides the choice between plain and verified reads.
+	ReadMode ReadMode
+
+	// HoldOff refuses this store's fenced writes for so long after anyone's
+	// purge of one of their tags. Set it to the longest lag of the database
+	// replica that loaders read. In a new namespace, or one whose purge log was
+	// lost, it refuses them all for so long.
+	HoldOff time.Duration
+
+	// WaitReplicas makes Purge, Delete and Clear succeed only once so many
+	// replicas of each primary hold the change.
+	WaitReplicas int
+
+	// ReadOnly makes the store write nothing at all. Calls that would fail with
+	// tagevict.ErrReadOnly.
+	ReadOnly bool
+
+	// Logger gets warnings. The default is slog.Default.
+	Logger *slog.Logger
+
+	// MeterProvider and TracerProvider turn metrics and spans on.
+	MeterProvider  metric.MeterProvider
+	TracerProvider trace.TracerProvider
+}
+
+// ReadMode says how a [Store] reads.
+type ReadMode int
+
+const (
+	// ReadAuto verifies reads if the server's eviction policy is an allkeys
+	// one, has been since the namespace was last pruned, or cannot be read.
+	// The store looks every two seconds.
+	ReadAuto ReadMode = iota
+
+	// ReadPlain reads with one GET. It serves stale entries if the server
+	// evicts a tag set.
+	ReadPlain
+
+	// ReadVerified returns an entry only if it is still in the set of each of
+	// its tags.
+	ReadVerified
+)
+
+func (o Options) config() engine.Config {
+	return engine.Config{
+		Kind: engine.TagSets, Namespace: o.Namespace, DefaultTTL: o.DefaultTTL, MaxValueBytes: o.MaxValueBytes,
+		Timeout: o.Timeout, ReadMode: engine.ReadMode(o.ReadMode), HoldOff: o.HoldOff, WaitReplicas: o.WaitReplicas,
+		ReadOnly: o.ReadOnly, Logger: o.Logger, MeterProvider: o.MeterProvider, TracerProvider: o.TracerProvider,
+	}
+}
