@@ -103,11 +103,11 @@ func (c *Cache[T]) Close() error {
 	c.closeOnce.Do(func() {
 		c.tasks.close()
 		c.store.close()
-		if c.memory != nil {
-			c.memory.Close()
-		}
 		if c.unwatch != nil {
 			c.unwatch()
+		}
+		if c.memory != nil {
+			c.memory.Close()
 		}
 	})
 	return nil

@@ -27,7 +27,7 @@ const (
 // returned, and do nothing on a nil Fill.
 type Fill struct {
 	batch *Fill // in GetOrLoadMany, the Fill that all keys share
-	load  *load // set on the Fill that is in the context
+	load  *load // set on the Fill in a loader's context
 
 	mu       sync.Mutex
 	tags     map[string]struct{}
@@ -46,17 +46,28 @@ type load struct {
 
 type fillKey struct{}
 
-// FillFrom returns the Fill of the innermost loader that ctx comes from, or nil
-// outside a loader. In a loader of GetOrLoadMany, what is done to that Fill
-// applies to every key.
+// FillFrom returns the Fill of the innermost loader or [WithFill] that ctx comes
+// from, or nil. In a loader of GetOrLoadMany, what is done to that Fill applies
+// to every key.
 func FillFrom(ctx context.Context) *Fill {
 	fill, _ := ctx.Value(fillKey{}).(*Fill)
 	return fill
 }
 
+// WithFill returns a context whose cached reads act as they do in a loader: they
+// skip the memory tier, and add their tags to the Fill. It is for content that
+// is kept elsewhere, as in a CDN. If ctx has a Fill in use, it returns that one.
+func WithFill(ctx context.Context) (context.Context, *Fill) {
+	if fill := enclosing(ctx); fill != nil {
+		return ctx, fill
+	}
+	fill := &Fill{}
+	return context.WithValue(ctx, fillKey{}, fill), fill
+}
+
 // enclosing returns the Fill that a read under ctx contributes to, or nil.
 func enclosing(ctx context.Context) *Fill {
-	if fill := FillFrom(ctx); fill != nil && !fill.load.returned.Load() {
+	if fill := FillFrom(ctx); fill != nil && (fill.load == nil || !fill.load.returned.Load()) {
 		return fill
 	}
 	return nil
@@ -89,7 +100,8 @@ func (f *Fill) Tags() []string {
 // Cacheable reports whether the result will be offered to the store, whose
 // fence may still refuse it. It is false after Skip, after a nested read that
 // failed or whose value was stale or not stored, and when the load has no
-// lease, as when the store is down.
+// lease, as when the store is down. Once the call that ran the loader has
+// returned, it reports whether the result was stored.
 func (f *Fill) Cacheable() bool { return f != nil && f.currentStanding() == sound }
 
 func (f *Fill) currentStanding() standing {

@@ -154,7 +154,7 @@ func present[T any](value T, absent bool) (T, error) {
 // recall looks in the tier. A read inside a loader does not: a copy that lags
 // behind a purge would be baked into an entry that the fence accepts.
 func (c *Cache[T]) recall(ctx context.Context, outer *Fill, key string) *tier.Copy[T] {
-	if c.memory == nil || outer != nil {
+	if c.memory == nil || outer != nil || c.tasks.closed.Load() {
 		return nil
 	}
 	kept := c.memory.Get(key)

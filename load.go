@@ -25,6 +25,7 @@ func (c *Cache[T]) load(ctx context.Context, outer *Fill, wants []*want[T], src 
 			if w.fill.currentStanding() == private {
 				outcomes[i] = outcome{answer: answer{standing: private}}
 			}
+			w.fill.absorb(nil, outcomes[i].standing)
 			c.land(w, outcomes[i])
 		}
 	}()

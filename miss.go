@@ -41,7 +41,7 @@ func (c *Cache[T]) resolve(ctx context.Context, outer *Fill, wants []*want[T], s
 		for _, w := range pending {
 			leads := true
 			if !w.alone {
-				if w.flight, leads = c.flights.join(w.key); outer != nil {
+				if w.flight, leads = c.flights.join(w.key); outer != nil && outer.load != nil {
 					w.flight.nested.Store(true)
 				}
 			}
@@ -70,8 +70,8 @@ func (c *Cache[T]) follow(ctx context.Context, outer *Fill, w *want[T], began mo
 	if outer != nil {
 		done, ok := outer.load.await(f)
 		if !ok {
-			// Loading here either succeeds, if the knot was only in how keys
-			// were batched, or comes upon its own key.
+			// Waiting would deadlock. Loading here walks the cycle within one
+			// caller, which then comes upon its own key.
 			w.alone = true
 			return nil
 		}
@@ -151,8 +151,8 @@ func (c *Cache[T]) acquire(ctx context.Context, wants []*want[T]) (ready, held [
 			c.land(w, outcome{w.answer, data, asOf})
 			answered = append(answered, w)
 		case w.ticket == Ticket{}:
-			if holder := leaseHolder(lease); holder != w.holder {
-				w.holder = holder
+			if lease.Holder != w.holder {
+				w.holder = lease.Holder
 				w.holders++
 			}
 			waiting[w] = true
@@ -194,5 +194,3 @@ func tickets[T any](wants []*want[T]) (held []Ticket) {
 	}
 	return held
 }
-
-func leaseHolder(*Lease) string { return "" }

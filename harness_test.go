@@ -1,0 +1,311 @@
+package tagevict_test
+
+import (
+	"context"
+	"errors"
+	"log/slog"
+	"slices"
+	"strings"
+	"sync"
+	"sync/atomic"
+	"testing"
+	"testing/synctest"
+
+	"github.com/tagevict/tagevict"
+	"github.com/tagevict/tagevict/versioned"
+	"github.com/tagevict/tagevict/versioned/kv"
+)
+
+type (
+	cache  = tagevict.Cache[string]
+	loader = func(context.Context, *tagevict.Fill) (string, error)
+)
+
+var errSource = errors.New("the source failed")
+
+type notifyingStore interface {
+	tagevict.Store
+	tagevict.Notifier
+}
+
+// spy counts the calls of a store, and can hold or fail them.
+type spy struct {
+	notifyingStore
+
+	mu    sync.Mutex
+	calls []string
+	hooks map[string]func(context.Context) error
+	watch tagevict.WatchRequest
+}
+
+// on runs hook at a point: "read", "acquire", "renew", "release" or "write"
+// before that call, and the same with "after " in front once it is done.
+func (s *spy) on(point string, hook func(context.Context) error) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if s.hooks == nil {
+		s.hooks = map[string]func(context.Context) error{}
+	}
+	s.hooks[point] = hook
+}
+
+// hold stops the next call at a point until resume is called.
+func (s *spy) hold(point string) (resume func()) {
+	resumed := make(chan struct{})
+	s.on(point, func(context.Context) error {
+		s.on(point, nil)
+		<-resumed
+		return nil
+	})
+	return func() { close(resumed) }
+}
+
+func (s *spy) fail(point string, err error) {
+	s.on(point, func(context.Context) error { return err })
+}
+
+// drain returns the calls since the last drain.
+func (s *spy) drain() string {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	calls := strings.Join(s.calls, " ")
+	s.calls = nil
+	return calls
+}
+
+func (s *spy) reach(ctx context.Context, point string) error {
+	s.mu.Lock()
+	if !strings.HasPrefix(point, "after ") {
+		s.calls = append(s.calls, point)
+	}
+	hook := s.hooks[point]
+	s.mu.Unlock()
+	if hook == nil {
+		return nil
+	}
+	return hook(ctx)
+}
+
+func spied[Req, Res any](ctx context.Context, s *spy, point string, call func(context.Context, Req) (Res, error), req Req) (res Res, err error) {
+	if err = s.reach(ctx, point); err != nil {
+		return res, err
+	}
+	if res, err = call(ctx, req); err != nil {
+		return res, err
+	}
+	return res, s.reach(ctx, "after "+point)
+}
+
+func (s *spy) Read(ctx context.Context, req tagevict.ReadRequest) (tagevict.ReadResult, error) {
+	return spied(ctx, s, "read", s.notifyingStore.Read, req)
+}
+
+func (s *spy) Write(ctx context.Context, req tagevict.WriteRequest) (tagevict.WriteResult, error) {
+	return spied(ctx, s, "write", s.notifyingStore.Write, req)
+}
+
+func (s *spy) Invalidate(ctx context.Context, req tagevict.InvalidateRequest) (tagevict.InvalidateResult, error) {
+	return spied(ctx, s, "invalidate", s.notifyingStore.Invalidate, req)
+}
+
+func (s *spy) Lease(ctx context.Context, req tagevict.LeaseRequest) (tagevict.LeaseResult, error) {
+	point := "release"
+	if len(req.Acquire) > 0 {
+		point = "acquire"
+	} else if len(req.Renew) > 0 {
+		point = "renew"
+	}
+	return spied(ctx, s, point, s.notifyingStore.Lease, req)
+}
+
+// deaf is a store whose watcher hears only of local changes, and leaves its
+// trust to the test.
+type deaf struct{ *spy }
+
+func (d deaf) Watch(req tagevict.WatchRequest) (func(), error) {
+	d.watch, req.Local = req, true
+	return d.spy.Watch(req)
+}
+
+// world is a backend in memory, inside a synctest bubble.
+type world struct {
+	*testing.T
+	backend *kv.Memory
+	log     *logBook
+}
+
+func staged(t *testing.T, test func(w world)) {
+	t.Helper()
+	synctest.Test(t, func(t *testing.T) { test(world{t, kv.NewMemory(kv.MemoryOptions{}), &logBook{}}) })
+}
+
+// store returns a new store on the backend, as another process would have.
+func (w world) store() *spy {
+	store, err := versioned.NewStoreOn(w.backend, versioned.Options{})
+	check(w, err)
+	w.Cleanup(func() { store.Close() })
+	return &spy{notifyingStore: store}
+}
+
+// process returns a cache on a store of its own.
+func (w world) process(options tagevict.Options) (*cache, *spy) {
+	store := w.store()
+	options.Logger = w.logger()
+	return open[string](w, store, options), store
+}
+
+func (w world) logger() *slog.Logger { return slog.New(slog.NewTextHandler(w.log, nil)) }
+
+func open[T any](t testing.TB, store tagevict.Store, options tagevict.Options) *tagevict.Cache[T] {
+	t.Helper()
+	c, err := tagevict.New[T](store, options)
+	check(t, err)
+	t.Cleanup(func() { c.Close() })
+	return c
+}
+
+type logBook struct {
+	mu    sync.Mutex
+	lines []string
+}
+
+func (l *logBook) Write(line []byte) (int, error) {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	l.lines = append(l.lines, string(line))
+	return len(line), nil
+}
+
+func (l *logBook) count(text string) int {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	return len(slices.DeleteFunc(slices.Clone(l.lines), func(line string) bool { return !strings.Contains(line, text) }))
+}
+
+func check(t testing.TB, err error) {
+	t.Helper()
+	if err != nil {
+		t.Fatal(err)
+	}
+}
+
+func equal[V comparable](t testing.TB, what string, got, want V) {
+	t.Helper()
+	if got != want {
+		t.Fatalf("%s: got %v, want %v", what, got, want)
+	}
+}
+
+func is(t testing.TB, err, want error) {
+	t.Helper()
+	if !errors.Is(err, want) {
+		t.Fatalf("got error %v, want %v", err, want)
+	}
+}
+
+func gives(value string, tags ...string) loader {
+	return func(_ context.Context, fill *tagevict.Fill) (string, error) {
+		fill.Tag(tags...)
+		return value, nil
+	}
+}
+
+func fails(err error, tags ...string) loader {
+	return func(_ context.Context, fill *tagevict.Fill) (string, error) {
+		fill.Tag(tags...)
+		return "", err
+	}
+}
+
+func declines(value string) loader {
+	return func(_ context.Context, fill *tagevict.Fill) (string, error) {
+		fill.Skip()
+		return value, nil
+	}
+}
+
+// gate holds loaders back until it is opened.
+type gate struct {
+	opened  chan struct{}
+	entered atomic.Int64
+}
+
+func newGate() *gate  { return &gate{opened: make(chan struct{})} }
+func (g *gate) open() { close(g.opened) }
+
+func (g *gate) before(load loader) loader {
+	return func(ctx context.Context, fill *tagevict.Fill) (string, error) {
+		g.entered.Add(1)
+		select {
+		case <-g.opened:
+			return load(ctx, fill)
+		case <-ctx.Done():
+			return "", ctx.Err()
+		}
+	}
+}
+
+// call is a GetOrLoad in another goroutine.
+type call struct {
+	done     chan struct{}
+	value    string
+	err      error
+	panicked any
+}
+
+// begin returns when the call has ended or is blocked.
+func begin(ctx context.Context, c *cache, key string, load loader) *call {
+	started := &call{done: make(chan struct{})}
+	go func() {
+		defer close(started.done)
+		defer func() { started.panicked = recover() }()
+		started.value, started.err = c.GetOrLoad(ctx, key, load)
+	}()
+	synctest.Wait()
+	return started
+}
+
+func (c *call) gives(t testing.TB, want string) {
+	t.Helper()
+	<-c.done
+	check(t, c.err)
+	equal(t, "value", c.value, want)
+}
+
+func (c *call) fails(t testing.TB, want error) {
+	t.Helper()
+	<-c.done
+	is(t, c.err, want)
+}
+
+// loads checks the result of a GetOrLoad.
+func loads(t testing.TB, c *cache, key string, load loader, want string) {
+	t.Helper()
+	got, err := c.GetOrLoad(t.Context(), key, load)
+	check(t, err)
+	equal(t, "GetOrLoad of "+key, got, want)
+}
+
+const nothing = "(miss)"
+
+func peek(t testing.TB, c *cache, key string) string {
+	t.Helper()
+	got, ok, err := c.Get(t.Context(), key)
+	check(t, err)
+	if !ok {
+		return nothing
+	}
+	return got
+}
+
+// holds checks the result of a Get.
+func holds(t testing.TB, c *cache, key, want string) {
+	t.Helper()
+	equal(t, "Get of "+key, peek(t, c, key), want)
+}
+
+func purge(t testing.TB, c *cache, tags ...string) {
+	t.Helper()
+	_, err := c.Purge(t.Context(), tags...)
+	check(t, err)
+}

@@ -1,0 +1,264 @@
+package tagevict_test
+
+import (
+	"context"
+	"fmt"
+	"sync"
+	"testing"
+	"time"
+
+	"github.com/tagevict/tagevict"
+)
+
+// reads is a loader that builds its value from another key's.
+func reads(c *cache, key string, load loader) loader {
+	return func(ctx context.Context, _ *tagevict.Fill) (string, error) {
+		inner, err := c.GetOrLoad(ctx, key, load)
+		return "<" + inner + ">", err
+	}
+}
+
+// ignoring is a loader that gives "page" whatever becomes of load.
+func ignoring(load loader) loader {
+	return func(ctx context.Context, fill *tagevict.Fill) (value string, _ error) {
+		defer func() { _, value = recover(), "page" }()
+		_, _ = load(ctx, fill)
+		return value, nil
+	}
+}
+
+func TestTagsBubbleUpFromEveryKindOfRead(t *testing.T) {
+	type numbers = *tagevict.Cache[int]
+	one := func(err error) func(context.Context, numbers) {
+		return func(ctx context.Context, c numbers) {
+			_, _ = c.GetOrLoad(ctx, "n", func(_ context.Context, fill *tagevict.Fill) (int, error) {
+				fill.Tag("inner")
+				return 1, err
+			})
+		}
+	}
+	many := func(ctx context.Context, c numbers) {
+		_, _ = c.GetOrLoadMany(ctx, []string{"n"}, func(_ context.Context, _ []string, fills map[string]*tagevict.Fill) (map[string]int, error) {
+			fills["n"].Tag("inner")
+			return map[string]int{"n": 1}, nil
+		})
+	}
+	get := func(ctx context.Context, c numbers) { _, _, _ = c.Get(ctx, "n") }
+	cold := func(context.Context, numbers) {}
+	for name, steps := range map[string][2]func(context.Context, numbers){
+		"miss":             {cold, one(nil)},
+		"hit":              {one(nil), one(nil)},
+		"Get":              {one(nil), get},
+		"batch miss":       {cold, many},
+		"batch hit":        {many, many},
+		"not found":        {cold, one(tagevict.ErrNotFound)},
+		"cached not found": {one(tagevict.ErrNotFound), one(nil)},
+		"Get of not found": {one(tagevict.ErrNotFound), get},
+	} {
+		for _, memory := range []int64{0, 1 << 20} {
+			t.Run(fmt.Sprint(name, " ", memory), func(t *testing.T) {
+				staged(t, func(w world) {
+					pages, store := w.process(tagevict.Options{})
+					inner := open[int](w, store, tagevict.Options{MemoryBytes: memory})
+					steps[0](w.Context(), inner)
+					loads(w, pages, "site", reads(pages, "page", func(ctx context.Context, fill *tagevict.Fill) (string, error) {
+						fill.Tag("own")
+						steps[1](ctx, inner)
+						return fmt.Sprint(fill.Tags(), fill.Cacheable()), nil
+					}), "<[inner own] true>")
+					holds(w, pages, "site", "<[inner own] true>")
+					purge(w, pages, "inner")
+					holds(w, pages, "page", nothing)
+					holds(w, pages, "site", nothing)
+				})
+			})
+		}
+	}
+}
+
+func TestWaiterGetsTheSharedLoadsTags(t *testing.T) {
+	oneAndTwoProcesses(t, func(w world, c, other *cache) {
+		g := newGate()
+		begin(w.Context(), c, "inner", g.before(gives("v", "t")))
+		page := begin(w.Context(), other, "page", reads(other, "inner", gives("not shared")))
+		g.open()
+		page.gives(w, "<v>")
+		holds(w, c, "page", "<v>")
+		purge(w, c, "t")
+		holds(w, c, "page", nothing)
+	})
+}
+
+func TestFillIsReachedThroughTheContextFromAnyGoroutine(t *testing.T) {
+	staged(t, func(w world) {
+		c, store := w.process(tagevict.Options{})
+		var kept context.Context
+		loads(w, c, "k", func(ctx context.Context, _ *tagevict.Fill) (string, error) {
+			var wg sync.WaitGroup
+			for i := range 20 {
+				wg.Go(func() { tagevict.FillFrom(ctx).Tag(fmt.Sprint("deep", i)) })
+				wg.Go(func() { _, _ = c.GetOrLoad(ctx, fmt.Sprint(i), gives("v", fmt.Sprint("nested", i))) })
+			}
+			wg.Wait()
+			kept = ctx
+			return "v", nil
+		}, "v")
+		equal(w, "tags", len(rawHit(w, store, "k").Tags), 40)
+		begin(kept, c, "k", gives("no longer its own key")).gives(w, "v")
+
+		outside := tagevict.FillFrom(w.Context())
+		outside.Tag("t")
+		outside.SetTTL(time.Second)
+		outside.Skip()
+		equal(w, "outside a loader", fmt.Sprint(outside == nil, outside.Tags(), outside.Cacheable()), "true [] false")
+	})
+}
+
+func TestUnprovenInnerValueMakesTheOuterOneUncacheable(t *testing.T) {
+	// Each case returns a loader whose nested read must spoil it.
+	for name, arrange := range map[string]func(w world, inner *cache, store *spy) loader{
+		"declined": func(_ world, inner *cache, _ *spy) loader { return reads(inner, "k", declines("v")) },
+		"failed":   func(_ world, inner *cache, _ *spy) loader { return reads(inner, "k", fails(errSource)) },
+		"panicked": func(_ world, inner *cache, _ *spy) loader {
+			return reads(inner, "k", func(context.Context, *tagevict.Fill) (string, error) { panic("boom") })
+		},
+		"refused": func(_ world, inner *cache, _ *spy) loader {
+			return reads(inner, "k", func(ctx context.Context, _ *tagevict.Fill) (string, error) { return "v", inner.Delete(ctx, "k") })
+		},
+		"stale": func(w world, inner *cache, _ *spy) loader {
+			check(w, inner.Set(w.Context(), "k", "v", time.Second))
+			time.Sleep(2 * time.Second)
+			return reads(inner, "k", gives("v"))
+		},
+		"without a lease": func(_ world, inner *cache, store *spy) loader {
+			store.fail("acquire", tagevict.ErrFull)
+			return reads(inner, "k", gives("v"))
+		},
+		"failed Get": func(_ world, inner *cache, store *spy) loader {
+			store.fail("read", tagevict.ErrUnavailable)
+			return func(ctx context.Context, _ *tagevict.Fill) (string, error) {
+				_, _, err := inner.Get(ctx, "k")
+				return "", err
+			}
+		},
+		"untagged gap in a batch": func(_ world, inner *cache, _ *spy) loader {
+			return func(ctx context.Context, _ *tagevict.Fill) (string, error) {
+				_, err := inner.GetOrLoadMany(ctx, []string{"a", "none"}, (&batches{}).load)
+				return "", err
+			}
+		},
+	} {
+		t.Run(name, func(t *testing.T) {
+			staged(t, func(w world) {
+				outer, _ := w.process(tagevict.Options{})
+				inner, store := w.process(tagevict.Options{StaleWhileRevalidate: time.Minute})
+				loads(w, outer, "page", ignoring(arrange(w, inner, store)), "page")
+				holds(w, outer, "page", nothing)
+			})
+		})
+	}
+}
+
+func TestValueBuiltFromADeclinedOneIsNotShared(t *testing.T) {
+	staged(t, func(w world) {
+		c, store := w.process(tagevict.Options{})
+		resume := store.hold("acquire")
+		leader := begin(w.Context(), c, "page", reads(c, "user", declines("ann")))
+		waiter := begin(w.Context(), c, "page", reads(c, "user", declines("bob")))
+		resume()
+		leader.gives(w, "<ann>")
+		waiter.gives(w, "<bob>")
+	})
+}
+
+func TestReadInsideALoaderSkipsALaggingTier(t *testing.T) {
+	staged(t, func(w world) {
+		c := w.deafProcess()
+		other, _ := w.process(tagevict.Options{})
+		loads(w, c, "k", gives("old", "t"), "old")
+		purge(w, other, "t")
+		holds(w, c, "k", "old")
+		loads(w, c, "page", reads(c, "k", gives("new", "t")), "<new>")
+	})
+}
+
+func TestLoaderThatAsksForItsOwnKeyGetsAnError(t *testing.T) {
+	staged(t, func(w world) {
+		c, store := w.process(tagevict.Options{})
+		twin := open[string](w, store, tagevict.Options{})
+		start := time.Now()
+		for _, load := range []loader{
+			reads(c, "k", gives("v")),
+			reads(c, "between", reads(c, "k", gives("v"))),
+			reads(twin, "k", gives("v")),
+			func(ctx context.Context, _ *tagevict.Fill) (string, error) {
+				_, err := c.GetOrLoadMany(ctx, []string{"a", "k"}, (&batches{}).load)
+				return "", err
+			},
+		} {
+			begin(w.Context(), c, "k", load).fails(w, tagevict.ErrInvalid)
+		}
+		prefixed := open[string](w, store, tagevict.Options{Prefix: "p:"})
+		loads(w, c, "k", reads(prefixed, "k", gives("v")), "<v>")
+		equal(w, "time spent waiting", time.Since(start), 0)
+	})
+}
+
+func TestCycleBetweenTwoCallersEndsInAnError(t *testing.T) {
+	oneAndTwoProcesses(t, func(w world, c, other *cache) {
+		g := newGate()
+		var cycle func(c *cache, key, next string) loader
+		cycle = func(c *cache, key, next string) loader {
+			return func(ctx context.Context, _ *tagevict.Fill) (string, error) {
+				return c.GetOrLoad(ctx, next, cycle(c, next, key))
+			}
+		}
+		ctx, cancel := context.WithTimeout(w.Context(), time.Minute)
+		defer cancel()
+		a := begin(ctx, c, "a", g.before(cycle(c, "a", "b")))
+		b := begin(ctx, other, "b", g.before(cycle(other, "b", "a")))
+		start := time.Now()
+		g.open()
+		a.fails(w, tagevict.ErrInvalid)
+		b.fails(w, tagevict.ErrInvalid)
+		if c == other {
+			equal(w, "time spent waiting", time.Since(start), 0)
+		}
+	})
+}
+
+func TestWithFillGathersTagsOutsideALoader(t *testing.T) {
+	staged(t, func(w world) {
+		c, _ := w.process(tiered)
+		loads(w, c, "hit", gives("v", "a"), "v")
+		ctx, fill := tagevict.WithFill(w.Context())
+		begin(ctx, c, "hit", nil).gives(w, "v")
+		begin(ctx, c, "miss", gives("v", "b")).gives(w, "v")
+		equal(w, "the Fill", fmt.Sprint(fill.Tags(), fill.Cacheable()), "[a b] true")
+		begin(ctx, c, "mine", declines("v")).gives(w, "v")
+		equal(w, "cacheable", fill.Cacheable(), false)
+
+		loads(w, c, "page", func(ctx context.Context, _ *tagevict.Fill) (string, error) {
+			ctx, _ = tagevict.WithFill(ctx)
+			return c.GetOrLoad(ctx, "hit", nil)
+		}, "v")
+		purge(w, c, "a")
+		holds(w, c, "page", nothing)
+	})
+}
+
+func TestCacheableTellsAfterwardsWhetherTheResultWasStored(t *testing.T) {
+	staged(t, func(w world) {
+		c, _ := w.process(tagevict.Options{})
+		for purged, stored := range map[string]bool{"t": false, "unrelated": true} {
+			var kept *tagevict.Fill
+			loads(w, c, purged, func(_ context.Context, fill *tagevict.Fill) (string, error) {
+				kept = fill
+				fill.Tag("t")
+				purge(w, c, purged)
+				return "v", nil
+			}, "v")
+			equal(w, "cacheable after a purge of "+purged, kept.Cacheable(), stored)
+		}
+	})
+}

@@ -1,0 +1,135 @@
+package tagevict_test
+
+import (
+	"context"
+	"fmt"
+	"testing"
+	"testing/synctest"
+	"time"
+
+	"github.com/tagevict/tagevict"
+)
+
+const storeTimeout = 5 * time.Second
+
+// silence is a call to a server that does not answer.
+func silence(ctx context.Context) error {
+	select {
+	case <-ctx.Done():
+		return ctx.Err()
+	case <-time.After(storeTimeout):
+		return tagevict.ErrUnavailable
+	}
+}
+
+func TestOutageCostsOneTimeoutIsReportedAndEnds(t *testing.T) {
+	for _, points := range [][]string{{"read", "acquire", "write", "release"}, {"acquire", "write", "release"}} {
+		staged(t, func(w world) {
+			c, store := w.process(tagevict.Options{})
+			for _, point := range points {
+				store.on(point, silence)
+			}
+			start := time.Now()
+			for i := range 100 {
+				loads(w, c, fmt.Sprint(i), gives("v"), "v")
+				equal(w, "batch", (&batches{}).get(w, c, "a", "b"), "map[a:A b:B]")
+				time.Sleep(time.Second)
+			}
+			equal(w, "time spent waiting", time.Since(start)-100*time.Second, storeTimeout)
+			equal(w, "log lines", w.log.count(tagevict.ErrUnavailable.Error()), 1)
+
+			for _, point := range points {
+				store.on(point, nil)
+			}
+			time.Sleep(storeTimeout + time.Second)
+			for i := range 100 {
+				loads(w, c, fmt.Sprint(i), gives("v"), "v")
+				holds(w, c, fmt.Sprint(i), "v")
+			}
+		})
+	}
+}
+
+func TestOutageIsNoticedByCallersWithShortDeadlines(t *testing.T) {
+	staged(t, func(w world) {
+		c, store := w.process(tagevict.Options{})
+		store.on("read", silence)
+		var failures int
+		for range 20 {
+			ctx, cancel := context.WithTimeout(w.Context(), 600*time.Millisecond)
+			if _, err := c.GetOrLoad(ctx, "k", gives("v")); err != nil {
+				failures++
+			}
+			cancel()
+		}
+		equal(w, "calls that ran out of time", failures, 3)
+		equal(w, "log lines", w.log.count("deadlines"), 1)
+	})
+}
+
+func TestOneCallersDeadlineIsNoOutage(t *testing.T) {
+	staged(t, func(w world) {
+		c, _ := w.process(tagevict.Options{})
+		ctx, cancel := context.WithTimeout(w.Context(), 0)
+		defer cancel()
+		begin(ctx, c, "k", gives("v")).fails(w, context.DeadlineExceeded)
+		loads(w, c, "k", gives("v"), "v")
+		holds(w, c, "k", "v")
+		equal(w, "log lines", w.log.count(""), 0)
+	})
+}
+
+func TestLoadsAreSharedDuringAnOutageButNeverWithLaterCallers(t *testing.T) {
+	staged(t, func(w world) {
+		c, store := w.process(tagevict.Options{})
+		store.fail("read", tagevict.ErrUnavailable)
+		first, second := newGate(), newGate()
+		leader := begin(w.Context(), c, "k", first.before(gives("old")))
+		var late []*call
+		for range 20 {
+			late = append(late, begin(w.Context(), c, "k", second.before(gives("new"))))
+		}
+		first.open()
+		synctest.Wait()
+		second.open()
+		leader.gives(w, "old")
+		for _, caller := range late {
+			caller.gives(w, "new")
+		}
+		equal(w, "loads for the later callers", second.entered.Load(), 1)
+	})
+}
+
+func TestStoreThatRefusesFillsStillLetsCallersLoad(t *testing.T) {
+	for _, point := range []string{"acquire", "write"} {
+		for cause, lines := range map[error]int{tagevict.ErrFull: 1, tagevict.ErrDenied: 1, tagevict.ErrReadOnly: 0} {
+			staged(t, func(w world) {
+				c, store := w.process(tagevict.Options{MemoryBytes: 1 << 20})
+				store.fail(point, cause)
+				start := time.Now()
+				loads(w, c, "k", gives("first"), "first")
+				loads(w, c, "k", gives("second"), "second")
+				equal(w, "time spent waiting", time.Since(start), 0)
+				equal(w, "log lines", w.log.count(cause.Error()), lines)
+			})
+		}
+	}
+}
+
+func TestOnlyGetOrLoadHidesAFailureOfTheStore(t *testing.T) {
+	staged(t, func(w world) {
+		ctx := w.Context()
+		c, store := w.process(tagevict.Options{})
+		for _, point := range []string{"read", "write", "invalidate"} {
+			store.fail(point, tagevict.ErrUnavailable)
+		}
+		loads(w, c, "k", gives("v"), "v")
+		_, _, get := c.Get(ctx, "k")
+		_, purged := c.Purge(ctx, "t")
+		for _, err := range []error{get, purged, c.Set(ctx, "k", "v", 0), c.Delete(ctx, "k")} {
+			is(w, err, tagevict.ErrUnavailable)
+		}
+		store.on("invalidate", nil)
+		purge(w, c, "t") // tried although the store still counts as down
+	})
+}

@@ -1,0 +1,273 @@
+package tagevict_test
+
+import (
+	"context"
+	"fmt"
+	"log/slog"
+	"sync"
+	"testing"
+	"time"
+
+	"github.com/redis/rueidis"
+
+	"github.com/tagevict/tagevict"
+	"github.com/tagevict/tagevict/internal/testserver"
+	"github.com/tagevict/tagevict/tagset"
+	"github.com/tagevict/tagevict/versioned"
+)
+
+// redisStore is what both stores offer.
+type redisStore interface {
+	notifyingStore
+	Set(ctx context.Context, key string, value []byte, ttl time.Duration, tags ...string) error
+	Delete(ctx context.Context, keys ...string) error
+	Purge(ctx context.Context, tags ...string) (int, error)
+	Clear(ctx context.Context) (int, error)
+	Close() error
+}
+
+var storeKinds = []string{"tagset", "lazy"}
+
+// site is one namespace of one kind of store on a server.
+type site struct {
+	*testing.T
+	server    *testserver.Server
+	kind      string
+	namespace string
+	timeout   time.Duration
+	holdOff   time.Duration
+}
+
+func (s site) openStore(ctx context.Context, client rueidis.Client) (redisStore, error) {
+	quiet := slog.New(slog.DiscardHandler)
+	if s.kind == "lazy" {
+		return versioned.NewStore(ctx, client, versioned.Options{Namespace: s.namespace, Timeout: s.timeout, HoldOff: s.holdOff, Logger: quiet})
+	}
+	return tagset.New(ctx, client, tagset.Options{Namespace: s.namespace, Timeout: s.timeout, HoldOff: s.holdOff, Logger: quiet})
+}
+
+// instance is what one process of an application has.
+type instance struct {
+	*cache
+	store redisStore
+	spy   *spy
+	log   *logBook
+}
+
+func (s site) instance(options tagevict.Options) instance {
+	s.Helper()
+	store, err := s.openStore(s.Context(), s.server.Client(s))
+	check(s, err)
+	s.Cleanup(func() { store.Close() })
+	i := instance{store: store, spy: &spy{notifyingStore: store}, log: &logBook{}}
+	options.Logger = slog.New(slog.NewTextHandler(i.log, nil))
+	i.cache = open[string](s, i.spy, options)
+	return i
+}
+
+func (s site) proxied() (site, *testserver.Proxy) {
+	var proxy *testserver.Proxy
+	s.server, proxy = s.server.Proxied(s.T)
+	return s, proxy
+}
+
+// remember loads "k" until the instance answers it from memory.
+func (i instance) remember(t testing.TB, value string) {
+	t.Helper()
+	testserver.Eventually(t, "the tier has "+value, func() bool {
+		got, _ := i.GetOrLoad(t.Context(), "k", gives(value, "t"))
+		i.spy.drain()
+		again, _, _ := i.Get(t.Context(), "k")
+		return got == value && again == value && i.spy.drain() == ""
+	})
+}
+
+// onBothStores runs the cases at once, since they mostly wait.
+func onBothStores(t *testing.T, server *testserver.Server, cases map[string]func(site)) {
+	var wg sync.WaitGroup
+	for name, test := range cases {
+		for _, kind := range storeKinds {
+			wg.Go(func() {
+				t.Run(kind+"/"+name, func(t *testing.T) {
+					test(site{T: t, server: server, kind: kind, namespace: testserver.Namespace(), timeout: 30 * time.Second})
+				})
+			})
+		}
+	}
+	wg.Wait()
+}
+
+func TestOnServers(t *testing.T) {
+	t.Parallel()
+	testserver.Each(t, func(t *testing.T, server *testserver.Server) {
+		onBothStores(t, server, map[string]func(site){
+			"fills are fenced":               fillsAreFenced,
+			"tags bubble up":                 tagsBubbleUp,
+			"HoldOff refuses fills":          holdOffRefusesFills,
+			"expired entries serve stale":    expiredEntriesServeStale,
+			"waiters outlast endless leases": waitersOutlastEndlessLeases,
+			"round trips are few":            roundTripsAreFew,
+			"changes reach other tiers":      changesReachOtherTiers,
+			"own changes show at once":       ownChangesShowAtOnce,
+			"namespaces do not disturb":      namespacesDoNotDisturb,
+			"unreadable notice":              unreadableNoticeDropsTheTier,
+		})
+		onBothStores(t, server, map[string]func(site){
+			"dropped subscription":     brokenSubscription((*testserver.Link).Kill),
+			"half-open subscription":   brokenSubscription((*testserver.Link).HalfOpen),
+			"overflowing subscription": overflowingSubscription,
+			"silent server":            silentServer,
+		})
+		if server.Mini == nil {
+			onBothStores(t, server, map[string]func(site){
+				"1,000 callers in four processes load once": thousandCallersLoadOnce,
+				"a killed holder is replaced":               deadHolderIsReplaced,
+			})
+		}
+	})
+}
+
+func fillsAreFenced(s site) {
+	c, other := s.instance(tiered), s.instance(tagevict.Options{})
+	for name, invalidate := range invalidations {
+		check(s, c.Delete(s.Context(), "k"))
+		var want string
+		loads(s, c.cache, "k", func(_ context.Context, fill *tagevict.Fill) (string, error) {
+			want = invalidate(s, other.cache, other.store)
+			fill.Tag("t")
+			return "from before the " + name, nil
+		}, "from before the "+name)
+		loads(s, c.cache, "k", gives("new"), want)
+	}
+}
+
+func tagsBubbleUp(s site) {
+	c := s.instance(tagevict.Options{})
+	(&batches{}).get(s, c.cache, "a", "b")
+	_, err := c.GetOrLoad(s.Context(), "gone", fails(tagevict.ErrNotFound, "gone"))
+	is(s, err, tagevict.ErrNotFound)
+	page := func(ctx context.Context, _ *tagevict.Fill) (string, error) {
+		_, _ = c.GetOrLoad(ctx, "gone", fails(tagevict.ErrNotFound, "gone"))
+		values, err := c.GetOrLoadMany(ctx, []string{"a", "b", "c"}, (&batches{}).load)
+		return fmt.Sprint(values), err
+	}
+	for _, tag := range []string{"c", "a", "gone"} {
+		loads(s, c.cache, "page", page, "map[a:A b:B c:C]")
+		holds(s, c.cache, "page", "map[a:A b:B c:C]")
+		purge(s, c.cache, tag)
+		holds(s, c.cache, "page", nothing)
+	}
+}
+
+func holdOffRefusesFills(s site) {
+	purger := s.instance(tagevict.Options{})
+	s.holdOff = time.Hour
+	c := s.instance(tiered)
+	purge(s, purger.cache, "t")
+	loads(s, c.cache, "k", gives("from a lagging replica", "t"), "from a lagging replica")
+	holds(s, c.cache, "k", nothing)
+}
+
+func expiredEntriesServeStale(s site) {
+	onError := s.instance(tagevict.Options{TTL: time.Millisecond, StaleOnError: time.Hour})
+	c := s.instance(revalidating)
+	for _, key := range []string{"k", "purged"} {
+		loads(s, onError.cache, key, gives("old", key), "old")
+		testserver.Eventually(s, "the entry has expired", func() bool { return peek(s, c.cache, key) == nothing })
+	}
+	loads(s, onError.cache, "k", fails(errSource), "old")
+	loads(s, c.cache, "k", gives("new"), "old")
+	testserver.Eventually(s, "the refresh is stored", func() bool { return peek(s, c.cache, "k") == "new" })
+	purge(s, c.cache, "purged")
+	for _, reader := range []instance{c, onError} {
+		_, err := reader.GetOrLoad(s.Context(), "purged", fails(errSource))
+		is(s, err, errSource)
+	}
+}
+
+// waitersOutlastEndlessLeases has the lease change hands between any two polls.
+func waitersOutlastEndlessLeases(s site) {
+	c := s.instance(tagevict.Options{})
+	var held []tagevict.Ticket
+	var polls int
+	c.spy.on("acquire", func(ctx context.Context) error {
+		if polls++; polls <= 10 && polls > 1 {
+			return nil // one slow holder is waited for
+		}
+		if _, err := c.store.Lease(ctx, tagevict.LeaseRequest{Release: held}); err != nil {
+			return err
+		}
+		result, err := c.store.Lease(ctx, tagevict.LeaseRequest{Acquire: []string{"k"}, TTL: time.Hour})
+		if err == nil {
+			held = []tagevict.Ticket{result.Leases[0].Ticket}
+		}
+		return err
+	})
+	ctx, cancel := context.WithTimeout(s.Context(), 30*time.Second)
+	defer cancel()
+	_, err := c.GetOrLoad(ctx, "k", gives("v"))
+	check(s, err)
+	equal(s, "polls", polls, 12)
+}
+
+// roundTripsAreFew takes the best of several tries, since loading scripts and
+// the store's upkeep cost round trips now and then.
+func roundTripsAreFew(s site) {
+	s, proxy := s.proxied()
+	c := s.instance(tagevict.Options{})
+	miss, hit := 100, 100
+	for i := range 20 {
+		before := proxy.RoundTrips()
+		loads(s, c.cache, fmt.Sprint(i), gives("v", "a", "b", "c"), "v")
+		between := proxy.RoundTrips()
+		loads(s, c.cache, fmt.Sprint(i), gives("again"), "v")
+		miss, hit = min(miss, between-before), min(hit, proxy.RoundTrips()-between)
+	}
+	equal(s, "round trips of a miss", miss, 3)
+	equal(s, "round trips of a hit", hit, 1)
+}
+
+// silentServer shows that a server that stops answering costs one timeout.
+func silentServer(s site) {
+	s, proxy := s.proxied()
+	s.timeout = 2 * time.Second
+	c := s.instance(tagevict.Options{})
+	proxy.HalfOpen()
+	loads(s, c.cache, "first", gives("v"), "v")
+	ctx, cancel := context.WithTimeout(s.Context(), s.timeout)
+	defer cancel()
+	for i := range 50 {
+		_, err := c.GetOrLoad(ctx, fmt.Sprint(i), gives("v"))
+		check(s, err)
+	}
+	check(s, ctx.Err())
+	equal(s, "the fault was logged", c.log.count(tagevict.ErrUnavailable.Error()) > 0, true)
+	proxy.Heal()
+	testserver.Eventually(s, "fills are stored again", func() bool {
+		loads(s, c.cache, "k", gives("v"), "v")
+		_, ok, _ := c.Get(s.Context(), "k")
+		return ok
+	})
+}
+
+func TestServerThatDiesAndComesBack(t *testing.T) {
+	t.Parallel()
+	server := testserver.Redis(t)
+	var instances []instance
+	for _, kind := range storeKinds {
+		c := site{T: t, server: server, kind: kind}.instance(tiered)
+		c.remember(t, "old")
+		instances = append(instances, c)
+	}
+	server.Nodes[0].Kill()
+	for _, c := range instances {
+		_, err := c.Purge(t.Context(), "t")
+		is(t, err, tagevict.ErrIncomplete)
+		loads(t, c.cache, "k", gives("from the source"), "from the source")
+		equal(t, "the fault was logged", c.log.count("the store failed") > 0, true)
+	}
+	check(t, server.Nodes[0].Start())
+	for _, c := range instances {
+		c.remember(t, "new")
+	}
+}

@@ -1,0 +1,191 @@
+package tagevict_test
+
+import (
+	"context"
+	"fmt"
+	"testing"
+	"testing/synctest"
+	"time"
+
+	"github.com/tagevict/tagevict"
+)
+
+// expired returns a cache whose key "k", "old" with the tag "t", expired a while ago.
+func expired(w world, options tagevict.Options, ago time.Duration) (*cache, *spy) {
+	options.TTL, options.MemoryBytes = time.Minute, 1<<20
+	c, store := w.process(options)
+	loads(w, c, "k", gives("old", "t"), "old")
+	time.Sleep(options.TTL + ago)
+	return c, store
+}
+
+var revalidating = tagevict.Options{StaleWhileRevalidate: time.Hour}
+
+func TestStaleEntryIsServedWhileOneRefreshRuns(t *testing.T) {
+	staged(t, func(w world) {
+		c, _ := expired(w, revalidating, time.Second)
+		other, _ := w.process(revalidating)
+		holds(w, c, "k", nothing)
+		g := newGate()
+		ctx, cancel := context.WithCancel(w.Context())
+		for _, reader := range []*cache{c, c, other, other} {
+			begin(ctx, reader, "k", g.before(gives("new"))).gives(w, "old")
+		}
+		cancel()
+		time.Sleep(20 * time.Second)
+		g.open()
+		synctest.Wait()
+		equal(w, "refreshes", g.entered.Load(), 1)
+		holds(w, other, "k", "new")
+	})
+}
+
+func TestEachStaleWindowHasItsOwnLength(t *testing.T) {
+	for _, tc := range []struct {
+		revalidate, onError, ago time.Duration
+		healthy, failing         string
+	}{
+		{10, 0, 9, "old", "old"},
+		{10, 0, 11, "new", ""},
+		{0, 10, 9, "new", "old"},
+		{0, 10, 11, "new", ""},
+		{10, 20, 15, "new", "old"},
+		{10, 20, 21, "new", ""},
+		{0, 0, 1, "new", ""},
+	} {
+		options := tagevict.Options{StaleWhileRevalidate: tc.revalidate * time.Second, StaleOnError: tc.onError * time.Second}
+		for want, load := range map[*string]loader{&tc.healthy: gives("new"), &tc.failing: fails(errSource)} {
+			staged(t, func(w world) {
+				c, _ := expired(w, options, tc.ago*time.Second)
+				got, err := c.GetOrLoad(w.Context(), "k", load)
+				if got != *want || (err != nil) != (*want == "") {
+					w.Errorf("%+v: got %q, %v, want %q", tc, got, err, *want)
+				}
+			})
+		}
+	}
+}
+
+func TestReaderKeepsToItsOwnWindowOnAnEntryWithALongerOne(t *testing.T) {
+	staged(t, func(w world) {
+		expired(w, revalidating, time.Minute)
+		strict, _ := w.process(tagevict.Options{StaleOnError: time.Second})
+		begin(w.Context(), strict, "k", fails(errSource)).fails(w, errSource)
+	})
+}
+
+func TestPurgedEntryIsNeverServedStale(t *testing.T) {
+	staged(t, func(w world) {
+		c, _ := expired(w, tagevict.Options{StaleWhileRevalidate: time.Hour, StaleOnError: time.Hour}, time.Second)
+		purge(w, c, "t")
+		begin(w.Context(), c, "k", fails(errSource)).fails(w, errSource)
+	})
+}
+
+func TestPurgeDuringAFailingLoadCancelsStaleOnError(t *testing.T) {
+	staged(t, func(w world) {
+		c, _ := expired(w, tagevict.Options{StaleOnError: time.Hour}, time.Second)
+		loads(w, c, "k", fails(errSource), "old")
+		equal(w, "log lines with the hidden error", w.log.count(errSource.Error()), 1)
+		g := newGate()
+		failing := begin(w.Context(), c, "k", g.before(fails(errSource)))
+		purge(w, c, "t")
+		g.open()
+		failing.fails(w, errSource)
+	})
+}
+
+func TestBackgroundRefreshIsFenced(t *testing.T) {
+	for name, invalidate := range invalidations {
+		t.Run(name, func(t *testing.T) {
+			staged(t, func(w world) {
+				c, store := expired(w, revalidating, time.Second)
+				g := newGate()
+				begin(w.Context(), c, "k", g.before(gives("outdated", "t"))).gives(w, "old")
+				want := invalidate(w, c, store)
+				late := begin(w.Context(), c, "k", gives("new"))
+				g.open()
+				late.gives(w, want)
+				synctest.Wait()
+				holds(w, c, "k", want)
+			})
+		})
+	}
+}
+
+func TestRefreshThatFailsPanicsOrHangsIsLoggedAndTriedAgain(t *testing.T) {
+	for cause, load := range map[string]loader{
+		errSource.Error():   fails(errSource),
+		"boom":              func(context.Context, *tagevict.Fill) (string, error) { panic("boom") },
+		"deadline exceeded": nil,
+	} {
+		staged(t, func(w world) {
+			if load == nil {
+				load = newGate().before(nil)
+			}
+			c, _ := expired(w, revalidating, time.Second)
+			loads(w, c, "k", load, "old")
+			time.Sleep(61 * time.Second)
+			equal(w, "log lines with "+cause, w.log.count(cause), 1)
+			begin(w.Context(), c, "k", gives("new")).gives(w, "old")
+			holds(w, c, "k", "new")
+		})
+	}
+}
+
+func TestRefreshIsNoPartOfTheLoadThatSetItOff(t *testing.T) {
+	staged(t, func(w world) {
+		c, _ := expired(w, revalidating, time.Second)
+		g := newGate()
+		page := begin(w.Context(), c, "page", func(ctx context.Context, fill *tagevict.Fill) (string, error) {
+			_, err := c.GetOrLoad(ctx, "k", gives("new", "of the refresh"))
+			<-g.opened
+			return fmt.Sprint(fill.Tags()), err
+		})
+		g.open()
+		page.gives(w, "[t]")
+		holds(w, c, "k", "new")
+	})
+}
+
+func TestCloseEndsARefreshAndGivesUpItsLease(t *testing.T) {
+	staged(t, func(w world) {
+		c, _ := expired(w, revalidating, time.Second)
+		begin(w.Context(), c, "k", newGate().before(nil)).gives(w, "old")
+		start := time.Now()
+		check(w, c.Close())
+		other, _ := w.process(tagevict.Options{})
+		loads(w, other, "k", gives("new"), "new")
+		equal(w, "time spent waiting", time.Since(start), 0)
+		equal(w, "log lines", w.log.count(""), 0)
+	})
+}
+
+func TestBackgroundRefreshesAreBounded(t *testing.T) {
+	staged(t, func(w world) {
+		c, _ := w.process(revalidating)
+		for i := range 300 {
+			check(w, c.Set(w.Context(), fmt.Sprint(i), "old", time.Second))
+		}
+		time.Sleep(2 * time.Second)
+		g := newGate()
+		for i := range 300 {
+			loads(w, c, fmt.Sprint(i), g.before(nil), "old")
+		}
+		synctest.Wait()
+		equal(w, "refreshes", g.entered.Load(), 256)
+	})
+}
+
+func TestManyServesStaleEntries(t *testing.T) {
+	staged(t, func(w world) {
+		c, _ := expired(w, tagevict.Options{StaleWhileRevalidate: time.Minute, StaleOnError: time.Hour}, time.Second)
+		var b batches
+		equal(w, "while revalidating", b.get(w, c, "k"), "map[k:old]")
+		synctest.Wait()
+		holds(w, c, "k", "K")
+		time.Sleep(10 * time.Minute)
+		b.during = func(context.Context, map[string]*tagevict.Fill) error { return errSource }
+		equal(w, "on error", b.get(w, c, "k"), "map[k:K]")
+	})
+}
