@@ -144,7 +144,7 @@ func TestPurgeIsComplete(t *testing.T) {
 			keys = append(keys, f.fill("later", 10, "t")...)
 			f.another().wantPurge(len(keys)-first, "t")
 			f.wantLive(0, keys...)
-			if left := slices.Concat(f.redisKeys("[etd]:*"), f.redisKeys("tags"), f.redisKeys("big"), f.redisKeys("closed")); len(left) > 0 {
+			if left := slices.Concat(f.redisKeys("[etd]:*"), f.redisKeys("tags"), f.redisKeys("closed")); len(left) > 0 {
 				t.Errorf("the purge left %q", left)
 			}
 		},
@@ -233,7 +233,7 @@ func TestClear(t *testing.T) {
 			if n, err := f.Clear(t.Context()); n != len(keys) || err != nil {
 				t.Fatalf("Clear() = %d, %v; want %d", n, err, len(keys))
 			}
-			if left := slices.Concat(f.redisKeys("[etd]:*"), f.redisKeys("tags"), f.redisKeys("big")); len(left) > 0 {
+			if left := slices.Concat(f.redisKeys("[etd]:*"), f.redisKeys("tags")); len(left) > 0 {
 				t.Errorf("Clear left %q", left)
 			}
 			for _, key := range strangers {

@@ -96,7 +96,12 @@ func (f *fixture) wantPurge(want int, tags ...string) {
 
 func (f *fixture) awaitExpiry(key string) {
 	f.t.Helper()
-	testserver.Eventually(f.t, key+" has expired", func() bool { return f.live(key) == 0 })
+	testserver.Eventually(f.t, key+" has expired", func() bool {
+		if f.server.Mini != nil {
+			f.server.Mini.FastForward(50 * time.Millisecond)
+		}
+		return f.live(key) == 0
+	})
 }
 
 // primaries returns a client for each server.
@@ -150,6 +155,9 @@ func sorted(t testing.TB, list iter.Seq2[string, error]) (names []string) {
 func cases(t *testing.T, tests map[string]func(t *testing.T, f *fixture)) {
 	t.Parallel()
 	testserver.Each(t, func(t *testing.T, server *testserver.Server) {
+		if server.Mini != nil {
+			server.Mini.ClockTTL(false)
+		}
 		for name, test := range tests {
 			t.Run(name, func(t *testing.T) { test(t, open(t, server, tagset.Options{})) })
 		}

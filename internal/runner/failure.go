@@ -26,7 +26,7 @@ type attempt struct {
 }
 
 // failed notes err and says whether and when to send the call again.
-func (a *attempt) failed(r *Runner, call *Call, err error) (pause time.Duration, again bool) {
+func (a *attempt) failed(ctx context.Context, r *Runner, call *Call, err error) (pause time.Duration, again bool) {
 	if errors.Is(err, context.Canceled) || errors.Is(err, context.DeadlineExceeded) || errors.Is(err, errUnreplicated) {
 		return 0, false
 	}
@@ -42,6 +42,12 @@ func (a *attempt) failed(r *Runner, call *Call, err error) (pause time.Duration,
 	}
 	a.last = err
 	a.refusals++
+	if code(err) == "READONLY" && r.Cluster() && len(call.Keys) > 0 {
+		// A demoted node runs the scripts of a client that reads from replicas,
+		// and redirects only plain writes. This one shortens no TTL, and the
+		// redirection makes the client find the new primary.
+		r.client.Do(ctx, r.client.B().Arbitrary("PEXPIRE").Keys(call.Keys[0]).Args("1", "GT").Build())
+	}
 	// Nothing leads a client of one fixed address to the new primary.
 	hopeless := code(err) == "READONLY" && r.client.Mode() == rueidis.ClientModeStandalone
 	return min(time.Millisecond<<min(a.refusals, 7), 100*time.Millisecond), passing(err) && !hopeless

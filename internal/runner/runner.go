@@ -71,7 +71,7 @@ func (r *Runner) Do(ctx context.Context, call Call) (rueidis.RedisMessage, error
 		if err == nil {
 			return msg, nil
 		}
-		pause, again := try.failed(r, &call, err)
+		pause, again := try.failed(step, r, &call, err)
 		if !again || !sleep(step, pause) {
 			return msg, r.Explain(ctx, try.cause(err))
 		}
@@ -111,7 +111,7 @@ func (r *Runner) doAll(ctx context.Context, calls []Call, send sender) []Reply {
 		for j, reply := range send(step, commands) {
 			i := pending[j]
 			if reply.Err != nil {
-				if pause, again := tries[i].failed(r, &calls[i], reply.Err); again {
+				if pause, again := tries[i].failed(step, r, &calls[i], reply.Err); again {
 					retry, longest = append(retry, i), max(longest, pause)
 				}
 				reply.Err = tries[i].cause(reply.Err)

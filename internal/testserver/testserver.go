@@ -33,7 +33,8 @@ func Missing(t testing.TB, what string) {
 	t.Skipf("%s is not installed", what)
 }
 
-// Miniredis starts a miniredis whose TTLs follow the clock.
+// Miniredis starts a miniredis whose TTLs follow the clock. That costs it a pass
+// over all keys for each command, so a test with many should turn it off.
 func Miniredis(t testing.TB) *Server {
 	t.Helper()
 	mini := miniredis.RunT(t)

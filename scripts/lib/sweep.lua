@@ -33,23 +33,27 @@ local function sweep(effort, written)
   end
 
   -- Large sets take turns, because a random choice of tags would seldom find a
-  -- few of them among a million small ones. One that is still dirty when the
-  -- budget ends keeps its place at the front.
-  if written then enqueue_if_big(written) end
-  local last = call('ZRANGE', queue, -1, -1, 'WITHSCORES')
-  local back, tidy = tonumber(last[2] or '0'), 0
-  while last[1] and tidy < 2 and budget > 0 do
-    local tag, size, found = call('ZRANGE', queue, 0, 0)[1], 0, 0
+  -- few of them among a million small ones. Their score is the sweep at which
+  -- they are due, and the empty member counts sweeps, negated. A set that is
+  -- still dirty when the budget ends keeps its place at the front.
+  if written and not call('ZSCORE', queue, written) then enqueue_if_big(written) end
+  local now, tidy = -tonumber(call('ZINCRBY', queue, -1, '')), 0
+  while tidy < 2 and budget > 0 do
+    local tag, size, found = call('ZRANGEBYSCORE', queue, 0, now, 'LIMIT', 0, 1)[1], 0, 0
+    if not tag then break end
     for _, set in ipairs({ shard .. 'd:' .. tag, shard .. 't:' .. tag }) do
       local members = call('SCARD', set)
       if members > 0 and budget > 0 then found = found + clean(set, tag) end
       size = size + members
     end
     if budget <= 0 and found >= FIRST_SAMPLE then break end
-    back = back + 1
-    if size - found > BIG then call('ZADD', queue, back, tag) else call('ZREM', queue, tag) end
     if found < FIRST_SAMPLE then tidy = tidy + 1 end
-    if tag == last[1] then break end
+    if size - found > BIG then
+      -- A clean set can wait while the index grows by a thirtieth of its size.
+      call('ZADD', queue, now + 1 + (found == 0 and math.floor(size / 8000) or 0), tag)
+    else
+      call('ZREM', queue, tag)
+    end
   end
 
   -- Random tags cost one credit each, and dirt earns more: the walk keeps itself
@@ -61,18 +65,25 @@ local function sweep(effort, written)
   while credit >= 1 and budget > 0 do
     local wanted = math.min(math.floor(credit), 64)
     local tags, gone = call('SRANDMEMBER', registry, wanted), {}
-    local before = removed
-    for _, tag in ipairs(tags) do
+    if #tags == 0 then
+      credit = 0
+      break
+    end
+    local before, queued = removed, call('ZMSCORE', queue, unpack(tags))
+    for i, tag in ipairs(tags) do
       if budget <= 0 then break end
-      local seen = examined
-      local found, more, empty = clean(shard .. 't:' .. tag, tag)
-      if more then
-        enqueue_if_big(tag)
-      elseif empty and select(3, clean(shard .. 'd:' .. tag, tag)) then
-        gone[#gone + 1] = tag
+      credit = credit - 1
+      if not queued[i] then
+        local seen = examined
+        local found, more, empty = clean(shard .. 't:' .. tag, tag)
+        if more then
+          enqueue_if_big(tag)
+        elseif empty and select(3, clean(shard .. 'd:' .. tag, tag)) then
+          gone[#gone + 1] = tag
+        end
+        seen = math.min(examined - seen, FIRST_SAMPLE)
+        credit = credit + 2.5 * (seen == 0 and 1 or found / seen)
       end
-      seen = math.min(examined - seen, FIRST_SAMPLE)
-      credit = credit - 1 + 2.5 * (seen == 0 and 1 or found / seen)
     end
     if #gone > 0 then call('SREM', registry, unpack(gone)) end
     if #tags < wanted and removed == before then credit = 0 end -- it has seen them all
