@@ -3,7 +3,9 @@ package main
 import (
 	"bytes"
 	"context"
+	"encoding/json"
 	"errors"
+	"fmt"
 	"os"
 	"os/exec"
 	"slices"
@@ -139,4 +141,36 @@ func (c *cli) pipe(stdin string, args ...string) string {
 		c.t.Fatalf("tagctl %.200q: status %d: %s", args, got.status, got.stderr)
 	}
 	return got.stdout
+}
+
+// purge returns the number of entries that a purge deleted.
+func (c *cli) purge(args ...string) int {
+	c.t.Helper()
+	var result purgeResult
+	if err := json.Unmarshal([]byte(c.run(append([]string{"purge", "--json"}, args...)...)), &result); err != nil {
+		c.t.Fatal(err)
+	}
+	return result.Deleted
+}
+
+// fails checks that tagctl exits with status and says one line that has all of
+// the phrases, and returns that line.
+func (c *cli) fails(status int, args []string, phrases ...string) string {
+	c.t.Helper()
+	got := c.try("", args...)
+	lacking := slices.ContainsFunc(phrases, func(phrase string) bool { return !strings.Contains(got.stderr, phrase) })
+	if got.status != status || got.stdout != "" || strings.Count(got.stderr, "\n") != 1 || lacking {
+		c.t.Errorf("tagctl %q: got %+v; want status %d and one line with %q", args, got, status, phrases)
+	}
+	return got.stderr
+}
+
+// entryLines returns a file for load: the keys "0" to "n-1", each with the value
+// and with the tags "all" and its own key.
+func entryLines(n int, value string) string {
+	var file strings.Builder
+	for i := range n {
+		fmt.Fprintf(&file, `{"key":"%d","value":%q,"tags":["all","%[1]d"],"ttl":"1h"}`+"\n", i, value)
+	}
+	return file.String()
 }

@@ -16,6 +16,8 @@ import (
 type input struct {
 	io.Reader
 	name string // for messages
+	size int64  // in bytes, or 0 if it is not a regular file
+	raw  *interruptible
 }
 
 // openText opens path, or stdin for "-", as UTF-8 without a byte order mark.
@@ -31,17 +33,22 @@ func (a *app) openText(ctx context.Context, path string) (*input, error) {
 // closed when the command has ended.
 func (a *app) openBytes(ctx context.Context, path string) (*input, error) {
 	if path == "-" {
-		return &input{&interruptible{ctx: ctx, source: a.stdin}, "standard input"}, nil
+		raw := &interruptible{ctx: ctx, source: a.stdin}
+		return &input{Reader: raw, name: "standard input", raw: raw}, nil
 	}
 	file, err := os.Open(path)
 	if err != nil {
 		return nil, withStatus(statusUsage, err)
 	}
 	a.onExit(func() { _ = file.Close() })
-	if info, err := file.Stat(); err == nil && info.IsDir() {
+	info, err := file.Stat()
+	if err != nil {
+		return nil, err
+	} else if info.IsDir() {
 		return nil, usagef("%s is a directory, not a file", path)
 	}
-	return &input{&interruptible{ctx: ctx, source: file}, path}, nil
+	raw := &interruptible{ctx: ctx, source: file}
+	return &input{Reader: raw, name: path, size: info.Size(), raw: raw}, nil
 }
 
 // interruptible lets Ctrl-C end a read from a terminal or a silent pipe. Such a
@@ -50,6 +57,7 @@ type interruptible struct {
 	ctx    context.Context
 	source io.Reader
 	buffer []byte // an abandoned read must not write to the caller's
+	offset int
 }
 
 func (r *interruptible) Read(p []byte) (int, error) {
@@ -68,6 +76,7 @@ func (r *interruptible) Read(p []byte) (int, error) {
 	}()
 	select {
 	case err := <-done:
+		r.offset += n
 		return copy(p, r.buffer[:n]), err
 	case <-r.ctx.Done():
 		return 0, r.ctx.Err()

@@ -5,6 +5,8 @@ import (
 	"encoding/json"
 	"fmt"
 	"io"
+	"iter"
+	"slices"
 	"strings"
 	"sync"
 
@@ -89,9 +91,11 @@ func count[N int | int64](n N, one, many string) string {
 	return fmt.Sprintf("%d %s", n, many)
 }
 
+const nullUsage = "print only the names, each ended by NUL, for xargs -0"
+
 // nullFlag gives a command that prints a list of names its -0 flag.
 func nullFlag(cmd *cobra.Command) *bool {
-	return cmd.Flags().BoolP("null", "0", false, "print only the names, each ended by NUL, for xargs -0")
+	return cmd.Flags().BoolP("null", "0", false, nullUsage)
 }
 
 // list streams names: one a line, ended by NUL, or as a JSON array.
@@ -146,4 +150,33 @@ func (l *list) close(cause error) error {
 		_, _ = l.out.WriteString("]\n")
 	}
 	return l.out.Flush()
+}
+
+// sortedRun is the length up to which a listing is sorted.
+const sortedRun = 10_000
+
+// inRuns passes a listing to emit in sorted runs without repeats, which gives
+// people an order and still takes bounded memory.
+func inRuns[T any](items iter.Seq2[T, error], compare func(a, b T) int, emit func(T) error) error {
+	var run []T
+	flush := func() error {
+		slices.SortFunc(run, compare)
+		for _, item := range slices.CompactFunc(run, func(a, b T) bool { return compare(a, b) == 0 }) {
+			if err := emit(item); err != nil {
+				return err
+			}
+		}
+		run = run[:0]
+		return nil
+	}
+	for item, err := range items {
+		if err == nil && len(run) == sortedRun {
+			err = flush()
+		}
+		if err != nil {
+			return err
+		}
+		run = append(run, item)
+	}
+	return flush()
 }

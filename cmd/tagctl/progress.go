@@ -1,6 +1,7 @@
 package main
 
 import (
+	"iter"
 	"sync"
 	"sync/atomic"
 	"time"
@@ -25,7 +26,7 @@ func (p *progress) add(n int) { p.done.Add(int64(n)) }
 func (p *progress) set(n int) { p.done.Store(int64(n)) }
 
 // progress starts a bar that fills at total, or only counts if total is 0.
-func (a *app) progress(label string, total int64) *progress {
+func (a *app) progress(label string, total int64, options ...progressbar.Option) *progress {
 	p := &progress{stop: func() {}}
 	if !a.stderrTTY || a.getenv("TERM") == "dumb" {
 		return p
@@ -36,21 +37,45 @@ func (a *app) progress(label string, total int64) *progress {
 		select {
 		case <-quit:
 		case <-time.After(progressDelay):
-			a.draw(p, label, total, quit)
+			a.draw(p, label, total, options, quit)
 		}
 	})
 	p.stop = sync.OnceFunc(func() { close(quit); drawing.Wait() })
 	return p
 }
 
-func (a *app) draw(p *progress, label string, total int64, quit <-chan struct{}) {
+// inputProgress follows a file by its bytes and a pipe by the number given to
+// report, which must be called by whoever reads in.
+func (a *app) inputProgress(label string, in *input) (bar *progress, report func(done int)) {
+	if in.size > 0 {
+		bar = a.progress(label, in.size, progressbar.OptionShowBytes(true), progressbar.OptionUseIECUnits(true))
+		return bar, func(int) { bar.set(in.raw.offset) }
+	}
+	bar = a.progress(label, 0)
+	if in.raw.source == a.stdin && a.stdinTTY {
+		bar.stop() // it would overwrite what the user types
+	}
+	return bar, bar.set
+}
+
+// counting adds each of the items to bar as it passes.
+func counting[T any](items iter.Seq2[T, error], bar *progress) iter.Seq2[T, error] {
+	return func(yield func(T, error) bool) {
+		items(func(item T, err error) bool {
+			bar.add(1)
+			return yield(item, err)
+		})
+	}
+}
+
+func (a *app) draw(p *progress, label string, total int64, options []progressbar.Option, quit <-chan struct{}) {
 	if total <= 0 {
 		total = -1
 	}
-	bar := progressbar.NewOptions64(total,
+	bar := progressbar.NewOptions64(total, append(options,
 		progressbar.OptionSetWriter(a.stderr), progressbar.OptionSetDescription(label),
 		progressbar.OptionShowCount(), progressbar.OptionSetWidth(20),
-		progressbar.OptionSetSpinnerChangeInterval(0), progressbar.OptionSpinnerType(9))
+		progressbar.OptionSetSpinnerChangeInterval(0), progressbar.OptionSpinnerType(9))...)
 	ticker := time.NewTicker(progressTick)
 	defer ticker.Stop()
 	for {

@@ -21,17 +21,25 @@ func rootCommand(a *app) *cobra.Command {
 Exit status: 0 done, 1 failed or incomplete, 2 wrong usage or input, 3 not found.`,
 		Example: `  tagctl demo
   tagctl --url redis://cache.internal:6379 -n shop purge product:42`,
+		Args:          unknownCommand,
 		SilenceErrors: true,
 		SilenceUsage:  true,
 		PersistentPreRunE: func(cmd *cobra.Command, _ []string) error {
 			if err := errors.Join(cmd.ValidateRequiredFlags(), cmd.ValidateFlagGroups()); err != nil {
 				return commandLineError{err}
 			}
-			if null, _ := cmd.Flags().GetBool("null"); null && a.json {
+			if null := cmd.Flags().Lookup("null"); a.json && null != nil && null.Changed && null.Usage == nullUsage {
 				return commandLineError{errors.New("-0 and --json exclude each other")}
 			}
 			return a.resolve(cmd.Flags().Changed)
 		},
+	}
+	version := root.Flags().Bool("version", false, "print the version")
+	root.RunE = func(*cobra.Command, []string) error {
+		if *version {
+			return a.printBuild()
+		}
+		return root.Help()
 	}
 	root.SetIn(a.stdin)
 	root.SetOut(a.stdout)
@@ -46,9 +54,13 @@ Exit status: 0 done, 1 failed or incomplete, 2 wrong usage or input, 3 not found
 			root.AddCommand(cmd)
 		}
 	}
+	group("Entries", setCommand(a), getCommand(a), deleteCommand(a), loadCommand(a), purgeCommand(a))
+	group("Inspection", tagsCommand(a), keysCommand(a), inspectCommand(a), statsCommand(a), namespacesCommand(a))
 	group("Versions and manifests", append(versionCommands(a), manifestCommands(a)...)...)
 	group("Events", eventCommands(a)...)
-	group("Upkeep", doctorCommands(a)...)
+	group("Upkeep", append(doctorCommands(a), pruneCommand(a))...)
+	root.AddCommand(demoCommand(a))
+	addShellCommands(root)
 	checkArguments(root)
 	return root
 }
@@ -66,6 +78,7 @@ func commonFlags(a *app, root *cobra.Command) {
 	flags.StringVar(&a.options.TLSCA, "tls-ca", "", "use TLS and trust the authorities in PEM `FILE`")
 	flags.StringVar(&a.options.TLSCert, "tls-cert", "", "use TLS with the client certificate in PEM `FILE`")
 	flags.StringVar(&a.options.TLSKey, "tls-key", "", "PEM `FILE` with the client certificate's key")
+	_ = root.RegisterFlagCompletionFunc("namespace", a.completeNamespaces)
 }
 
 // checkArguments makes every mistake in the arguments of cmd and its

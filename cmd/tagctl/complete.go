@@ -1,0 +1,95 @@
+package main
+
+import (
+	"context"
+	"slices"
+	"strings"
+	"time"
+
+	"github.com/spf13/cobra"
+
+	"github.com/tagevict/tagevict/internal/display"
+	"github.com/tagevict/tagevict/internal/engine"
+	"github.com/tagevict/tagevict/internal/index"
+)
+
+// A shell waits for completions, so they are few and come soon or not at all.
+const (
+	completionTime = 2 * time.Second
+	completionMost = 500
+)
+
+// completeTags completes the names of tags that have a live entry.
+func (a *app) completeTags(cmd *cobra.Command, args []string, prefix string) ([]string, cobra.ShellCompDirective) {
+	return a.complete(cmd, func(ctx context.Context) (names []string) {
+		store, err := a.openStore(ctx, engine.Config{ReadOnly: true})
+		if err != nil {
+			return nil
+		}
+		offer := func(tag string) bool {
+			// Completion scripts pass candidates through the shell, and anyone
+			// who can write a tag chooses them.
+			inert := display.Name(tag) == tag && !strings.ContainsAny(tag, "$`")
+			return inert && strings.HasPrefix(tag, prefix) && !slices.Contains(args, tag)
+		}
+		for tag, err := range index.Tags(ctx, store, index.TagQuery{Match: offer, Rough: true}) {
+			if err != nil || len(names) == completionMost {
+				break
+			}
+			names = append(names, tag.Name)
+		}
+		return names
+	})
+}
+
+func (a *app) completeNamespaces(cmd *cobra.Command, _ []string, prefix string) ([]string, cobra.ShellCompDirective) {
+	return a.complete(cmd, func(ctx context.Context) []string {
+		run, err := a.runner(ctx)
+		if err != nil {
+			return nil
+		}
+		names, _ := index.Namespaces(ctx, run)
+		return slices.DeleteFunc(names, func(name string) bool { return !strings.HasPrefix(name, prefix) })
+	})
+}
+
+func (a *app) complete(cmd *cobra.Command, candidates func(context.Context) []string) (names []string, _ cobra.ShellCompDirective) {
+	if a.resolve(cmd.Flags().Changed) == nil {
+		limit := completionTime
+		if cmd.Flags().Changed("timeout") {
+			limit = a.timeout
+		}
+		ctx, cancel := context.WithTimeout(cmd.Context(), limit)
+		defer cancel()
+		names = candidates(ctx)
+	}
+	slices.Sort(names)
+	return slices.Compact(names), cobra.ShellCompDirectiveNoFileComp
+}
+
+// firstArgument limits a completion to a command's first argument.
+func firstArgument(complete cobra.CompletionFunc) cobra.CompletionFunc {
+	return func(cmd *cobra.Command, args []string, prefix string) ([]string, cobra.ShellCompDirective) {
+		if len(args) > 0 {
+			return nil, cobra.ShellCompDirectiveNoFileComp
+		}
+		return complete(cmd, args, prefix)
+	}
+}
+
+// addShellCommands adds cobra's own commands early, to give them examples.
+func addShellCommands(root *cobra.Command) {
+	root.InitDefaultHelpCmd()
+	root.InitDefaultCompletionCmd()
+	for path, example := range map[string]string{
+		"help":                  "tagctl help purge",
+		"completion":            "source <(tagctl completion bash)",
+		"completion bash":       "source <(tagctl completion bash)",
+		"completion zsh":        "source <(tagctl completion zsh)",
+		"completion fish":       "tagctl completion fish | source",
+		"completion powershell": "tagctl completion powershell | Out-String | Invoke-Expression",
+	} {
+		cmd, _, _ := root.Find(strings.Fields(path))
+		cmd.Example = "  " + example
+	}
+}

@@ -1,0 +1,113 @@
+package main
+
+import (
+	"io"
+	"os"
+	"path/filepath"
+	"strings"
+	"testing"
+
+	"github.com/tagevict/tagevict/internal/testserver"
+)
+
+// This test stops short of connecting, since the default is no server of ours.
+func TestTheServerComesFromTheFlagThenTheEnvironment(t *testing.T) {
+	for want, c := range map[string]struct {
+		args []string
+		env  map[string]string
+	}{
+		"flag":                   {[]string{"--url", "flag"}, map[string]string{"TAGCTL_URL": "own", "REDIS_URL": "shared"}},
+		"own":                    {nil, map[string]string{"TAGCTL_URL": "own", "REDIS_URL": "shared"}},
+		"shared":                 {nil, map[string]string{"REDIS_URL": "shared"}},
+		"redis://127.0.0.1:6379": {},
+	} {
+		a := newApp(nil, io.Discard, io.Discard, func(name string) string { return c.env[name] })
+		if status := a.run(t.Context(), append([]string{"--version"}, c.args...)); status != statusDone || a.options.URL != want || a.namespace != "default" {
+			t.Errorf("got status %d, %q and namespace %q; want %q", status, a.options.URL, a.namespace, want)
+		}
+	}
+}
+
+// works checks that a write and a purge succeed with the flags.
+func (c *cli) works(flags ...string) {
+	c.t.Helper()
+	c.run(append([]string{"set", "k", "v", "--tag", "t"}, flags...)...)
+	if deleted := c.purge(append([]string{"t"}, flags...)...); deleted != 1 {
+		c.t.Errorf("with %q the purge deleted %d", flags, deleted)
+	}
+}
+
+// refused checks for one line that names the address and the cause, and no password.
+func (c *cli) refused(address, cause string, flags ...string) {
+	c.t.Helper()
+	if line := c.fails(statusFailed, append([]string{"purge", "t"}, flags...), address, cause); strings.Contains(line, "secret") {
+		c.t.Errorf("the password is in %q", line)
+	}
+}
+
+func passwordFile(t *testing.T, password string) string {
+	path := filepath.Join(t.TempDir(), "password")
+	if err := os.WriteFile(path, []byte(password+"\r\n"), 0o600); err != nil {
+		t.Fatal(err)
+	}
+	return path
+}
+
+func TestPasswordsAndACLUsers(t *testing.T) {
+	t.Parallel()
+	server := testserver.Redis(t, "--requirepass", "a/secret@", "--user", "app", "on", ">app-secret", "~te:*", "&te:*", "+@all", "-@dangerous")
+	c := newCLI(t, server.Addr)
+	c.works("--url", "redis://:a/secret@@"+server.Addr+"/3")
+	c.works("--url", "redis://app@"+server.Addr, "--password-file", passwordFile(t, "app-secret"))
+	c.refused(server.Addr, "a password is required")
+	c.refused(server.Addr, "wrong user name or password", "--url", "redis://app:wrong-secret@"+server.Addr)
+	c.refused(server.Addr, "DB index is out of range", "--url", "redis://app:app-secret@"+server.Addr+"/99")
+}
+
+func TestAServerThatIsDownOrSilent(t *testing.T) {
+	t.Parallel()
+	proxy := testserver.NewProxy(t, redisKind.shared(t).Addr)
+	proxy.Stall()
+	newCLI(t, proxy.Addr).refused(proxy.Addr, "no answer within 200ms", "--timeout", "200ms")
+
+	path := filepath.Join(t.TempDir(), "gone")
+	newCLI(t, "unix://:secret@"+path).refused(path, "cannot connect")
+}
+
+func TestUnixSocket(t *testing.T) {
+	t.Parallel()
+	newCLI(t, "unix://"+testserver.Unix(t).Addr).works()
+}
+
+func TestTLS(t *testing.T) {
+	t.Parallel()
+	server := testserver.TLS(t)
+	c := newCLI(t, "rediss://"+server.Addr)
+	c.works("--tls-ca", server.CAFile, "--tls-cert", server.CertFile, "--tls-key", server.KeyFile)
+	c.refused(server.Addr, "unknown authority", "--tls-cert", server.CertFile, "--tls-key", server.KeyFile)
+	c.refused(server.Addr, "--tls-cert", "--tls-ca", server.CAFile)
+	c.refused(server.Addr, "use rediss://", "--url", server.Addr)
+	plain := server.Nodes[0].Addr
+	c.refused(plain, "does not speak TLS", "--url", "rediss://"+plain, "--timeout", "500ms")
+}
+
+func TestSentinelAndReplicas(t *testing.T) {
+	t.Parallel()
+	server := testserver.Sentinel(t, 1)
+	c := newCLI(t, "redis://"+testserver.DataUser+":"+testserver.DataPassword+"@"+server.Addr)
+	via := func(master, password string, more ...string) []string {
+		return append(more, "--sentinel-master", master, "--sentinel-user", testserver.SentinelUser, "--sentinel-password-file", passwordFile(t, password))
+	}
+	c.works(via(testserver.MasterSet, testserver.SentinelPassword)...)
+	c.refused(server.Addr, "wrong user name or password", via(testserver.MasterSet, testserver.DataPassword)...)
+	c.refused(server.Addr, "no primary of that name", via("other", testserver.SentinelPassword)...)
+	c.refused(server.Addr, "it is a Sentinel", "--url", "redis://"+testserver.SentinelUser+":"+testserver.SentinelPassword+"@"+server.Addr)
+	c.refused(server.Nodes[1].Addr, "it is a replica", "--url", server.Nodes[1].Addr)
+
+	c.url = server.Nodes[0].Addr
+	c.run("set", "k", "v", "--tag", "t")
+	if deleted := c.purge("t", "--wait-replicas", "1", "--timeout", "1m"); deleted != 1 {
+		t.Errorf("deleted %d", deleted)
+	}
+	c.refused(c.url, "too few replicas", "--wait-replicas", "2", "--timeout", "1s")
+}

@@ -1,0 +1,63 @@
+package main
+
+import (
+	"cmp"
+
+	"github.com/spf13/cobra"
+
+	"github.com/tagevict/tagevict"
+	"github.com/tagevict/tagevict/internal/engine"
+	"github.com/tagevict/tagevict/internal/limits"
+)
+
+func deleteCommand(a *app) *cobra.Command {
+	var (
+		lazy     bool
+		replicas int
+	)
+	cmd := &cobra.Command{
+		Use:   "delete KEY...",
+		Short: "Remove entries by key",
+		Long:  `Remove entries by key. A key that has no entry is not an error.`,
+		Example: `  tagctl delete /products/42 /products/43
+  tagctl delete --lazy session:9f2c`,
+		Args:              cobra.MinimumNArgs(1),
+		ValidArgsFunction: cobra.NoFileCompletions,
+		RunE: func(cmd *cobra.Command, keys []string) error {
+			ctx := cmd.Context()
+			if err := cmp.Or(limits.Keys(keys...), limits.NotNegative("--wait-replicas", replicas)); err != nil {
+				return err
+			}
+			store, err := a.openStore(ctx, engine.Config{Kind: storeKind(lazy), WaitReplicas: replicas})
+			if err != nil {
+				return err
+			}
+			result, err := store.Invalidate(ctx, tagevict.InvalidateRequest{Keys: keys})
+			if err == nil && result.Removed == 0 && !store.Status().Recorded {
+				err = a.unknownNamespace(ctx)
+			}
+			if err != nil {
+				return err
+			}
+			named := len(limits.Distinct(keys))
+			if !lazy && result.Removed < named && a.lazyInUse(ctx) {
+				a.warnf("the namespace has a lazy store too; --lazy deletes from that")
+			}
+			switch {
+			case a.json:
+				return a.printJSON(struct {
+					place
+					Deleted int `json:"deleted"`
+				}{a.place(), result.Removed})
+			case lazy:
+				a.printf("Deleted %s from the lazy store of %s.\n", count(named, "key", "keys"), a.where())
+			default:
+				a.printf("Deleted %s from %s.\n", count(result.Removed, "entry", "entries"), a.where())
+			}
+			return nil
+		},
+	}
+	cmd.Flags().BoolVar(&lazy, "lazy", false, "delete from the lazy store")
+	waitReplicasFlag(cmd, &replicas)
+	return cmd
+}

@@ -1,0 +1,206 @@
+package main
+
+import (
+	"context"
+	"fmt"
+	"slices"
+	"strings"
+
+	"github.com/tagevict/tagevict/internal/display"
+	"github.com/tagevict/tagevict/internal/engine"
+	"github.com/tagevict/tagevict/internal/operator"
+	"github.com/tagevict/tagevict/internal/plain"
+)
+
+// promptTags is how many tags are shown above a question.
+const promptTags = 20
+
+// purgeJob is one run of purge.
+type purgeJob struct {
+	*app
+	purgeFlags
+	match func(tag string) bool // nil without --match
+	tags  []string
+
+	stores    operator.Stores // zero with --plain-prefix
+	lazyInUse bool
+	target    interface {
+		operator.KeyLister
+		Purge(ctx context.Context, progress func(removed int), tags ...string) (int, error)
+	}
+}
+
+// purgeResult is the JSON of purge.
+type purgeResult struct {
+	place
+	Tags        []string `json:"tags"`
+	Deleted     int      `json:"deleted"`
+	WouldDelete *int     `json:"would_delete,omitempty"`
+	Lazy        bool     `json:"lazy"`
+}
+
+func (p *purgeJob) run(ctx context.Context) error {
+	if err := p.open(ctx); err != nil {
+		return err
+	}
+	if p.dryRun {
+		return p.rehearse(ctx)
+	}
+	if !p.yes && (p.all || p.match != nil && len(p.tags) > 0) {
+		if err := p.ask(ctx); err != nil {
+			return err
+		}
+	}
+	removed, err := p.remove(ctx)
+	if err != nil {
+		return fmt.Errorf("%w; %s removed so far, and it is safe to repeat the purge", err, count(removed, "entry", "entries"))
+	}
+	if removed == 0 {
+		if err := p.explainNothing(ctx); err != nil {
+			return err
+		}
+	}
+	if p.json {
+		return p.printJSON(p.result(removed, nil))
+	}
+	p.printf("Purged %s: %s.\n", p.subject(), p.effect(removed, "removed"))
+	return nil
+}
+
+func (p *purgeJob) open(ctx context.Context) (err error) {
+	if p.plainPrefix != "" {
+		run, err := p.runner(ctx)
+		p.target = plain.New(run, p.plainPrefix)
+		return err
+	}
+	p.stores, err = p.openStores(ctx, engine.Config{Kind: storeKind(p.lazy), WaitReplicas: p.replicas, ReadOnly: p.dryRun})
+	if err != nil {
+		return err
+	}
+	p.target = p.stores
+	p.lazyInUse, _ = p.stores.Lazy.Exists(ctx) // with a node down, the others must still be purged
+	if p.match != nil {
+		bar := p.progress("matching", 0)
+		defer bar.stop()
+		p.tags, err = p.stores.Match(ctx, func(tag string) bool { bar.add(1); return p.match(tag) })
+	}
+	return err
+}
+
+func (p *purgeJob) remove(ctx context.Context) (int, error) {
+	var total int64
+	if p.stderrTTY {
+		total = p.stores.Estimate(ctx, p.tags)
+	}
+	bar := p.progress("purging", total)
+	defer bar.stop()
+	if p.all {
+		return p.stores.Clear(ctx, bar.set)
+	}
+	return p.target.Purge(ctx, bar.set, p.tags...)
+}
+
+// explainNothing looks for a mistake behind a purge that found no entry.
+func (p *purgeJob) explainNothing(ctx context.Context) error {
+	if p.plainPrefix != "" || p.lazyInUse {
+		return nil
+	}
+	if p.lazy || !p.stores.TagSets.Status().Recorded {
+		if err := p.unknownNamespace(ctx); err != nil {
+			return err
+		}
+	}
+	if p.lazy {
+		p.warnf("the namespace has no lazy store; without --lazy, its tag sets are purged too")
+	} else if p.match == nil && slices.ContainsFunc(p.tags, func(tag string) bool { return strings.Contains(tag, "*") }) {
+		p.warnf("a * in a tag stands for itself; --match takes a pattern")
+	}
+	return nil
+}
+
+// survey counts what the purge would remove.
+func (p *purgeJob) survey(ctx context.Context) (each []int, entries int, err error) {
+	bar := p.progress("counting", 0)
+	if p.all {
+		entries, err = p.stores.CountAll(ctx, bar.set)
+	} else {
+		each, entries, err = operator.Count(ctx, p.target, p.tags, func() { bar.add(1) })
+	}
+	if bar.stop(); err == nil && entries == 0 {
+		err = p.explainNothing(ctx)
+	}
+	return each, entries, err
+}
+
+func (p *purgeJob) rehearse(ctx context.Context) error {
+	each, entries, err := p.survey(ctx)
+	if err != nil {
+		return err
+	}
+	if p.json {
+		return p.printJSON(p.result(0, &entries))
+	}
+	err = p.listTags(&table{out: p.stdout}, each)
+	p.printf("Would purge %s: %s.\n", p.subject(), p.effect(entries, "to remove"))
+	return err
+}
+
+func (p *purgeJob) ask(ctx context.Context) error {
+	each, entries, err := p.survey(ctx)
+	if err != nil {
+		return err
+	}
+	_ = p.listTags(&table{out: p.stderr}, each[:min(len(each), promptTags)])
+	if more := len(each) - promptTags; more > 0 {
+		fmt.Fprintf(p.stderr, "and %d more; --dry-run lists them all\n", more)
+	}
+	return p.confirm(ctx, false, fmt.Sprintf("purge %s (%s)", p.subject(), p.effect(entries, "to remove")))
+}
+
+// listTags shows as many tags as it has counts for.
+func (p *purgeJob) listTags(t *table, entries []int) error {
+	for i, n := range entries {
+		if i == 0 {
+			t.row("TAG", "ENTRIES")
+		}
+		if p.lazy {
+			t.row(display.Name(p.tags[i]), "uncounted")
+		} else {
+			t.row(display.Name(p.tags[i]), n)
+		}
+	}
+	return t.flush()
+}
+
+// subject says what is purged, and where.
+func (p *purgeJob) subject() string {
+	what, where := count(len(p.tags), "tag", "tags"), p.where()
+	if p.all {
+		what = "everything"
+	} else if len(p.tags) == 1 {
+		what = display.Name(p.tags[0])
+	}
+	if p.plainPrefix != "" {
+		where = fmt.Sprintf("the sets under %q on %s", p.plainPrefix, p.server)
+	}
+	return what + " in " + where
+}
+
+func (p *purgeJob) effect(entries int, verb string) string {
+	counted := count(entries, "entry", "entries") + " " + verb
+	switch {
+	case !p.lazyInUse || len(p.tags) == 0 && !p.all:
+		return counted
+	case p.lazy:
+		return "lazy store only, which does not count its entries"
+	}
+	return counted + ", besides those of the lazy store"
+}
+
+func (p *purgeJob) result(deleted int, wouldDelete *int) purgeResult {
+	result := purgeResult{p.place(), jsonNames(p.tags), deleted, wouldDelete, p.lazyInUse}
+	if p.plainPrefix != "" {
+		result.Namespace = ""
+	}
+	return result
+}

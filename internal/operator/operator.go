@@ -1,0 +1,110 @@
+// Package operator works on a namespace for someone who need not know which
+// store its services use, and who may have mistyped its name.
+package operator
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"slices"
+	"strings"
+
+	"github.com/tagevict/tagevict/internal/engine"
+	"github.com/tagevict/tagevict/internal/index"
+	"github.com/tagevict/tagevict/internal/runner"
+)
+
+// Stores is the two stores of one namespace, opened with engine.Config.Attach.
+// TagSets is nil to leave that store out.
+type Stores struct {
+	TagSets, Lazy *engine.Engine
+}
+
+// Purge purges the tags in both stores and returns the number of tag-set
+// entries removed. The lazy store cannot count.
+func (s Stores) Purge(ctx context.Context, progress func(removed int), tags ...string) (int, error) {
+	return s.invalidate(ctx, progress, func(e *engine.Engine, progress func(int)) (int, error) {
+		return e.PurgeWithProgress(ctx, progress, tags...)
+	})
+}
+
+// Clear is Purge for every entry.
+func (s Stores) Clear(ctx context.Context, progress func(removed int)) (int, error) {
+	return s.invalidate(ctx, progress, func(e *engine.Engine, progress func(int)) (int, error) {
+		return e.ClearWithProgress(ctx, progress)
+	})
+}
+
+// invalidate goes on to the tag sets even if the lazy store fails. An entry of
+// either store may be built from entries of the other, so the lazy store, which
+// costs next to nothing, is done both before and after.
+func (s Stores) invalidate(ctx context.Context, progress func(int), run func(*engine.Engine, func(int)) (int, error)) (int, error) {
+	_, lazyErr := run(s.Lazy, nil)
+	removed, err := 0, error(nil)
+	if s.TagSets != nil {
+		removed, err = run(s.TagSets, progress)
+	}
+	if err == nil && lazyErr == nil && removed > 0 {
+		_, lazyErr = run(s.Lazy, nil)
+	}
+	if lazyErr != nil {
+		lazyErr = fmt.Errorf("in the lazy store: %w", lazyErr)
+	}
+	return removed, cmp.Or(err, lazyErr)
+}
+
+// InUse says which of the stores have ever been used.
+func (s Stores) InUse(ctx context.Context) (tagSets, lazy bool, err error) {
+	if s.TagSets != nil {
+		if tagSets, err = s.TagSets.Exists(ctx); err != nil {
+			return false, false, err
+		}
+	}
+	lazy, err = s.Lazy.Exists(ctx)
+	return tagSets, lazy, err
+}
+
+// UnknownError reports a namespace that has no key on a server that has other
+// namespaces, or may have.
+type UnknownError struct {
+	Others []string
+	Cause  error // why Others may be incomplete
+}
+
+func (e *UnknownError) Error() string {
+	const most = 20
+	var parts []string
+	if len(e.Others) > 0 {
+		list := "the server has: " + strings.Join(e.Others[:min(len(e.Others), most)], ", ")
+		if len(e.Others) > most {
+			list += fmt.Sprintf(" and %d more", len(e.Others)-most)
+		}
+		parts = append(parts, list)
+	}
+	if errors.Is(e.Cause, context.DeadlineExceeded) {
+		parts = append(parts, "'tagctl namespaces' lists them all")
+	} else if e.Cause != nil {
+		parts = append(parts, "cannot "+e.Cause.Error())
+	}
+	return strings.Join(parts, "; ")
+}
+
+// Find looks for any key of a namespace. It returns false and no error if the
+// server has no namespace at all, and an *UnknownError if it may have others.
+// It scans the keyspace for at most the runner's timeout, so ask the stores
+// first.
+func Find(ctx context.Context, run *runner.Runner, namespace string) (bool, error) {
+	bounded, cancel := context.WithTimeout(ctx, run.Timeout())
+	defer cancel()
+	names, err := index.Namespaces(bounded, run)
+	switch {
+	case slices.Contains(names, namespace):
+		return true, nil
+	case ctx.Err() != nil:
+		return false, ctx.Err()
+	case len(names) == 0 && err == nil:
+		return false, nil
+	}
+	return false, &UnknownError{names, err}
+}
