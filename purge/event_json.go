@@ -107,8 +107,8 @@ func encodeAll(events []Event) ([]string, error) {
 }
 
 func decodeEvent(text string) (Event, error) {
-	if event, ok := decodePlain(text); ok {
-		return event, event.check()
+	if event, ok := decodePlain(text); ok && event.check() == nil {
+		return event, nil
 	}
 	return decodeJSON(text)
 }

@@ -14,6 +14,8 @@ import (
 	"go.opentelemetry.io/otel/metric"
 	"go.opentelemetry.io/otel/trace"
 
+	"github.com/tagevict/tagevict"
+	"github.com/tagevict/tagevict/internal/batch"
 	"github.com/tagevict/tagevict/internal/keyname"
 	"github.com/tagevict/tagevict/internal/limits"
 	"github.com/tagevict/tagevict/internal/runner"
@@ -57,6 +59,7 @@ type PubSubOptions struct {
 // closing.
 type PubSub struct {
 	runner     *runner.Runner
+	merger     *batch.Queue[publication, error]
 	recordSize string
 	logger     *slog.Logger
 	meters     meters
@@ -68,12 +71,14 @@ func NewPubSub(client rueidis.Client, options PubSubOptions) (*PubSub, error) {
 	if err != nil {
 		return nil, fmt.Errorf("purge: %w", err)
 	}
-	return &PubSub{
+	p := &PubSub{
 		runner:     runner.New(client, options.Timeout),
 		recordSize: strconv.Itoa(cmp.Or(options.RecordSize, defaultRecordSize)),
 		logger:     orDefault(options.Logger),
 		meters:     newMeters(telemetry.New(options.MeterProvider, options.TracerProvider, attribute.String("transport", "pubsub"))),
-	}, nil
+	}
+	p.merger = batch.New(publishBatch, p.sendMerged)
+	return p, nil
 }
 
 func checkClient(client rueidis.Client) error {
@@ -107,11 +112,12 @@ func (p *PubSub) Publish(ctx context.Context, events ...Event) (err error) {
 	ctx, span := p.meters.Start(ctx, "tagevict.events.publish")
 	defer func() { span.End(err) }()
 	for len(events) > 0 {
-		n := 0
-		for weight := 0; n < len(events) && weight < publishBatch; n++ {
+		n, weight := 0, 0
+		for ; n < len(events) && weight < publishBatch; n++ {
 			weight += 1 + len(events[n].Tags)
 		}
-		if err := p.send(ctx, []publication{{events[:n], texts[:n]}}); err != nil {
+		failure, err := p.merger.Do(ctx, newPublication(events[:n], texts[:n], weight), weight)
+		if err = cmp.Or(err, failure); err != nil {
 			return fmt.Errorf("purge: publish: %w", err)
 		}
 		p.meters.published.Add(ctx, n)
@@ -120,24 +126,41 @@ func (p *PubSub) Publish(ctx context.Context, events ...Event) (err error) {
 	return nil
 }
 
-// publication is one caller's events, and their encoded forms.
-type publication struct {
-	events []Event
-	texts  []string
+// publication is one caller's share of the arguments of publish.lua.
+type publication struct{ members, messages []string }
+
+func newPublication(events []Event, texts []string, members int) publication {
+	args := make([]string, 0, members+2*len(events))
+	for _, event := range events {
+		args = appendMembers(args, event)
+	}
+	for i, event := range events {
+		args = append(args, keyname.EventChannel(event.Type), texts[i])
+	}
+	return publication{args[:members], args[members:]}
+}
+
+// sendMerged lets callers who would wait for each other share one script.
+func (p *PubSub) sendMerged(ctx context.Context, publications []publication) []error {
+	errs := make([]error, len(publications))
+	err := p.send(ctx, publications)
+	for i := range errs {
+		// One caller's forbidden channel must not fail the others.
+		if errs[i] = err; len(errs) > 1 && errors.Is(err, tagevict.ErrDenied) {
+			errs[i] = p.send(ctx, publications[i:i+1])
+		}
+	}
+	return errs
 }
 
 func (p *PubSub) send(ctx context.Context, publications []publication) error {
 	args := append(make([]string, 0, 2+3*len(publications)), p.recordSize, "")
 	for _, publication := range publications {
-		for _, event := range publication.events {
-			args = appendMembers(args, event)
-		}
+		args = append(args, publication.members...)
 	}
 	args[1] = strconv.Itoa(len(args) - 2)
 	for _, publication := range publications {
-		for i, event := range publication.events {
-			args = append(args, keyname.EventChannel(event.Type), publication.texts[i])
-		}
+		args = append(args, publication.messages...)
 	}
 	_, err := p.runner.Do(ctx, runner.Call{Script: publishScript, Keys: changesKeys, Args: args, Repeatable: true})
 	return err

@@ -11,8 +11,13 @@ import (
 	"github.com/tagevict/tagevict/internal/runner"
 )
 
-// EventField is the field of a stream entry that holds the event.
-const EventField = "event"
+const (
+	// EventField is the field of a stream entry that holds the event.
+	EventField = "event"
+
+	// AnchorField marks an entry that is no event; see scripts/events/consume.lua.
+	AnchorField = "anchor"
+)
 
 // Stream returns up to count entries after the ID after. If there are none, it
 // waits for one for as long as patience.
