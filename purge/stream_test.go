@@ -2,6 +2,7 @@ package purge
 
 import (
 	"context"
+	"os"
 	"slices"
 	"strings"
 	"testing"
@@ -237,4 +238,32 @@ func TestPublishWaitsForReplicas(t *testing.T) {
 	tooMany, err := NewStream(server.Client(t), StreamOptions{WaitReplicas: 2, Timeout: 200 * time.Millisecond})
 	check(t, err)
 	matches(t, tooMany.Publish(t.Context(), Event{Type: "p", ID: "1"}), tagevict.ErrUnavailable)
+}
+
+func TestTheDocumentedRightsAreEnough(t *testing.T) {
+	t.Parallel()
+	manual, err := os.ReadFile("../docs/purging.md")
+	check(t, err)
+	_, rule, _ := strings.Cut(string(manual), "```acl\n")
+	rule, _, _ = strings.Cut(rule, "```")
+	server := testserver.Redis(t)
+	admin := server.Client(t)
+	testserver.Do(t, admin, append([]string{"ACL", "SETUSER", "events", "on", ">pw", "+@connection"}, strings.Fields(rule)...)...)
+	server.Option.Username, server.Option.Password, server.Option.ForceSingleClient = "events", "pw", true
+
+	for _, test := range []func(*testing.T, *testserver.Server){
+		streamCases["a dead consumer's events are claimed, and it is forgotten"],
+		streamCases["malformed and refused events are set aside and block nothing"],
+		gapCases["gap: the stream was deleted and made again"],
+		pubsubCases["subscribers get the types that they ask for"],
+		recordCases["the record is bounded, and what it forgot counts as changed"],
+		recordCases["a reader can ask whether an entity has changed"],
+	} {
+		test(t, server)
+	}
+	denied, err := testserver.Do(t, admin, "ACL", "LOG").ToArray()
+	check(t, err)
+	for _, entry := range denied {
+		t.Errorf("denied: %s", entry.String())
+	}
 }

@@ -1,0 +1,84 @@
+package main
+
+import (
+	"cmp"
+	"context"
+	"fmt"
+	"slices"
+	"strings"
+
+	"github.com/tagevict/tagevict/internal/engine"
+	"github.com/tagevict/tagevict/internal/limits"
+	"github.com/tagevict/tagevict/purge"
+	"github.com/tagevict/tagevict/tagset/manifest"
+	"github.com/tagevict/tagevict/versioned"
+)
+
+var serveKinds = []string{"tagsets", "lazy", "versions", "manifest", "stream"}
+
+// serveTarget is one --target.
+type serveTarget struct{ name, kind, build string }
+
+func (t serveTarget) stage() int {
+	switch t.kind {
+	case "manifest":
+		return 1
+	case "stream":
+		return 2
+	}
+	return 0
+}
+
+// serveTargets returns the distinct targets in the order of their stages.
+func serveTargets(names []string) ([]serveTarget, error) {
+	var targets []serveTarget
+	for _, name := range limits.Distinct(names) {
+		kind, build, hasBuild := strings.Cut(name, ":")
+		if !slices.Contains(serveKinds, kind) || hasBuild && (kind != "manifest" || build == "") {
+			return nil, usagef("--target must be tagsets, lazy, versions, manifest, manifest:BUILD or stream, got %s", limits.Quote(name))
+		}
+		targets = append(targets, serveTarget{name, kind, build})
+	}
+	slices.SortStableFunc(targets, func(a, b serveTarget) int { return cmp.Compare(a.stage(), b.stage()) })
+	return targets, nil
+}
+
+// openStages returns the three stages, of which any may be empty.
+func (s *sidecar) openStages(ctx context.Context) ([]purge.Stage, error) {
+	stages := make([]purge.Stage, 3)
+	for _, t := range s.flags.targets {
+		target, err := s.openTarget(ctx, t)
+		if err != nil {
+			return nil, fmt.Errorf("open target %s: %w", t.name, err)
+		}
+		stages[t.stage()] = append(stages[t.stage()], purge.Route{Name: t.name, Target: target})
+	}
+	return stages, nil
+}
+
+func (s *sidecar) openTarget(ctx context.Context, t serveTarget) (purge.Target, error) {
+	a := s.app
+	switch t.kind {
+	case "stream":
+		return s.stream, nil
+	case "versions":
+		return versioned.NewCounters(a.client, versioned.CounterOptions{Namespace: a.namespace, Timeout: a.timeout, MeterProvider: s.meters})
+	case "manifest":
+		m, err := manifest.New(ctx, a.client, manifest.Options{
+			Namespace: a.namespace, Build: t.build, Timeout: a.timeout, Logger: s.logger, MeterProvider: s.meters,
+		})
+		if err == nil {
+			a.onExit(func() { _ = m.Close() })
+		}
+		return m, err
+	}
+	config := engine.Config{Kind: engine.TagSets, Attach: true, Namespace: a.namespace, Timeout: a.timeout, Logger: s.logger, MeterProvider: s.meters}
+	if t.kind == "lazy" {
+		config.Kind = engine.Lazy
+	}
+	store, err := engine.Open(ctx, a.client, config)
+	if err == nil {
+		a.onExit(func() { _ = store.Close() })
+	}
+	return store, err
+}

@@ -1,0 +1,193 @@
+package main
+
+import (
+	"bytes"
+	"fmt"
+	"net/http"
+	"slices"
+	"strings"
+	"sync"
+	"syscall"
+	"testing"
+
+	"github.com/tagevict/tagevict/internal/keyname"
+	"github.com/tagevict/tagevict/internal/testserver"
+	"github.com/tagevict/tagevict/purge"
+)
+
+func TestOneEventPurgesThreeServices(t *testing.T) {
+	t.Parallel()
+	for _, kind := range serverKinds {
+		t.Run(kind.name, func(t *testing.T) {
+			t.Parallel()
+			server, entity := kind.shared(t), testserver.Namespace()
+			var caches []*serviceCache
+			var sidecars []*daemon
+			for range 3 {
+				cache := newServiceCache(t, server, entity+":1", entity+":2", "other")
+				caches = append(caches, cache)
+				sidecars = append(sidecars, startServe(t, cache.cli, "", "--subscribe", entity, "--stream", "--stream-name", entity, "--group", cache.namespace))
+			}
+			publisher := newCLI(t, server.Addr)
+			publisher.run("publish", entity, "1")
+			for _, cache := range caches {
+				cache.awaitOnly(entity+":2", "other")
+			}
+			publisher.run("publish", entity, "2", "--stream", "--stream-name", entity)
+			for i, cache := range caches {
+				cache.awaitOnly("other")
+				sidecars[i].expect(serveHookPath, `{"tags":["other"]}`, http.StatusNotFound, "")
+				sidecars[i].expect("/healthz", "", http.StatusOK, `{"failing":[]}`)
+				sidecars[i].expect("/metrics", "", http.StatusOK, `tagevict_stream_lag{group="`+cache.namespace+`"`)
+				if status := sidecars[i].stop(syscall.SIGTERM); status != statusDone {
+					t.Errorf("exit status %d after SIGTERM", status)
+				}
+			}
+		})
+	}
+}
+
+func TestAConsumerKilledDuringTenThousandEventsLosesNone(t *testing.T) {
+	t.Parallel()
+	server := testserver.Redis(t)
+	var tags []string
+	for i := range 10_000 {
+		tags = append(tags, fmt.Sprintf("item:%04d", i))
+	}
+	// The bystander shows that the events did the work, and not a clear.
+	cache := newServiceCache(t, server, append(tags, "bystander")...)
+	stream, err := purge.NewStream(server.Client(t), purge.StreamOptions{})
+	if err != nil {
+		t.Fatal(err)
+	}
+	publish := func(tags []string) {
+		if _, err := stream.Purge(t.Context(), tags...); err != nil {
+			t.Fatal(err)
+		}
+	}
+	group := func() purge.Group {
+		groups, err := stream.Groups(t.Context())
+		if err != nil {
+			t.Fatal(err)
+		}
+		return groups[0]
+	}
+
+	// The consumer is killed at the worst moment: it has been given events,
+	// and its purge of them has not reached Redis.
+	proxy := testserver.NewProxy(t, server.Addr)
+	midway := make(chan struct{})
+	reached := sync.OnceFunc(func() { close(midway) })
+	proxy.OnRequest(func(link *testserver.Link, data []byte) {
+		if bytes.Contains(data, []byte("item:5")) {
+			link.HalfOpen()
+			reached()
+		}
+	})
+	args := []string{"--stream", "--group", "g"}
+	first := startServe(t, &cli{t, proxy.Addr, cache.namespace}, "", args...)
+	publish(tags[:8000])
+	<-midway
+	first.stop(syscall.SIGKILL)
+	publish(tags[8000:])
+	if g, left := group(), len(cache.cached()); g.Pending == 0 || left <= 5000 || left > 6000 {
+		t.Fatalf("the kill did not land midway: %+v, %d entries left", g, left)
+	}
+
+	startServe(t, cache.cli, "", args...)
+	testserver.Eventually(t, "every event is acknowledged", func() bool { g := group(); return g.Lag+g.Pending == 0 })
+	if left := cache.cached(); !slices.Equal(left, []string{"bystander"}) {
+		t.Errorf("%d entries are left: %.200v", len(left), fmt.Sprint(left))
+	}
+}
+
+func TestPurgesIssuedWhileRedisIsStoppedTakeEffectWhenItReturns(t *testing.T) {
+	t.Parallel()
+	server := testserver.Redis(t)
+	shop, search := newServiceCache(t, server, "p:1", "p:2", "p:3"), newServiceCache(t, server, "p:1", "p:2", "p:3")
+	hook := startServe(t, shop.cli, serveTestToken, "--target", "tagsets", "--target", "stream")
+	startServe(t, search.cli, "", "--stream", "--group", "search")
+	quitter := startServe(t, shop.cli, serveTestToken, "--target", "tagsets", "--timeout", "1s")
+
+	server.Nodes[0].Do(t, "SAVE")
+	server.Nodes[0].Kill()
+	for _, tag := range []string{"p:1", "p:2", "p:1"} {
+		hook.expect(serveHookPath, `{"tags":["`+tag+`"]}`, http.StatusServiceUnavailable, "tagsets queued")
+	}
+	hook.expect("/healthz", "", http.StatusServiceUnavailable, "redis")
+	hook.expect("/metrics", "", http.StatusOK, `tagevict_queue_depth{target="tagsets"} 2`)
+
+	quitter.expect(serveHookPath, `{"tags":["p:3"]}`, http.StatusServiceUnavailable, "queued")
+	if status := quitter.stop(syscall.SIGTERM); status != statusFailed || !strings.Contains(quitter.stderr.String(), `tagsets still needs a purge of "p:3"`) {
+		t.Errorf("a sidecar that stopped with a purge left has exit status %d", status)
+	}
+
+	if err := server.Nodes[0].Start(); err != nil {
+		t.Fatal(err)
+	}
+	shop.awaitOnly("p:3")
+	search.awaitOnly("p:3")
+	hook.expect("/healthz", "", http.StatusOK, "")
+}
+
+func TestServePurgesEachKindOfTargetAndClearsAfterAGap(t *testing.T) {
+	t.Parallel()
+	server := redisKind.shared(t)
+	cache := newServiceCache(t, server, "p:1", "p:2")
+	cache.run("set", "--lazy", "k", "v", "--tag", "p:1")
+	cache.pipe(`{"items":[{"tag":"p:1","path":"/page"}]}`, "manifest", "import", "-", "--build", "b1")
+	version := cache.run("bump", "p:1", "--json")
+	sidecar := startServe(t, cache.cli, serveTestToken+"\n", "--stream", "--group", "g", "--stream-name", cache.namespace,
+		"--target", "stream", "--target", "manifest:b1", "--target", "versions", "--target", "lazy", "--target", "tagsets")
+
+	if status, _ := sidecar.request(http.MethodPost, serveHookPath, nil, `{"tags":["p:2"]}`); status != http.StatusUnauthorized {
+		t.Errorf("status %d without the token", status)
+	}
+	sidecar.expect(serveHookPath, `{"tags":["p:1"]}`, http.StatusOK, `"tags":1`)
+	if left := cache.cached(); !slices.Equal(left, []string{"p:2"}) {
+		t.Errorf("the tag sets hold %q", left)
+	}
+	if got := cache.try("", "get", "--lazy", "k"); got.status != statusNotFound {
+		t.Errorf("the lazy store: %+v", got)
+	}
+	if cache.run("versions", "p:1", "--json") == version {
+		t.Error("the counter was not bumped")
+	}
+	if exported := cache.run("manifest", "export", "--build", "b1"); !strings.Contains(exported, "revalidatedAt") {
+		t.Errorf("the manifest: %s", exported)
+	}
+
+	testserver.Eventually(t, "the sidecar has consumed its own event", func() bool {
+		_, metrics := sidecar.request(http.MethodGet, "/metrics", nil, "")
+		return strings.Contains(metrics, "tagevict_events_handled_total{")
+	})
+	client, key := server.Client(t), keyname.EventStream(cache.namespace).Events()
+	if n, _ := testserver.Do(t, client, "XLEN", key).AsInt64(); n != 1 {
+		t.Errorf("the stream has %d events, so the consumer passed one on", n)
+	}
+	testserver.Do(t, client, "DEL", key)
+	cache.awaitOnly()
+}
+
+func TestServeFinishesARunningRequestAtSIGTERM(t *testing.T) {
+	t.Parallel()
+	server := redisKind.shared(t)
+	cache, proxy := newServiceCache(t, server, "slow:1"), testserver.NewProxy(t, server.Addr)
+	sidecar := startServe(t, &cli{t, proxy.Addr, cache.namespace}, serveTestToken, "--timeout", "1m")
+	stop := sync.OnceFunc(func() {
+		_ = sidecar.cmd.Process.Signal(syscall.SIGTERM)
+		// The listener closes first.
+		for response, err := http.Head(sidecar.url); err == nil; response, err = http.Head(sidecar.url) {
+			_ = response.Body.Close()
+		}
+	})
+	proxy.OnRequest(func(_ *testserver.Link, data []byte) {
+		if bytes.Contains(data, []byte("slow:1")) {
+			stop()
+		}
+	})
+	sidecar.expect(serveHookPath, `{"tags":["slow:1"]}`, http.StatusOK, `"deleted":1`)
+	if <-sidecar.exited; sidecar.cmd.ProcessState.ExitCode() != statusDone {
+		t.Errorf("%v", sidecar.cmd.ProcessState)
+	}
+}
