@@ -118,7 +118,7 @@ func Info(t testing.TB, client rueidis.Client, section string) map[string]string
 	t.Helper()
 	text, _ := Do(t, client, "INFO", section).ToString()
 	fields := map[string]string{}
-	for line := range strings.Lines(text) {
+	for line := range strings.Lines(strings.TrimPrefix(text, "txt:")) {
 		if name, value, ok := strings.Cut(strings.TrimSpace(line), ":"); ok {
 			fields[name] = value
 		}
