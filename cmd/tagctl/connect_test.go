@@ -7,6 +7,7 @@ import (
 	"strings"
 	"testing"
 
+	"github.com/tagevict/tagevict/internal/keyname"
 	"github.com/tagevict/tagevict/internal/testserver"
 )
 
@@ -110,4 +111,18 @@ func TestSentinelAndReplicas(t *testing.T) {
 		t.Errorf("deleted %d", deleted)
 	}
 	c.refused(c.url, "too few replicas", "--wait-replicas", "2", "--timeout", "1s")
+}
+
+func TestWithANodeDownTheOthersArePurgedAndTheStatusIsFailure(t *testing.T) {
+	t.Parallel()
+	server := testserver.Cluster(t)
+	c := newCLI(t, server.Nodes[1].Addr)
+	c.pipe(entryLines(100, "v"), "load", "-")
+	server.Nodes[0].Kill() // it holds the record of the layout
+	c.fails(statusFailed, []string{"purge", "all"}, "incomplete on 11 of 32 shards", server.Nodes[0].Addr, "safe to repeat")
+	for _, node := range server.Nodes[1:] {
+		if left, _ := testserver.Do(t, node.Client(t), "KEYS", keyname.TagSets(c.namespace).Pattern(keyname.Entries)).AsStrSlice(); len(left) > 0 {
+			t.Errorf("%s still has %q", node.Addr, left)
+		}
+	}
 }

@@ -45,6 +45,9 @@ line before it written and none after.`,
 			} else if err != nil {
 				return fmt.Errorf("%s: %w; %s, and it is safe to repeat the load", in.name, err, done)
 			}
+			if written == 0 {
+				a.warnf("%s has no entries", in.name)
+			}
 			if a.json {
 				return a.printJSON(struct {
 					place

@@ -61,7 +61,7 @@ func TestAnInterruptedPurgeSaysHowFarItGotAndCanBeRepeated(t *testing.T) {
 	testserver.Eventually(t, "the purge is half-way", func() bool { return steps.Load() >= 2 })
 	<-stalled
 	status := interrupt(t, cmd)
-	match := regexp.MustCompile(`interrupted; (\d+) entries removed so far, and it is safe to repeat`).FindStringSubmatch(stderr.String())
+	match := regexp.MustCompile(`interrupted; (\d+) entries confirmed removed, and it is safe to repeat`).FindStringSubmatch(stderr.String())
 	if status != statusFailed || match == nil {
 		t.Fatalf("status %d: %s", status, stderr.String())
 	}

@@ -119,6 +119,9 @@ func (p *purgeJob) readTags(ctx context.Context) (tags []string, err error) {
 	} else if err != nil {
 		return nil, fmt.Errorf("%s: %w; nothing was purged", in.name, err)
 	}
+	if len(tags) == 0 {
+		p.warnf("%s has no tags", in.name)
+	}
 	if padded > 0 {
 		p.warnf("%s: ignoring white space around tags, first on line %d; -0 takes tags byte for byte", in.name, padded)
 	}

@@ -53,7 +53,8 @@ func (p *purgeJob) run(ctx context.Context) error {
 	}
 	removed, err := p.remove(ctx)
 	if err != nil {
-		return fmt.Errorf("%w; %s removed so far, and it is safe to repeat the purge", err, count(removed, "entry", "entries"))
+		// The step that was cut short may have removed more.
+		return fmt.Errorf("%w; %s confirmed removed, and it is safe to repeat the purge", err, count(removed, "entry", "entries"))
 	}
 	if removed == 0 {
 		if err := p.explainNothing(ctx); err != nil {

@@ -66,6 +66,9 @@ func (a *app) report(cmd *cobra.Command, err error) int {
 	switch {
 	case errors.Is(err, context.Canceled):
 		text = strings.ReplaceAll(text, context.Canceled.Error(), "interrupted")
+		if a.stderrTTY {
+			fmt.Fprint(a.stderr, "\r") // over the terminal's own "^C"
+		}
 	case errors.As(err, &own):
 		status = own.status
 	case errors.As(err, &commandLineError{}):

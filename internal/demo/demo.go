@@ -90,9 +90,8 @@ func Run(ctx context.Context, store Store) (deleted int, left map[string][]byte,
 // Serve starts an embedded server on a loopback address. It takes no other,
 // because the server has no password and runs any script that it is sent.
 func Serve(address string) (*miniredis.Miniredis, error) {
-	host, port, err := net.SplitHostPort(address)
-	if _, portErr := strconv.ParseUint(port, 10, 16); err != nil || portErr != nil || host != "localhost" && !net.ParseIP(host).IsLoopback() {
-		return nil, fmt.Errorf("%w: the demo server has no password, so it needs a loopback address and a port, such as 127.0.0.1:7379; got %q", tagevict.ErrInvalid, address)
+	if err := checkAddress(address); err != nil {
+		return nil, err
 	}
 	server := miniredis.NewMiniRedis()
 	if err := server.StartAddr(address); err != nil {
@@ -100,4 +99,12 @@ func Serve(address string) (*miniredis.Miniredis, error) {
 	}
 	server.ClockTTL(true)
 	return server, nil
+}
+
+func checkAddress(address string) error {
+	host, port, err := net.SplitHostPort(address)
+	if _, portErr := strconv.ParseUint(port, 10, 16); err != nil || portErr != nil || host != "localhost" && !net.ParseIP(host).IsLoopback() {
+		return fmt.Errorf("%w: the demo server has no password, so it needs a loopback address and a port, such as 127.0.0.1:7379; got %q", tagevict.ErrInvalid, address)
+	}
+	return nil
 }

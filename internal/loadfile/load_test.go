@@ -90,6 +90,17 @@ func TestABadLineIsNamedAndOnlyEarlierOnesAreWritten(t *testing.T) {
 	}
 }
 
+func TestABatchIsBoundedInBytes(t *testing.T) {
+	var text strings.Builder
+	for i := range 100 {
+		fmt.Fprintf(&text, `{"key":"%d","value":"%s"}`+"\n", i, strings.Repeat("x", 20_000))
+	}
+	batches, written, err := load(t, text.String())
+	if written != 100 || err != nil || slices.ContainsFunc(batches, func(b []tagevict.Entry) bool { return len(b) > 5 }) {
+		t.Errorf("wrote %d in %d batches, %v", written, len(batches), err)
+	}
+}
+
 func TestARepeatedKeyStartsANewBatch(t *testing.T) {
 	batches, _, err := load(t, strings.Repeat(`{"key":"a","value":1}`+"\n"+`{"key":"b","value":1}`+"\n", 2))
 	if err != nil || len(batches) != 2 || len(batches[0]) != 2 {

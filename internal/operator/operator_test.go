@@ -1,0 +1,62 @@
+package operator
+
+import (
+	"errors"
+	"strings"
+	"testing"
+
+	"github.com/tagevict/tagevict"
+	"github.com/tagevict/tagevict/internal/engine"
+	"github.com/tagevict/tagevict/internal/testserver"
+)
+
+// filled returns stores that each hold the key "k" with the tag "t".
+func filled(t *testing.T) Stores {
+	client := testserver.Miniredis(t).Client(t)
+	open := func(kind engine.Kind) *engine.Engine {
+		store, err := engine.Open(t.Context(), client, engine.Config{Kind: kind, Attach: true})
+		if err != nil {
+			t.Fatal(err)
+		}
+		t.Cleanup(func() { _ = store.Close() })
+		set(t, store)
+		return store
+	}
+	return Stores{TagSets: open(engine.TagSets), Lazy: open(engine.Lazy)}
+}
+
+func set(t *testing.T, store *engine.Engine) {
+	if err := store.Set(t.Context(), "k", nil, 0, "t"); err != nil {
+		t.Fatal(err)
+	}
+}
+
+func has(t *testing.T, store *engine.Engine) bool {
+	_, ok, err := store.Get(t.Context(), "k")
+	if err != nil {
+		t.Fatal(err)
+	}
+	return ok
+}
+
+func TestNeitherStoreCanBeRefilledFromTheOther(t *testing.T) {
+	stores := filled(t)
+	removed, err := stores.Purge(t.Context(), func(int) {
+		if has(t, stores.Lazy) {
+			t.Error("the tag sets could be refilled from a lazy entry")
+		}
+		set(t, stores.Lazy) // as if built from the entry that was just removed
+	}, "t")
+	if removed != 1 || err != nil || has(t, stores.Lazy) {
+		t.Errorf("removed %d, %v; or the lazy entry is left", removed, err)
+	}
+}
+
+func TestAFailingLazyStoreIsReportedAndTheTagSetsArePurged(t *testing.T) {
+	stores := filled(t)
+	_ = stores.Lazy.Close()
+	removed, err := stores.Purge(t.Context(), nil, "t")
+	if removed != 1 || !errors.Is(err, tagevict.ErrClosed) || !strings.Contains(err.Error(), "lazy store") {
+		t.Errorf("removed %d, %v", removed, err)
+	}
+}
