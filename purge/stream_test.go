@@ -11,6 +11,7 @@ import (
 	"github.com/redis/rueidis"
 
 	"github.com/tagevict/tagevict"
+	"github.com/tagevict/tagevict/internal/listen"
 	"github.com/tagevict/tagevict/internal/testserver"
 )
 
@@ -220,10 +221,14 @@ func TestEventsFlowWhileTheServerIsFull(t *testing.T) {
 	t.Parallel()
 	server := testserver.Redis(t)
 	s, pubsub := newTestStream(t, server, StreamOptions{}), newTestPubSub(t, server, 0)
-	s.do("CONFIG", "SET", "maxmemory", "1")
 	fromStream, fromPubSub := new(spy), new(spy)
-	s.join(fromStream)
 	subscribe(t, pubsub, SubscribeOptions{Target: fromPubSub})
+	session, err := listen.Open(t.Context(), s.runner, listen.Topics{Channels: []string{"c"}}, func(_, _ string) {})
+	check(t, err)
+	defer session.Close()
+	s.do("CONFIG", "SET", "maxmemory", "1")
+	check(t, session.Beat(t.Context()))
+	s.join(fromStream)
 	announce(t, s, "p:1", "p:2")
 	announce(t, pubsub, "p:1")
 	fromStream.await(t, "p:1", "p:2")

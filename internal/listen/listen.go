@@ -4,6 +4,7 @@ package listen
 
 import (
 	"context"
+	"errors"
 	"fmt"
 	"time"
 
@@ -68,8 +69,12 @@ func (s *Session) Beat(ctx context.Context) error {
 	case <-timer.C:
 	}
 	// Subscribing again changes nothing. Unlike PING, it is sure to use the
-	// subscription's own connection under RESP2.
-	return s.subscribe(ctx)
+	// subscription's own connection under RESP2. A full Redis 8 refuses it, but
+	// that is an answer too.
+	if err := s.subscribe(ctx); !errors.Is(err, tagevict.ErrFull) {
+		return err
+	}
+	return nil
 }
 
 // Close ends the subscription.
