@@ -4,10 +4,13 @@ import (
 	"fmt"
 
 	"github.com/spf13/cobra"
+
+	"github.com/tagevict/tagevict/internal/limits"
 )
 
 func bumpCommand(a *app) *cobra.Command {
-	return &cobra.Command{
+	var replicas int
+	cmd := &cobra.Command{
 		Use:   "bump TAG...",
 		Short: "Invalidate versioned keys by raising their counters",
 		Long: `Raise the version counter of each tag, and print the new versions. Every
@@ -22,10 +25,14 @@ was cached under it, so the tag or the namespace may be mistyped.`,
 		ValidArgsFunction: cobra.NoFileCompletions,
 		RunE: func(cmd *cobra.Command, tags []string) error {
 			ctx := cmd.Context()
+			if err := limits.NotNegative("--wait-replicas", replicas); err != nil {
+				return err
+			}
 			counters, err := a.openCounters(ctx, tags)
 			if err != nil {
 				return err
 			}
+			counters.Replicas = replicas
 			// This only serves the warning, so its failure must not stop the bump.
 			before, unknown := counters.Peek(ctx, tags)
 			versions, err := counters.Bump(ctx, tags)
@@ -38,4 +45,6 @@ was cached under it, so the tag or the namespace may be mistyped.`,
 			return a.printVersions(versions)
 		},
 	}
+	waitReplicasFlag(cmd, &replicas)
+	return cmd
 }

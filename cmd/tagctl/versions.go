@@ -46,6 +46,11 @@ A tag that has no counter is left out, and the exit status is then 3.`,
 			if err := a.printVersions(versions); err != nil {
 				return err
 			}
+			if len(tags) == 0 && len(versions) == 0 {
+				if err := a.unknownNamespace(ctx); err != nil {
+					a.warnf("%v", err) // finding nothing is no failure
+				}
+			}
 			if missing := withoutVersion(tags, versions); missing != "" {
 				return notFoundf("no counter for %s in %s", missing, a.where())
 			}

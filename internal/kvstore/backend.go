@@ -1,0 +1,98 @@
+package kvstore
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"math"
+	"time"
+
+	"github.com/tagevict/tagevict"
+	"github.com/tagevict/tagevict/internal/limits"
+	"github.com/tagevict/tagevict/versioned/kv"
+)
+
+// moment is a time in microseconds since 1970. Unlike nanoseconds, these hold
+// the sum of any two TTLs.
+type moment int64
+
+const never moment = math.MaxInt64
+
+// add rounds d, which is not negative or is NoExpiry, up to milliseconds.
+func (m moment) add(d time.Duration) moment {
+	if m == never || d == limits.NoExpiry {
+		return never
+	}
+	return m + moment(limits.Millis(d)*1000)
+}
+
+func (m moment) since(earlier moment) time.Duration {
+	const longest = moment(math.MaxInt64 / time.Millisecond * 1000)
+	return time.Duration(min(m-earlier, longest)) * time.Microsecond
+}
+
+// item returns the write that keeps value until a moment.
+func item(key string, value []byte, until, now moment) kv.Item {
+	if until == never {
+		return kv.Item{Key: key, Value: value}
+	}
+	return kv.Item{Key: key, Value: value, TTL: time.Duration(max(limits.Millis(until.since(now)), 1)) * time.Millisecond}
+}
+
+// backend bounds each call in time, skips empty batches, checks the replies and
+// gives every error a kind.
+type backend struct {
+	kv.Backend
+	timeout time.Duration
+}
+
+func (b backend) now() moment { return moment(b.Now().UnixMicro()) }
+
+func (b backend) get(ctx context.Context, keys []string) (values [][]byte, err error) {
+	err = b.call(ctx, len(keys), func(step context.Context) error {
+		if values, err = b.Get(step, keys); err == nil && len(values) != len(keys) {
+			err = fmt.Errorf("the backend's Get returned %d values for %d keys", len(values), len(keys))
+		}
+		return err
+	})
+	return values, err
+}
+
+func (b backend) set(ctx context.Context, items []kv.Item) error {
+	return b.call(ctx, len(items), func(step context.Context) error { return b.Set(step, items) })
+}
+
+func (b backend) delete(ctx context.Context, keys []string) error {
+	return b.call(ctx, len(keys), func(step context.Context) error { return b.Delete(step, keys) })
+}
+
+func (b backend) swap(ctx context.Context, swaps []kv.Swap) (swapped []bool, err error) {
+	err = b.call(ctx, len(swaps), func(step context.Context) error {
+		if swapped, err = b.CompareAndSwap(step, swaps); err == nil && len(swapped) != len(swaps) {
+			err = fmt.Errorf("the backend's CompareAndSwap returned %d results for %d keys", len(swapped), len(swaps))
+		}
+		return err
+	})
+	return swapped, err
+}
+
+func (b backend) call(ctx context.Context, batch int, do func(step context.Context) error) error {
+	if batch == 0 || ctx.Err() != nil {
+		return ctx.Err()
+	}
+	step, cancel := context.WithTimeout(ctx, b.timeout)
+	defer cancel()
+	err := do(step)
+	switch {
+	case err == nil:
+		return nil
+	case ctx.Err() != nil:
+		return ctx.Err()
+	case step.Err() != nil:
+		return fmt.Errorf("%w: no answer within %v", tagevict.ErrUnavailable, b.timeout)
+	case errors.Is(err, tagevict.ErrFull), errors.Is(err, tagevict.ErrDenied),
+		errors.Is(err, tagevict.ErrUnsupported), errors.Is(err, tagevict.ErrUnavailable):
+		return err
+	}
+	return fmt.Errorf("%w: %w", tagevict.ErrUnavailable, err)
+}
