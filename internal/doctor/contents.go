@@ -17,8 +17,8 @@ const (
 	// hugeTag is the size from which a purge takes long enough to notice.
 	hugeTag = 100_000
 
-	// deadAllowance is the small constant that the sweep may leave beyond its
-	// share.
+	// deadAllowance is how many dead memberships a shard may have beyond its
+	// share before they are worth a word.
 	deadAllowance = 100
 )
 
@@ -49,7 +49,7 @@ func (x *exam) contents(ctx context.Context) (findings []Finding) {
 func (x *exam) deadMembers(stats index.Stats) Finding {
 	dead, all := stats.DeadMembers, stats.Members
 	finding := Finding{"dead-members", OK, fmt.Sprintf("%d of %s dead (%d%%)", dead, count(all, "membership", "memberships"), dead*100/max(all, 1)), ""}
-	if dead > 2*(all-dead)+deadAllowance {
+	if dead > 2*(all-dead)+deadAllowance*len(stats.PerShard) {
 		finding.Status, finding.Remedy = Warning, "Writes sweep them as they go. If writes have stopped or slowed, run "+x.command("prune")+"."
 	}
 	return finding

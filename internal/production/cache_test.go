@@ -1,0 +1,31 @@
+package production
+
+import (
+	"context"
+	"testing"
+	"time"
+
+	"github.com/tagevict/tagevict"
+)
+
+func newCache(t *testing.T, s store, memoryBytes int64) *tagevict.Cache[string] {
+	t.Helper()
+	cache, err := tagevict.New[string](s, tagevict.Options{TTL: time.Hour, MemoryBytes: memoryBytes, Logger: quiet})
+	must(t, err)
+	t.Cleanup(func() { _ = cache.Close() })
+	return cache
+}
+
+// load reads key through cache, and counts in loads if the loader runs. What it
+// caches is what write would.
+func load(t *testing.T, cache *tagevict.Cache[string], key string, loads *int) {
+	t.Helper()
+	value, err := cache.GetOrLoad(background, key, func(_ context.Context, fill *tagevict.Fill) (string, error) {
+		*loads++
+		fill.Tag(ownTag(key))
+		return key, nil
+	})
+	if err != nil || value != key {
+		t.Fatalf("GetOrLoad(%q) = %q, %v", key, value, err)
+	}
+}

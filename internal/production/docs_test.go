@@ -1,0 +1,84 @@
+package production
+
+import (
+	"io/fs"
+	"os"
+	"path/filepath"
+	"regexp"
+	"strings"
+	"testing"
+)
+
+const root = "../.."
+
+func readDoc(t *testing.T, name string) string {
+	t.Helper()
+	text, err := os.ReadFile(filepath.Join(root, "docs", name))
+	must(t, err)
+	return strings.ReplaceAll(string(text), "\r\n", "\n")
+}
+
+func section(t *testing.T, doc, heading string) string {
+	t.Helper()
+	_, text, found := strings.Cut(doc, "\n## "+heading+"\n")
+	if !found {
+		t.Fatalf("there is no section %q", heading)
+	}
+	text, _, _ = strings.Cut(text, "\n## ")
+	return text
+}
+
+// inSource returns the first group of each match of pattern in the module's Go
+// files: in its tests, or in the rest.
+func inSource(t *testing.T, tests bool, pattern string) map[string]bool {
+	t.Helper()
+	found, expression := map[string]bool{}, regexp.MustCompile(pattern)
+	must(t, filepath.WalkDir(root, func(path string, entry fs.DirEntry, err error) error {
+		if err == nil && entry.IsDir() && path != root && strings.HasPrefix(entry.Name(), ".") {
+			return fs.SkipDir
+		}
+		if err != nil || !strings.HasSuffix(path, ".go") || strings.HasSuffix(path, "_test.go") != tests {
+			return err
+		}
+		source, err := os.ReadFile(path)
+		for _, match := range expression.FindAllSubmatch(source, -1) {
+			found[string(match[1])] = true
+		}
+		return err
+	}))
+	return found
+}
+
+func TestGuaranteesNameTestsThatExist(t *testing.T) {
+	t.Parallel()
+	functions := inSource(t, true, `func ((?:Test|Benchmark|Fuzz)\w+)\(`)
+	named := regexp.MustCompile(`\b(?:Test|Benchmark|Fuzz)[A-Z]\w+`).FindAllString(readDoc(t, "guarantees.md"), -1)
+	if len(named) == 0 {
+		t.Fatal("docs/guarantees.md names no test")
+	}
+	for _, name := range named {
+		if !functions[name] {
+			t.Errorf("docs/guarantees.md names %s, which does not exist", name)
+		}
+	}
+}
+
+func TestOperationsListEveryMetricAndSpan(t *testing.T) {
+	t.Parallel()
+	// The names of attributes are the first argument of Span.Count.
+	used := inSource(t, false, `"(tagevict\.[a-z_.]+)"`)
+	for name := range inSource(t, false, `\.Count\("(tagevict\.[a-z_.]+)"`) {
+		delete(used, name)
+	}
+	listed := map[string]bool{}
+	for _, match := range regexp.MustCompile("`(tagevict\\.[a-z_.]+)`").FindAllStringSubmatch(section(t, readDoc(t, "operations.md"), "Metrics"), -1) {
+		if listed[match[1]] = true; !used[match[1]] {
+			t.Errorf("docs/operations.md lists %s, which the code does not have", match[1])
+		}
+	}
+	for name := range used {
+		if !listed[name] {
+			t.Errorf("docs/operations.md lacks %s", name)
+		}
+	}
+}
