@@ -1,0 +1,91 @@
+package httpcache
+
+import (
+	"context"
+	"time"
+
+	"github.com/tagevict/tagevict"
+)
+
+// turn is one request's right to build a page, for which others wait.
+//
+// They wait until the cache's loader returns, and a handler that streams may
+// never return. So the handler is not called by the loader. The loader runs on a
+// goroutine of its own, hands its context and Fill to the request's goroutine,
+// and returns as soon as it is told the outcome. It never sees the
+// ResponseWriter. Exactly one of store, decline and yield must be called.
+type turn struct {
+	ctx  context.Context // the loader's, through which tags bubble up
+	fill *tagevict.Fill
+
+	cancel  context.CancelFunc // ends ctx, which the handler may use after the turn
+	outcome chan *response     // nil if there is nothing to store
+
+	done     chan struct{} // closed when the fields below are set
+	page     *response
+	err      error
+	panicked any
+}
+
+// await returns the page under key or, if nobody has built it, the turn to do so.
+func await(request context.Context, pages *tagevict.Cache[*response], key string, maxWait time.Duration) (*response, *turn, error) {
+	ctx, cancel := context.WithCancel(request)
+	t := &turn{cancel: cancel, outcome: make(chan *response, 1), done: make(chan struct{})}
+	granted := make(chan struct{})
+	go func() {
+		defer close(t.done)
+		defer func() { t.panicked = recover() }()
+		t.page, t.err = pages.GetOrLoad(ctx, key, func(loading context.Context, fill *tagevict.Fill) (*response, error) {
+			t.ctx, t.fill = loading, fill
+			close(granted)
+			if page := <-t.outcome; page != nil {
+				return page, nil
+			}
+			return nil, context.Canceled
+		})
+	}()
+	timer := time.NewTimer(maxWait)
+	defer timer.Stop()
+	select {
+	case <-granted:
+		return nil, t, nil
+	case <-timer.C:
+		t.yield()
+	case <-t.done:
+		cancel()
+		t.wait()
+	}
+	return t.page, nil, t.err
+}
+
+func (t *turn) wait() {
+	<-t.done
+	if t.panicked != nil {
+		panic(t.panicked) // on the request's goroutine, where the server recovers
+	}
+}
+
+// store offers the page to the cache and to the requests that wait.
+func (t *turn) store(page *response) error {
+	t.outcome <- page
+	t.wait()
+	return t.err
+}
+
+// decline sends all waiting requests to the handler, each for itself.
+func (t *turn) decline() {
+	if t.ctx.Err() != nil {
+		t.yield() // whatever is wrong may be due to this one client's leaving
+		return
+	}
+	t.fill.Skip()
+	t.outcome <- nil
+	t.wait()
+}
+
+// yield passes the turn on to one of the requests that wait.
+func (t *turn) yield() {
+	t.cancel()
+	t.outcome <- nil
+	t.wait()
+}

@@ -1,0 +1,218 @@
+package httpcache
+
+import (
+	"bufio"
+	"context"
+	"errors"
+	"io"
+	"net"
+	"net/http"
+	"strconv"
+	"sync/atomic"
+	"time"
+
+	"github.com/tagevict/tagevict"
+)
+
+var errFinished = errors.New("httpcache: the handler has returned")
+
+// writer is the ResponseWriter that a handler gets. While it has a turn, it holds
+// the response back. As soon as that proves unfit to store, it gives up the turn,
+// sends what it holds and passes the rest through.
+//
+// It has every optional method, whatever the writer beneath has: if one were
+// missing, http.ResponseController would unwrap it and flush past what it holds.
+type writer struct {
+	*exchange
+	cacheStatus string
+	fill        *tagevict.Fill // collects tags; may be nil
+	turn        *turn
+	outer       http.Header // the header before the handler ran
+	conditional bool        // the request's validators were kept from the handler
+
+	status    int         // 0 until the handler has written its header
+	held      http.Header // the header as it was then
+	freshness freshness
+	body      []byte
+
+	discard  bool // the client was sent 304
+	hijacked bool
+	closed   atomic.Bool
+}
+
+func (w *writer) Header() http.Header {
+	if w.closed.Load() {
+		return http.Header{}
+	}
+	return w.w.Header()
+}
+
+func (w *writer) WriteHeader(status int) {
+	switch {
+	case w.closed.Load() || w.status != 0 || w.hijacked:
+	case status >= 100 && status < 200 && status != http.StatusSwitchingProtocols:
+		header := w.w.Header().Clone()
+		TagHeader("").forward(w.w.Header(), nil)
+		w.w.WriteHeader(status)
+		replace(w.w.Header(), header)
+	case w.turn == nil:
+		w.status = status
+		w.sendHeader()
+	default:
+		w.status, w.held = status, w.w.Header().Clone()
+		var storable bool
+		if w.freshness, storable = judge(status, canonical(w.held), time.Now()); !storable || w.declaredLength() > w.options.MaxBodyBytes {
+			_ = w.release()
+		}
+	}
+}
+
+// declaredLength returns the held Content-Length, or -1.
+func (w *writer) declaredLength() int64 {
+	n, err := strconv.ParseInt(w.held.Get("Content-Length"), 10, 64)
+	if err != nil {
+		return -1
+	}
+	return n
+}
+
+func (w *writer) sendHeader() {
+	if w.changes != "" && w.status >= 200 && w.status < 400 {
+		w.invalidate() // before the client can ask for the page again
+	}
+	header := w.w.Header()
+	w.options.ForwardTags.forward(header, append(headerTags(header), w.fill.Tags()...))
+	report(header, w.cacheStatus)
+	if w.discard = w.conditional && w.status == http.StatusOK && notModified(w.r, canonical(header)); w.discard {
+		writeNotModified(w.w)
+		return
+	}
+	w.w.WriteHeader(w.status)
+}
+
+// release gives up the turn and sends what was held back.
+func (w *writer) release() error {
+	if w.turn == nil {
+		return nil
+	}
+	turn := w.turn
+	w.turn = nil
+	turn.decline()
+	if w.status == 0 {
+		return nil
+	}
+	// What the handler has put in the map since WriteHeader are trailers.
+	header := w.w.Header()
+	later := header.Clone()
+	replace(header, w.held)
+	w.sendHeader()
+	for name, values := range later {
+		if isTrailer(name, w.held) {
+			header[name] = values
+		}
+	}
+	body := w.body
+	if w.body = nil; len(body) == 0 || w.discard {
+		return nil
+	}
+	_, err := w.w.Write(body)
+	return err
+}
+
+func (w *writer) Write(p []byte) (int, error) {
+	if w.closed.Load() {
+		return 0, errFinished
+	}
+	w.WriteHeader(http.StatusOK)
+	if w.turn != nil && w.status == http.StatusNoContent {
+		return 0, http.ErrBodyNotAllowed
+	}
+	if w.turn != nil && int64(len(w.body)+len(p)) <= w.options.MaxBodyBytes {
+		w.body = append(w.body, p...)
+		return len(p), nil
+	}
+	if err := w.release(); err != nil {
+		return 0, err
+	}
+	if w.discard {
+		return len(p), nil
+	}
+	return w.w.Write(p)
+}
+
+// ReadFrom keeps sendfile working for files that pass through.
+func (w *writer) ReadFrom(r io.Reader) (int64, error) {
+	if w.turn == nil && w.status != 0 && !w.closed.Load() {
+		if w.discard {
+			return 0, nil
+		}
+		return io.Copy(w.w, r)
+	}
+	return io.Copy(struct{ io.Writer }{w}, r)
+}
+
+func (w *writer) Flush() { _ = w.FlushError() }
+
+func (w *writer) FlushError() error {
+	if w.closed.Load() {
+		return errFinished
+	}
+	if w.hijacked {
+		return http.ErrHijacked
+	}
+	w.WriteHeader(http.StatusOK)
+	if err := w.release(); err != nil {
+		return err
+	}
+	return http.NewResponseController(w.w).Flush()
+}
+
+func (w *writer) Hijack() (net.Conn, *bufio.ReadWriter, error) {
+	if w.closed.Load() {
+		return nil, nil, errFinished
+	}
+	if err := w.release(); err != nil {
+		return nil, nil, err
+	}
+	conn, buffered, err := http.NewResponseController(w.w).Hijack()
+	w.hijacked = w.hijacked || err == nil
+	return conn, buffered, err
+}
+
+// CloseNotify is for routers that still assert http.CloseNotifier.
+func (w *writer) CloseNotify() <-chan bool {
+	gone := make(chan bool, 1)
+	context.AfterFunc(w.r.Context(), func() { gone <- true })
+	return gone
+}
+
+// Unwrap lets http.ResponseController set deadlines.
+func (w *writer) Unwrap() http.ResponseWriter {
+	if w.closed.Load() {
+		return nil
+	}
+	return w.w
+}
+
+// finish follows the handler's return. The turn is kept only for a response that
+// is known to be whole.
+func (w *writer) finish() {
+	w.WriteHeader(http.StatusOK)
+	declared := w.declaredLength()
+	// A handler whose request has ended may have stopped half-way.
+	if w.turn != nil && (w.r.Context().Err() != nil || hasTrailers(w.w.Header()) || declared >= 0 && declared != int64(len(w.body))) {
+		_ = w.release()
+	}
+	w.closed.Store(true)
+}
+
+// close also runs when the handler panics. What was held back is then dropped, so
+// that whoever recovers can still send an error.
+func (w *writer) close() {
+	if !w.closed.Swap(true) {
+		TagHeader("").forward(w.w.Header(), nil)
+	}
+	if w.turn != nil {
+		w.turn.decline()
+	}
+}
