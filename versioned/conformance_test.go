@@ -2,6 +2,7 @@ package versioned_test
 
 import (
 	"regexp"
+	"sync"
 	"testing"
 
 	"github.com/redis/rueidis"
@@ -23,19 +24,21 @@ func on(t *testing.T, server *testserver.Server) clientFor {
 
 var manyKeys = regexp.MustCompile(`10,000|thousands|large_tag|batches_keep`)
 
-// onMiniredis keeps the cases with many keys on a server whose TTLs stand still,
-// because one whose TTLs run walks all its keys on every command. Unless single
-// is set, the client takes miniredis for a Cluster of one node.
-func onMiniredis(t *testing.T, single bool) clientFor {
-	running, still := testserver.Miniredis(t), testserver.Miniredis(t)
-	still.Mini.ClockTTL(false)
-	running.Option.ForceSingleClient, still.Option.ForceSingleClient = single, single
-	few, many := running.Client(t), still.Client(t)
+// onMiniredis gives each case a server of its own. One whose TTLs run walks all
+// its keys on every command, so they stand still in the cases with many keys.
+// Unless single is set, the client takes miniredis for a Cluster of one node.
+func onMiniredis(single bool) clientFor {
+	var clients sync.Map // by case
 	return func(t *testing.T) rueidis.Client {
-		if manyKeys.MatchString(t.Name()) {
-			return many
+		client, ok := clients.Load(t)
+		if !ok {
+			server := testserver.Miniredis(t)
+			server.Mini.ClockTTL(!manyKeys.MatchString(t.Name()))
+			server.Option.ForceSingleClient = single
+			client = server.Client(t)
+			clients.Store(t, client)
 		}
-		return few
+		return client.(rueidis.Client)
 	}
 }
 
@@ -49,8 +52,8 @@ func onEachServer(t *testing.T, subject func(clientFor) storetest.Subject) {
 			storetest.Run(t, s)
 		})
 	}
-	run("miniredis", func(t *testing.T) clientFor { return onMiniredis(t, true) }, nil)
-	run("miniredis as a cluster", func(t *testing.T) clientFor { return onMiniredis(t, false) }, eachScript.MatchString)
+	run("miniredis", func(*testing.T) clientFor { return onMiniredis(true) }, nil)
+	run("miniredis as a cluster", func(*testing.T) clientFor { return onMiniredis(false) }, eachScript.MatchString)
 	run("redis", func(t *testing.T) clientFor { return on(t, sharedRedis(t)) }, nil)
 	run("cluster", func(t *testing.T) clientFor { return on(t, sharedCluster(t)) }, nil)
 }

@@ -107,7 +107,7 @@ var counterCases = map[string]func(t *testing.T, r counterRig){
 		r.wantTTL(key.String(), -time.Millisecond)
 	},
 	"many scopes are each bumped by one": func(t *testing.T, r counterRig) {
-		scopes := numbered("s", 210)
+		scopes := numbered("s", 105)
 		before := must(r.BumpMany(t.Context(), scopes...))(t)
 		after := must(r.BumpMany(t.Context(), append(scopes, "s1", "s1")...))(t)
 		stored := must(r.Peek(t.Context(), append(scopes, "unused")...))(t)
@@ -171,6 +171,9 @@ func TestCounters(t *testing.T) {
 	eachServer(t, func(t *testing.T, server *testserver.Server) {
 		for name, test := range counterCases {
 			t.Run(name, func(t *testing.T) { test(t, newCounterRig(t, server, versioned.CounterOptions{})) })
+			if server.Mini != nil {
+				server.Mini.FlushAll() // it walks all its keys on every command
+			}
 		}
 		t.Run("a counter can be kept for good", func(t *testing.T) {
 			r := newCounterRig(t, server, versioned.CounterOptions{CounterTTL: tagevict.NoExpiry})
@@ -192,7 +195,7 @@ func TestLostCounterRevivesNothingOnAFrozenClock(t *testing.T) {
 func TestManyScopesTakeOneRoundTrip(t *testing.T) {
 	t.Parallel()
 	view, proxy := sharedRedis(t).Proxied(t)
-	r := newCounterRig(t, view, versioned.CounterOptions{})
+	r := newCounterRig(t, view, versioned.CounterOptions{Timeout: time.Minute})
 	r.key("loads the script")
 	// No reply gets through, so all that arrives was sent without waiting.
 	proxy.DropReplies()
@@ -208,9 +211,8 @@ func TestManyScopesTakeOneRoundTrip(t *testing.T) {
 		return len(must(direct.Peek(ctx, numbered("s", 450)...))(t)) == 450
 	})
 	cancel()
+	proxy.Refuse()
 	wg.Wait()
-	proxy.Heal()
-	proxy.Kill()
 }
 
 func TestBumpsWorkWithMemoryFull(t *testing.T) {

@@ -1,0 +1,264 @@
+package versioned_test
+
+import (
+	"net"
+	"strconv"
+	"strings"
+	"testing"
+	"time"
+
+	"github.com/alicebob/miniredis/v2"
+	"github.com/alicebob/miniredis/v2/server"
+	"github.com/redis/rueidis"
+
+	"github.com/tagevict/tagevict"
+	"github.com/tagevict/tagevict/internal/keyname"
+	"github.com/tagevict/tagevict/internal/testserver"
+	"github.com/tagevict/tagevict/versioned"
+)
+
+// lazyRig is a lazy store on Redis in a fresh namespace.
+type lazyRig struct {
+	*versioned.Store
+	t      *testing.T
+	client rueidis.Client
+	space  keyname.Space
+}
+
+func newLazyRig(t *testing.T, client rueidis.Client) lazyRig {
+	namespace := testserver.Namespace()
+	store := must(versioned.NewStore(t.Context(), client, versioned.Options{Namespace: namespace, Timeout: time.Minute}))(t)
+	t.Cleanup(func() { check(t, store.Close()) })
+	return lazyRig{store, t, client, keyname.Lazy(namespace)}
+}
+
+func (r lazyRig) set(ttl time.Duration, tag string, keys ...string) {
+	r.t.Helper()
+	entries := make([]tagevict.Entry, len(keys))
+	for i, key := range keys {
+		entries[i] = tagevict.Entry{Key: key, TTL: ttl, Tags: []string{tag}}
+	}
+	check(r.t, r.SetMany(r.t.Context(), entries))
+}
+
+func (r lazyRig) want(hits int, keys ...string) {
+	r.t.Helper()
+	if values := must(r.GetMany(r.t.Context(), keys...))(r.t); len(values) != hits {
+		r.t.Fatalf("%d of %q are hits, want %d", len(values), keys, hits)
+	}
+}
+
+// stored returns the Redis keys of a family, from all nodes.
+func (r lazyRig) stored(family keyname.Family) (keys []string) {
+	for _, node := range r.client.Nodes() {
+		keys = append(keys, must(testserver.Do(r.t, node, "KEYS", r.space.Pattern(family)).AsStrSlice())(r.t)...)
+	}
+	return keys
+}
+
+// purgeRound purges a tag between writes and between a ticket and its fill.
+func (r lazyRig) purgeRound(keys ...string) {
+	r.t.Helper()
+	ctx := r.t.Context()
+	fill := func(ticket tagevict.Ticket) bool { return must(r.SetFenced(ctx, ticket, nil, time.Minute, "a"))(r.t) }
+	r.set(time.Minute, "a", keys...)
+	r.want(len(keys), keys...)
+	var tickets []tagevict.Ticket
+	for _, key := range keys {
+		tickets = append(tickets, must(r.Ticket(ctx, key))(r.t))
+	}
+	must(r.Purge(ctx, "a"))(r.t)
+	for i, key := range keys {
+		r.want(0, key)
+		if fill(tickets[i]) || !fill(must(r.Ticket(ctx, key))(r.t)) {
+			r.t.Fatalf("%s: an outdated fill was stored, or a current one refused", key)
+		}
+		r.want(i+1, keys...)
+	}
+}
+
+func TestLazyStoreOnAFrozenClock(t *testing.T) {
+	t.Parallel()
+	server := testserver.Miniredis(t)
+	server.Mini.SetTime(time.Now())
+	r := newLazyRig(t, server.Client(t))
+	for range 3 {
+		r.purgeRound("k", "other")
+	}
+	r.loseMarkers("DEL")
+}
+
+// loseMarkers runs a command on the markers of a tag, and of all entries.
+func (r lazyRig) loseMarkers(command string, args ...string) {
+	r.t.Helper()
+	for _, suffix := range []string{"m:a", "m:"} {
+		r.set(time.Hour, "a", "k")
+		r.want(1, "k")
+		for _, marker := range r.stored(keyname.Markers) {
+			if strings.HasSuffix(marker, suffix) {
+				testserver.Do(r.t, r.client, append([]string{command, marker}, args...)...)
+			}
+		}
+		// The marker is made anew before a read can delete the entry.
+		r.set(time.Hour, "a", neighbourOf("k"))
+		r.want(0, "k")
+		r.want(1, neighbourOf("k"))
+	}
+}
+
+// neighbourOf returns another key of the same shard.
+func neighbourOf(key string) string {
+	for i := 0; ; i++ {
+		if other := strconv.Itoa(i); keyname.ShardOf(other, keyname.ClusterShards) == keyname.ShardOf(key, keyname.ClusterShards) {
+			return other
+		}
+	}
+}
+
+func TestLazyMarkers(t *testing.T) {
+	eachServer(t, func(t *testing.T, server *testserver.Server) {
+		client := server.Client(t)
+		t.Run("an evicted or expired one revives nothing", func(t *testing.T) {
+			r := newLazyRig(t, client)
+			r.loseMarkers("DEL")
+			r.loseMarkers("PEXPIREAT", "1")
+		})
+		t.Run("they outlive their longest entry, but not for long", func(t *testing.T) {
+			r := newLazyRig(t, client)
+			wantLife := func(life time.Duration) {
+				t.Helper()
+				markers := r.stored(keyname.Markers)
+				for _, marker := range markers {
+					left := time.Duration(must(testserver.Do(t, client, "PTTL", marker).AsInt64())(t)) * time.Millisecond
+					entry := must(r.Read(t.Context(), tagevict.ReadRequest{Keys: []string{"k"}, WithTTL: true}))(t).Hits[0]
+					if left < entry.TTL || entry.TTL < life-time.Minute || left > 2*life {
+						t.Fatalf("%s has %v left, and its entry %v", marker, left, entry.TTL)
+					}
+				}
+				if len(markers) != 2 {
+					t.Fatalf("the markers are %q", markers)
+				}
+			}
+			r.set(time.Minute, "a", neighbourOf("k"))
+			r.set(time.Hour, "a", "k")
+			r.set(time.Minute, "a", neighbourOf("k"))
+			wantLife(time.Hour)
+			must(r.Expire(t.Context(), "k", 5*time.Hour))(t)
+			wantLife(5 * time.Hour)
+		})
+		t.Run("a read reclaims a purged entry that has no TTL", func(t *testing.T) {
+			r := newLazyRig(t, client)
+			r.set(tagevict.NoExpiry, "a", "k")
+			must(r.Purge(t.Context(), "a"))(t)
+			r.want(0, "k")
+			if left := r.stored(keyname.Entries); len(left) != 0 {
+				t.Fatalf("%q is still held", left)
+			}
+		})
+	})
+}
+
+func TestLazyMarkersAreReclaimed(t *testing.T) {
+	t.Parallel()
+	server := testserver.Miniredis(t)
+	r := newLazyRig(t, server.Client(t))
+	for _, name := range numbered("n", 10) {
+		r.set(time.Hour, name, name)
+	}
+	before := len(r.stored(keyname.Markers))
+	server.Mini.FastForward(2 * time.Hour)
+	if left := r.stored(keyname.Markers); before < 10 || len(left) != 0 {
+		t.Fatalf("of %d markers, %q are left", before, left)
+	}
+}
+
+// joinAsCluster makes each miniredis report that they share the slots.
+func joinAsCluster(nodes ...*miniredis.Miniredis) {
+	for _, node := range nodes {
+		node.Server().SetPreHook(func(c *server.Peer, command string, _ ...string) bool {
+			if command != "CLUSTER" {
+				return false
+			}
+			c.WriteLen(len(nodes)) // the reply to CLUSTER SHARDS
+			for i, node := range nodes {
+				host, port, _ := net.SplitHostPort(node.Addr())
+				number, _ := strconv.Atoi(port)
+				c.WriteMapLen(2)
+				c.WriteBulk("slots")
+				c.WriteLen(2)
+				c.WriteInt(i * 16384 / len(nodes))
+				c.WriteInt((i+1)*16384/len(nodes) - 1)
+				c.WriteBulk("nodes")
+				c.WriteLen(1)
+				c.WriteMapLen(4)
+				for _, word := range []string{"endpoint", host, "role", "master", "health", "online", "port"} {
+					c.WriteBulk(word)
+				}
+				c.WriteInt(number)
+			}
+			return true
+		})
+	}
+}
+
+func TestLazyStoreOnNodesWhoseClocksDiffer(t *testing.T) {
+	t.Parallel()
+	first, second := miniredis.RunT(t), miniredis.RunT(t)
+	joinAsCluster(first, second)
+	r := newLazyRig(t, testserver.Connect(t, rueidis.ClientOption{InitAddress: []string{first.Addr()}, DisableCache: true}))
+	// In the second round, one clock has also been set back by two days.
+	for _, skew := range []time.Duration{24 * time.Hour, -24 * time.Hour} {
+		first.SetTime(time.Now().Add(skew))
+		second.SetTime(time.Now().Add(-skew))
+		r.purgeRound(numbered("k", 5)...)
+	}
+	for _, node := range []*miniredis.Miniredis{first, second} {
+		if !strings.Contains(strings.Join(node.Keys(), " "), "}e:k") {
+			t.Fatal("a node holds no entry")
+		}
+	}
+}
+
+// least returns the smallest of a few counts. A store's look at its record may
+// fall into any one of them.
+func least(count func() int) int {
+	return min(count(), count(), count())
+}
+
+func TestALazyReadIsOneRoundTripWhateverItsTags(t *testing.T) {
+	t.Parallel()
+	view, proxy := sharedRedis(t).Proxied(t)
+	r := newLazyRig(t, view.Client(t))
+	for _, n := range []int{1, 10, 100} {
+		check(t, r.Set(t.Context(), "k", nil, 0, numbered("t", n)...))
+		trips := least(func() int {
+			before := proxy.RoundTrips()
+			r.want(1, "k")
+			return proxy.RoundTrips() - before
+		})
+		if trips != 1 {
+			t.Errorf("a read with %d tags took %d round trips", n, trips)
+		}
+	}
+}
+
+func TestALazyPurgeRunsTheSameCommandsWhateverItsSize(t *testing.T) {
+	t.Parallel()
+	r := newLazyRig(t, testserver.Redis(t).Client(t))
+	commands := func() int {
+		return must(strconv.Atoi(testserver.Info(t, r.client, "stats")["total_commands_processed"]))(t)
+	}
+	cost := func(keys []string) int {
+		return least(func() int {
+			r.set(time.Hour, "a", keys...)
+			before := commands()
+			must(r.Purge(t.Context(), "a"))(t)
+			spent := commands() - before
+			r.want(0, keys[0], keys[len(keys)-1])
+			return spent
+		})
+	}
+	if small, large := cost(numbered("k", 10)), cost(numbered("k", 5000)); small != large {
+		t.Fatalf("%d commands for 10 entries, %d for 5,000", small, large)
+	}
+}
