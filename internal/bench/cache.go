@@ -1,0 +1,59 @@
+package main
+
+import (
+	"context"
+	"encoding/json"
+	"errors"
+	"fmt"
+	"strings"
+	"testing"
+
+	"github.com/tagevict/tagevict"
+)
+
+type product struct {
+	ID          int
+	Name        string
+	Price       float64
+	Description string
+}
+
+func noLoad[T any](context.Context, *tagevict.Fill) (value T, err error) {
+	return value, errors.New("a hit was expected")
+}
+
+func benchCache(b *bench) {
+	all, item := entries(0, 1000), product{42, "Kettle", 29.9, strings.Repeat("x", 200)}
+	encoded := must(json.Marshal(item))
+	products := must(tagevict.New[product](b.ours, tagevict.Options{TTL: ttl}))
+	defer products.Close()
+	tiered := must(tagevict.New[product](b.ours, tagevict.Options{TTL: ttl, MemoryBytes: 64 << 20}))
+	defer tiered.Close()
+	names := make([]string, len(all))
+	for i, e := range all {
+		check(tiered.Set(ctx, e.Key, item, ttl, e.Tags...))
+		check(b.recipe.Set(ctx, e.Key, encoded, ttl))
+		names[i] = b.recipe.EntryKey(e.Key)
+	}
+
+	memoryHit := func(i int) { must(tiered.GetOrLoad(ctx, all[i%len(all)].Key, noLoad[product])) }
+	// DoCache is spared the decoding that its users would need.
+	doCache := func(i int) {
+		must(b.client.DoCache(ctx, b.client.B().Get().Key(names[i%len(names)]).Cache(), ttl).AsBytes())
+	}
+	for _, callers := range []int{1, 64} {
+		costs := b.compare(calls(callers, 1_000_000, memoryHit), calls(callers, 1_000_000, doCache))
+		speed(fmt.Sprintf("Memory hit against a `DoCache` hit, %d callers", callers), costs[0], costs[1])
+	}
+	row("Allocations of a memory hit", fmt.Sprint(testing.AllocsPerRun(10_000, func() { memoryHit(0) })), "with three tags")
+
+	redisHit := func(i int) { must(products.GetOrLoad(ctx, all[i%len(all)].Key, noLoad[product])) }
+	bare := func(i int) {
+		data, _, err := b.recipe.Get(ctx, all[i%len(all)].Key)
+		check(errors.Join(err, json.Unmarshal(data, new(product))))
+	}
+	for _, load := range []struct{ callers, ops int }{{1, 15_000}, {64, 200_000}} {
+		costs := b.compare(calls(load.callers, load.ops, redisHit), calls(load.callers, load.ops, bare))
+		speed(fmt.Sprintf("`GetOrLoad` hit in Redis against GET and decoding, %d callers", load.callers), costs[0], costs[1])
+	}
+}

@@ -1,0 +1,56 @@
+package main
+
+import (
+	"fmt"
+
+	"github.com/tagevict/tagevict/tagset"
+)
+
+func benchGet(b *bench) {
+	all := entries(0, 10_000)
+	put(b.ours, all)
+	put(b.recipe, all)
+	verified := must(tagset.New(ctx, b.client, tagset.Options{Namespace: namespace, ReadMode: tagset.ReadVerified}))
+	defer verified.Close()
+	for _, load := range []struct{ callers, ops int }{{1, 15_000}, {64, 300_000}} {
+		gets := func(s store) contestant {
+			return calls(load.callers, load.ops, func(i int) { hit(s, all[i%len(all)].Key) })
+		}
+		costs := b.compare(gets(b.recipe), gets(b.ours), gets(verified))
+		speed(fmt.Sprintf("`Get` against a bare GET, %d callers", load.callers), costs[1], costs[0])
+		speed(fmt.Sprintf("Verified `Get` against a bare GET, %d callers", load.callers), costs[2], costs[0])
+	}
+}
+
+// benchSet writes ever-new keys into an empty server, so every membership is new
+// and pays for sweeping.
+func benchSet(b *bench) {
+	all := entries(0, 100_000)
+	sets := func(s store, callers, ops int) contestant {
+		c := calls(callers, ops, func(i int) { set(s, &all[i]) })
+		c.prepare = b.flush
+		return c
+	}
+	costs := b.compare(sets(b.ours, 1, 10_000), sets(b.recipe, 1, 10_000))
+	speed("`Set` against the recipe, 1 caller", costs[0], costs[1])
+
+	many := contestant{ops: len(all), prepare: b.flush, work: func() {
+		parallel(64, len(all)/100, func(i int) { check(b.ours.SetMany(ctx, all[100*i:100*i+100])) })
+	}}
+	costs = b.compare(sets(b.ours, 64, len(all)), many, sets(b.recipe, 64, len(all)), sets(b.sequential, 64, len(all)))
+	speed("`Set` against the recipe, 64 callers", costs[0], costs[2])
+	speed("`Set` against sequential, 64 callers", costs[0], costs[3])
+	speed("`SetMany` of 100 against the recipe, 64 callers", costs[1], costs[2])
+}
+
+func benchMemory(b *bench) {
+	const n = 200_000
+	perEntry := func(s store) float64 {
+		b.flush()
+		before := b.number("memory", "used_memory")
+		fill(s, n)
+		return (b.number("memory", "used_memory") - before) / n
+	}
+	ours, recipe := perEntry(b.ours), perEntry(b.recipe)
+	row("Redis memory per entry against the recipe", fmt.Sprintf("%.2f", ours/recipe), "%.0f against %.0f bytes", ours, recipe)
+}
