@@ -78,8 +78,10 @@ func TestValueThatNoLongerDecodesIsALoggedMissAndIsReplaced(t *testing.T) {
 			w.Fatalf("Get = %v, %v, %v, want a clean miss", p, ok, err)
 		}
 		equal(w, "log lines", w.log.count("does not decode"), 1)
+		start := time.Now()
 		_, err = products.GetOrLoad(w.Context(), "k", func(context.Context, *tagevict.Fill) (product, error) { return product{Name: "new"}, nil })
 		check(w, err)
+		equal(w, "time spent waiting", time.Since(start), 0)
 		holds(w, texts, "k", `{"Name":"new","Price":0}`)
 	})
 }

@@ -136,6 +136,10 @@ func overflowingSubscription(s site) {
 	other := s.instance(tagevict.Options{})
 	for _, node := range s.server.Nodes {
 		node.Do(s, "CONFIG", "SET", "client-output-buffer-limit", "pubsub 32kb 0 0")
+		// Valkey does not count large replies towards that limit unless it
+		// copies them. Redis has no such setting, and refuses it.
+		client := node.Client(s)
+		client.Do(s.Context(), client.B().ConfigSet().ParameterValue().ParameterValue("min-string-size-avoid-copy-reply", "0").Build())
 	}
 	s, proxy := s.proxied()
 	c := s.instance(tiered)

@@ -210,21 +210,23 @@ func waitersOutlastEndlessLeases(s site) {
 	equal(s, "polls", polls, 12)
 }
 
-// roundTripsAreFew takes the best of several tries, since loading scripts and
-// the store's upkeep cost round trips now and then.
+// roundTripsAreFew allows for rounds whose count is disturbed by the loading of
+// scripts or by the store's upkeep.
 func roundTripsAreFew(s site) {
 	s, proxy := s.proxied()
 	c := s.instance(tagevict.Options{})
-	miss, hit := 100, 100
-	for i := range 20 {
+	const want = "miss 3, hit 1"
+	seen := map[string]int{}
+	for i := 0; seen[want] < 4; i++ {
+		if i == 40 {
+			s.Fatalf("round trips: got %v, want %s", seen, want)
+		}
 		before := proxy.RoundTrips()
 		loads(s, c.cache, fmt.Sprint(i), gives("v", "a", "b", "c"), "v")
 		between := proxy.RoundTrips()
 		loads(s, c.cache, fmt.Sprint(i), gives("again"), "v")
-		miss, hit = min(miss, between-before), min(hit, proxy.RoundTrips()-between)
+		seen[fmt.Sprintf("miss %d, hit %d", between-before, proxy.RoundTrips()-between)]++
 	}
-	equal(s, "round trips of a miss", miss, 3)
-	equal(s, "round trips of a hit", hit, 1)
 }
 
 // silentServer shows that a server that stops answering costs one timeout.
