@@ -19,13 +19,12 @@ const patience = 2 * time.Minute
 type effort struct {
 	processes, clients int           // clients of each subject in each process
 	rest               time.Duration // see history.Workload
-	spell              time.Duration // the least that a scenario lasts
 	atOnce             int           // scenarios
 }
 
 var (
-	short = effort{processes: 2, clients: 3, rest: 70 * time.Millisecond, atOnce: 5}
-	long  = effort{processes: 3, clients: 6, spell: 7 * time.Second, atOnce: 2}
+	short = effort{processes: 2, clients: 3, rest: 70 * time.Millisecond, atOnce: 6}
+	long  = effort{processes: 3, clients: 16, atOnce: 3}
 )
 
 // run is a scenario under way. The test's own process is number 0, and the
@@ -75,7 +74,7 @@ func (s scenario) play(t *testing.T, seed uint64, e effort) []verdict {
 	func() {
 		defer wg.Wait()
 		defer close(stop)
-		r.strikeFor(e.spell)
+		r.strike()
 		for _, c := range children {
 			c.in.Close()
 		}
@@ -92,20 +91,22 @@ func (s scenario) play(t *testing.T, seed uint64, e effort) []verdict {
 	return verdicts
 }
 
-// strikeFor alternates the fault with spells of recovery. It goes by progress
+// strike alternates the fault with spells of recovery. It goes by progress
 // and not by time, so a busy machine makes it slower and no weaker.
-func (r *run) strikeFor(length time.Duration) {
-	start := time.Now()
+func (r *run) strike() {
 	r.advance(30)
-	for r.faults < r.rounds || time.Since(start) < length || r.flawUnseen() {
-		if time.Since(start) > length+patience {
-			r.t.Errorf("gave up after %d of %d faults", r.faults, r.rounds)
+	for tries := 0; r.faults < r.rounds || r.flawUnseen(); tries++ {
+		if tries == 2*r.rounds+200 {
+			r.t.Errorf("gave up after %d tries, in which %d faults struck", tries, r.faults)
 			return
 		}
 		if r.fault(r) {
 			r.faults++
 		}
 		r.advance(10)
+		for r.succeeded() < r.quota*min(r.faults, r.rounds)/r.rounds {
+			r.advance(10)
+		}
 	}
 	r.advance(30)
 	for _, in := range r.instances {
@@ -153,7 +154,7 @@ func (r *run) advance(hits int64) {
 }
 
 func within(limit time.Duration, done func() bool) bool {
-	for start := time.Now(); !done(); time.Sleep(3 * time.Millisecond) {
+	for start := time.Now(); !done(); time.Sleep(5 * time.Millisecond) {
 		if time.Since(start) > limit {
 			return false
 		}
@@ -161,6 +162,7 @@ func within(limit time.Duration, done func() bool) bool {
 	return true
 }
 
+func opsOf(t *history.Tally) int64    { return t.Ops.Load() }
 func hitsOf(t *history.Tally) int64   { return t.Hits.Load() }
 func purgesOf(t *history.Tally) int64 { return t.Purges.Load() }
 func failedOf(t *history.Tally) int64 { return t.Failed.Load() }
@@ -170,6 +172,17 @@ func (r *run) sum(count func(*history.Tally) int64, instances ...*instance) (n i
 	for _, in := range instances {
 		for process := range r.processes {
 			n += count(in.Database.Tally(process))
+		}
+	}
+	return n
+}
+
+// succeeded counts the calls that go towards the quota: those of the controls do
+// not.
+func (r *run) succeeded() (n int) {
+	for _, in := range r.instances {
+		if in.Flaw == "" {
+			n += int(r.sum(opsOf, in) - r.sum(failedOf, in))
 		}
 	}
 	return n

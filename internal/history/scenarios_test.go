@@ -13,8 +13,8 @@ import (
 )
 
 var (
-	wantedOps = flag.Int("history.ops", 0, "run long, until this many operations have been made under faults")
-	firstSeed = flag.Uint64("history.seed", 1, "seed of the clients' and faults' choices")
+	wantedOps = flag.Int("history.ops", 0, "run long, until this many operations have succeeded under faults")
+	seed      = flag.Uint64("history.seed", 1, "seed of the clients' and faults' choices")
 )
 
 // scenario is one fault on one kind of server. Its subjects go through it side
@@ -26,15 +26,19 @@ type scenario struct {
 	few      []subject // takes their place in a short run, as a Cluster's purges cost more
 
 	// fault strikes once and undoes what it can. It reports whether it saw the
-	// fault take effect, which must happen rounds times.
-	fault  func(*run) bool
-	rounds int
+	// fault take effect, which must happen rounds times. With no rounds, a
+	// short run leaves the scenario out.
+	fault              func(*run) bool
+	rounds, longRounds int
 
-	timeout  time.Duration // of one step of a store
-	proxied  bool
-	noClear  bool
-	calm     bool // there is no fault
-	longOnly bool
+	// In a long run the faults are spread over a quota of operations, which is
+	// this part of -history.ops.
+	percent, quota int
+
+	timeout time.Duration // of one step of a store
+	proxied bool
+	noClear bool
+	calm    bool // there is no fault
 }
 
 func (s scenario) String() string { return s.name + "/" + s.on.name }
@@ -68,76 +72,86 @@ func scenarios() []scenario {
 	unfencedOn := func(store string) subject { return subject{Store: store, Layer: cached, Flaw: noFence} }
 	recipeEvicted := subject{Store: recipe, Flaw: noVerifying}
 
+	stall, drop := breakLink((*testserver.Link).Stall), breakLink((*testserver.Link).DropReplies)
+
 	// The slowest come first, so that the others fill the time they wait.
 	return []scenario{
-		{name: "failover", on: replicatedCluster, subjects: confirmed(all), few: confirmed(few), fault: failOver, rounds: 1, timeout: time.Second},
-		{name: "failover", on: sentinel, subjects: confirmed(all), fault: failOver, rounds: 1, timeout: brief},
-		{name: "resharding", on: cluster, subjects: all, few: few, fault: reshard, rounds: 2, timeout: brief},
-		{name: "killed-purger", on: cluster, subjects: all, few: few, fault: killPurger, rounds: 2, noClear: true},
-		{name: "killed-purger", on: single, subjects: layers(tagSets), few: few[:1], fault: killPurger, rounds: 1, noClear: true},
-		{name: "slow-link", on: cluster, subjects: all, few: []subject{{Store: tagSets}, {Store: lazy, Layer: cached}}, fault: delayLink, rounds: 8, proxied: true},
+		{name: "failover", on: replicatedCluster, fault: failOver, rounds: 1, longRounds: 2, percent: 1,
+			subjects: confirmed(and(few, all[0], all[4])), few: confirmed(few), timeout: time.Second},
+		{name: "failover", on: sentinel, fault: failOver, rounds: 1, longRounds: 6, percent: 6, subjects: confirmed(all), timeout: time.Second},
+		{name: "resharding", on: cluster, fault: reshard, rounds: 2, longRounds: 8, percent: 3, subjects: all, few: few},
+		{name: "killed-purger", on: cluster, fault: killPurger, rounds: 2, longRounds: 6, percent: 1, subjects: all, few: few, noClear: true},
+		{name: "killed-purger", on: single, fault: killPurger, rounds: 1, longRounds: 6, percent: 7,
+			subjects: layers(tagSets), few: few[:1], noClear: true},
+		{name: "slow-link", on: cluster, fault: delayLink, rounds: 8, longRounds: 20, percent: 2,
+			subjects: all, few: []subject{{Store: tagSets}, {Store: lazy, Layer: cached}}, proxied: true},
 
-		{name: "calm", on: single, subjects: and(all, subject{Store: recipe}), fault: purgeOnly, rounds: 3, calm: true},
-		{name: "calm", on: inProcess, subjects: and(layers(memory), unfencedOn(memory)), fault: purgeOnly, rounds: 20, calm: true},
-		{name: "no-fence", on: single, subjects: []subject{unfencedOn(tagSets), unfencedOn(lazy)}, fault: purgeOnly, calm: true},
+		{name: "dropped-subscription", on: single, fault: dropSubscriptions, rounds: 1, longRounds: 4, percent: 5, subjects: tiers, proxied: true, noClear: true},
+		{name: "dropped-subscription", on: cluster, fault: dropSubscriptions, longRounds: 2, subjects: tiers, proxied: true, noClear: true},
+		{name: "half-open-subscription", on: single, fault: muteSubscriptions, rounds: 1, longRounds: 4, percent: 5, subjects: tiers, proxied: true, noClear: true},
+		{name: "half-open-subscription", on: cluster, fault: muteSubscriptions, longRounds: 2, subjects: tiers, proxied: true, noClear: true},
 
-		{name: "dropped-subscription", on: single, subjects: tiers, fault: dropSubscriptions, rounds: 1, proxied: true, noClear: true},
-		{name: "dropped-subscription", on: cluster, subjects: tiers, fault: dropSubscriptions, rounds: 1, proxied: true, noClear: true, longOnly: true},
-		{name: "half-open-subscription", on: single, subjects: tiers, fault: muteSubscriptions, rounds: 1, proxied: true, noClear: true},
-		{name: "half-open-subscription", on: cluster, subjects: tiers, fault: muteSubscriptions, rounds: 1, proxied: true, noClear: true, longOnly: true},
+		{name: "stall", on: single, fault: stall, rounds: 2, longRounds: 15, percent: 12, subjects: all, proxied: true, timeout: brief},
+		{name: "stall", on: cluster, fault: stall, longRounds: 3, percent: 1, subjects: few, proxied: true, timeout: time.Second},
+		{name: "dropped-replies", on: single, fault: drop, rounds: 2, longRounds: 15, percent: 12, subjects: all, proxied: true, timeout: brief},
+		{name: "dropped-replies", on: cluster, fault: drop, longRounds: 3, percent: 1, subjects: few, proxied: true, timeout: time.Second},
+		{name: "killed-connections", on: single, fault: killConnections, rounds: 3, longRounds: 40, percent: 12, subjects: all, proxied: true},
+		{name: "killed-connections", on: cluster, fault: killConnections, longRounds: 10, percent: 1, subjects: few, proxied: true},
+		{name: "script-flush", on: single, fault: flushScripts, rounds: 3, longRounds: 10, percent: 10, subjects: all},
 
-		{name: "killed-connections", on: single, subjects: all, fault: killConnections, rounds: 3, proxied: true},
-		{name: "killed-connections", on: cluster, subjects: all, fault: killConnections, rounds: 3, proxied: true, longOnly: true},
-		{name: "stall", on: single, subjects: all, fault: breakLink((*testserver.Link).Stall), rounds: 2, proxied: true, timeout: brief},
-		{name: "stall", on: cluster, subjects: all, fault: breakLink((*testserver.Link).Stall), rounds: 2, proxied: true, timeout: brief, longOnly: true},
-		{name: "dropped-replies", on: single, subjects: all, fault: breakLink((*testserver.Link).DropReplies), rounds: 2, proxied: true, timeout: brief},
-		{name: "dropped-replies", on: cluster, subjects: all, fault: breakLink((*testserver.Link).DropReplies), rounds: 2, proxied: true, timeout: brief, longOnly: true},
-		{name: "script-flush", on: single, subjects: all, fault: flushScripts, rounds: 3},
-
-		{name: "eviction", on: evicting("allkeys-lru", testserver.Redis), fault: evict, rounds: 3,
+		{name: "eviction", on: evicting("allkeys-lru", testserver.Redis), fault: evict, rounds: 3, longRounds: 40, percent: 12,
 			subjects: and(all, recipeEvicted, subject{Store: tagSets, Flaw: noVerifying})},
-		{name: "eviction", on: evicting("volatile-lru", testserver.Redis), fault: evict, rounds: 3, subjects: and(all, recipeEvicted)},
-		{name: "eviction-cluster", on: evicting("allkeys-random", testserver.Cluster), fault: evict, rounds: 3, subjects: all, longOnly: true},
+		{name: "eviction", on: evicting("volatile-lru", testserver.Redis), fault: evict, rounds: 3, longRounds: 30, percent: 8,
+			subjects: and(all, recipeEvicted)},
+		{name: "eviction-cluster", on: evicting("allkeys-random", testserver.Cluster), fault: evict, longRounds: 12, percent: 1, subjects: all},
+
+		{name: "calm", on: single, fault: purgeOnly, calm: true, rounds: 3, longRounds: 10, percent: 2, subjects: and(all, subject{Store: recipe})},
+		{name: "calm", on: inProcess, fault: purgeOnly, calm: true, rounds: 20, longRounds: 100, percent: 10, subjects: and(layers(memory), unfencedOn(memory))},
+		{name: "no-fence", on: single, fault: purgeOnly, calm: true, rounds: 1, longRounds: 10, subjects: []subject{unfencedOn(tagSets), unfencedOn(lazy)}},
 	}
 }
 
 func TestNoStaleReads(t *testing.T) {
-	if *wantedOps == 0 {
-		pass(t, *firstSeed, short)
-		return
+	all, effort := scenarios(), short
+	if *wantedOps > 0 {
+		effort = long
 	}
-	var sums table
-	for seed := *firstSeed; sums.underFaults.ops < *wantedOps && !t.Failed(); seed++ {
-		before := sums.underFaults.ops
-		for i, verdicts := range pass(t, seed, long) {
-			sums.add(scenarios()[i], verdicts)
-		}
-		if sums.underFaults.ops == before {
-			t.Error("no scenario with a fault has run")
-		}
-	}
-	fmt.Printf("seeds from %d, %d processes\n", *firstSeed, long.processes)
-	sums.print(os.Stdout)
-}
-
-// pass plays each scenario once, several at a time. They mostly wait, so they do
-// not take turns as parallel tests would.
-func pass(t *testing.T, seed uint64, e effort) [][]verdict {
-	verdicts, seats := make([][]verdict, len(scenarios())), make(chan struct{}, e.atOnce)
+	// Scenarios mostly wait, so more run at once than parallel tests would.
+	verdicts, seats := make([][]verdict, len(all)), make(chan struct{}, effort.atOnce)
 	var wg sync.WaitGroup
-	for i, s := range scenarios() {
-		if e == short && s.longOnly {
-			continue
-		}
-		if e == short && s.few != nil {
+	for i, s := range all {
+		if effort == long {
+			s.rounds, s.quota = s.longRounds, (*wantedOps*s.percent+99)/100
+		} else if s.few != nil {
 			s.subjects = s.few
 		}
-		seats <- struct{}{}
-		wg.Go(func() {
-			defer func() { <-seats }()
-			t.Run(s.String(), func(t *testing.T) { verdicts[i] = s.play(t, seed, e) })
-		})
+		if s.rounds > 0 {
+			seats <- struct{}{}
+			wg.Go(func() {
+				defer func() { <-seats }()
+				t.Run(s.String(), func(t *testing.T) { verdicts[i] = s.play(t, *seed, effort) })
+			})
+		}
 	}
 	wg.Wait()
-	return verdicts
+	if effort == long {
+		var sums table
+		for i, s := range all {
+			sums.add(s, verdicts[i])
+		}
+		fmt.Printf("seed %d, %d processes\n\n", *seed, effort.processes)
+		sums.print(os.Stdout)
+	}
+}
+
+func TestFaultsMakeUpTheWholeOfALongRun(t *testing.T) {
+	percent := 0
+	for _, s := range scenarios() {
+		if !s.calm {
+			percent += s.percent
+		}
+	}
+	if percent != 100 {
+		t.Errorf("the faults' shares come to %d%%", percent)
+	}
 }

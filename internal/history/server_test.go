@@ -6,6 +6,7 @@ import (
 	"path/filepath"
 	"strconv"
 	"strings"
+	"sync"
 	"testing"
 	"time"
 
@@ -48,10 +49,11 @@ func evict(r *run) bool {
 	}
 	before := r.stat(node, "stats", "evicted_keys")
 	prefix := keyname.TagSets("junk").Shard(index*keyname.ClusterShards/3 + 1) // a slot of that node
-	for junk := strings.Repeat("x", junkSize); flood > 0; flood -= junkSize {
-		// A refusal for lack of memory is pressure too.
-		node.Do(r.t.Context(), node.B().Set().Key(fmt.Sprint(prefix, r.rng.Uint64())).Value(junk).Ex(time.Hour).Build())
+	junk, writes := strings.Repeat("x", junkSize), make([]rueidis.Completed, flood/junkSize)
+	for i := range writes {
+		writes[i] = node.B().Set().Key(fmt.Sprint(prefix, r.rng.Uint64())).Value(junk).Ex(time.Hour).Build()
 	}
+	node.DoMulti(r.t.Context(), writes...) // a refusal for lack of memory is pressure too
 	return r.purgeQuiet() && r.stat(node, "stats", "evicted_keys") > before
 }
 
@@ -61,7 +63,10 @@ func reshard(r *run) bool {
 	if r.faults%2 == 0 {
 		key := fmt.Sprint("quiet:", r.rng.IntN(16))
 		move := r.server.HalfMove(r.t, string(shards.Shard(keyname.ShardOf(key, keyname.ClusterShards))))
-		r.purgeQuiet()
+		var purge sync.WaitGroup
+		defer purge.Wait()
+		purge.Go(func() { r.purgeQuiet() })
+		time.Sleep(brief)
 		move.Finish(r.t)
 		return move.Moved > 1
 	}

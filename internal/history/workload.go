@@ -52,21 +52,7 @@ func (w Workload) Run(ctx context.Context, r *Recorder, stop <-chan struct{}) {
 	var wg sync.WaitGroup
 	for i := range w.Clients {
 		c := client{w, r, rand.New(rand.NewPCG(w.Seed, uint64(r.Process)<<32|uint64(i)))}
-		wg.Go(func() {
-			for {
-				select {
-				case <-stop:
-					return
-				default:
-				}
-				if phase := time.Duration(time.Now().UnixNano()) % (time.Second / 10); phase < w.Rest {
-					time.Sleep(w.Rest - phase)
-				}
-				if c.step(ctx) != nil {
-					time.Sleep(2 * time.Millisecond) // or an outage would fill the history
-				}
-			}
-		})
+		wg.Go(func() { c.run(ctx, stop) })
 	}
 	wg.Wait()
 }
@@ -75,6 +61,27 @@ type client struct {
 	Workload
 	*Recorder
 	rng *rand.Rand
+}
+
+func (c client) run(ctx context.Context, stop <-chan struct{}) {
+	for {
+		select {
+		case <-stop:
+			return
+		default:
+		}
+		if phase := time.Duration(time.Now().UnixNano()) % (time.Second / 10); phase < c.Rest {
+			time.Sleep(c.Rest - phase)
+		}
+		// Without a pause, an outage would fill the history. A longer one after
+		// a timeout lets a machine that is too busy catch up.
+		if begin := time.Now(); c.step(ctx) != nil {
+			select {
+			case <-stop:
+			case <-time.After(10*time.Millisecond + min(time.Since(begin), time.Second)):
+			}
+		}
+	}
 }
 
 func (c client) step(ctx context.Context) error {
