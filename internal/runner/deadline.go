@@ -20,6 +20,12 @@ type valuesOf struct {
 
 func (c valuesOf) Value(key any) any { return c.values.Value(key) }
 
+// undated hides a deadline. Given one, an idle rueidis connection waits on its
+// socket until then and does not notice a cancellation.
+type undated struct{ context.Context }
+
+func (undated) Deadline() (time.Time, bool) { return time.Time{}, false }
+
 // Step returns a context that ends with ctx or after the step's timeout.
 //
 // A timer for each call would cost a good part of a pipelined GET, so callers
@@ -27,9 +33,10 @@ func (c valuesOf) Value(key any) any { return c.values.Value(key) }
 func (r *Runner) Step(ctx context.Context) (context.Context, context.CancelFunc) {
 	if ctx.Done() != nil {
 		if deadline, ok := ctx.Deadline(); ok && time.Until(deadline) <= r.timeout {
-			return ctx, func() {}
+			return undated{ctx}, func() {}
 		}
-		return context.WithTimeout(ctx, r.timeout)
+		bounded, cancel := context.WithTimeout(ctx, r.timeout)
+		return undated{bounded}, cancel
 	}
 	shared := r.shared.Load()
 	if shared == nil || time.Until(shared.staleAt) < 0 {

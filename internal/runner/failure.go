@@ -42,14 +42,14 @@ func (a *attempt) failed(ctx context.Context, r *Runner, call *Call, err error) 
 	}
 	a.last = err
 	a.refusals++
-	if code(err) == "READONLY" && r.Cluster() && len(call.Keys) > 0 {
+	if demoted(err) && r.Cluster() && len(call.Keys) > 0 {
 		// A demoted node runs the scripts of a client that reads from replicas,
 		// and redirects only plain writes. This one shortens no TTL, and the
 		// redirection makes the client find the new primary.
 		r.client.Do(ctx, r.client.B().Arbitrary("PEXPIRE").Keys(call.Keys[0]).Args("1", "GT").Build())
 	}
 	// Nothing leads a client of one fixed address to the new primary.
-	hopeless := code(err) == "READONLY" && r.client.Mode() == rueidis.ClientModeStandalone
+	hopeless := demoted(err) && r.client.Mode() == rueidis.ClientModeStandalone
 	return min(time.Millisecond<<min(a.refusals, 7), 100*time.Millisecond), passing(err) && !hopeless
 }
 
@@ -72,14 +72,20 @@ func code(err error) string {
 	return word
 }
 
+// demoted reports a write that reached a replica. Inside a script on a Cluster,
+// Valkey calls the key "non local".
+func demoted(err error) bool {
+	return code(err) == "READONLY" || strings.Contains(err.Error(), "non local key")
+}
+
 // passing reports an error reply to a call that changed nothing and may
 // succeed shortly.
 func passing(err error) bool {
 	switch code(err) {
-	case "TRYAGAIN", "CLUSTERDOWN", "LOADING", "MASTERDOWN", "BUSY", "MOVED", "ASK", "READONLY", "NOREPLICAS":
+	case "TRYAGAIN", "CLUSTERDOWN", "LOADING", "MASTERDOWN", "BUSY", "MOVED", "ASK", "NOREPLICAS":
 		return true
 	}
-	return false
+	return demoted(err)
 }
 
 // Explain turns an error from rueidis into the caller's own context error, or

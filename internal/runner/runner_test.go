@@ -57,6 +57,20 @@ func TestOnlyARepeatableCallIsSentAgain(t *testing.T) {
 	}
 }
 
+func TestCancellingEndsACallToAStalledServer(t *testing.T) {
+	t.Parallel()
+	view, proxy := testserver.Redis(t).Proxied(t)
+	view.Option.PipelineMultiplex, view.Option.ConnWriteTimeout = -1, time.Hour
+	run := runner.New(view.Client(t), time.Hour)
+	ctx, cancel := context.WithCancel(t.Context())
+	proxy.DropReplies()
+	proxy.OnRequest(func(*testserver.Link, []byte) { cancel() })
+	if _, err := run.Do(ctx, runner.Call{Command: "GET", Keys: []string{"k"}}); !errors.Is(err, context.Canceled) {
+		t.Errorf("Do() returned %v", err)
+	}
+	proxy.Kill()
+}
+
 func TestStepTimeoutIsNotTheCallersDeadline(t *testing.T) {
 	t.Parallel()
 	view, proxy := testserver.Redis(t).Proxied(t)
