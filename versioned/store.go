@@ -105,9 +105,8 @@ func (s *Store) Delete(ctx context.Context, keys ...string) error {
 }
 
 // Purge invalidates the entries that carry any of the tags. It does not know how
-// many those are, and returns 0.
-// Once it returns nil, no read gets an entry that was written under
-// them before it began. If it cannot finish, its error matches
+// many those are, and returns 0. Once it returns nil, no read gets an entry that
+// was written under them before it began. If it cannot finish, its error matches
 // [tagevict.ErrIncomplete], and repeating it is safe.
 func (s *Store) Purge(ctx context.Context, tags ...string) (int, error) {
 	return s.engine.Purge(ctx, tags...)
