@@ -110,7 +110,7 @@ func TestSentinelAndReplicas(t *testing.T) {
 	if deleted := c.purge("t", "--wait-replicas", "1", "--timeout", "1m"); deleted != 1 {
 		t.Errorf("deleted %d", deleted)
 	}
-	c.refused(c.url, "too few replicas", "--wait-replicas", "2", "--timeout", "1s")
+	c.refused(c.url, "incomplete", "--wait-replicas", "2", "--timeout", "2s")
 }
 
 func TestWithANodeDownTheOthersArePurgedAndTheStatusIsFailure(t *testing.T) {

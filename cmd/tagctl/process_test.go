@@ -79,10 +79,15 @@ func TestAnInterruptedLoadSaysHowManyItWrote(t *testing.T) {
 	cmd.Stderr = &stderr
 	stdin, _ := cmd.StdinPipe()
 	mustStart(t, cmd)
-	// The producer stays, silent, in the middle of a line.
-	fmt.Fprint(stdin, entryLines(1, "v")+`{"key":"half`)
-	testserver.Eventually(t, "the first entry is written", func() bool { return c.try("", "get", "0").status == statusDone })
-	if status := interrupt(t, cmd); status != statusFailed || !strings.Contains(stderr.String(), "interrupted; 1 entry was written, and it is safe to repeat") {
+	for _, value := range []string{"first", "second"} {
+		fmt.Fprint(stdin, entryLines(1, value))
+		testserver.Eventually(t, "the entry is written", func() bool { return c.try("", "get", "0").stdout == value })
+	}
+	// The producer stays, silent, in the middle of a line. The reply to the
+	// second write may still be on its way.
+	fmt.Fprint(stdin, `{"key":"half`)
+	said := regexp.MustCompile(`interrupted; (1 entry was|2 entries were) written, and it is safe to repeat`)
+	if status := interrupt(t, cmd); status != statusFailed || !said.MatchString(stderr.String()) {
 		t.Errorf("status %d: %s", status, stderr.String())
 	}
 }

@@ -86,7 +86,7 @@ func decode(line []byte) (r record, err error) {
 	var syntax *json.SyntaxError
 	switch err := decoder.Decode(&r); {
 	case errors.Is(err, io.ErrUnexpectedEOF):
-		return r, errors.New("the object does not end on this line; the file is cut short, or needs: jq -c .")
+		return r, errors.New("the object does not end on this line; the file is cut short, or needs 'jq -c .' first")
 	case errors.As(err, &syntax):
 		return r, fmt.Errorf("%w at byte %d", err, syntax.Offset)
 	case err != nil:
