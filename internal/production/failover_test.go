@@ -214,4 +214,3 @@ func TestWaitReplicasFailsWhileAReplicaLags(t *testing.T) {
 		mustPurge(t, one[k], ownTag("k"))
 	}
 }
-

@@ -143,4 +143,3 @@ func TestFullServerLoadsWithoutCaching(t *testing.T) {
 		})
 	})
 }
-

@@ -105,7 +105,7 @@ func TestNoCallHangsOnASilentServer(t *testing.T) {
 	proxy.Stall()
 	limit, cancel := context.WithTimeout(background, 40*time.Second)
 	defer cancel()
-	context.AfterFunc(limit, proxy.Refuse)
+	context.AfterFunc(limit, proxy.Heal) // ends the calls that do hang
 	var wg sync.WaitGroup
 	for name, call := range calls {
 		wg.Go(func() {
