@@ -8,9 +8,9 @@
 //
 // The tests run three processes against both stores, each bare, under a Cache,
 // and under a Cache with a memory tier. Loaders are slow and nested. The faults
-// are killed connections, stalls, dropped replies, SCRIPT FLUSH, a purging
-// process killed half-way, eviction, resharding, failover with WaitReplicas, and
-// dropped or half-open subscriptions.
+// are killed connections, stalls, dropped replies, SCRIPT FLUSH, a purge held up
+// on one node, a purging process killed half-way, eviction, resharding, failover
+// with WaitReplicas, and dropped or half-open subscriptions.
 //
 // A run fails unless its fault took effect and every process saw hits and purges.
 // It also fails unless its controls are caught: the usual recipe and unverified
@@ -18,8 +18,8 @@
 // failover, and a memory tier that ignores lost notices.
 //
 // By default the tests are short. This command runs more scenarios, for longer,
-// until a million operations have been made under faults, and prints the counts
-// for each:
+// until a million operations have succeeded under faults, and prints the counts
+// for each. An operation is one call, or one key of a batched read.
 //
 //	go test -C internal/history -run NoStaleReads -history.ops 1000000
 //

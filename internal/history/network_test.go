@@ -2,9 +2,11 @@ package history_test
 
 import (
 	"bytes"
+	"sync"
 	"sync/atomic"
 	"time"
 
+	"github.com/tagevict/tagevict/internal/history"
 	"github.com/tagevict/tagevict/internal/testserver"
 )
 
@@ -51,15 +53,26 @@ func breakLink(strike func(*testserver.Link)) func(*run) bool {
 	}
 }
 
-// delayLink holds one connection up for less than a timeout. A purge that needs
-// it is left with some shards done, while other processes build pages from the
-// rest.
+// delayLink holds a purge up on one node, for less than a timeout, while the
+// other processes build pages from the entries that it has yet to reach.
 func delayLink(r *run) bool {
-	hits := func() int64 { return r.sum(hitsOf, r.instances...) }
-	r.ambush((*testserver.Link).Stall)
+	const marker = "held-up"
+	var held atomic.Bool
+	r.proxy.OnRequest(func(link *testserver.Link, request []byte) {
+		if bytes.Contains(request, []byte(marker)) && !held.Swap(true) {
+			link.Stall()
+		}
+	})
+	defer r.proxy.OnRequest(nil)
+	var purges sync.WaitGroup
+	defer purges.Wait()
 	defer r.proxy.Heal()
-	goal := hits() + int64(10*len(r.instances))
-	return within(time.Second, func() bool { return hits() >= goal })
+	for _, in := range r.instances {
+		purges.Go(func() { _ = in.Purge(r.t.Context(), history.BusyTag, marker) })
+	}
+	within(patience, held.Load)
+	goal := r.succeeded() + 60*len(r.instances)
+	return within(3*time.Second, func() bool { return r.succeeded() >= goal })
 }
 
 // dropSubscriptions closes the subscribers' connections, and new ones until a

@@ -83,7 +83,7 @@ func scenarios() []scenario {
 		{name: "killed-purger", on: cluster, fault: killPurger, rounds: 2, longRounds: 6, percent: 1, subjects: all, few: few, noClear: true},
 		{name: "killed-purger", on: single, fault: killPurger, rounds: 1, longRounds: 6, percent: 7,
 			subjects: layers(tagSets), few: few[:1], noClear: true},
-		{name: "slow-link", on: cluster, fault: delayLink, rounds: 8, longRounds: 20, percent: 2,
+		{name: "slow-link", on: cluster, fault: delayLink, rounds: 4, longRounds: 15, percent: 2,
 			subjects: all, few: []subject{{Store: tagSets}, {Store: lazy, Layer: cached}}, proxied: true},
 
 		{name: "dropped-subscription", on: single, fault: dropSubscriptions, rounds: 1, longRounds: 4, percent: 5, subjects: tiers, proxied: true, noClear: true},

@@ -27,7 +27,8 @@ const (
 // purge at its worst moment.
 const (
 	QuietTag = "quiet" // on the quiet items
-	WideTag  = "wide"  // on a quarter of the busy items' values
+	BusyTag  = "busy"  // on the busy items
+	WideTag  = "wide"  // on a quarter of their values
 )
 
 // Workload is a number of clients that read, write and purge at random.
@@ -86,6 +87,9 @@ func (c client) run(ctx context.Context, stop <-chan struct{}) {
 
 func (c client) step(ctx context.Context) error {
 	n := c.rng.IntN(busyItems)
+	if c.rng.IntN(2) == 0 {
+		n %= 3 // so that a change often meets a load of the same item
+	}
 	item := name("item", n)
 	category := name("category", c.rng.IntN(categories))
 	page := name("page", c.rng.IntN(pages))
@@ -105,11 +109,11 @@ func (c client) step(ctx context.Context) error {
 		return c.getOrSet(ctx, quiet)
 	case dice < 81 && !c.NoClear:
 		return c.Clear(ctx)
-	case dice < 90:
+	case dice < 100:
 		return c.Delete(ctx, item)
-	case dice < 95:
+	case dice < 105:
 		return c.Delete(ctx, page)
-	case dice < 120:
+	case dice < 135:
 		// A batch has no page, whose loader might ask for the batch's own item.
 		return c.load(ctx, name("item", (n+5)%busyItems), item, name("item", (n+7)%busyItems))
 	case dice < 380:
@@ -162,9 +166,25 @@ func (c client) loader(dice uint32) Loader {
 			}
 		}
 		if dice>>12%4 == 0 {
+			c.overtake(ctx, key, dice>>28)
 			time.Sleep(time.Duration(1+dice>>14%8) * time.Millisecond)
 		}
 		return value, ttl, nil
+	}
+}
+
+// overtake now and then changes a key whose loader has just read it, as another
+// client might. Chance alone does so too seldom for a short run. The recorder
+// has any error, which is not the loader's.
+func (c client) overtake(ctx context.Context, key string, dice uint32) {
+	switch {
+	case strings.HasPrefix(key, "quiet:"):
+	case dice < 2:
+		_ = c.Purge(ctx, key)
+	case dice < 4:
+		_ = c.Delete(ctx, key)
+	case dice < 5:
+		_ = c.Set(ctx, key, time.Hour, key)
 	}
 }
 
@@ -179,7 +199,7 @@ func describe(key string, dice uint32) (tags []string, ttl time.Duration) {
 		ttl = 5 * time.Millisecond
 	}
 	if strings.HasPrefix(key, "item:") {
-		tags = append(tags, name("category", int(dice>>5%categories)))
+		tags = append(tags, name("category", int(dice>>5%categories)), BusyTag)
 		if dice>>3%4 == 0 {
 			tags = append(tags, WideTag)
 		}
