@@ -111,6 +111,7 @@ func benchEvent(id string) Event { return Event{Type: "product", ID: id, Reason:
 func ours(b *testing.B, publisher Publisher, source Source, receive func(string)) (func(string) error, func()) {
 	subscription := subscribe(b, source, SubscribeOptions{
 		Group:   "g",
+		Types:   []string{"product"},
 		OnEvent: func(_ context.Context, event Event) error { receive(event.ID); return nil },
 		OnGap:   func(_ context.Context, gap Gap) error { b.Error(gap.Cause); return nil },
 	})

@@ -26,10 +26,6 @@ const (
 	// lookEvery is the longest that a quiet stream goes unchecked for a gap.
 	lookEvery = time.Second
 
-	// gather is the least time between two reads that do not fill a batch. A
-	// lone event is read at once; in a flood, events share reads and purges.
-	gather = time.Millisecond
-
 	// The stream of entries that were set aside is for people to look into.
 	asideLength = "1000"
 	asideBytes  = 4096

@@ -14,6 +14,10 @@ const (
 	// handleBatch bounds the events of one call of the Target.
 	handleBatch = 512
 
+	// gather is the least time between two reads that do not fill a batch. A
+	// lone event is read at once; in a flood, events share reads and purges.
+	gather = time.Millisecond
+
 	// maxHeld is how many failed events stop a subscriber from taking more.
 	maxHeld = 2 * handleBatch
 )

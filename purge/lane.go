@@ -96,8 +96,10 @@ func (l *lane) split(debts []debt) (tags []string, events []Event) {
 	return limits.Distinct(tags), events
 }
 
+// clear gets longer than a purge. It may scan a whole server, and unlike a purge
+// it starts over when it is repeated.
 func (l *lane) clear(ctx context.Context, timeout time.Duration) (removed int, err error) {
-	ctx, cancel := context.WithTimeout(ctx, timeout)
+	ctx, cancel := context.WithTimeout(ctx, max(20*timeout, timeout))
 	defer cancel()
 	err = guarded(func() (err error) {
 		removed, err = l.Target.(Clearer).Clear(ctx)

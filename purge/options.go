@@ -13,7 +13,7 @@ import (
 	"github.com/tagevict/tagevict/internal/limits"
 )
 
-// NoQueue, as Options.QueueSize, turns retries off.
+// NoQueue is the Options.QueueSize that turns retries off.
 const NoQueue = -1
 
 const (
@@ -52,7 +52,8 @@ type Options struct {
 	// It may be called concurrently, and must not wait for Close.
 	OnDrop func(Undone)
 
-	// Timeout bounds one call of one target: 30 s if it is 0.
+	// Timeout bounds one purge of one target: 30 s if it is 0. A Clear may take
+	// twenty times as long.
 	Timeout time.Duration
 
 	// Logger hears of failures. Nil means slog.Default().

@@ -101,6 +101,7 @@ func (s *subscriber) work(ctx context.Context) {
 	defer retry.Stop()
 	for ctx.Err() == nil {
 		var missed *missed
+		began := time.Now()
 		batch = batch[:0]
 		if !s.handler.full() {
 			texts, missed = s.inbox.take(texts)
@@ -111,6 +112,9 @@ func (s *subscriber) work(ctx context.Context) {
 		s.handler.handle(ctx, batch)
 		if missed != nil {
 			s.catchUp(ctx, *missed)
+		}
+		if len(batch) > 0 && len(batch) < handleBatch {
+			sleep(ctx, gather-time.Since(began))
 		}
 		ready, due := s.inbox.ready, (<-chan time.Time)(nil)
 		if s.handler.full() {

@@ -149,6 +149,9 @@ func (a *app) serve(ctx context.Context, f *serveFlags) (err error) {
 		return err
 	}
 
+	if f.targets[0].kind != "stream" {
+		a.warnOfUnknownNamespace(ctx)
+	}
 	if f.token == "" {
 		a.warnf("the webhook is off, because %s is not set", serveTokenVariable)
 	}
@@ -158,6 +161,16 @@ func (a *app) serve(ctx context.Context, f *serveFlags) (err error) {
 		a.printf("serving %s at http://%s\n", a.where(), listener.Addr())
 	}
 	return s.serveHTTP(ctx, listener)
+}
+
+// warnOfUnknownNamespace only warns, since a sidecar may start before its service.
+func (a *app) warnOfUnknownNamespace(ctx context.Context) {
+	ctx, cancel := context.WithTimeout(ctx, a.timeout)
+	defer cancel()
+	var unknown *statusError
+	if errors.As(a.unknownNamespace(ctx), &unknown) && unknown.status == statusNotFound {
+		a.warnf("%v", unknown)
+	}
 }
 
 // reportUndone names the purges that a stopping sidecar could not make.

@@ -169,17 +169,21 @@ func (s *sidecar) serveHTTP(ctx context.Context, listener net.Listener) error {
 		MaxHeaderBytes:    64 << 10,
 		ErrorLog:          slog.NewLogLogger(s.logger.Handler(), slog.LevelWarn),
 	}
-	failed := make(chan error, 1)
-	go func() { failed <- server.Serve(listener) }()
+	var failure error
+	stopped := make(chan struct{})
+	go func() {
+		defer close(stopped)
+		failure = server.Serve(listener)
+	}()
 	select {
-	case err := <-failed:
-		return err
+	case <-stopped:
+		return failure
 	case <-ctx.Done():
 	}
 	ctx, cancel := context.WithTimeout(context.WithoutCancel(ctx), serveGrace)
 	defer cancel()
 	err := server.Shutdown(ctx)
-	<-failed
+	<-stopped
 	if err != nil {
 		_ = server.Close()
 		return fmt.Errorf("requests were still running %v after the signal", serveGrace)

@@ -191,3 +191,10 @@ func TestServeFinishesARunningRequestAtSIGTERM(t *testing.T) {
 		t.Errorf("%v", sidecar.cmd.ProcessState)
 	}
 }
+
+func TestServeWarnsOfAMistypedNamespace(t *testing.T) {
+	t.Parallel()
+	cache := newServiceCache(t, testserver.Miniredis(t), "p:1")
+	sidecar := startServe(t, &cli{t, cache.url, "shpo"}, serveTestToken)
+	sidecar.await(&sidecar.stderr, "there is no namespace shpo")
+}
