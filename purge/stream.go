@@ -17,6 +17,7 @@ import (
 	"go.opentelemetry.io/otel/trace"
 
 	"github.com/tagevict/tagevict"
+	"github.com/tagevict/tagevict/internal/batch"
 	"github.com/tagevict/tagevict/internal/keyname"
 	"github.com/tagevict/tagevict/internal/limits"
 	"github.com/tagevict/tagevict/internal/listen"
@@ -61,6 +62,7 @@ type StreamOptions struct {
 // and needs no closing.
 type Stream struct {
 	runner   *runner.Runner
+	merger   *batch.Queue[[]string, error]
 	names    keyname.Stream
 	keys     []string // the KEYS of consume.lua and groups.lua
 	maxLen   string
@@ -81,7 +83,7 @@ func NewStream(client rueidis.Client, options StreamOptions) (*Stream, error) {
 		return nil, fmt.Errorf("purge: %w", err)
 	}
 	names := keyname.EventStream(name)
-	return &Stream{
+	s := &Stream{
 		runner:   runner.New(client, options.Timeout),
 		names:    names,
 		keys:     []string{string(names), names.Events(), names.Groups()},
@@ -90,7 +92,9 @@ func NewStream(client rueidis.Client, options StreamOptions) (*Stream, error) {
 		logger:   orDefault(options.Logger).With("stream", name),
 		meters: newMeters(telemetry.New(options.MeterProvider, options.TracerProvider,
 			attribute.String("transport", "stream"), attribute.String("stream", name))),
-	}, nil
+	}
+	s.merger = batch.New(publishBatch, s.sendMerged)
+	return s, nil
 }
 
 // Purge publishes an event for each tag, as [PubSub.Purge] does, and returns 0.
@@ -108,38 +112,56 @@ func (s *Stream) Publish(ctx context.Context, events ...Event) (err error) {
 	}
 	ctx, span := s.meters.Start(ctx, "tagevict.events.publish")
 	defer func() { span.End(err) }()
-	for batch := range slices.Chunk(texts, publishBatch) {
-		calls := make([]runner.Call, len(batch))
-		for i, text := range batch {
-			calls[i] = xadd(s.keys[1:2], "MAXLEN", "~", s.maxLen, "*", listen.EventField, text)
-		}
-		if err := s.add(ctx, calls, s.replicas); err != nil {
+	for chunk := range slices.Chunk(texts, publishBatch) {
+		failure, err := s.merger.Do(ctx, chunk, len(chunk))
+		if err = cmp.Or(err, failure); err != nil {
 			return fmt.Errorf("purge: publish: %w", err)
 		}
-		s.meters.published.Add(ctx, len(batch))
+		s.meters.published.Add(ctx, len(chunk))
 	}
 	return nil
+}
+
+// sendMerged lets callers who would wait for each other share one pipeline, and
+// its outcome.
+func (s *Stream) sendMerged(ctx context.Context, requests [][]string) []error {
+	calls := make([]runner.Call, 0, len(requests))
+	for _, texts := range requests {
+		for _, text := range texts {
+			calls = append(calls, xadd(s.keys[1:2], "MAXLEN", "~", s.maxLen, "*", listen.EventField, text))
+		}
+	}
+	return slices.Repeat([]error{s.add(ctx, calls, s.replicas)}, len(requests))
 }
 
 func xadd(key []string, args ...string) runner.Call {
 	return runner.Call{Command: "XADD", Keys: key, Args: args, Repeatable: true}
 }
 
-// add sends XADDs, and those that a full server refuses once more as scripts.
+// add sends XADDs that have one key and equally many arguments. Plain commands
+// are cheapest. One script takes their place on a full server, and before WAIT,
+// which needs a connection for each call.
 func (s *Stream) add(ctx context.Context, calls []runner.Call, replicas int) error {
-	var again []runner.Call
-	for i, reply := range s.runner.DoReplicated(ctx, calls, replicas) {
-		switch call := calls[i]; {
-		case errors.Is(reply.Err, tagevict.ErrFull) && call.Script == nil:
-			again = append(again, runner.Call{Script: appendScript, Keys: []string{s.keys[0], call.Keys[0]}, Args: call.Args, Repeatable: true})
-		case reply.Err != nil:
-			return reply.Err
+	if replicas == 0 {
+		var refused []runner.Call
+		for i, reply := range s.runner.DoAll(ctx, calls) {
+			if errors.Is(reply.Err, tagevict.ErrFull) {
+				refused = append(refused, calls[i])
+			} else if reply.Err != nil {
+				return reply.Err
+			}
+		}
+		if calls = refused; calls == nil {
+			return nil
 		}
 	}
-	if again == nil {
-		return nil
+	script := runner.Call{
+		Script: appendScript, Keys: []string{s.keys[0], calls[0].Keys[0]}, Args: []string{strconv.Itoa(len(calls[0].Args))}, Repeatable: true,
 	}
-	return s.add(ctx, again, replicas)
+	for _, call := range calls {
+		script.Args = append(script.Args, call.Args...)
+	}
+	return s.runner.DoReplicated(ctx, []runner.Call{script}, replicas)[0].Err
 }
 
 // Group is the progress of a consumer group.

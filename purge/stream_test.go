@@ -5,6 +5,7 @@ import (
 	"os"
 	"slices"
 	"strings"
+	"sync"
 	"testing"
 	"time"
 
@@ -12,6 +13,7 @@ import (
 
 	"github.com/tagevict/tagevict"
 	"github.com/tagevict/tagevict/internal/listen"
+	"github.com/tagevict/tagevict/internal/runner"
 	"github.com/tagevict/tagevict/internal/testserver"
 )
 
@@ -191,6 +193,30 @@ var streamCases = map[string]func(*testing.T, *testserver.Server){
 		equal(t, "the first", []string{entries[0].FieldValues["event"], entries[0].FieldValues["group"]}, []string{"{broken", "g"})
 	},
 
+	"concurrent publishers lose nothing": func(t *testing.T, server *testserver.Server) {
+		s, target, tags := newTestStream(t, server, StreamOptions{}), new(spy), numbered("p", 0, 50)
+		var wg sync.WaitGroup
+		for _, tag := range tags {
+			wg.Go(func() {
+				if _, err := s.Purge(t.Context(), tag); err != nil {
+					t.Error(err)
+				}
+			})
+		}
+		wg.Wait()
+		s.join(target)
+		target.await(t, tags...)
+	},
+
+	"the script for a full server adds every entry": func(t *testing.T, server *testserver.Server) {
+		s := newTestStream(t, server, StreamOptions{})
+		_, err := s.runner.Do(t.Context(), runner.Call{Script: appendScript, Keys: s.keys[:2], Args: []string{"3", "1-1", "a", "b", "1-2", "c", "d"}})
+		check(t, err)
+		entries, err := s.do("XRANGE", s.key, "-", "+").AsXRange()
+		check(t, err)
+		equal(t, "entries", entries, []rueidis.XRangeEntry{{ID: "1-1", FieldValues: map[string]string{"a": "b"}}, {ID: "1-2", FieldValues: map[string]string{"c": "d"}}})
+	},
+
 	"the stream's length is bounded": func(t *testing.T, server *testserver.Server) {
 		s := newTestStream(t, server, StreamOptions{MaxLen: 10})
 		announce(t, s, numbered("p", 0, 300)...)
@@ -239,7 +265,10 @@ func TestEventsFlowWhileTheServerIsFull(t *testing.T) {
 func TestPublishWaitsForReplicas(t *testing.T) {
 	t.Parallel()
 	server := testserver.Replicated(t, 1)
-	announce(t, newTestStream(t, server, StreamOptions{WaitReplicas: 1}), "p:1")
+	s := newTestStream(t, server, StreamOptions{WaitReplicas: 1})
+	announce(t, s, numbered("p", 0, 300)...)
+	copied, _ := testserver.Do(t, server.Nodes[1].Client(t), "XLEN", s.key).AsInt64()
+	equal(t, "events on the replica", copied, 300)
 	tooMany, err := NewStream(server.Client(t), StreamOptions{WaitReplicas: 2, Timeout: 200 * time.Millisecond})
 	check(t, err)
 	matches(t, tooMany.Publish(t.Context(), Event{Type: "p", ID: "1"}), tagevict.ErrUnavailable)

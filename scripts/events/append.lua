@@ -1,9 +1,14 @@
--- XADD that a full server cannot refuse. The stream's length is bounded, so it
--- cannot take the server far past its limit.
+-- XADDs that a full server cannot refuse. The stream's length is bounded, so
+-- they cannot take the server far past its limit.
 --
 -- KEYS[1]  the stream's prefix, which is never a key
 -- KEYS[2]  the stream
--- ARGV     the arguments of XADD after the key
--- Reply    the entry's ID
+-- ARGV[1]  N, the number of arguments that each XADD has after the key
+-- ARGV     then N arguments for each entry
+-- Reply    0
 redis.call('DEL', KEYS[1])
-return redis.call('XADD', KEYS[2], unpack(ARGV))
+local width = tonumber(ARGV[1])
+for from = 2, #ARGV, width do
+  redis.call('XADD', KEYS[2], unpack(ARGV, from, from + width - 1))
+end
+return 0
