@@ -175,17 +175,27 @@ func (x *exchange) lookUp() {
 			x.pass(miss)
 			return
 		case page.suits(x.r):
+			page.applyHeader(x.w.Header())
 			status := "hit"
 			if page.built.After(arrived) {
 				status = miss + "; collapsed"
+				if x.options.ForwardTags != "" && !x.holds(key, page) {
+					keepFromCDN(x.w.Header())
+				}
 			}
-			page.applyHeader(x.w.Header())
 			x.serve(page, status)
 			return
 		}
 		key, miss = variantKey(x.r, page), "fwd=vary-miss"
 	}
 	x.pass(miss)
+}
+
+// holds reports whether page is the one stored under key. A request that waited
+// may be given a page that the fence has refused.
+func (x *exchange) holds(key string, page *response) bool {
+	kept, ok, _ := x.pages.Get(x.r.Context(), key)
+	return ok && kept.built.Equal(page.built)
 }
 
 // pass lets the handler answer by itself.
@@ -198,6 +208,7 @@ func (x *exchange) pass(cacheStatus string) {
 		ctx, w.fill = tagevict.WithFill(r.Context())
 		r = r.WithContext(ctx)
 	}
+	w.fenced = w.fill.Cacheable()
 	defer w.close()
 	x.next.ServeHTTP(w, r)
 	w.finish()
@@ -206,6 +217,7 @@ func (x *exchange) pass(cacheStatus string) {
 // fill runs the handler, stores its response if that is allowed, and answers.
 func (x *exchange) fill(turn *turn, cacheStatus string) {
 	w := &writer{exchange: x, cacheStatus: cacheStatus, fill: turn.fill, turn: turn, outer: canonical(x.w.Header()), conditional: true}
+	w.fenced = turn.fill.Cacheable()
 	defer turn.cancel()
 	defer w.close()
 	x.next.ServeHTTP(w, unconditional(turn.ctx, x.r))
@@ -220,7 +232,6 @@ func (x *exchange) fill(turn *turn, cacheStatus string) {
 		turn.fill.SetTTL(max(f.ttl-time.Since(f.at).Truncate(time.Second), time.Millisecond))
 	}
 	page := newResponse(x.r, w.status, w.outer, header, w.body, turn.fill.Tags(), w.freshness)
-	offered := turn.fill.Cacheable()
 	w.turn = nil
 	err := turn.store(page)
 	replace(x.w.Header(), header)
@@ -229,8 +240,9 @@ func (x *exchange) fill(turn *turn, cacheStatus string) {
 		x.options.Logger.WarnContext(x.r.Context(), "tagevict: a page could not be cached", "path", x.r.URL.Path, "error", err)
 	case err == nil && turn.fill.Cacheable():
 		cacheStatus += "; stored"
-	case offered && x.options.ForwardTags != "":
-		keepFromCDN(x.w.Header()) // the purge that refused it may have reached the CDN already
+	}
+	if w.overtaken() {
+		keepFromCDN(x.w.Header())
 	}
 	x.serve(page, cacheStatus)
 }

@@ -26,6 +26,7 @@ type writer struct {
 	*exchange
 	cacheStatus string
 	fill        *tagevict.Fill // collects tags; may be nil
+	fenced      bool           // fill was cacheable at first, as it is unless the store is down
 	turn        *turn
 	outer       http.Header // the header before the handler ran
 	conditional bool        // the request's validators were kept from the handler
@@ -57,7 +58,7 @@ func (w *writer) WriteHeader(status int) {
 		replace(w.w.Header(), header)
 	case w.turn == nil:
 		w.status = status
-		w.sendHeader()
+		w.sendHeader(w.overtaken())
 	default:
 		w.status, w.held = status, w.w.Header().Clone()
 		var storable bool
@@ -76,12 +77,21 @@ func (w *writer) declaredLength() int64 {
 	return n
 }
 
-func (w *writer) sendHeader() {
+// overtaken reports a response that a CDN must not keep: the fence refused it or
+// one of its reads, and the purge behind that may have reached the CDN already.
+func (w *writer) overtaken() bool {
+	return w.options.ForwardTags != "" && w.fenced && !w.fill.Cacheable()
+}
+
+func (w *writer) sendHeader(overtaken bool) {
 	if w.changes != "" && w.status >= 200 && w.status < 400 {
 		w.invalidate() // before the client can ask for the page again
 	}
 	header := w.w.Header()
 	w.options.ForwardTags.forward(header, append(headerTags(header), w.fill.Tags()...))
+	if overtaken {
+		keepFromCDN(header)
+	}
 	report(header, w.cacheStatus)
 	if w.discard = w.conditional && w.status == http.StatusOK && notModified(w.r, canonical(header)); w.discard {
 		writeNotModified(w.w)
@@ -95,7 +105,7 @@ func (w *writer) release() error {
 	if w.turn == nil {
 		return nil
 	}
-	turn := w.turn
+	turn, overtaken := w.turn, w.overtaken() // declining would hide that
 	w.turn = nil
 	turn.decline()
 	if w.status == 0 {
@@ -105,7 +115,7 @@ func (w *writer) release() error {
 	header := w.w.Header()
 	later := header.Clone()
 	replace(header, w.held)
-	w.sendHeader()
+	w.sendHeader(overtaken)
 	for name, values := range later {
 		if isTrailer(name, w.held) {
 			header[name] = values

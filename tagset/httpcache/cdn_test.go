@@ -1,0 +1,96 @@
+package httpcache
+
+import (
+	"context"
+	"net/http"
+	"net/http/httptest"
+	"strings"
+	"sync"
+	"testing"
+	"testing/synctest"
+	"time"
+
+	"github.com/tagevict/tagevict"
+	"github.com/tagevict/tagevict/versioned"
+	"github.com/tagevict/tagevict/versioned/kv"
+)
+
+func TestResponseBuiltFromAnOvertakenReadIsKeptFromTheCDN(t *testing.T) {
+	var products *tagevict.Cache[string]
+	s := newSite(t, Options{ForwardTags: SurrogateKey, MaxBodyBytes: 10}, func(w http.ResponseWriter, r *http.Request) {
+		_, err := products.GetOrLoad(r.Context(), r.RequestURI, func(ctx context.Context, fill *tagevict.Fill) (string, error) {
+			fill.Tag("t")
+			if !r.URL.Query().Has("purge") {
+				return "current", nil
+			}
+			_, err := products.Purge(ctx, "t")
+			return "old", err
+		})
+		if err != nil {
+			t.Error(err)
+		}
+		page(r.URL.Path)(w, r)
+	})
+	products, err := tagevict.New[string](s.store, tagevict.Options{})
+	s.ok(err)
+	t.Cleanup(func() { _ = products.Close() })
+
+	for query, want := range map[string]string{"": "", "?purge": "no-store"} {
+		for name, r := range map[string]*http.Request{
+			"held":      s.request(t.Context(), "/small"+query),
+			"oversized": s.request(t.Context(), "/"+strings.Repeat("x", 10)+query),
+			"bypassed":  s.request(t.Context(), "/cookie"+query, "Cookie: a=b"),
+		} {
+			reply := s.do(r)
+			s.ok(reply.err)
+			equal(t, name+query, reply.header.Get("Cdn-Cache-Control"), want)
+		}
+	}
+}
+
+func TestCDNMayKeepPagesWhileTheStoreIsDown(t *testing.T) {
+	s := newSite(t, Options{ForwardTags: SurrogateKey}, page("x", "Surrogate-Key: t"))
+	s.store.Client().Close()
+	equal(t, "the CDN", s.want(missed, "/").header.Get("Cdn-Cache-Control"), "")
+}
+
+// slowLeases lets requests gather on a page before its handler starts.
+type slowLeases struct{ *versioned.Store }
+
+func (s slowLeases) Lease(ctx context.Context, req tagevict.LeaseRequest) (tagevict.LeaseResult, error) {
+	time.Sleep(10 * time.Millisecond)
+	return s.Store.Lease(ctx, req)
+}
+
+func TestOvertakenPageIsKeptFromTheCDNForWaitingRequestsToo(t *testing.T) {
+	t.Parallel()
+	for purged, want := range map[string]string{"other": "", "t": "no-store"} {
+		synctest.Test(t, func(t *testing.T) {
+			store, err := versioned.NewStoreOn(kv.NewMemory(kv.MemoryOptions{}), versioned.Options{})
+			if err != nil {
+				t.Fatal(err)
+			}
+			defer store.Close()
+			m, err := New(slowLeases{store}, Options{ForwardTags: SurrogateKey, Logger: quiet})
+			if err != nil {
+				t.Fatal(err)
+			}
+			defer m.Close()
+			handler := m.Handler(http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
+				if _, err := store.Purge(r.Context(), purged); err != nil {
+					t.Error(err)
+				}
+				page("x", "Surrogate-Key: t")(w, r)
+			}))
+			leader, waiter := httptest.NewRecorder(), httptest.NewRecorder()
+			var wg sync.WaitGroup
+			for _, w := range []*httptest.ResponseRecorder{leader, waiter} {
+				wg.Go(func() { handler.ServeHTTP(w, httptest.NewRequest(http.MethodGet, "/", nil)) })
+				synctest.Wait()
+			}
+			wg.Wait()
+			equal(t, "Cache-Status", waiter.Header().Get("Cache-Status"), collapsed)
+			equal(t, "the CDN after a purge of "+purged, waiter.Header().Get("Cdn-Cache-Control"), want)
+		})
+	}
+}
