@@ -50,7 +50,10 @@ func (b *Bus) run(ctx context.Context, settled func()) {
 // session is the life of one subscription. It has a connection of its own, so
 // that a slow watcher holds up no other command.
 func (b *Bus) session(ctx context.Context, settled func()) (worked bool, err error) {
-	conn, _ := b.Runner.Client().Dedicate()
+	conn, _, err := b.Runner.Dedicate(ctx, b.Runner.Client())
+	if err != nil {
+		return false, fmt.Errorf("subscribe: %w", err)
+	}
 	defer conn.Close()
 	defer b.trust(time.Time{})
 

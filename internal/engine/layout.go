@@ -1,8 +1,10 @@
 package engine
 
 import (
+	"cmp"
 	"context"
 	"errors"
+	"slices"
 
 	"github.com/tagevict/tagevict/internal/keyname"
 	"github.com/tagevict/tagevict/internal/runner"
@@ -45,7 +47,13 @@ func (e *Engine) shardsInUse(ctx context.Context, family keyname.Family, names [
 // traces returns 0, 1 or keyname.ClusterShards.
 func (e *Engine) traces(ctx context.Context, family keyname.Family, names []string) (shards int, err error) {
 	if len(names) > tagsPerStep {
-		names = nil // a shard with that many entries has a head
+		for some := range slices.Chunk(names, tagsPerStep) {
+			found, failure := e.traces(ctx, family, some)
+			if shards, err = max(shards, found), cmp.Or(err, failure); shards == keyname.ClusterShards {
+				break
+			}
+		}
+		return shards, err
 	}
 	calls := make([]runner.Call, len(e.shards))
 	for i := range calls {

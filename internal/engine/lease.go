@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"context"
 	"fmt"
+	"math/rand/v2"
 	"strconv"
 	"time"
 
@@ -43,6 +44,7 @@ func (e *Engine) Ticket(ctx context.Context, key string) (ticket tagevict.Ticket
 		Script: ticketScript, Keys: e.shardOf(key, status).keys, Args: []string{nonce(), millis(ticketLife), key}, Repeatable: true,
 	})
 	if err != nil {
+		e.relieve(ctx, err, e.shardOf(key, status), nil)
 		return ticket, err
 	}
 	token, err := msg.ToString()
@@ -78,6 +80,7 @@ func (e *Engine) Lease(ctx context.Context, req tagevict.LeaseRequest) (result t
 			}
 		}
 		_ = e.renew(ctx, status, taken, 0) // else they lapse
+		e.relieve(ctx, err, e.shardOf(req.Acquire[rand.IntN(len(req.Acquire))], status), nil)
 		return result, err
 	}
 	return tagevict.LeaseResult{Leases: leases}, nil

@@ -5,6 +5,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"maps"
 	"slices"
 	"time"
 
@@ -89,7 +90,7 @@ func (e *Engine) walk(ctx context.Context, shards []int, from source, visit func
 	pending := slices.Clone(shards)
 	for advanced := time.Now(); len(pending) > 0; {
 		var cause error
-		for _, node := range e.run.Client().Nodes() {
+		for _, node := range e.candidates() {
 			done, nodeErr, err := e.walkNode(ctx, node, pending, from, visit)
 			if err = cmp.Or(err, ctx.Err()); err != nil {
 				return err
@@ -122,12 +123,24 @@ func (e *Engine) walk(ctx context.Context, shards []int, from source, visit func
 	return nil
 }
 
+// candidates returns the nodes that may be a shard's primary. Outside a Cluster
+// a replica cannot be told by its answers, but the client knows its primary.
+func (e *Engine) candidates() []rueidis.Client {
+	if !e.run.Cluster() {
+		return []rueidis.Client{e.run.Client()}
+	}
+	return slices.Collect(maps.Values(e.run.Client().Nodes()))
+}
+
 var errElsewhere = fmt.Errorf("%w: no node holds all of the shard", tagevict.ErrUnavailable)
 
 // walkNode returns the shards that it finished, what kept it from others, and
 // the error of visit.
 func (e *Engine) walkNode(ctx context.Context, node rueidis.Client, shards []int, from source, visit func(map[int][]string) error) (done []int, nodeErr, visitErr error) {
-	conn, release := node.Dedicate()
+	conn, release, err := e.run.Dedicate(ctx, node)
+	if err != nil {
+		return nil, err, nil
+	}
 	defer func() {
 		if nodeErr != nil && !errors.Is(nodeErr, errElsewhere) {
 			conn.Close()

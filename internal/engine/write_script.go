@@ -145,9 +145,7 @@ func (e *Engine) written(ctx context.Context, s *shard, writes []*write, reply r
 			}
 		}
 	}
-	if errors.Is(err, tagevict.ErrFull) {
-		e.relieve(ctx, s, writes)
-	}
+	e.relieve(ctx, err, s, writes)
 	return err
 }
 
@@ -173,10 +171,13 @@ func (e *Engine) countSweep(ctx context.Context, counts []rueidis.RedisMessage) 
 	e.counters.swept.Add(ctx, int(removed))
 }
 
-// relieve follows a write that a full server refused. It gives up the leases,
-// so that no one waits for them, and sweeps: writes pay for sweeping, and dead
-// members may be all that fills the server.
-func (e *Engine) relieve(ctx context.Context, s *shard, writes []*write) {
+// relieve acts if err says that a full server refused a write or a lease. It
+// gives up the writes' leases, so that no one waits for them, and sweeps: writes
+// pay for sweeping, and dead members may be all that fills the server.
+func (e *Engine) relieve(ctx context.Context, err error, s *shard, writes []*write) {
+	if !errors.Is(err, tagevict.ErrFull) {
+		return
+	}
 	release := []string{"0"}
 	for _, w := range writes {
 		if w.ticket != "" {

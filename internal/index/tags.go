@@ -1,14 +1,15 @@
 // Package index inspects and repairs a tag-set store, in bounded steps and in
 // constant memory.
 //
-// Like SCAN, a listing has everything that was there from its start to its end,
-// and may repeat a name if the store changes meanwhile.
+// A listing is no snapshot: if the store changes meanwhile, it may repeat a name
+// or, across a failover, miss one.
 package index
 
 import (
 	"context"
 	"errors"
 	"fmt"
+	"hash/maphash"
 	"iter"
 	"slices"
 
@@ -54,6 +55,25 @@ type TagQuery struct {
 
 	// Rough makes Live only a lower bound, which saves reading large sets.
 	Rough bool
+
+	// Exhaustive makes sure of every tag that is there from the listing's start
+	// to its end, however many there are, by remembering them all.
+	Exhaustive bool
+}
+
+// remembered bounds the tags that a listing keeps in mind. Past that number, a
+// tag on several shards is listed from the first that has it, and is missed if
+// it spreads meanwhile to a shard that the listing has passed.
+var remembered = 100_000
+
+// tagListing is one call of Tags.
+type tagListing struct {
+	TagQuery
+	engine *engine.Engine
+	shards []int
+	seen   map[[2]uint64]struct{} // the hashes of the tags dealt with
+	seeds  [2]maphash.Seed
+	emit   func(Tag) error
 }
 
 // Tags lists the namespace's tags in no order.
@@ -64,7 +84,8 @@ func Tags(ctx context.Context, e *engine.Engine, query TagQuery) iter.Seq2[Tag, 
 			return err
 		}
 		shards := e.Shards()
-		visit := func(shard int, tags []string) error { return emitTags(ctx, e, shards, shard, tags, query, emit) }
+		l := tagListing{query, e, shards, map[[2]uint64]struct{}{}, [2]maphash.Seed{maphash.MakeSeed(), maphash.MakeSeed()}, emit}
+		visit := func(shard int, tags []string) error { return l.visit(ctx, shard, tags) }
 		if status.Verified {
 			// The registry may have been evicted, and a purge by pattern must
 			// still find every tag.
@@ -92,47 +113,58 @@ func scanSets(ctx context.Context, e *engine.Engine, shards []int, visit func(sh
 	})
 }
 
-// emitTags handles tags found on one shard. A tag is listed from the first shard
-// that has members of it, which takes no memory of what was listed.
-func emitTags(ctx context.Context, e *engine.Engine, shards []int, shard int, tags []string, query TagQuery, emit func(Tag) error) error {
-	if query.Match != nil {
-		tags = slices.DeleteFunc(tags, func(tag string) bool { return !query.Match(entry.UserTag(tag)) })
-	}
+// unlisted returns those of the tags found on a shard that are wanted and have
+// not been dealt with.
+func (l *tagListing) unlisted(ctx context.Context, shard int, tags []string) ([]string, error) {
+	full := !l.Exhaustive && len(l.seen) >= remembered
+	tags = slices.DeleteFunc(tags, func(tag string) bool {
+		hash := [2]uint64{maphash.String(l.seeds[0], tag), maphash.String(l.seeds[1], tag)}
+		if _, seen := l.seen[hash]; seen || l.Match != nil && !l.Match(entry.UserTag(tag)) {
+			return true
+		}
+		if !full {
+			l.seen[hash] = struct{}{}
+		}
+		return false
+	})
 	// Widening the search by degrees settles a tag that is on every shard with
 	// one question.
-	for from := 0; from < shard && len(tags) > 0; from = 2*from + 1 {
-		earlier, err := e.Census(ctx, shards[from:min(2*from+1, shard)], tags, false)
+	for from := 0; full && from < shard && len(tags) > 0; from = 2*from + 1 {
+		earlier, err := l.engine.Census(ctx, l.shards[from:min(2*from+1, shard)], tags, false)
 		if err != nil {
-			return err
+			return nil, err
 		}
-		var unseen []string
+		var first []string
 		for i, tag := range tags {
 			if !slices.ContainsFunc(earlier, func(counts []engine.Count) bool { return counts[i].Members > 0 }) {
-				unseen = append(unseen, tag)
+				first = append(first, tag)
 			}
 		}
-		tags = unseen
+		tags = first
 	}
-	if len(tags) == 0 {
-		return nil
+	return tags, nil
+}
+
+// visit counts, on all shards, the tags found on one.
+func (l *tagListing) visit(ctx context.Context, shard int, tags []string) error {
+	tags, err := l.unlisted(ctx, shard, tags)
+	if err != nil || len(tags) == 0 {
+		return err
 	}
-	counts, err := e.Census(ctx, shards[shard:], tags, true)
+	counts, err := l.engine.Census(ctx, l.shards, tags, true)
 	if err != nil {
 		return err
 	}
 	for i, name := range tags {
-		if counts[0][i].Members == 0 {
-			continue
-		}
 		tag := Tag{Name: entry.UserTag(name)}
 		for j := range counts {
 			count := counts[j][i]
 			tag.Members, tag.Live = tag.Members+count.Members, tag.Live+max(count.Live, 0)
-			if count.Live >= 0 || query.Rough && tag.Live > 0 {
+			if count.Live >= 0 || l.Rough && tag.Live > 0 {
 				continue
 			}
-			err := e.Members(ctx, shard+j, name, func(keys []string) error {
-				if tag.Live += len(keys); query.Rough && tag.Live > 0 {
+			err := l.engine.Members(ctx, j, name, func(keys []string) error {
+				if tag.Live += len(keys); l.Rough && tag.Live > 0 {
 					return errStop
 				}
 				return nil
@@ -141,8 +173,8 @@ func emitTags(ctx context.Context, e *engine.Engine, shards []int, shard int, ta
 				return err
 			}
 		}
-		if tag.Live > 0 || query.Dead {
-			if err := emit(tag); err != nil {
+		if tag.Live > 0 || l.Dead && tag.Members > 0 {
+			if err := l.emit(tag); err != nil {
 				return err
 			}
 		}

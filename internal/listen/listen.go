@@ -34,7 +34,10 @@ type Session struct {
 // Open returns once the server has confirmed the subscription. receive runs on
 // the connection's reader and must be quick.
 func Open(ctx context.Context, r *runner.Runner, topics Topics, receive func(channel, text string)) (*Session, error) {
-	conn, _ := r.Client().Dedicate()
+	conn, _, err := r.Dedicate(ctx, r.Client())
+	if err != nil {
+		return nil, err
+	}
 	s := &Session{runner: r, topics: topics, conn: conn}
 	s.broken = conn.SetPubSubHooks(rueidis.PubSubHooks{OnMessage: func(m rueidis.PubSubMessage) { receive(m.Channel, m.Message) }})
 	if err := s.subscribe(ctx); err != nil {

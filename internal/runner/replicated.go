@@ -34,7 +34,10 @@ func (r *Runner) DoReplicated(ctx context.Context, calls []Call, replicas int) [
 // same one, or it could ask a newly promoted primary, and it blocks whoever
 // shares it.
 func (r *Runner) sendAndWait(ctx context.Context, command rueidis.Completed, replicas int) (rueidis.RedisMessage, error) {
-	conn, release := r.client.Dedicate()
+	conn, release, err := dedicate(ctx, r.client)
+	if err != nil {
+		return rueidis.RedisMessage{}, err
+	}
 	msg, err := message(conn.Do(ctx, command))
 	if err != nil {
 		go conn.Close() // it may be stalled, and then closing takes a second

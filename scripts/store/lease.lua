@@ -18,7 +18,7 @@
 --#include lib/fresh.lua
 --#include lib/clock.lua
 
-local nonce, reply, moment = ARGV[2], {}, nil
+local nonce, reply, time, moment = ARGV[2], {}, nil, nil
 local entries, keys, names = lookup(ARGV[1], 5)
 for i, key in ipairs(keys) do
   local left, ticket, other = entries[i] and call('PTTL', names[i]) or -2, '', ''
@@ -29,9 +29,9 @@ for i, key in ipairs(keys) do
     if other == '' then
       if not moment then
         local now, _, epoch = tick(nonce)
-        moment = string.format('%.0f:%.0f:', now, epoch)
+        time, moment = string.format('%.0f', now), string.format('%.0f:%.0f:', now, epoch)
       end
-      local lease = (generation or nonce) .. ':' .. nonce
+      local lease = (generation or time) .. ':' .. nonce
       call('SET', name, lease, 'PX', ARGV[3])
       ticket = moment .. lease
     end

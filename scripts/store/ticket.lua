@@ -16,6 +16,6 @@
 local now, _, epoch = tick(ARGV[1])
 local name = shard .. 'l:' .. ARGV[3]
 local generation, holder = string.match(call('GET', name) or '', '^(%d+):(%d*)$')
-generation = generation or ARGV[1]
+generation = generation or string.format('%.0f', now)
 if not holder or holder == '' then call('SET', name, generation .. ':', 'PX', ARGV[2]) end
 return string.format('%.0f:%.0f:%s:', now, epoch, generation)

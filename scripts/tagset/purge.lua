@@ -58,7 +58,8 @@ while index <= #tags and budget > 0 do
     size = size - count
   end
   if own or size == 0 then
-    if size == 0 then emptied[#emptied + 1] = tag end
+    -- The empty tag is Clear's. It has no set, and in `big` it counts sweeps.
+    if size == 0 and tag ~= '' then emptied[#emptied + 1] = tag end
     index, own, budget = index + 1, false, budget - 2
   else
     call('ZADD', shard .. 'big', 'NX', 0, tag) -- the sweep's, should this purger die
