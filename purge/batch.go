@@ -2,13 +2,12 @@ package purge
 
 import (
 	"context"
-	"database/sql/driver"
+	"database/sql"
 	"errors"
 	"fmt"
-	"io"
 	"maps"
-	"net"
 	"slices"
+	"strings"
 	"sync"
 
 	"github.com/tagevict/tagevict"
@@ -66,9 +65,10 @@ func (b *Batch) end() (tags []string) {
 // repeat a transaction that has committed. The purge's outcome is the Result,
 // and is logged if it is Failed.
 //
-// If commit fails, the tags are dropped and the Result is zero. The exception is
-// a lost connection or an ended context: the database may have committed all the
-// same, so the tags are purged.
+// If commit's error proves a rollback, the tags are dropped and the Result is
+// zero. That is sql.ErrTxDone, or an error whose SQLState method tells of a broken
+// constraint or a rollback. After any other, such as a lost connection, the
+// database may have committed all the same, so the tags are purged.
 func (b *Batch) Commit(ctx context.Context, commit func() error) (Result, error) {
 	b.mu.Lock()
 	ended := b.tags == nil
@@ -78,7 +78,7 @@ func (b *Batch) Commit(ctx context.Context, commit func() error) (Result, error)
 	}
 	err := commit()
 	tags := b.end()
-	if err != nil && !inDoubt(err) {
+	if err != nil && rolledBack(err) {
 		return Result{}, err
 	}
 	ctx = context.WithoutCancel(ctx)
@@ -95,9 +95,15 @@ func (b *Batch) CommitContext(ctx context.Context, commit func(context.Context) 
 	return b.Commit(ctx, func() error { return commit(ctx) })
 }
 
-// inDoubt reports a commit whose answer did not arrive.
-func inDoubt(err error) bool {
-	var network net.Error // context.DeadlineExceeded is one too
-	return errors.As(err, &network) || errors.Is(err, context.Canceled) ||
-		errors.Is(err, io.EOF) || errors.Is(err, io.ErrUnexpectedEOF) || errors.Is(err, driver.ErrBadConn)
+// rolledBack reports a failed commit that is known to have changed nothing.
+// Drivers have no common error for an answer that was lost, and a needless purge
+// costs less than a missing one.
+func rolledBack(err error) bool {
+	var answer interface{ SQLState() string }
+	if !errors.As(err, &answer) {
+		return errors.Is(err, sql.ErrTxDone)
+	}
+	const constraint, rollback, completionUnknown = "23", "40", "40003"
+	state := answer.SQLState()
+	return strings.HasPrefix(state, constraint) || strings.HasPrefix(state, rollback) && state != completionUnknown
 }

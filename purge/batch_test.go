@@ -52,10 +52,17 @@ func TestABatchPurgesOnceAfterTheCommitEvenIfTheRequestHasEnded(t *testing.T) {
 	})
 }
 
+// sqlState is an error of the database's own, as PostgreSQL drivers report it.
+type sqlState string
+
+func (s sqlState) Error() string    { return "SQLSTATE " + string(s) }
+func (s sqlState) SQLState() string { return string(s) }
+
 func TestABatchPurgesNothingUnlessTheCommitMayHaveHappened(t *testing.T) {
 	bubble(t, func(t *testing.T) {
 		for failure, want := range map[error]int{
-			errors.New("could not serialize access"): 0, sql.ErrTxDone: 0,
+			sqlState("40001"): 0, fmt.Errorf("commit: %w", sqlState("23503")): 0, sql.ErrTxDone: 0,
+			sqlState("40003"): 1, sqlState("57P01"): 1, errors.New("invalid connection"): 1,
 			fmt.Errorf("read: %w", io.ErrUnexpectedEOF): 1, driver.ErrBadConn: 1, context.DeadlineExceeded: 1,
 		} {
 			target := new(spy)
