@@ -210,3 +210,19 @@ func TestASubscriberThatFallsBehindCatchesUpFromTheRecord(t *testing.T) {
 	equal(t, "gaps", gaps.await(t, 1), []Gap{{Cause: "events came faster than they were handled", CaughtUp: true}})
 	equal(t, "purged", target.has("p:dropped"), true)
 }
+
+func TestSubscribeEndsWhenTheClientHasNoConnectionToSpare(t *testing.T) {
+	t.Parallel()
+	server := *testserver.Redis(t)
+	server.Option.BlockingPoolSize = 1
+	p, err := NewPubSub(server.Client(t), PubSubOptions{Logger: quiet, Timeout: 100 * time.Millisecond})
+	check(t, err)
+	_, release := p.runner.Client().Dedicate()
+	defer release()
+	var failure journal[error]
+	go func() {
+		_, err := p.Subscribe(t.Context(), SubscribeOptions{Target: new(spy)})
+		_ = failure.add(t.Context(), err)
+	}()
+	matches(t, failure.await(t, 1)[0], tagevict.ErrUnavailable)
+}
