@@ -69,11 +69,6 @@ func (n *node) number(field string) int64 {
 	return value
 }
 
-// secret says why a field of INFO is missing.
-func (n *node) secret(field string) error {
-	return cmp.Or(n.down, n.infoErr, errors.New("INFO has no "+field))
-}
-
 // living returns the nodes that answer. Replicas are among them, since each can
 // be promoted with the settings that it has.
 func (x *exam) living() []*node {

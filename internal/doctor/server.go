@@ -76,10 +76,11 @@ func (x *exam) eviction() Finding {
 	for _, n := range x.living() {
 		policy := n.info["maxmemory_policy"]
 		if policy == "" {
-			return Finding{
-				check, Unknown, "the policy cannot be read" + x.on(n) + ", so reads are verified, which is safe under any policy",
-				"Allow INFO, and stores read with one plain GET whenever the policy permits it.",
+			remedy := "Allow INFO, and stores read with one plain GET whenever the policy permits it."
+			if n.infoErr == nil {
+				remedy = "None is needed. If you know that this server never evicts keys without a TTL, ReadPlain is faster."
 			}
+			return Finding{check, Unknown, "the policy cannot be read" + x.on(n) + ", so reads are verified, which is safe under any policy", remedy}
 		}
 		if !slices.Contains(policies, policy) {
 			policies = append(policies, policy)
@@ -122,8 +123,11 @@ func (x *exam) memory() Finding {
 	var worst Finding
 	highest := int64(-1)
 	for _, n := range x.primaries() {
+		if n.infoErr != nil {
+			return unknown(check, n.infoErr)
+		}
 		if n.info["maxmemory"] == "" {
-			return unknown(check, n.secret("maxmemory"))
+			return Finding{check, Unknown, "the server does not report its memory" + x.on(n), "Watch it with the server's own tools."}
 		}
 		// Redis leaves the buffers of replicas and the AOF out of its count.
 		used, limit := n.number("used_memory")-n.number("mem_not_counted_for_evict"), n.number("maxmemory")
