@@ -54,6 +54,10 @@ func (s scenario) play(t *testing.T, seed uint64, e effort) []verdict {
 		r.processes, plan.Workload.Clients = 1, e.clients*e.processes
 	} else {
 		plan.Addrs, plan.Sentinel = r.server.Option.InitAddress, r.watched != nil
+		if len(r.server.Nodes) >= 3 {
+			// A Cluster's purges cost so much that more clients would only queue.
+			plan.Workload.Clients = min(e.clients, 4)
+		}
 	}
 	if s.proxied {
 		r.proxy, plan.Routes = r.newProxy()

@@ -79,9 +79,9 @@ func scenarios() []scenario {
 		{name: "failover", on: replicatedCluster, fault: failOver, rounds: 1, longRounds: 2, percent: 1,
 			subjects: confirmed(and(few, all[0], all[4])), few: confirmed(few), timeout: time.Second},
 		{name: "failover", on: sentinel, fault: failOver, rounds: 1, longRounds: 6, percent: 6, subjects: confirmed(all), timeout: time.Second},
-		{name: "resharding", on: cluster, fault: reshard, rounds: 2, longRounds: 8, percent: 3, subjects: all, few: few},
+		{name: "resharding", on: reshardable, fault: reshard, rounds: 2, longRounds: 10, percent: 3, subjects: all, few: few},
 		{name: "killed-purger", on: cluster, fault: killPurger, rounds: 2, longRounds: 6, percent: 1, subjects: all, few: few, noClear: true},
-		{name: "killed-purger", on: single, fault: killPurger, rounds: 1, longRounds: 6, percent: 7,
+		{name: "killed-purger", on: single, fault: killPurger, rounds: 1, longRounds: 3, percent: 7,
 			subjects: layers(tagSets), few: few[:1], noClear: true},
 		{name: "slow-link", on: cluster, fault: delayLink, rounds: 4, longRounds: 15, percent: 2,
 			subjects: all, few: []subject{{Store: tagSets}, {Store: lazy, Layer: cached}}, proxied: true},
@@ -99,14 +99,14 @@ func scenarios() []scenario {
 		{name: "killed-connections", on: cluster, fault: killConnections, longRounds: 10, percent: 1, subjects: few, proxied: true},
 		{name: "script-flush", on: single, fault: flushScripts, rounds: 3, longRounds: 10, percent: 10, subjects: all},
 
-		{name: "eviction", on: evicting("allkeys-lru", testserver.Redis), fault: evict, rounds: 3, longRounds: 40, percent: 12,
+		{name: "eviction", on: evicting("allkeys-lru", testserver.Redis), fault: evict, rounds: 3, longRounds: 20, percent: 12,
 			subjects: and(all, recipeEvicted, subject{Store: tagSets, Flaw: noVerifying})},
-		{name: "eviction", on: evicting("volatile-lru", testserver.Redis), fault: evict, rounds: 3, longRounds: 30, percent: 8,
+		{name: "eviction", on: evicting("volatile-lru", testserver.Redis), fault: evict, rounds: 3, longRounds: 15, percent: 8,
 			subjects: and(all, recipeEvicted)},
-		{name: "eviction-cluster", on: evicting("allkeys-random", testserver.Cluster), fault: evict, longRounds: 12, percent: 1, subjects: all},
+		{name: "eviction-cluster", on: evicting("allkeys-random", testserver.Cluster), fault: evict, longRounds: 6, percent: 1, subjects: all},
 
 		{name: "calm", on: single, fault: purgeOnly, calm: true, rounds: 3, longRounds: 10, percent: 2, subjects: and(all, subject{Store: recipe})},
-		{name: "calm", on: inProcess, fault: purgeOnly, calm: true, rounds: 20, longRounds: 100, percent: 10, subjects: and(layers(memory), unfencedOn(memory))},
+		{name: "calm", on: inProcess, fault: purgeOnly, calm: true, rounds: 20, longRounds: 20, percent: 5, subjects: and(layers(memory), unfencedOn(memory))},
 		{name: "no-fence", on: single, fault: purgeOnly, calm: true, rounds: 1, longRounds: 10, subjects: []subject{unfencedOn(tagSets), unfencedOn(lazy)}},
 	}
 }

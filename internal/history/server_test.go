@@ -57,33 +57,57 @@ func evict(r *run) bool {
 	return r.purgeQuiet() && r.stat(node, "stats", "evicted_keys") > before
 }
 
+// All namespaces use the same slots.
+var shards = keyname.TagSets("any")
+
+// reshardable is a Cluster whose third node has the slots below the first
+// shard's. redis-cli takes a node's lowest slots, so from the other two it takes
+// that shard first.
+var reshardable = topology{"cluster", func(r *run) {
+	r.server = testserver.Cluster(r.t)
+	r.server.Reshard(r.t, r.server.Nodes[0], r.server.Nodes[2], r.server.SlotOf(r.t, string(shards.Shard(0))))
+}}
+
 // reshard takes turns at holding a slot half-moved and at running redis-cli.
 func reshard(r *run) bool {
-	shards := keyname.TagSets("any") // all namespaces use the same slots
 	if r.faults%2 == 0 {
-		key := fmt.Sprint("quiet:", r.rng.IntN(16))
-		move := r.server.HalfMove(r.t, string(shards.Shard(keyname.ShardOf(key, keyname.ClusterShards))))
-		var purge sync.WaitGroup
-		defer purge.Wait()
-		purge.Go(func() { r.purgeQuiet() })
-		time.Sleep(brief)
-		move.Finish(r.t)
-		return move.Moved > 1
+		return halfMove(r)
 	}
 	slot := r.server.SlotOf(r.t, string(shards.Shard(0)))
-	from, to := r.server.Owner(r.t, slot), r.server.Nodes[0]
-	for to == from {
-		to = r.server.Nodes[r.rng.IntN(3)]
+	from, to := r.server.Nodes[0], r.server.Nodes[1]
+	if r.server.Owner(r.t, slot) == to {
+		from, to = to, from
 	}
-	r.server.Reshard(r.t, from, to, slot+1)
+	r.server.Reshard(r.t, from, to, 3)
 	keys, _ := to.Do(r.t, "CLUSTER", "COUNTKEYSINSLOT", strconv.Itoa(slot)).AsInt64()
 	return keys > 0 && r.server.Owner(r.t, slot) == to
+}
+
+// halfMove purges a quiet item while its slot is on two nodes.
+func halfMove(r *run) bool {
+	shard := 0
+	for shard == 0 { // which is left to redis-cli
+		shard = keyname.ShardOf(fmt.Sprint("quiet:", r.rng.IntN(16)), keyname.ClusterShards)
+	}
+	move := r.server.HalfMove(r.t, string(shards.Shard(shard)))
+	split := move.Moved > 0 && move.Left > 0
+	var purge sync.WaitGroup
+	defer purge.Wait()
+	purge.Go(func() { r.purgeQuiet() })
+	time.Sleep(brief)
+	move.Finish(r.t)
+	return split
 }
 
 var (
 	sentinel = topology{"sentinel", func(r *run) {
 		r.watched = testserver.Sentinel(r.t, 1)
 		r.server, r.pairs = r.watched.Server, [][2]*testserver.Process{{r.watched.Nodes[0], r.watched.Nodes[1]}}
+		// Sentinel asks a replica that is cut off for news once a second, and
+		// aborts a failover if those are older than three of these periods.
+		option := rueidis.ClientOption{InitAddress: []string{r.watched.Addr}, DisableCache: true, ForceSingleClient: true}
+		option.Username, option.Password = testserver.SentinelUser, testserver.SentinelPassword
+		testserver.Do(r.t, testserver.Connect(r.t, option), "SENTINEL", "DEBUG", "INFO-PERIOD", "1000")
 	}}
 	replicatedCluster = topology{"cluster", func(r *run) {
 		r.server = testserver.Cluster(r.t)

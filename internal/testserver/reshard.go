@@ -9,8 +9,6 @@ import (
 	"strings"
 	"testing"
 	"time"
-
-	"github.com/redis/rueidis"
 )
 
 // Reshard runs redis-cli --cluster reshard, which moves the lowest slots of one
@@ -42,32 +40,43 @@ func cli(t testing.TB) string {
 	return ""
 }
 
-// agree waits until all nodes have one view of the slots, as redis-cli demands.
+// agree waits until all nodes have one view of the slots, as redis-cli demands,
+// and one epoch. A node that takes a slot under an outdated epoch can lose it
+// again to the old owner's gossip.
 func (s *Server) agree(t testing.TB) {
 	t.Helper()
+	var findings []byte
+	defer func() {
+		if findings != nil {
+			t.Logf("%s", findings)
+		}
+	}()
 	Eventually(t, "the nodes agree on the slots", func() bool {
-		return exec.Command(cli(t), "--cluster", "check", s.Nodes[0].Addr).Run() == nil
+		var err error
+		if findings, err = exec.Command(cli(t), "--cluster", "check", s.Nodes[0].Addr).CombinedOutput(); err != nil {
+			return false
+		}
+		findings = nil
+		epochs := map[string]bool{}
+		for _, node := range s.Nodes {
+			info, _ := node.Do(t, "CLUSTER", "INFO").ToString()
+			_, info, _ = strings.Cut(info, "cluster_current_epoch:")
+			epochs[strings.Fields(info)[0]] = true
+		}
+		return len(epochs) == 1
 	})
-}
-
-// ask runs one command on this node.
-func (p *Process) ask(t testing.TB, words ...string) *rueidis.RedisMessage {
-	t.Helper()
-	client := p.Client(t)
-	defer client.Close()
-	return Do(t, client, words...)
 }
 
 func (p *Process) nodeID(t testing.TB) string {
 	t.Helper()
-	id, _ := p.ask(t, "CLUSTER", "MYID").ToString()
+	id, _ := p.Do(t, "CLUSTER", "MYID").ToString()
 	return id
 }
 
 // SlotOf returns the slot of a key.
 func (s *Server) SlotOf(t testing.TB, key string) int {
 	t.Helper()
-	slot, _ := s.Nodes[0].ask(t, "CLUSTER", "KEYSLOT", key).AsInt64()
+	slot, _ := s.Nodes[0].Do(t, "CLUSTER", "KEYSLOT", key).AsInt64()
 	return int(slot)
 }
 
@@ -75,7 +84,7 @@ func (s *Server) SlotOf(t testing.TB, key string) int {
 func (s *Server) Owner(t testing.TB, slot int) *Process {
 	t.Helper()
 	for _, node := range s.Nodes {
-		table, _ := node.ask(t, "CLUSTER", "NODES").ToString()
+		table, _ := node.Do(t, "CLUSTER", "NODES").ToString()
 		for line := range strings.Lines(table) {
 			fields := strings.Fields(line)
 			if len(fields) < 9 || !strings.Contains(fields[2], "myself,master") {
@@ -118,9 +127,9 @@ func (s *Server) HalfMove(t testing.TB, key string) *Move {
 		}
 	}
 	source, target := m.From.nodeID(t), m.To.nodeID(t)
-	m.To.ask(t, "CLUSTER", "SETSLOT", m.slot, "IMPORTING", source)
-	m.From.ask(t, "CLUSTER", "SETSLOT", m.slot, "MIGRATING", target)
-	total, _ := m.From.ask(t, "CLUSTER", "COUNTKEYSINSLOT", m.slot).AsInt64()
+	m.To.Do(t, "CLUSTER", "SETSLOT", m.slot, "IMPORTING", source)
+	m.From.Do(t, "CLUSTER", "SETSLOT", m.slot, "MIGRATING", target)
+	total, _ := m.From.Do(t, "CLUSTER", "COUNTKEYSINSLOT", m.slot).AsInt64()
 	m.Left = int(total)
 	m.migrate(t, (m.Left+1)/2)
 	return m
@@ -129,10 +138,10 @@ func (s *Server) HalfMove(t testing.TB, key string) *Move {
 // migrate moves up to n keys and returns how many it found.
 func (m *Move) migrate(t testing.TB, n int) int {
 	t.Helper()
-	keys, _ := m.From.ask(t, "CLUSTER", "GETKEYSINSLOT", m.slot, strconv.Itoa(n)).AsStrSlice()
+	keys, _ := m.From.Do(t, "CLUSTER", "GETKEYSINSLOT", m.slot, strconv.Itoa(n)).AsStrSlice()
 	if len(keys) > 0 {
 		host, port, _ := net.SplitHostPort(m.To.Addr)
-		m.From.ask(t, append([]string{"MIGRATE", host, port, "", "0", "30000", "KEYS"}, keys...)...)
+		m.From.Do(t, append([]string{"MIGRATE", host, port, "", "0", "30000", "KEYS"}, keys...)...)
 	}
 	m.Moved, m.Left = m.Moved+len(keys), max(m.Left-len(keys), 0)
 	return len(keys)
@@ -145,10 +154,10 @@ func (m *Move) Finish(t testing.TB) {
 	}
 	target := m.To.nodeID(t)
 	// The new owner must know first, or the two would send clients to each other.
-	m.To.ask(t, "CLUSTER", "SETSLOT", m.slot, "NODE", target)
+	m.To.Do(t, "CLUSTER", "SETSLOT", m.slot, "NODE", target)
 	for _, node := range m.server.Nodes[:3] {
 		if node != m.To {
-			node.ask(t, "CLUSTER", "SETSLOT", m.slot, "NODE", target)
+			node.Do(t, "CLUSTER", "SETSLOT", m.slot, "NODE", target)
 		}
 	}
 }
