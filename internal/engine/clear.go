@@ -6,6 +6,7 @@ import (
 
 	"github.com/tagevict/tagevict/internal/keyname"
 	"github.com/tagevict/tagevict/internal/runner"
+	"github.com/tagevict/tagevict/internal/walk"
 )
 
 // deleteAll deletes every entry, with or without tags, that a scan finds.
@@ -33,10 +34,10 @@ func (p *purge) deleteAll(ctx context.Context) {
 		p.advanced(ctx)
 		return nil
 	})
-	var unreached *unreachedError
+	var unreached *walk.UnreachedError
 	if errors.As(err, &unreached) {
-		for _, index := range unreached.shards {
-			p.shards[index].err = unreached.cause
+		for _, index := range unreached.Parts {
+			p.shards[index].err = unreached.Cause
 		}
 	} else if err != nil {
 		p.fail(err)
