@@ -39,7 +39,8 @@ type CounterOptions struct {
 	// Timeout bounds one exchange with Redis. The default is 5 seconds.
 	Timeout time.Duration
 
-	// WaitReplicas makes a bump succeed only once that many replicas hold it.
+	// WaitReplicas makes a bump or a Clear succeed only once that many replicas
+	// hold it.
 	WaitReplicas int
 
 	// MeterProvider and TracerProvider turn on metrics and spans.
@@ -143,5 +144,21 @@ func (c *Counters) BumpMany(ctx context.Context, scopes ...string) (map[string]i
 // purge. It deletes nothing, so the count is always 0.
 func (c *Counters) Purge(ctx context.Context, tags ...string) (int, error) {
 	_, err := c.BumpMany(ctx, tags...)
+	return 0, err
+}
+
+// Clear invalidates every key of the namespace, by bumping each counter. It scans
+// the keyspace in bounded steps, works when Redis's memory is full, and returns 0.
+// If it cannot finish, its error matches [tagevict.ErrIncomplete], and repeating
+// it is safe.
+func (c *Counters) Clear(ctx context.Context) (int, error) {
+	ctx, span := c.telemetry.Start(ctx, "tagevict.bump")
+	bumps, err := c.set.BumpAll(ctx)
+	c.bumps.Add(ctx, bumps)
+	span.Count("bumped", bumps)
+	if err != nil {
+		err = fmt.Errorf("versioned: clear %w: %w", tagevict.ErrIncomplete, err)
+	}
+	span.End(err)
 	return 0, err
 }

@@ -50,7 +50,7 @@ Targets are purged in three stages:
   stream                    pass webhooks on to every service, as events
 
 Give each namespace a --group of its own: members of one group share the events.
-If events were lost, the tag sets and the lazy store among the targets are cleared.`,
+If events were lost, every target but the stream is cleared.`,
 		Example: `  TAGCTL_TOKEN=secret tagctl -n shop serve --listen 127.0.0.1:8080 --rules rules.json
   tagctl -n search serve --stream --group search --target tagsets --target versions
   tagctl -n shop serve --subscribe product --subscribe category`,

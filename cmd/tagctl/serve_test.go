@@ -165,8 +165,15 @@ func TestServePurgesEachKindOfTargetAndClearsAfterAGap(t *testing.T) {
 	if n, _ := testserver.Do(t, client, "XLEN", key).AsInt64(); n != 1 {
 		t.Errorf("the stream has %d events, so the consumer passed one on", n)
 	}
+	cache.pipe(`{"items":[{"tag":"p:2","path":"/other"}]}`, "manifest", "import", "-", "--build", "b1")
+	cache.run("bump", "p:2")
+	version = cache.run("versions", "p:2", "--json")
 	testserver.Do(t, client, "DEL", key)
 	cache.awaitOnly()
+	testserver.Eventually(t, "the counters and the manifest are cleared", func() bool {
+		page := cache.try("", "manifest", "check", "/other", "--modified", "2020-01-01T00:00:00Z", "--build", "b1", "--json")
+		return strings.Contains(page.stdout, `"lost"`) && cache.run("versions", "p:2", "--json") != version
+	})
 }
 
 func TestServeFinishesARunningRequestAtSIGTERM(t *testing.T) {

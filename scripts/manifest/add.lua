@@ -125,6 +125,8 @@ end
 if #writes > 0 or redis.call('HEXISTS', builds, buildID) == 0 then
   enlist()
   announce(head, channel, notice)
+else
+  touchIfAwaited()
 end
 if not indexed then
   pcall(mendIndex) -- a full server may refuse it

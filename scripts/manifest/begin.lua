@@ -11,5 +11,7 @@ if not build then
   build = createBuild(ARGV[4], leftTraces())
   enlist()
   announce(head, ARGV[3], ARGV[4])
+else
+  touchIfAwaited()
 end
 return { describe(build) }

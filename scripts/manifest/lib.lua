@@ -3,12 +3,13 @@
 --
 -- KEYS  the build's state, its index, the list of builds, the bus head
 -- ARGV  1: the build's ID
---       2: '1' if the caller has seen the build exist, else '0'
+--       2: '1' if the caller has seen the build exist, else '0'; then 'w'
+--          if it will wait for replicas
 --
 -- All that decides a rebuild is in the one hash `state`, so it is there in full
 -- or not at all. The index only speeds up the listing of a tag's paths.
 local state, index, builds, head = KEYS[1], KEYS[2], KEYS[3], KEYS[4]
-local buildID, seen = ARGV[1], ARGV[2] == '1'
+local buildID, seen = ARGV[1], string.sub(ARGV[2], 1, 1) == '1'
 
 -- A step stops after the path that takes it past this many tags.
 local BUDGET = 1000
@@ -102,23 +103,27 @@ end
 
 -- readBuild returns the build's own fields, or nil if it has no state.
 local function readBuild()
-  local f = redis.call('HMGET', state, 'format', 'epoch', 'lost', 'gaps', 'latest', 'pairs')
+  local f = redis.call('HMGET', state, 'format', 'epoch', 'lost', 'gaps', 'latest', 'pairs', 'cleared')
   if not f[1] then
     return nil
   end
   if f[1] ~= '1' then
     error('manifest format ' .. f[1] .. ' is not supported')
   end
-  return { epoch = f[2], lost = f[3], gaps = f[4], latest = f[5], pairs = tonumber(f[6]) }
+  return { epoch = f[2], lost = f[3], gaps = f[4], latest = f[5], pairs = tonumber(f[6]), cleared = f[7] }
 end
 
--- describe is the first element of most replies: epoch, lost, gaps, latest. The
--- epoch of a build without state is empty.
+-- describe is the first element of most replies: epoch, the later of lost and
+-- cleared, gaps, latest. The epoch of a build without state is empty.
 local function describe(build)
   if not build then
     return { '', '0', mayBeLost() and '1' or '0', '0' }
   end
-  return { build.epoch, build.lost, build.gaps, build.latest }
+  local floor = build.lost
+  if build.cleared and tonumber(build.cleared) > tonumber(floor) then
+    floor = build.cleared
+  end
+  return { build.epoch, floor, build.gaps, build.latest }
 end
 
 -- createBuild starts the state. After a loss it records the time: any
@@ -143,4 +148,13 @@ end
 -- bypassMemoryLimit lets the rest of the script write on a full server.
 local function bypassMemoryLimit()
   redis.call('HDEL', state, '')
+end
+
+-- touchIfAwaited is for a repeated call, which finds nothing left to write. WAIT
+-- covers earlier writes only if its own connection has made one since.
+local function touchIfAwaited()
+  if string.sub(ARGV[2], 2) == 'w' then
+    bypassMemoryLimit()
+    redis.call('HSET', state, 'format', '1')
+  end
 end

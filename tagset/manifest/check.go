@@ -29,7 +29,7 @@ const (
 	Fresh       Reason = "fresh"       // nothing that the page depends on was revalidated since
 	Revalidated Reason = "revalidated" // one of its tags was
 	Unknown     Reason = "unknown"     // the manifest does not have the path, or could not be read
-	Lost        Reason = "lost"        // Redis has lost data that may have outdated the page
+	Lost        Reason = "lost"        // Redis has lost data that may have outdated the page, or Clear was called
 )
 
 // Decision says whether a page must be rebuilt.

@@ -28,6 +28,7 @@ func TestOnEachServer(t *testing.T) {
 		"times are exact and never move back":      timesAreExactAndMonotonic,
 		"a revalidation waits for its pairs":       revalidationWaitsForItsPairs,
 		"concurrent writers lose nothing":          concurrentWritersLoseNothing,
+		"a clear outdates all and keeps the pairs": clearOutdatesAllAndKeepsPairs,
 		"builds are apart":                         buildsAreApart,
 		"export and import round-trip":             exportAndImportRoundTrip,
 		"bad input changes nothing":                badInputChangesNothing,

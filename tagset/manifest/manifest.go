@@ -57,6 +57,10 @@ type Options struct {
 	// Timeout bounds each step of a call. 0 means five seconds.
 	Timeout time.Duration
 
+	// WaitReplicas makes each write but Drop succeed only once that many replicas
+	// hold it. Without it, a failover can lose a revalidation or a pair.
+	WaitReplicas int
+
 	// Logger gets the reason for each decision at level Debug, and a warning
 	// when data was lost. Nil means slog.Default().
 	Logger *slog.Logger
@@ -75,6 +79,8 @@ type Manifest struct {
 	bus    *bus.Bus
 	memory *memory // nil without a memory layer
 	logger *slog.Logger
+
+	replicas int // how many must confirm a write
 
 	telemetry                                 telemetry.Source
 	kept, rebuilt, memoryHits, revalidatedTag *telemetry.Counter
@@ -100,6 +106,8 @@ func New(ctx context.Context, client rueidis.Client, opts Options) (*Manifest, e
 		names:  keyname.Manifests(namespace),
 		runner: runner.New(client, opts.Timeout),
 		logger: opts.Logger.With("namespace", namespace, "build", opts.Build),
+
+		replicas: opts.WaitReplicas,
 
 		telemetry:      source,
 		kept:           source.Counter("tagevict.manifest.checks", checks, attribute.Bool("rebuild", false)),
@@ -138,6 +146,7 @@ func (o *Options) check(client rueidis.Client) (string, error) {
 		limits.Length("build", o.Build, maxBuild),
 		limits.NotNegative("MemoryBytes", o.MemoryBytes),
 		limits.NotNegative("Timeout", o.Timeout),
+		limits.NotNegative("WaitReplicas", o.WaitReplicas),
 	} {
 		if err != nil {
 			return "", err
@@ -158,7 +167,7 @@ func (m *Manifest) Close() error {
 // status is what a script says about the build as a whole.
 type status struct {
 	epoch  string // differs each time the state is created; empty without one
-	lost   int64  // when the state was created again after a loss, or 0
+	lost   int64  // when the state was created again after a loss, or was cleared, or 0
 	gaps   bool   // pairs may be missing
 	latest int64  // the latest revalidation of any tag
 }
@@ -166,6 +175,10 @@ type status struct {
 // run runs a script on the build, and returns the reply after the build's
 // status. Every script can be repeated: a second run at worst moves a time on.
 func (m *Manifest) run(ctx context.Context, script *runner.Script, args ...string) (status, []rueidis.RedisMessage, error) {
+	return m.runReplicated(ctx, script, 0, args)
+}
+
+func (m *Manifest) runReplicated(ctx context.Context, script *runner.Script, replicas int, args []string) (status, []rueidis.RedisMessage, error) {
 	if m.closed.Load() {
 		return status{}, nil, tagevict.ErrClosed
 	}
@@ -173,8 +186,19 @@ func (m *Manifest) run(ctx context.Context, script *runner.Script, args ...strin
 	if m.seen.Load() {
 		seen = "1"
 	}
+	if replicas > 0 {
+		seen += "w"
+	}
 	args = append([]string{m.build, seen}, args...)
-	reply, err := m.runner.Do(ctx, runner.Call{Script: script, Keys: m.keys, Args: args, Repeatable: true})
+	call := runner.Call{Script: script, Keys: m.keys, Args: args, Repeatable: true}
+	var reply rueidis.RedisMessage
+	var err error
+	if replicas == 0 {
+		reply, err = m.runner.Do(ctx, call)
+	} else {
+		confirmed := m.runner.DoReplicated(ctx, []runner.Call{call}, replicas)[0]
+		reply, err = confirmed.Message, confirmed.Err
+	}
 	if err != nil {
 		if strings.Contains(err.Error(), "manifest format") || strings.Contains(err.Error(), "WRONGTYPE") {
 			err = fmt.Errorf("%w: %w", tagevict.ErrFormat, err)
@@ -194,7 +218,7 @@ func (m *Manifest) run(ctx context.Context, script *runner.Script, args ...strin
 
 // change runs a script that announces notice.
 func (m *Manifest) change(ctx context.Context, script *runner.Script, notice tagevict.Notice, args ...string) (status, []rueidis.RedisMessage, error) {
-	s, parts, err := m.run(ctx, script, append([]string{m.names.Channel(), m.bus.Encode(notice)}, args...)...)
+	s, parts, err := m.runReplicated(ctx, script, m.replicas, append([]string{m.names.Channel(), m.bus.Encode(notice)}, args...))
 	m.bus.Changed(notice, err)
 	if s.gaps && m.warned.Swap(s.lost) != s.lost {
 		m.logger.WarnContext(ctx, "tagevict: Redis may have lost this build's manifest, so older pages will be rebuilt", "before", toTime(s.lost))

@@ -16,6 +16,7 @@ import (
 var (
 	addScript        = runner.Load("manifest/add.lua")
 	beginScript      = runner.Load("manifest/begin.lua")
+	clearScript      = runner.Load("manifest/clear.lua")
 	revalidateScript = runner.Load("manifest/revalidate.lua")
 )
 
@@ -188,4 +189,17 @@ func (m *Manifest) Revalidate(ctx context.Context, at time.Time, tags ...string)
 		m.revalidatedTag.Add(ctx, len(step))
 	}
 	return pairs, nil
+}
+
+// Clear outdates every page of the build that was modified before now, by the
+// server's clock, with the reason [Lost]. It is for when revalidations may have
+// been missed. It keeps the pairs and so returns 0, is one write, and works on a
+// server whose memory is full.
+func (m *Manifest) Clear(ctx context.Context) (_ int, err error) {
+	ctx, span := m.telemetry.Start(ctx, "tagevict.manifest.revalidate")
+	defer func() { span.End(err) }()
+	if _, _, err := m.change(ctx, clearScript, tagevict.Notice{All: true}); err != nil {
+		return 0, fmt.Errorf("manifest: clear build %s: %w: %w", limits.Quote(m.build), tagevict.ErrIncomplete, err)
+	}
+	return 0, nil
 }
