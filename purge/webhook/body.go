@@ -23,15 +23,18 @@ type body struct {
 	OldRecord row    `json:"old_record"`
 }
 
+// skipFunc hears of a column that made a tag too long.
+type skipFunc func(table, template, column string)
+
 // tagsOfBody returns the distinct, valid tags that a request asks for.
-func (s ruleSet) tagsOfBody(data []byte) ([]string, error) {
+func (s ruleSet) tagsOfBody(data []byte, skip skipFunc) ([]string, error) {
 	b, err := readBody(data)
 	if err != nil {
 		return nil, err
 	}
 	tags := b.Tags
 	if b.Table != "" || b.Record != nil || b.OldRecord != nil {
-		more, err := s.tagsOfChange(b)
+		more, err := s.tagsOfChange(b, skip)
 		if err != nil {
 			return nil, err
 		}
@@ -68,7 +71,7 @@ func readBody(data []byte) (b body, err error) {
 	return b, nil
 }
 
-func (s ruleSet) tagsOfChange(b body) ([]string, error) {
+func (s ruleSet) tagsOfChange(b body, skip skipFunc) ([]string, error) {
 	switch kind := strings.ToUpper(b.Type); {
 	case kind != "INSERT" && kind != "UPDATE" && kind != "DELETE":
 		return nil, invalid(`"type" must be INSERT, UPDATE or DELETE, got %s`, limits.Quote(b.Type))
@@ -92,9 +95,12 @@ func (s ruleSet) tagsOfChange(b body) ([]string, error) {
 			continue
 		}
 		for _, t := range templates {
-			more, err := t.expand(side.row)
+			more, overlong, err := t.expand(side.row)
 			if err != nil {
 				return nil, invalid("table %s, template %s: %s %v", limits.Quote(b.Table), limits.Quote(t.source), side.name, err)
+			}
+			if overlong != "" {
+				skip(b.Table, t.source, overlong)
 			}
 			tags = append(tags, more...)
 		}

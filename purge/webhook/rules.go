@@ -21,7 +21,8 @@ const rulesForm = `{"version":1,"tables":{"products":["product:{id}"]}}`
 // In a template, {column} stands for the column's value, and {{ and }} for
 // braces. A number keeps the digits that it was sent with. A null yields no tag,
 // and an array one for each element. Templates apply to both the old and the new
-// row.
+// row. A tag of more than 1,024 bytes, which no entry can carry, is logged and
+// skipped.
 type Rules map[string][]string
 
 // ReadRules reads and checks a rules file:

@@ -53,34 +53,36 @@ func parseTemplate(source string) (template, error) {
 // row holds columns as they were sent, so that no number passes through a float.
 type row map[string]json.RawMessage
 
-// expand returns the template's tags for a row.
-func (t template) expand(r row) ([]string, error) {
-	tags := []string{t.texts[0]}
+// expand returns the template's tags for a row. It leaves out those that are too
+// long for any entry to carry, and returns a column that made one so.
+func (t template) expand(r row) (tags []string, overlong string, err error) {
+	tags = []string{t.texts[0]}
 	// Every column is looked at, so that a null cannot hide a misspelt one.
 	for i, column := range t.columns {
 		value, ok := r[column]
 		if !ok {
-			return nil, fmt.Errorf("has no column %s; it has %s", limits.Quote(column), listNames(r))
+			return nil, "", fmt.Errorf("has no column %s; it has %s", limits.Quote(column), listNames(r))
 		}
 		values, err := texts(value, true)
 		if err != nil {
-			return nil, fmt.Errorf("has in column %s %w", limits.Quote(column), err)
+			return nil, "", fmt.Errorf("has in column %s %w", limits.Quote(column), err)
 		}
 		if len(tags)*len(values) > limits.MaxTags {
-			return nil, fmt.Errorf("yields more than %d tags", limits.MaxTags)
+			return nil, "", fmt.Errorf("yields more than %d tags", limits.MaxTags)
 		}
 		var longer []string
 		for _, tag := range tags {
 			for _, value := range values {
 				if len(tag)+len(value)+len(t.texts[i+1]) > limits.MaxTag {
-					return nil, fmt.Errorf("yields from column %s a tag of more than %d bytes", limits.Quote(column), limits.MaxTag)
+					overlong = column
+					continue
 				}
 				longer = append(longer, tag+value+t.texts[i+1])
 			}
 		}
 		tags = longer
 	}
-	return tags, nil
+	return tags, overlong, nil
 }
 
 // texts returns what a JSON value stands for in a tag.

@@ -54,7 +54,7 @@ type Options struct {
 	Timeout time.Duration
 
 	// Logger hears of each authorized request that fails, since a trigger
-	// seldom reads the answer. Nil means slog.Default().
+	// seldom reads the answer, and of skipped tags. Nil means slog.Default().
 	Logger *slog.Logger
 
 	// MeterProvider and TracerProvider turn OpenTelemetry on.
@@ -167,7 +167,10 @@ func (h *handler) serve(ctx context.Context, w http.ResponseWriter, r *http.Requ
 	} else if err != nil {
 		return done, http.StatusBadRequest, fmt.Errorf("read the body: %w", err)
 	}
-	tags, err := h.rules.tagsOfBody(body)
+	tags, err := h.rules.tagsOfBody(body, func(table, template, column string) {
+		h.logger.WarnContext(ctx, "tagevict: webhook skipped a tag that is too long for any entry to carry",
+			"table", table, "template", template, "column", column, "limit", limits.MaxTag)
+	})
 	if err != nil {
 		return done, http.StatusBadRequest, err
 	}

@@ -1,6 +1,7 @@
 package webhook_test
 
 import (
+	"cmp"
 	"context"
 	"encoding/json"
 	"errors"
@@ -45,7 +46,7 @@ func send(t *testing.T, options webhook.Options, request *http.Request) answer {
 			return 0, ctx.Err()
 		})
 	}
-	options.Token, options.Logger = "s3cret", quiet
+	options.Token, options.Logger = "s3cret", cmp.Or(options.Logger, quiet)
 	handler, err := webhook.New(options)
 	if err != nil {
 		t.Fatal(err)
@@ -126,10 +127,25 @@ func TestWrongBodiesAreRefusedWithTheirCause(t *testing.T) {
 		change("UPDATE", "products", `{"id":1,"category_id":7}`, `{"id":1}`):         `old_record has no column "category_id"`,
 		change("INSERT", "posts", `{"tenant":null}`, "null"):                         `no column "labels"`,
 		change("INSERT", "pages", `{"slug":{"a":1}}`, "null"):                        `column "slug" an object`,
-		change("INSERT", "pages", `{"slug":"`+strings.Repeat("x", 1025)+`"}`, "{}"):  `column "slug" a tag of more than 1024 bytes`,
 		change("INSERT", "pages", `{"slug":[`+strings.Repeat("1,", 1e4)+`1]}`, "{}"): "more than 10000 tags",
 	} {
 		send(t, webhook.Options{Rules: rules}, post(body)).expect(t, http.StatusBadRequest, cause, "")
+	}
+}
+
+func TestAnOverlongTagIsLoggedAndTheRestOfItsRowPurged(t *testing.T) {
+	longest := strings.Repeat("x", 1024)
+	for _, c := range []struct{ body, column, want string }{
+		{change("UPDATE", "products", `{"id":1,"category_id":"`+longest+`"}`, `{"id":1,"category_id":7}`), "category_id", "category:7 product:1"},
+		{change("INSERT", "pages", `{"slug":["`+longest+`x","`+longest+`","a"]}`, "null"), "slug", "a " + longest},
+		{change("INSERT", "posts", `{"tenant":"`+longest+`","labels":["a"]}`, "null"), "tenant", "posts"},
+	} {
+		var log strings.Builder
+		options := webhook.Options{Rules: rules, Logger: slog.New(slog.NewTextHandler(&log, nil))}
+		send(t, options, post(c.body)).expect(t, http.StatusOK, "", c.want)
+		if got := log.String(); strings.Count(got, "\n") != 1 || !strings.Contains(got, "column="+c.column) || strings.Contains(got, longest) {
+			t.Errorf("the log has %q", got)
+		}
 	}
 }
 
