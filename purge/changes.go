@@ -61,7 +61,7 @@ type Changes struct {
 	Events []Event
 
 	// Until is the end of the span by the server's clock: the time to ask from
-	// next.
+	// next. It does not go back when that clock does.
 	Until time.Time
 
 	// Complete is false if the record does not reach back far enough, so that

@@ -2,6 +2,7 @@ package purge
 
 import (
 	"context"
+	"strconv"
 	"strings"
 	"sync"
 	"testing"
@@ -117,6 +118,18 @@ var recordCases = map[string]func(*testing.T, *testserver.Server){
 		equal(t, "later changes", changes.Events, nil)
 	},
 
+	"a record from a faster clock keeps its order": func(t *testing.T, server *testserver.Server) {
+		client, p, ahead := server.Client(t), newTestPubSub(t, server, 0), time.Now().Add(time.Hour)
+		serverTime(t, p)
+		testserver.Do(t, client, "ZADD", keyname.Changes, strconv.FormatInt(ahead.UnixMicro(), 10), member(kindEntity, "p", "old"))
+		defer testserver.Do(t, client, "DEL", keyname.Changes)
+		announce(t, p, "p:new")
+		changes, err := p.Changes(t.Context(), ahead.Add(time.Microsecond))
+		check(t, err)
+		equal(t, "events", changes.Events, []Event{{Type: "p", ID: "new"}})
+		equal(t, "complete", changes.Complete, true)
+	},
+
 	"the record is bounded, and what it forgot counts as changed": func(t *testing.T, server *testserver.Server) {
 		client, p := server.Client(t), newTestPubSub(t, server, 10)
 		testserver.Do(t, client, "DEL", keyname.Changes)
@@ -152,6 +165,24 @@ var recordCases = map[string]func(*testing.T, *testserver.Server){
 		proxy.Heal()
 		testserver.Eventually(t, "the cache is cleared", func() bool { return target.clears() > 0 })
 	},
+}
+
+func TestCatchingUpMissesNothingAfterTheClockWentBack(t *testing.T) {
+	t.Parallel()
+	server, start := testserver.Miniredis(t), time.Now()
+	p := newTestPubSub(t, server, 0)
+	server.Mini.SetTime(start)
+	announce(t, p, "p:before")
+	// The subscriber's time is later than any event.
+	server.Mini.SetTime(start.Add(time.Minute))
+	since := serverTime(t, p)
+	server.Mini.SetTime(start.Add(time.Second))
+	announce(t, p, "p:missed")
+	server.Mini.SetTime(start.Add(time.Hour))
+	changes, err := p.Changes(t.Context(), since)
+	check(t, err)
+	equal(t, "events", changes.Events, []Event{{Type: "p", ID: "missed"}})
+	equal(t, "complete", changes.Complete, true)
 }
 
 func TestAHalfOpenSubscriptionIsNoticed(t *testing.T) {

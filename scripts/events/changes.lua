@@ -9,16 +9,27 @@
 --          times are in microseconds.
 --
 -- Invariant: a page ends with all members of its last score, so that the next
--- one can start after that score.
+-- one can start after that score. Every later change scores above a time that a
+-- caller may ask from next: the member 'clock' holds the last one.
+--#include events/lib_clock.lua
 local record = KEYS[1]
-local time = redis.call('TIME')
-local now = time[1] .. string.sub('00000' .. time[2], -6)
+local now, latest = nextTime(record)
 
 local floor = redis.call('ZRANGE', record, 0, 0, 'WITHSCORES')[2]
 if not floor then
   floor = string.format('%.0f', tonumber(now) - 1)
   -- On a full server this fails, and the record starts at a later call.
   redis.pcall('ZADD', record, floor, '')
+end
+
+-- A caller who asks about members has no use for the time.
+if ARGV[1] == 'page' or #ARGV == 1 then
+  if latest then
+    redis.pcall('ZREM', record, '-') -- lets the write pass a full server
+  end
+  if type(redis.pcall('ZADD', record, now, 'clock')) ~= 'number' then
+    now = latest or now
+  end
 end
 
 local found = {}

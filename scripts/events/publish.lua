@@ -8,10 +8,10 @@
 --
 -- Invariant: the record has every change that is later than its lowest score.
 -- It is trimmed from that end only, and the member '' keeps that score from
--- rising when the oldest entity changes again.
+-- rising when the oldest entity changes again. Times never go back.
+--#include events/lib_clock.lua
 local record, most, members = KEYS[1], tonumber(ARGV[1]), tonumber(ARGV[2])
-local time = redis.call('TIME')
-local now = time[1] .. string.sub('00000' .. time[2], -6)
+local now = nextTime(record)
 
 local added = 0
 for from = 3, members + 2, 500 do
