@@ -3,6 +3,7 @@ package purge
 import (
 	"context"
 	"os"
+	"regexp"
 	"slices"
 	"strings"
 	"sync"
@@ -276,10 +277,13 @@ func TestPublishWaitsForReplicas(t *testing.T) {
 
 func TestTheDocumentedRightsAreEnough(t *testing.T) {
 	t.Parallel()
-	manual, err := os.ReadFile("../docs/purging.md")
+	manual, err := os.ReadFile("../docs/operations.md")
 	check(t, err)
-	_, rule, _ := strings.Cut(string(manual), "```acl\n")
-	rule, _, _ = strings.Cut(rule, "```")
+	var rule string
+	for _, pattern := range []string{"(?s)ACL SETUSER shop .*?(\\+.*?)```", "plain reads \\| `(.*)`", "pub/sub events \\| `(.*)`", "streams \\| `(.*)`"} {
+		rule += " " + string(regexp.MustCompile(pattern).FindSubmatch(manual)[1])
+	}
+	rule = strings.NewReplacer("\\\n", "", `\|`, "|").Replace(rule)
 	server := testserver.Redis(t)
 	admin := server.Client(t)
 	testserver.Do(t, admin, append([]string{"ACL", "SETUSER", "events", "on", ">pw", "+@connection"}, strings.Fields(rule)...)...)
