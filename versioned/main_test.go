@@ -11,7 +11,10 @@ import (
 	"github.com/tagevict/tagevict/internal/testserver"
 )
 
-func TestMain(m *testing.M) { goleak.VerifyTestMain(suite{m}) }
+func TestMain(m *testing.M) {
+	// After a redirect, the client sleeps a moment before it reads the slots again.
+	goleak.VerifyTestMain(suite{m}, goleak.IgnoreAnyFunction("github.com/redis/rueidis.(*call).DelayDo.func1"))
+}
 
 // suite stops the shared servers after the last test.
 type suite struct{ *testing.M }

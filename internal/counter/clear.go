@@ -67,9 +67,8 @@ func (s *Set) held(ctx context.Context, conn rueidis.DedicatedClient, slots []in
 		for _, field := range fields[8:] {
 			field, moves := strings.CutPrefix(field, "[")
 			from, to, _ := strings.Cut(field, "-")
-			marks := &owned
 			if moves {
-				marks, to = &moving, from
+				to = from
 			}
 			first, err1 := strconv.ParseUint(from, 10, 14)
 			last, err2 := strconv.ParseUint(cmp.Or(to, from), 10, 14)
@@ -77,7 +76,11 @@ func (s *Set) held(ctx context.Context, conn rueidis.DedicatedClient, slots []in
 				return nil, fmt.Errorf("read CLUSTER NODES: %w", err)
 			}
 			for slot := first; slot <= last; slot++ {
-				marks[slot] = true
+				if moves {
+					moving[slot] = true
+				} else {
+					owned[slot] = true
+				}
 			}
 		}
 	}
