@@ -108,6 +108,7 @@ func (r *run) deafen(strike func(*testserver.Link), healEarly bool) bool {
 	}
 	purged := r.purgeQuiet()
 	if healEarly {
+		r.advance(60) // or the notices of the refills would make up for the lost one
 		heal()
 	}
 	time.Sleep(tierLag)

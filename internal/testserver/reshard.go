@@ -40,28 +40,34 @@ func cli(t testing.TB) string {
 	return ""
 }
 
-// agree waits until all nodes have one view of the slots, as redis-cli demands,
-// and one epoch. A node that takes a slot under an outdated epoch can lose it
-// again to the old owner's gossip.
+// agree waits until all nodes have one view of the slots, as redis-cli demands.
 func (s *Server) agree(t testing.TB) {
 	t.Helper()
+	s.awaitEpoch(t)
 	var findings []byte
+	var err error
 	defer func() {
-		if findings != nil {
+		if err != nil {
 			t.Logf("%s", findings)
 		}
 	}()
 	Eventually(t, "the nodes agree on the slots", func() bool {
-		var err error
-		if findings, err = exec.Command(cli(t), "--cluster", "check", s.Nodes[0].Addr).CombinedOutput(); err != nil {
-			return false
-		}
-		findings = nil
+		findings, err = exec.Command(cli(t), "--cluster", "check", s.Nodes[0].Addr).CombinedOutput()
+		return err == nil
+	})
+}
+
+// awaitEpoch waits until all nodes know of the last move. One that takes a slot
+// under an outdated epoch can lose it again to the old owner's gossip.
+func (s *Server) awaitEpoch(t testing.TB) {
+	t.Helper()
+	Eventually(t, "the nodes have one epoch", func() bool {
 		epochs := map[string]bool{}
 		for _, node := range s.Nodes {
 			info, _ := node.Do(t, "CLUSTER", "INFO").ToString()
 			_, info, _ = strings.Cut(info, "cluster_current_epoch:")
-			epochs[strings.Fields(info)[0]] = true
+			epoch, _, _ := strings.Cut(info, "\r")
+			epochs[epoch] = true
 		}
 		return len(epochs) == 1
 	})
@@ -119,6 +125,7 @@ type Move struct {
 // its keys, rounded up, and leaves it so until Finish.
 func (s *Server) HalfMove(t testing.TB, key string) *Move {
 	t.Helper()
+	s.awaitEpoch(t)
 	slot := s.SlotOf(t, key)
 	m := &Move{From: s.Owner(t, slot), To: s.Nodes[0], server: s, slot: strconv.Itoa(slot)}
 	for i, node := range s.Nodes[:2] {
