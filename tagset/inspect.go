@@ -9,8 +9,9 @@ import (
 )
 
 // Tags lists the tags that have a live entry, in no order and in constant
-// memory. An error ends the list. Like SCAN, it may repeat a tag if the store
-// changes meanwhile. While reads are verified it scans the server's keyspace.
+// memory. An error ends the list. Past the first 100,000 tags, it may repeat or
+// miss one that is written meanwhile. While reads are verified it scans the
+// server's keyspace.
 func (s *Store) Tags(ctx context.Context) iter.Seq2[string, error] {
 	return func(yield func(string, error) bool) {
 		for tag, err := range index.Tags(ctx, s.engine, index.TagQuery{Rough: true}) {

@@ -133,14 +133,19 @@ func (w *Watched) Primary(t testing.TB) *Process {
 func (w *Watched) Failover(t testing.TB) *Process {
 	t.Helper()
 	old := w.Primary(t)
-	Eventually(t, "Sentinel has a replica to promote", func() bool {
-		ctx, cancel := context.WithTimeout(context.Background(), time.Minute)
-		defer cancel()
-		return w.admin.Do(ctx, w.admin.B().SentinelFailover().Master(MasterSet).Build()).Error() == nil
-	})
 	Eventually(t, "Sentinel has switched", func() bool {
 		state, _ := Do(t, w.admin, "SENTINEL", "MASTER", MasterSet).AsStrMap()
-		return net.JoinHostPort(state["ip"], state["port"]) != old.Addr
+		if net.JoinHostPort(state["ip"], state["port"]) != old.Addr {
+			return true
+		}
+		// Sentinel refuses, or accepts and then aborts, while its news of the
+		// replicas is old.
+		if !strings.Contains(state["flags"], "failover_in_progress") {
+			ctx, cancel := context.WithTimeout(context.Background(), time.Minute)
+			defer cancel()
+			w.admin.Do(ctx, w.admin.B().SentinelFailover().Master(MasterSet).Build())
+		}
+		return false
 	})
 	return w.Primary(t)
 }
