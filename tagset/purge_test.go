@@ -153,11 +153,11 @@ func TestPurgeIsComplete(t *testing.T) {
 			// Each step is outdone by the writer, so a purge that drained the
 			// live set would never end.
 			_, err := f.PurgeWithProgress(t.Context(), func(int) {
-				if steps++; steps > 100 {
+				if steps++; steps > 200 {
 					t.Fatal("the purge does not end")
 				}
 				f.fill("k", 50, "t")
-				keys = append(keys, f.fill(fmt.Sprint("step", steps, "-"), 600, "t")...)
+				keys = append(keys, f.fill(fmt.Sprint("step", steps, "-"), 200, "t")...)
 			}, "t")
 			f.check(err)
 			f.wantLive(0, keys[50:big]...)
@@ -205,7 +205,7 @@ func TestPurgeOf100000KeysTakesBoundedSteps(t *testing.T) {
 		keys, last := f.fill("k", 100_000, "t"), 0
 		most := 512 // to a script; a Cluster has 32 smaller ones to a step
 		if len(f.server.Nodes) > 1 {
-			most = 32 * 128
+			most = 32 * 96
 		}
 		n, err := f.PurgeWithProgress(t.Context(), func(removed int) {
 			if removed-last > most {

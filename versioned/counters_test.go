@@ -195,6 +195,7 @@ func TestLostCounterRevivesNothingOnAFrozenClock(t *testing.T) {
 func TestManyScopesTakeOneRoundTrip(t *testing.T) {
 	t.Parallel()
 	view, proxy := sharedRedis(t).Proxied(t)
+	view.Option.PipelineMultiplex = -1 // a second connection could not finish its handshake
 	r := newCounterRig(t, view, versioned.CounterOptions{Timeout: time.Minute})
 	r.key("loads the script")
 	// No reply gets through, so all that arrives was sent without waiting.

@@ -4,6 +4,7 @@ package batch
 
 import (
 	"context"
+	"runtime"
 	"sync"
 )
 
@@ -122,6 +123,9 @@ func (q *Queue[Request, Result]) work(g *group[Request, Result]) {
 			q.sendRemaining(g)
 		}
 		close(g.done)
+		// Callers that come straight back can join the next batch, instead of
+		// finding the lane free and each going alone.
+		runtime.Gosched()
 	}
 }
 

@@ -42,8 +42,8 @@ func benchCache(b *bench) {
 		must(b.client.DoCache(ctx, b.client.B().Get().Key(names[i%len(names)]).Cache(), ttl).AsBytes())
 	}
 	for _, callers := range []int{1, 64} {
-		costs := b.compare(calls(callers, 1_000_000, memoryHit), calls(callers, 1_000_000, doCache))
-		speed(fmt.Sprintf("Memory hit against a `DoCache` hit, %d callers", callers), costs[0], costs[1])
+		costs := b.compare(calls(callers, 100_000, memoryHit), calls(callers, 100_000, doCache))
+		speed(fmt.Sprintf("Memory hit against a `DoCache` hit, %s", callersText(callers)), costs[0], costs[1])
 	}
 	row("Allocations of a memory hit", fmt.Sprint(testing.AllocsPerRun(10_000, func() { memoryHit(0) })), "with three tags")
 
@@ -52,8 +52,8 @@ func benchCache(b *bench) {
 		data, _, err := b.recipe.Get(ctx, all[i%len(all)].Key)
 		check(errors.Join(err, json.Unmarshal(data, new(product))))
 	}
-	for _, load := range []struct{ callers, ops int }{{1, 15_000}, {64, 200_000}} {
+	for _, load := range []struct{ callers, ops int }{{1, 1000}, {64, 10_000}} {
 		costs := b.compare(calls(load.callers, load.ops, redisHit), calls(load.callers, load.ops, bare))
-		speed(fmt.Sprintf("`GetOrLoad` hit in Redis against GET and decoding, %d callers", load.callers), costs[0], costs[1])
+		speed(fmt.Sprintf("`GetOrLoad` hit in Redis against GET and decoding, %s", callersText(load.callers)), costs[0], costs[1])
 	}
 }

@@ -27,6 +27,7 @@ var sections = []struct {
 	{"purge-big", benchBigPurge},
 	{"scaling", benchScaling},
 	{"memory", benchMemory},
+	{"profile", benchProfile},
 	{"tagctl", benchTagctl},
 	{"cache", benchCache},
 	{"bus", benchBus},
@@ -38,7 +39,7 @@ var sections = []struct {
 func main() {
 	log.SetFlags(0)
 	only := flag.String("only", "", "run the sections whose name matches this `regexp`")
-	rounds := flag.Int("rounds", 9, "turns of each contestant")
+	rounds := flag.Int("rounds", 45, "turns of each contestant; slow work takes a fifteenth of them")
 	chart := flag.String("chart", "", "write the bystander's latency during the big purge to this SVG `file`")
 	profile := flag.String("cpuprofile", "", "write the client's CPU profile to this `file`")
 	flag.Parse()

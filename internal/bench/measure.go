@@ -45,7 +45,11 @@ type contestant struct {
 // cost is the median of one operation, in microseconds.
 type cost struct{ wall, server float64 }
 
-// compare lets the contestants take turns, after one round to warm up.
+// longRounds is the number of rounds for work that takes seconds.
+func (b *bench) longRounds() int { return (b.rounds + 14) / 15 }
+
+// compare lets the contestants take turns, after one round to warm up. Many
+// short turns are fairer than a few long ones on a machine whose speed drifts.
 func (b *bench) compare(contestants ...contestant) []cost {
 	walls, servers := make([][]float64, len(contestants)), make([][]float64, len(contestants))
 	for round := range b.rounds + 1 {
@@ -76,7 +80,22 @@ func micros(d time.Duration) float64 { return float64(d) / float64(time.Microsec
 
 // speed prints how many times as fast ours is.
 func speed(work string, ours, theirs cost) {
-	row(work, fmt.Sprintf("%.2f", theirs.wall/ours.wall), "%.3g against %.3g µs; in Redis %.3g against %.3g µs", ours.wall, theirs.wall, ours.server, theirs.server)
+	row(work, fmt.Sprintf("%.2f", theirs.wall/ours.wall), "%s against %s µs; in Redis %s against %s µs",
+		figure(ours.wall), figure(theirs.wall), figure(ours.server), figure(theirs.server))
+}
+
+func figure(x float64) string {
+	if x >= 100 {
+		return fmt.Sprintf("%.0f", x)
+	}
+	return fmt.Sprintf("%.3g", x)
+}
+
+func callersText(n int) string {
+	if n == 1 {
+		return "1 caller"
+	}
+	return fmt.Sprint(n, " callers")
 }
 
 // calls is a contestant of ops calls of op.

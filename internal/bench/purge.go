@@ -3,6 +3,7 @@ package main
 import (
 	"fmt"
 	"os"
+	"slices"
 	"strconv"
 	"strings"
 	"sync"
@@ -12,16 +13,18 @@ import (
 	"github.com/tagevict/tagevict"
 )
 
-// smallPurges purges the hundred groups of 400 entries each.
-func (b *bench) smallPurges(s store, groups int, background func()) contestant {
+// smallPurges purges ten tags of 400 entries each, which carry their other tags
+// too.
+func (b *bench) smallPurges(s store, background func()) contestant {
+	all := slices.DeleteFunc(entries(0, 100*400), func(e tagevict.Entry) bool { return len(e.Tags[1]) > len("group:9") })
 	return contestant{
-		ops: groups,
+		ops: 10,
 		prepare: func() {
 			background()
-			fill(s, 100*400)
+			put(s, all)
 		},
 		work: func() {
-			for group := range groups {
+			for group := range 10 {
 				purge(s, 400, "group:"+strconv.Itoa(group))
 			}
 		},
@@ -29,7 +32,7 @@ func (b *bench) smallPurges(s store, groups int, background func()) contestant {
 }
 
 func benchSmallPurge(b *bench) {
-	costs := b.compare(b.smallPurges(b.ours, 100, b.flush), b.smallPurges(b.recipe, 100, b.flush), b.smallPurges(b.sequential, 30, b.flush))
+	costs := b.compare(b.smallPurges(b.ours, b.flush), b.smallPurges(b.recipe, b.flush), b.smallPurges(b.sequential, b.flush))
 	speed("Purge of 400 against the recipe", costs[0], costs[1])
 	speed("Purge of 400 against sequential", costs[0], costs[2])
 }
@@ -98,7 +101,7 @@ func millis(d time.Duration) string { return fmt.Sprintf("%.2f ms", micros(d)/10
 func benchBigPurge(b *bench) {
 	const n = 1_000_000
 	var ours, recipe bigPurge
-	for range (b.rounds + 2) / 3 {
+	for range b.longRounds() {
 		ours.run(b, b.ours, n)
 		recipe.run(b, b.recipe, n)
 	}
@@ -112,7 +115,7 @@ func benchBigPurge(b *bench) {
 }
 
 func benchScaling(b *bench) {
-	small := b.compare(b.smallPurges(b.ours, 100, b.flush))[0]
+	small := b.compare(b.smallPurges(b.ours, b.flush), b.smallPurges(b.recipe, b.flush))
 	b.flush()
 	others := make([]tagevict.Entry, 1000)
 	for first := 0; first < 2_000_000; first += len(others) {
@@ -121,12 +124,13 @@ func benchScaling(b *bench) {
 		}
 		check(b.ours.SetMany(ctx, others))
 	}
-	large := b.compare(b.smallPurges(b.ours, 100, func() {}))[0]
-	row("Purge of 400 beside 2,000,000 other keys: time against none", fmt.Sprintf("%.2f", large.wall/small.wall), "%.0f against %.0f µs", large.wall, small.wall)
+	large := b.compare(b.smallPurges(b.ours, func() {}), b.smallPurges(b.recipe, func() {}))
+	row("Purge of 400 beside 2,000,000 other keys: time against none", fmt.Sprintf("%.2f", large[0].wall/small[0].wall),
+		"%.0f against %.0f µs; the recipe's ratio %.2f", large[0].wall, small[0].wall, large[1].wall/small[1].wall)
 
 	perEntry := func(s store, n int) (write, remove float64) {
 		var writes, purges []float64
-		for range (b.rounds + 2) / 3 {
+		for range b.longRounds() {
 			b.flush()
 			writes = append(writes, micros(timed(func() { fill(s, n) }))/float64(n))
 			purges = append(purges, micros(timed(func() { purge(s, n, "all") }))/float64(n))

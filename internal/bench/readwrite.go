@@ -3,6 +3,8 @@ package main
 import (
 	"fmt"
 
+	"github.com/redis/rueidis"
+
 	"github.com/tagevict/tagevict/tagset"
 )
 
@@ -12,27 +14,39 @@ func benchGet(b *bench) {
 	put(b.recipe, all)
 	verified := must(tagset.New(ctx, b.client, tagset.Options{Namespace: namespace, ReadMode: tagset.ReadVerified}))
 	defer verified.Close()
-	for _, load := range []struct{ callers, ops int }{{1, 15_000}, {64, 300_000}} {
+	for _, load := range []struct{ callers, ops int }{{1, 1000}, {64, 10_000}} {
 		gets := func(s store) contestant {
 			return calls(load.callers, load.ops, func(i int) { hit(s, all[i%len(all)].Key) })
 		}
 		costs := b.compare(gets(b.recipe), gets(b.ours), gets(verified))
-		speed(fmt.Sprintf("`Get` against a bare GET, %d callers", load.callers), costs[1], costs[0])
-		speed(fmt.Sprintf("Verified `Get` against a bare GET, %d callers", load.callers), costs[2], costs[0])
+		speed(fmt.Sprintf("`Get` against a bare GET, %s", callersText(load.callers)), costs[1], costs[0])
+		speed(fmt.Sprintf("Verified `Get` against a bare GET, %s", callersText(load.callers)), costs[2], costs[0])
 	}
 }
+
+// leastScript is the least that any atomic write must do: no fence, notice or
+// sweep.
+var leastScript = rueidis.NewLuaScript(`
+	for i = 2, #KEYS do redis.call('SADD', KEYS[i], KEYS[1]) end
+	return redis.call('SET', KEYS[1], ARGV[1], 'PX', '3600000')`)
 
 // benchSet writes ever-new keys into an empty server, so every membership is new
 // and pays for sweeping.
 func benchSet(b *bench) {
-	all := entries(0, 100_000)
+	all := entries(0, 12_800)
 	sets := func(s store, callers, ops int) contestant {
 		c := calls(callers, ops, func(i int) { set(s, &all[i]) })
 		c.prepare = b.flush
 		return c
 	}
-	costs := b.compare(sets(b.ours, 1, 10_000), sets(b.recipe, 1, 10_000))
-	speed("`Set` against the recipe, 1 caller", costs[0], costs[1])
+	least := calls(1, 1000, func(i int) {
+		e := &all[i]
+		check(leastScript.Exec(ctx, b.client, append([]string{e.Key}, e.Tags...), []string{rueidis.BinaryString(e.Value)}).Error())
+	})
+	least.prepare = b.flush
+	costs := b.compare(sets(b.ours, 1, 1000), least, sets(b.recipe, 1, 1000))
+	speed("`Set` against the recipe, 1 caller", costs[0], costs[2])
+	speed("A script of SET and SADD alone against the recipe, 1 caller", costs[1], costs[2])
 
 	many := contestant{ops: len(all), prepare: b.flush, work: func() {
 		parallel(64, len(all)/100, func(i int) { check(b.ours.SetMany(ctx, all[100*i:100*i+100])) })

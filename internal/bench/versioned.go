@@ -23,11 +23,11 @@ func benchLazy(b *bench) {
 		put(lazy, all)
 		put(b.recipe, all)
 		gets := func(s store, ops int) contestant { return calls(64, ops, func(i int) { hit(s, all[i%len(all)].Key) }) }
-		costs := b.compare(gets(lazy, 500_000/(count+4)), gets(b.recipe, 200_000))
+		costs := b.compare(gets(lazy, 30_000/(count+4)), gets(b.recipe, 10_000))
 		speed(fmt.Sprintf("Lazy `Get` with %d tags against a bare GET, 64 callers", count), costs[0], costs[1])
 	}
 
-	all := entries(0, 50_000)
+	all := entries(0, 6400)
 	sets := func(s store) contestant {
 		c := calls(64, len(all), func(i int) { set(s, &all[i]) })
 		c.prepare = b.flush
@@ -39,7 +39,7 @@ func benchLazy(b *bench) {
 	// A purge leaves the entries in place, so one fill serves for many: each
 	// has them all under several tags.
 	purgeTime := func(n int) time.Duration {
-		tags := []string{"a", "b", "c", "d", "e", "f", "g", "h", "i"}
+		tags := []string{"a", "b", "c", "d", "e", "f", "g"}
 		b.flush()
 		for first := 0; first < n; first += 1000 {
 			batch := entries(first, min(1000, n))
@@ -75,8 +75,8 @@ func benchCounters(b *bench) {
 		}
 	}
 	bare := func(i int) { hit(b.recipe, all[i%len(all)].Key) }
-	costs := b.compare(calls(64, 30_000, read), calls(64, 200_000, bare))
+	costs := b.compare(calls(64, 3000, read), calls(64, 10_000, bare))
 	speed("Versioned read with three scopes against a bare GET, 64 callers", costs[0], costs[1])
-	costs = b.compare(calls(1, 10_000, func(int) { must(counters.Bump(ctx, "site")) }), calls(1, 10_000, bare))
+	costs = b.compare(calls(1, 500, func(int) { must(counters.Bump(ctx, "site")) }), calls(1, 500, bare))
 	speed("`Bump` against a bare GET, 1 caller", costs[0], costs[1])
 }

@@ -44,7 +44,7 @@ var (
 		{name: "manifests", commands: "hget K f, hsetnx K f v, hexists K f, hscan K 0, zrangebylex K - +"},
 		{name: "pub/sub events", events: true, commands: "publish C m, psubscribe C, zrange K 0 1, zremrangebyrank K 0 1"},
 		{name: "streams", events: true, commands: `del K, hget K f, hkeys K, xadd K * f v, xrange K - +, xack K g 0, xpending K g,
-			xreadgroup GROUP g c STREAMS K >, xautoclaim K g c 0 0, xinfo stream K, xinfo groups K, xinfo consumers K g,
+			xread STREAMS K 0, xreadgroup GROUP g c STREAMS K >, xautoclaim K g c 0 0, xinfo stream K, xinfo groups K, xinfo consumers K g,
 			xgroup create K g 0, xgroup destroy K g, xgroup delconsumer K g c`},
 	}
 )

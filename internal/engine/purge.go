@@ -14,8 +14,10 @@ import (
 )
 
 const (
-	// membersPerStep keeps a step near a millisecond.
-	membersPerStep = 512
+	// A tag of up to firstStep members goes in one script. Later steps are
+	// smaller, because a large tag's members are cold in the processor's caches.
+	firstStep = 512
+	laterStep = 192
 
 	// closeFor is how long a purger that has died keeps its tags uncacheable.
 	closeFor = 10 * time.Second
@@ -132,7 +134,7 @@ func (p *purge) steps(ctx context.Context, alone bool) {
 	for _, s := range p.shards {
 		s.place, s.done = "", false
 	}
-	for !p.lapsed {
+	for size := firstStep; !p.lapsed; {
 		var active []*purgeShard
 		for _, s := range p.working() {
 			if !s.done {
@@ -143,7 +145,8 @@ func (p *purge) steps(ctx context.Context, alone bool) {
 			return
 		}
 		// A node runs the steps of all its shards back to back.
-		budget := strconv.Itoa(membersPerStep / min(len(active), 4))
+		budget := strconv.Itoa(max(size/len(active), laterStep/2))
+		size = laterStep
 		calls := make([]runner.Call, len(active))
 		for i, s := range active {
 			calls[i] = p.stepCall(s, alone, budget)

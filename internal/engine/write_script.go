@@ -63,18 +63,14 @@ func (e *Engine) sendWrites(ctx context.Context, s *shard, writes []*write) erro
 }
 
 func (e *Engine) writeCall(s *shard, writes []*write) runner.Call {
-	keys, size, fenced := make([]string, len(writes)), 4, false
+	keys, size, fenced := make([]string, len(writes)), 7, false
 	for i, w := range writes {
-		keys[i], size, fenced = w.key, size+4+3*len(w.tags), fenced || w.ticket != ""
+		keys[i], size, fenced = w.key, size+4+len(w.tags), fenced || w.ticket != ""
 	}
 	args := append(make([]string, 0, size),
 		e.channel, e.bus.Encode(tagevict.Notice{Keys: keys}), strconv.FormatUint(s.memberships.Load()%sweepQuantum, 10))
 	if e.config.Kind == TagSets && !fenced {
-		args = append(args, strconv.Itoa(len(writes)))
-		for _, w := range writes {
-			args = append(args, w.key, w.data, w.millis)
-		}
-		return runner.Call{Script: setScript, Keys: s.keys, Args: appendByTag(args, writes)}
+		return runner.Call{Script: setScript, Keys: s.keys, Args: appendSets(args, writes)}
 	}
 	args = append(args, strconv.FormatInt(e.config.HoldOff.Microseconds(), 10))
 	for _, w := range writes {
@@ -84,47 +80,6 @@ func (e *Engine) writeCall(s *shard, writes []*write) runner.Call {
 		return runner.Call{Script: lazyWriteScript, Keys: s.keys, Args: args}
 	}
 	return runner.Call{Script: fillScript, Keys: s.keys, Args: args}
-}
-
-// appendByTag appends each tag with the keys that carry it, so that the script
-// needs one SADD for a tag that many share.
-func appendByTag(args []string, writes []*write) []string {
-	if len(writes) == 1 {
-		for _, tag := range writes[0].tags {
-			args = append(args, tag, "1", writes[0].key)
-		}
-		return args
-	}
-	type group struct {
-		tag         string
-		count, next int // next is where in args its next key goes
-	}
-	groups, numbers := make([]group, 0, 2*len(writes)), make([]int, 0, 3*len(writes))
-	index := make(map[string]int, 2*len(writes))
-	for _, w := range writes {
-		for _, tag := range w.tags {
-			n, ok := index[tag]
-			if !ok {
-				n, groups = len(groups), append(groups, group{tag: tag})
-				index[tag] = n
-			}
-			groups[n].count++
-			numbers = append(numbers, n)
-		}
-	}
-	for i, g := range groups {
-		args = append(args, g.tag, strconv.Itoa(g.count))
-		groups[i].next = len(args)
-		args = append(args, make([]string, g.count)...)
-	}
-	for _, w := range writes {
-		for range w.tags {
-			g := &groups[numbers[0]]
-			args[g.next], numbers = w.key, numbers[1:]
-			g.next++
-		}
-	}
-	return args
 }
 
 // written takes the reply of a write script, and tells the watchers.

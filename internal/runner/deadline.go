@@ -21,7 +21,9 @@ type valuesOf struct {
 func (c valuesOf) Value(key any) any { return c.values.Value(key) }
 
 // undated hides a deadline. Given one, an idle rueidis connection waits on its
-// socket until then and does not notice a cancellation.
+// socket until then and does not notice a cancellation. Without one, a new
+// connection's handshake waits for the dialer's timeout instead, so it is hidden
+// only while the server has been answering.
 type undated struct{ context.Context }
 
 func (undated) Deadline() (time.Time, bool) { return time.Time{}, false }
@@ -33,10 +35,13 @@ func (undated) Deadline() (time.Time, bool) { return time.Time{}, false }
 func (r *Runner) Step(ctx context.Context) (context.Context, context.CancelFunc) {
 	if ctx.Done() != nil {
 		if deadline, ok := ctx.Deadline(); ok && time.Until(deadline) <= r.timeout {
-			return undated{ctx}, func() {}
+			return ctx, func() {}
 		}
 		bounded, cancel := context.WithTimeout(ctx, r.timeout)
-		return undated{bounded}, cancel
+		if r.answering.Load() {
+			return undated{bounded}, cancel
+		}
+		return bounded, cancel
 	}
 	shared := r.shared.Load()
 	if shared == nil || time.Until(shared.staleAt) < 0 {

@@ -41,6 +41,8 @@ type Runner struct {
 	client  rueidis.Client
 	timeout time.Duration
 	shared  atomic.Pointer[sharedDeadline]
+
+	answering atomic.Bool // the latest call succeeded
 }
 
 // New returns a Runner whose steps last at most timeout, or DefaultTimeout if
@@ -68,6 +70,7 @@ func (r *Runner) Do(ctx context.Context, call Call) (rueidis.RedisMessage, error
 	var try attempt
 	for {
 		msg, err := message(r.client.Do(step, r.build(&call, try.withSource)))
+		r.note(err)
 		if err == nil {
 			return msg, nil
 		}
@@ -110,6 +113,7 @@ func (r *Runner) doAll(ctx context.Context, calls []Call, send sender) []Reply {
 		var longest time.Duration
 		for j, reply := range send(step, commands) {
 			i := pending[j]
+			r.note(reply.Err)
 			if reply.Err != nil {
 				if pause, again := tries[i].failed(step, r, &calls[i], reply.Err); again {
 					retry, longest = append(retry, i), max(longest, pause)
@@ -158,6 +162,13 @@ func (r *Runner) build(call *Call, withSource bool) rueidis.Completed {
 		return b.Arbitrary("EVAL", call.Script.source, strconv.Itoa(len(call.Keys))).Keys(call.Keys...).Args(call.Args...).Build()
 	}
 	return b.Arbitrary("EVALSHA", call.Script.sha, strconv.Itoa(len(call.Keys))).Keys(call.Keys...).Args(call.Args...).Build()
+}
+
+// note writes only on a change, since all callers share the flag.
+func (r *Runner) note(err error) {
+	if answering := err == nil; r.answering.Load() != answering {
+		r.answering.Store(answering)
+	}
 }
 
 func message(result rueidis.RedisResult) (rueidis.RedisMessage, error) {

@@ -62,6 +62,9 @@ func TestCancellingEndsACallToAStalledServer(t *testing.T) {
 	view, proxy := testserver.Redis(t).Proxied(t)
 	view.Option.PipelineMultiplex, view.Option.ConnWriteTimeout = -1, time.Hour
 	run := runner.New(view.Client(t), time.Hour)
+	if _, err := run.Do(context.Background(), runner.Call{Command: "PING"}); err != nil {
+		t.Fatal(err)
+	}
 	ctx, cancel := context.WithCancel(t.Context())
 	proxy.DropReplies()
 	proxy.OnRequest(func(*testserver.Link, []byte) { cancel() })
@@ -74,6 +77,7 @@ func TestCancellingEndsACallToAStalledServer(t *testing.T) {
 func TestStepTimeoutIsNotTheCallersDeadline(t *testing.T) {
 	t.Parallel()
 	view, proxy := testserver.Redis(t).Proxied(t)
+	view.Option.Dialer.Timeout = time.Hour // a step must not wait for a handshake either
 	client := view.Client(t)
 	proxy.Stall()
 	get := runner.Call{Command: "GET", Keys: []string{"k"}, Repeatable: true}

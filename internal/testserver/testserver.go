@@ -71,10 +71,12 @@ func launch(t testing.TB, args ...string) *Process {
 
 // Each runs test in parallel on a miniredis, a real server and a real Cluster.
 // A Cluster takes two seconds to form, so group the cases under one Each and
-// keep them apart with Namespace.
+// keep them apart with Namespace. A run for a named binary leaves miniredis out.
 func Each(t *testing.T, test func(t *testing.T, server *Server)) {
 	t.Helper()
-	t.Run("miniredis", func(t *testing.T) { t.Parallel(); test(t, Miniredis(t)) })
+	if os.Getenv(BinaryVariable) == "" {
+		t.Run("miniredis", func(t *testing.T) { t.Parallel(); test(t, Miniredis(t)) })
+	}
 	t.Run("redis", func(t *testing.T) { t.Parallel(); test(t, Redis(t)) })
 	t.Run("cluster", func(t *testing.T) { t.Parallel(); test(t, Cluster(t)) })
 }

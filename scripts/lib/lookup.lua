@@ -4,17 +4,17 @@
 -- drop_unregistered sets to false each entry that is missing from the set of
 -- one of its tags. Such an entry may have been passed over by a purge.
 local function drop_unregistered(keys, entries)
-  local sets = shard .. 't:'
+  local find, sub = string.find, string.sub
   for i = 1, #keys do
-    local entry = entries[i]
-    local stop = entry and header_end(entry)
-    if stop then
-      for _, tag in ipairs(tags_of(entry, stop)) do
-        if call('SISMEMBER', sets .. tag, keys[i]) == 0 then
-          entries[i] = false
-          break
-        end
+    local entry, at = entries[i], 7
+    local stop = entry and header_end(entry) or 0
+    while at < stop do
+      local after = find(entry, '\31', at + 1, true) or stop
+      if call('SISMEMBER', shard .. 't:' .. sub(entry, at + 1, after - 1), keys[i]) == 0 then
+        entries[i] = false
+        break
       end
+      at = after
     end
   end
 end

@@ -9,15 +9,19 @@ local function sift(members, tag, budget)
   local byte, find = string.byte, string.find
   local prefix, needle = shard .. 'e:', '\31' .. tag .. '\31'
   local live, lives, dead = {}, 0, {}
+  -- Lua hashes every byte that it reads, so the window starts small. It grows
+  -- to fit the headers that it meets, up to a point.
+  local window = '47'
   for i = 1, #members do
     local name = prefix .. members[i]
-    local start = call('GETRANGE', name, '0', '127')
+    local start = call('GETRANGE', name, '0', window)
     local version, _, a, b, c, d = byte(start, 1, 6)
     local carries = version ~= nil
     if version == 1 and d then
       local stop = 6 + ((a * 256 + b) * 256 + c) * 256 + d
-      if stop > 128 then
+      if stop > #start then
         start = call('GETRANGE', name, '0', stop - 1)
+        if stop < 240 then window = tostring(stop + 15) end
         budget = budget - 1 - stop / 512
       end
       local _, last = find(start, needle, 7, true)

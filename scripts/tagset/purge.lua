@@ -36,7 +36,7 @@ end
 local function drain(set, tag)
   if call('EXISTS', set) == 0 then return true end
   -- SSCAN returns a few more members than it is asked for.
-  local page = call('SSCAN', set, cursor, 'COUNT', math.max(math.floor(budget) - 16, 1))
+  local page = call('SSCAN', set, cursor, 'COUNT', math.max(math.floor(budget) - 8, 1))
   local members = page[2]
   local count = remove(members, tag)
   if count > 0 then call('SREM', set, unpack(members, 1, count)) end
@@ -64,7 +64,7 @@ while index <= #tags and budget > 0 do
   else
     call('ZADD', shard .. 'big', 'NX', 0, tag) -- the sweep's, should this purger die
     call('RENAME', set, detached)
-    own = true
+    own, budget = true, math.min(budget, 128) -- a large set's members cost more
   end
   cursor = '0'
 end

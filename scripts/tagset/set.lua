@@ -4,9 +4,14 @@
 -- ARGV[1]   channel
 -- ARGV[2]   notice that names the keys
 -- ARGV[3]   sweep phase, from 0 to 250
--- ARGV[4]   n, the number of entries, at most 1,000
--- then      for each entry: key, entry, milliseconds to live or '' for ever
--- then      for each tag: the tag, a count, and that many keys
+-- ARGV[4]   the number of tags that several of the entries share
+-- then      for each of those: the tag, a count, and that many keys
+-- then      runs of entries, at most 1,000 entries in all. A run is:
+--           milliseconds to live or '' for ever, a number of entries, a number
+--           of tags, and for each entry its key, itself, and that many tags.
+--
+-- Each tag of an entry must be named once, in either place. The layout keeps the
+-- arguments few, because Lua copies and hashes each.
 --
 -- Reply: {'', new memberships, members the sweep examined, and removed}.
 --
@@ -15,33 +20,50 @@
 
 --#include lib/names.lua
 --#include lib/announce.lua
---#include lib/chunked.lua
---#include lib/put.lua
 
 local ARGV, QUANTUM = ARGV, 251
-local phase, groups = tonumber(ARGV[3]), 5 + 3 * tonumber(ARGV[4])
-local added, written, verdicts = 0, nil, ''
+local phase, added, written, verdicts = tonumber(ARGV[3]), 0, nil, ''
+local grown, grew, leases, leased = {}, 0, {}, 0
 
 announce(head, ARGV[1], ARGV[2])
 
-local sets, grown, at = shard .. 't:', {}, groups
-while at < #ARGV do
+local at = 5
+for _ = 1, tonumber(ARGV[4]) do
   local tag, last = ARGV[at], at + 1 + tonumber(ARGV[at + 1])
-  local new = call('SADD', sets .. tag, unpack(ARGV, at + 2, last))
+  local new = call('SADD', shard .. 't:' .. tag, unpack(ARGV, at + 2, last))
   if new > 0 then
-    grown[#grown + 1] = tag
     if phase + added < QUANTUM then written = tag end
-    added = added + new
+    grew, added = grew + 1, added + new
+    grown[grew] = tag
   end
   at = last + 1
 end
-chunked('SADD', shard .. 'tags', grown)
 
-local entries, lease, leases = shard .. 'e:', shard .. 'l:', {}
-for i = 5, groups - 1, 3 do
-  put(entries .. ARGV[i], ARGV[i + 1], ARGV[i + 2])
-  leases[#leases + 1] = lease .. ARGV[i]
+while ARGV[at] do
+  local ttl, entries, tags = ARGV[at], tonumber(ARGV[at + 1]), tonumber(ARGV[at + 2])
+  at = at + 3
+  for _ = 1, entries do
+    local key = ARGV[at]
+    for i = at + 2, at + 1 + tags do
+      if call('SADD', shard .. 't:' .. ARGV[i], key) == 1 then
+        if phase + added < QUANTUM then written = ARGV[i] end
+        grew, added = grew + 1, added + 1
+        grown[grew] = ARGV[i]
+      end
+    end
+    if ttl == '' then
+      call('SET', shard .. 'e:' .. key, ARGV[at + 1])
+    else
+      call('SET', shard .. 'e:' .. key, ARGV[at + 1], 'PX', ttl)
+    end
+    leased, at = leased + 1, at + 2 + tags
+    leases[leased] = shard .. 'l:' .. key
+  end
 end
+
 call('UNLINK', unpack(leases))
+for first = 1, grew, 1000 do
+  call('SADD', shard .. 'tags', unpack(grown, first, math.min(first + 999, grew)))
+end
 
 --#include lib/written.lua

@@ -1,0 +1,73 @@
+package engine
+
+import "strconv"
+
+// tagUse is a tag's part in one batch of writes.
+type tagUse struct {
+	tag   string
+	count int // entries that carry it
+	next  int // if they are several, where in the arguments the next key goes
+}
+
+// appendSets appends the writes in the layout of tagset/set.lua, which needs one
+// SADD for a tag that many of them share.
+func appendSets(args []string, writes []*write) []string {
+	if len(writes) == 1 {
+		w := writes[0]
+		return append(append(args, "0", w.millis, "1", strconv.Itoa(len(w.tags)), w.key, w.data), w.tags...)
+	}
+	uses, order := countTags(writes)
+
+	shared, sharedAt := 0, len(args)
+	args = append(args, "")
+	for i, use := range uses {
+		if use.count > 1 {
+			args = append(args, use.tag, strconv.Itoa(use.count))
+			uses[i].next, shared = len(args), shared+1
+			args = append(args, make([]string, use.count)...)
+		}
+	}
+	args[sharedAt] = strconv.Itoa(shared)
+
+	var own []string
+	var run struct{ at, entries, tags int }
+	for _, w := range writes {
+		own = own[:0]
+		for range w.tags {
+			use := &uses[order[0]]
+			if order = order[1:]; use.count == 1 {
+				own = append(own, use.tag)
+			} else {
+				args[use.next] = w.key
+				use.next++
+			}
+		}
+		if run.entries == 0 || run.tags != len(own) || args[run.at] != w.millis {
+			run.at, run.entries, run.tags = len(args), 0, len(own)
+			args = append(args, w.millis, "", strconv.Itoa(len(own)))
+		}
+		run.entries++
+		args[run.at+1] = strconv.Itoa(run.entries)
+		args = append(append(args, w.key, w.data), own...)
+	}
+	return args
+}
+
+// countTags returns the distinct tags and, for each tag of each write in turn,
+// its index among them.
+func countTags(writes []*write) (uses []tagUse, order []int) {
+	uses, order = make([]tagUse, 0, 2*len(writes)), make([]int, 0, 3*len(writes))
+	index := make(map[string]int, 2*len(writes))
+	for _, w := range writes {
+		for _, tag := range w.tags {
+			i, ok := index[tag]
+			if !ok {
+				i, uses = len(uses), append(uses, tagUse{tag: tag})
+				index[tag] = i
+			}
+			uses[i].count++
+			order = append(order, i)
+		}
+	}
+	return uses, order
+}
