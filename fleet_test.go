@@ -12,7 +12,6 @@ import (
 	"time"
 
 	"github.com/redis/rueidis"
-	"go.uber.org/goleak"
 
 	"github.com/tagevict/tagevict"
 	"github.com/tagevict/tagevict/internal/testserver"
@@ -30,7 +29,7 @@ func TestMain(m *testing.M) {
 		}
 		return
 	}
-	goleak.VerifyTestMain(m)
+	testserver.VerifyNoLeaks(m)
 }
 
 // runMember has many callers ask for one key, and prints what happens: "asked"

@@ -14,14 +14,12 @@ import (
 	"github.com/google/go-cmp/cmp/cmpopts"
 	sdkmetric "go.opentelemetry.io/otel/sdk/metric"
 	"go.opentelemetry.io/otel/sdk/metric/metricdata"
-	"go.uber.org/goleak"
 
 	"github.com/tagevict/tagevict/internal/testserver"
 )
 
 func TestMain(m *testing.M) {
-	// The client's goroutines end a moment after its Close, in their own time.
-	goleak.VerifyTestMain(m, goleak.IgnoreAnyFunction("github.com/redis/rueidis.(*pipe)._background"))
+	testserver.VerifyNoLeaks(m)
 }
 
 // TestTransports shares each kind of server between all cases that can share one.

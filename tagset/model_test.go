@@ -8,10 +8,10 @@ import (
 
 	"github.com/google/go-cmp/cmp"
 	"github.com/google/go-cmp/cmp/cmpopts"
-	"go.uber.org/goleak"
 	"pgregory.net/rapid"
 
 	"github.com/tagevict/tagevict"
+	"github.com/tagevict/tagevict/internal/testserver"
 	"github.com/tagevict/tagevict/tagset"
 )
 
@@ -22,7 +22,7 @@ func TestMain(m *testing.M) {
 			panic(err)
 		}
 	}
-	goleak.VerifyTestMain(m, goleak.IgnoreAnyFunction("github.com/redis/rueidis.(*call).LazyDo.func1"))
+	testserver.VerifyNoLeaks(m)
 }
 
 type modelEntry struct {

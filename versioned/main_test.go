@@ -6,14 +6,11 @@ import (
 	"sync"
 	"testing"
 
-	"go.uber.org/goleak"
-
 	"github.com/tagevict/tagevict/internal/testserver"
 )
 
 func TestMain(m *testing.M) {
-	// After a redirect, the client sleeps a moment before it reads the slots again.
-	goleak.VerifyTestMain(suite{m}, goleak.IgnoreAnyFunction("github.com/redis/rueidis.(*call).DelayDo.func1"))
+	testserver.VerifyNoLeaks(suite{m})
 }
 
 // suite stops the shared servers after the last test.

@@ -52,7 +52,7 @@ func benchCache(b *bench) {
 		data, _, err := b.recipe.Get(ctx, all[i%len(all)].Key)
 		check(errors.Join(err, json.Unmarshal(data, new(product))))
 	}
-	for _, load := range []struct{ callers, ops int }{{1, 1000}, {64, 10_000}} {
+	for _, load := range []struct{ callers, ops int }{{1, 100}, {64, 10_000}} {
 		costs := b.compare(calls(load.callers, load.ops, redisHit), calls(load.callers, load.ops, bare))
 		speed(fmt.Sprintf("`GetOrLoad` hit in Redis against GET and decoding, %s", callersText(load.callers)), costs[0], costs[1])
 	}

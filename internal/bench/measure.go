@@ -40,6 +40,10 @@ type contestant struct {
 	ops     int
 	prepare func() // not timed; may be nil
 	work    func()
+
+	// brief work gets ten times the turns. A lone caller's time depends on which
+	// core wakes up, and that changes many times a second.
+	brief bool
 }
 
 // cost is the median of one operation, in microseconds.
@@ -52,14 +56,20 @@ func (b *bench) longRounds() int { return (b.rounds + 14) / 15 }
 // short turns are fairer than a few long ones on a machine whose speed drifts.
 func (b *bench) compare(contestants ...contestant) []cost {
 	walls, servers := make([][]float64, len(contestants)), make([][]float64, len(contestants))
-	for round := range b.rounds + 1 {
+	rounds := b.rounds
+	if contestants[0].brief {
+		rounds *= 10
+	}
+	for round := range rounds + 1 {
 		for turn := range contestants {
 			i := (turn + round) % len(contestants)
 			c := contestants[i]
 			if c.prepare != nil {
 				c.prepare()
 			}
-			runtime.GC()
+			if !c.brief {
+				runtime.GC()
+			}
 			before := b.serverCPU()
 			wall := timed(c.work)
 			server := b.serverCPU() - before
@@ -100,5 +110,5 @@ func callersText(n int) string {
 
 // calls is a contestant of ops calls of op.
 func calls(callers, ops int, op func(i int)) contestant {
-	return contestant{ops: ops, work: func() { parallel(callers, ops, op) }}
+	return contestant{ops: ops, brief: callers == 1 && ops <= 100, work: func() { parallel(callers, ops, op) }}
 }

@@ -37,8 +37,9 @@ func (b *bench) profile(name string, entries int, work func()) {
 
 	times, commands, scripts := map[string]float64{}, 0.0, 0.0
 	for field, text := range b.info("commandstats") {
-		var calls, usec float64
-		must(fmt.Sscanf(text, "calls=%f,usec=%f", &calls, &usec))
+		var calls, spent int64
+		must(fmt.Sscanf(text, "calls=%d,usec=%d", &calls, &spent))
+		usec := float64(spent)
 		if command := strings.ToUpper(strings.TrimPrefix(field, "cmdstat_")); strings.HasPrefix(command, "EVAL") {
 			scripts += usec / float64(entries)
 		} else {

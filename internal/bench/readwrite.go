@@ -14,7 +14,7 @@ func benchGet(b *bench) {
 	put(b.recipe, all)
 	verified := must(tagset.New(ctx, b.client, tagset.Options{Namespace: namespace, ReadMode: tagset.ReadVerified}))
 	defer verified.Close()
-	for _, load := range []struct{ callers, ops int }{{1, 1000}, {64, 10_000}} {
+	for _, load := range []struct{ callers, ops int }{{1, 100}, {64, 10_000}} {
 		gets := func(s store) contestant {
 			return calls(load.callers, load.ops, func(i int) { hit(s, all[i%len(all)].Key) })
 		}
@@ -39,12 +39,12 @@ func benchSet(b *bench) {
 		c.prepare = b.flush
 		return c
 	}
-	least := calls(1, 1000, func(i int) {
+	least := calls(1, 100, func(i int) {
 		e := &all[i]
 		check(leastScript.Exec(ctx, b.client, append([]string{e.Key}, e.Tags...), []string{rueidis.BinaryString(e.Value)}).Error())
 	})
 	least.prepare = b.flush
-	costs := b.compare(sets(b.ours, 1, 1000), least, sets(b.recipe, 1, 1000))
+	costs := b.compare(sets(b.ours, 1, 100), least, sets(b.recipe, 1, 100))
 	speed("`Set` against the recipe, 1 caller", costs[0], costs[2])
 	speed("A script of SET and SADD alone against the recipe, 1 caller", costs[1], costs[2])
 

@@ -77,6 +77,6 @@ func benchCounters(b *bench) {
 	bare := func(i int) { hit(b.recipe, all[i%len(all)].Key) }
 	costs := b.compare(calls(64, 3000, read), calls(64, 10_000, bare))
 	speed("Versioned read with three scopes against a bare GET, 64 callers", costs[0], costs[1])
-	costs = b.compare(calls(1, 500, func(int) { must(counters.Bump(ctx, "site")) }), calls(1, 500, bare))
+	costs = b.compare(calls(1, 100, func(int) { must(counters.Bump(ctx, "site")) }), calls(1, 100, bare))
 	speed("`Bump` against a bare GET, 1 caller", costs[0], costs[1])
 }
