@@ -87,6 +87,7 @@ func TestWaitingSetsShareAScriptAndKeepTheirErrors(t *testing.T) {
 		wg.Wait()
 		return errs
 	}
+	f.fill("loads the script for batches", 2)
 	proxy.DelayReplies(20 * time.Millisecond) // so that callers gather
 	if got := f.commands(func() { together(func(int) string { return "t" }) }); got["evalsha"] > callers/2 || got["set"] < callers {
 		t.Errorf("%d callers ran %v", callers, got)

@@ -12,10 +12,6 @@ type tagUse struct {
 // appendSets appends the writes in the layout of tagset/set.lua, which needs one
 // SADD for a tag that many of them share.
 func appendSets(args []string, writes []*write) []string {
-	if len(writes) == 1 {
-		w := writes[0]
-		return append(append(args, "0", w.millis, "1", strconv.Itoa(len(w.tags)), w.key, w.data), w.tags...)
-	}
 	uses, order := countTags(writes)
 
 	shared, sharedAt := 0, len(args)

@@ -18,6 +18,7 @@ const sweepQuantum = 251
 
 var (
 	setScript       = runner.Load("tagset/set.lua")
+	setOneScript    = runner.Load("tagset/set_one.lua")
 	fillScript      = runner.Load("tagset/fill.lua")
 	sweepScript     = runner.Load("tagset/sweep.lua")
 	lazyWriteScript = runner.Load("lazy/write.lua")
@@ -70,6 +71,9 @@ func (e *Engine) writeCall(s *shard, writes []*write) runner.Call {
 	args := append(make([]string, 0, size),
 		e.channel, e.bus.Encode(tagevict.Notice{Keys: keys}), strconv.FormatUint(s.memberships.Load()%sweepQuantum, 10))
 	if e.config.Kind == TagSets && !fenced {
+		if w := writes[0]; len(writes) == 1 && len(w.tags) <= 1000 {
+			return runner.Call{Script: setOneScript, Keys: s.keys, Args: append(append(args, w.key, w.data, w.millis), w.tags...)}
+		}
 		return runner.Call{Script: setScript, Keys: s.keys, Args: appendSets(args, writes)}
 	}
 	args = append(args, strconv.FormatInt(e.config.HoldOff.Microseconds(), 10))
@@ -105,17 +109,20 @@ func (e *Engine) written(ctx context.Context, s *shard, writes []*write, reply r
 }
 
 func (e *Engine) takeVerdicts(ctx context.Context, s *shard, writes []*write, msg *rueidis.RedisMessage) error {
-	items, err := msg.ToArray()
-	if err != nil || len(items) != 4 {
-		return errReply
+	var verdicts []byte
+	if !msg.IsInt64() {
+		items, err := msg.ToArray()
+		if err != nil || len(items) != 4 {
+			return errReply
+		}
+		verdicts, msg = bytesOf(&items[0]), &items[1]
+		e.countSweep(ctx, items[2:])
 	}
-	verdicts := bytesOf(&items[0])
 	for i, w := range writes {
 		w.stored = i >= len(verdicts) || verdicts[i] == '1'
 	}
-	added, _ := items[1].AsInt64()
+	added, _ := msg.AsInt64()
 	s.memberships.Add(uint64(added))
-	e.countSweep(ctx, items[2:])
 	return nil
 }
 

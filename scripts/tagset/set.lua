@@ -13,7 +13,8 @@
 -- Each tag of an entry must be named once, in either place. The layout keeps the
 -- arguments few, because Lua copies and hashes each.
 --
--- Reply: {'', new memberships, members the sweep examined, and removed}.
+-- Reply: the number of new memberships; or, if it swept, {'', that number,
+-- members the sweep examined, and removed}.
 --
 -- Invariant: an entry is in the sets of all its tags before it exists. The
 -- first write allocates, so a full server refuses the whole script.
@@ -22,7 +23,7 @@
 --#include lib/announce.lua
 
 local ARGV, QUANTUM = ARGV, 251
-local phase, added, written, verdicts = tonumber(ARGV[3]), 0, nil, ''
+local phase, added, written, verdicts = tonumber(ARGV[3]), 0, nil, nil
 local grown, grew, leases, leased = {}, 0, {}, 0
 
 announce(head, ARGV[1], ARGV[2])
