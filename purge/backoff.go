@@ -1,7 +1,6 @@
 package purge
 
 import (
-	"context"
 	"math/rand/v2"
 	"time"
 )
@@ -34,21 +33,6 @@ func sample[T any](items []T, f failures) []T {
 	}
 	rand.Shuffle(len(items), func(i, j int) { items[i], items[j] = items[j], items[i] })
 	return items[:max(len(items)>>min(f-wholeTries+1, 30), 1)]
-}
-
-// sleep reports whether d passed before ctx ended.
-func sleep(ctx context.Context, d time.Duration) bool {
-	if d <= 0 {
-		return ctx.Err() == nil
-	}
-	timer := time.NewTimer(d)
-	defer timer.Stop()
-	select {
-	case <-timer.C:
-		return true
-	case <-ctx.Done():
-		return false
-	}
 }
 
 // signal wakes the receiver of a channel of capacity one, now or at its next wait.

@@ -122,7 +122,7 @@ func (c *consumer) run(ctx context.Context) {
 			continue
 		}
 		failed++
-		sleep(ctx, min(failed.pause(), lookEvery))
+		runner.Sleep(ctx, min(failed.pause(), lookEvery))
 	}
 }
 
@@ -152,9 +152,9 @@ func (c *consumer) round(ctx context.Context) error {
 	switch taken := len(step.events) / 2; {
 	case taken >= handleBatch:
 	case taken > 0 || len(c.acks) > 0:
-		sleep(ctx, gather-time.Since(began))
+		runner.Sleep(ctx, gather-time.Since(began))
 	case count == 0:
-		sleep(ctx, c.handler.patience(lookEvery))
+		runner.Sleep(ctx, c.handler.patience(lookEvery))
 	case mode == takeNew:
 		patience := c.handler.patience(min(lookEvery, time.Until(c.claimAt)))
 		_, err = listen.Stream(ctx, c.stream.runner, c.stream.keys[1], step.last, 1, patience)

@@ -7,6 +7,7 @@ import (
 	"time"
 
 	"github.com/tagevict/tagevict/internal/limits"
+	"github.com/tagevict/tagevict/internal/runner"
 	"github.com/tagevict/tagevict/internal/telemetry"
 )
 
@@ -201,7 +202,7 @@ func (h *handler) gap(ctx context.Context, gap Gap, meanwhile func()) bool {
 		if err == nil {
 			return true
 		}
-		if !sleep(ctx, failed.pause()) {
+		if !runner.Sleep(ctx, failed.pause()) {
 			return false
 		}
 		if meanwhile != nil {

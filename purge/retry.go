@@ -7,6 +7,7 @@ import (
 	"time"
 
 	"github.com/tagevict/tagevict/internal/limits"
+	"github.com/tagevict/tagevict/internal/runner"
 )
 
 // retryBatch bounds the tags of one retry.
@@ -96,7 +97,7 @@ func (p *Purger) retry(ctx context.Context, l *lane) {
 
 func (l *lane) pause(ctx context.Context, d time.Duration) bool {
 	least := min(d, firstPause)
-	if !sleep(ctx, least) {
+	if !runner.Sleep(ctx, least) {
 		return false
 	}
 	timer := time.NewTimer(d - least)

@@ -9,6 +9,7 @@ import (
 	"github.com/tagevict/tagevict/internal/keyname"
 	"github.com/tagevict/tagevict/internal/limits"
 	"github.com/tagevict/tagevict/internal/listen"
+	"github.com/tagevict/tagevict/internal/runner"
 )
 
 // subscriber is a pub/sub subscription. One goroutine keeps the connection and
@@ -79,7 +80,7 @@ func (s *subscriber) stayConnected(ctx context.Context, session *listen.Session)
 
 // reconnect returns nil only if ctx ends.
 func (s *subscriber) reconnect(ctx context.Context) *listen.Session {
-	for failed := failures(0); sleep(ctx, min(failed.pause(), time.Second)); failed++ {
+	for failed := failures(0); runner.Sleep(ctx, min(failed.pause(), time.Second)); failed++ {
 		session, err := listen.Open(ctx, s.source.runner, s.topics, s.inbox.put)
 		s.connection.set(ctx, err)
 		if err == nil {
@@ -114,7 +115,7 @@ func (s *subscriber) work(ctx context.Context) {
 			s.catchUp(ctx, *missed)
 		}
 		if len(batch) > 0 && len(batch) < handleBatch {
-			sleep(ctx, gather-time.Since(began))
+			runner.Sleep(ctx, gather-time.Since(began))
 		}
 		ready, due := s.inbox.ready, (<-chan time.Time)(nil)
 		if s.handler.full() {

@@ -59,12 +59,15 @@ func benchSet(b *bench) {
 
 func benchMemory(b *bench) {
 	const n = 200_000
-	perEntry := func(s store) float64 {
-		b.flush()
-		before := b.number("memory", "used_memory")
-		fill(s, n)
-		return (b.number("memory", "used_memory") - before) / n
+	perEntry := func(pick func(*bench) store) float64 {
+		// A server that has done other work goes on freeing memory meanwhile.
+		fresh := start(b.rounds, "")
+		defer fresh.close()
+		before := fresh.number("memory", "used_memory")
+		fill(pick(fresh), n)
+		return (fresh.number("memory", "used_memory") - before) / n
 	}
-	ours, recipe := perEntry(b.ours), perEntry(b.recipe)
+	ours := perEntry(func(b *bench) store { return b.ours })
+	recipe := perEntry(func(b *bench) store { return b.recipe })
 	row("Redis memory per entry against the recipe", fmt.Sprintf("%.2f", ours/recipe), "%.0f against %.0f bytes", ours, recipe)
 }

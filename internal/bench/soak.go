@@ -2,13 +2,12 @@ package main
 
 import (
 	"fmt"
-	"slices"
 	"strings"
 	"time"
 )
 
 // benchSoak writes ever-new keys and tags at a steady rate with short TTLs, and
-// purges some, for ten times the 100,000 writes of the other sections.
+// purges some, for ten times the usual 100,000 writes.
 func benchSoak(b *bench) {
 	const usual, perTick, tick = 100_000, 500, 25 * time.Millisecond
 	growth := func(s store) (readings []float64) {
@@ -37,7 +36,7 @@ func benchSoak(b *bench) {
 		store
 	}{{"tagevict", b.ours}, {"the recipe", b.recipe}} {
 		readings := growth(c.store)
-		row("Soak, "+c.name+": most memory in the last half against the first reading", fmt.Sprintf("%.2f", slices.Max(readings[5:])/readings[0]),
+		row("Soak, "+c.name+": memory in the second half against the first", fmt.Sprintf("%.2f", median(readings[5:])/median(readings[:5])),
 			"MiB after each 100,000 writes: %s", strings.Trim(fmt.Sprintf("%.1f", readings), "[]"))
 	}
 }

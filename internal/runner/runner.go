@@ -75,7 +75,7 @@ func (r *Runner) Do(ctx context.Context, call Call) (rueidis.RedisMessage, error
 			return msg, nil
 		}
 		pause, again := try.failed(step, r, &call, err)
-		if !again || !sleep(step, pause) {
+		if !again || !Sleep(step, pause) {
 			return msg, r.Explain(ctx, try.cause(err))
 		}
 	}
@@ -122,7 +122,7 @@ func (r *Runner) doAll(ctx context.Context, calls []Call, send sender) []Reply {
 			}
 			replies[i] = reply
 		}
-		if pending = retry; len(pending) > 0 && !sleep(step, longest) {
+		if pending = retry; len(pending) > 0 && !Sleep(step, longest) {
 			break
 		}
 	}
@@ -179,8 +179,9 @@ func message(result rueidis.RedisResult) (rueidis.RedisMessage, error) {
 	return msg, err
 }
 
-func sleep(ctx context.Context, d time.Duration) bool {
-	if d == 0 {
+// Sleep reports whether d passed before ctx ended.
+func Sleep(ctx context.Context, d time.Duration) bool {
+	if d <= 0 {
 		return ctx.Err() == nil
 	}
 	timer := time.NewTimer(d)
