@@ -66,6 +66,7 @@ func (b *bench) flush() { b.do("FLUSHALL", "SYNC") }
 func (b *bench) info(section string) map[string]string {
 	fields := map[string]string{}
 	for line := range strings.Lines(must(b.do("INFO", section).ToString())) {
+		// Under RESP3 the text starts with "txt:", which is no field.
 		if name, text, ok := strings.Cut(strings.TrimSpace(line), ":"); ok && name != "txt" {
 			fields[name] = text
 		}

@@ -39,10 +39,8 @@ func (b *Bus) run(ctx context.Context, settled func()) {
 		if failures == 0 {
 			b.Logger.WarnContext(ctx, "tagevict: memory tier is off until the bus is back", "channel", b.Channel, "error", err)
 		}
-		select {
-		case <-ctx.Done():
+		if !runner.Sleep(ctx, min(10*time.Millisecond<<min(failures, 6), 2*heartbeat)) {
 			return
-		case <-time.After(min(10*time.Millisecond<<min(failures, 6), 2*heartbeat)):
 		}
 	}
 }

@@ -12,7 +12,7 @@ import (
 	"github.com/tagevict/tagevict/internal/runner"
 )
 
-// sweepQuantum is QUANTUM in the write scripts. It is prime, so that the tag
+// sweepQuantum is QUANTUM in lib/quantum.lua. It is prime, so that the tag
 // that completes one is not always the same of each entry's tags.
 const sweepQuantum = 251
 

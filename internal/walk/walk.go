@@ -88,10 +88,8 @@ func (w *Walker) Walk(ctx context.Context, parts []int, visit func(held []int, e
 		if !errors.Is(cause, tagevict.ErrUnavailable) || time.Since(advanced) > w.Runner.Timeout() {
 			return &UnreachedError{pending, cause, w.Unit}
 		}
-		select {
-		case <-ctx.Done():
+		if !runner.Sleep(ctx, 50*time.Millisecond) {
 			return ctx.Err()
-		case <-time.After(50 * time.Millisecond):
 		}
 		// A routed command makes the client learn of new nodes.
 		step, cancel := w.Runner.Step(ctx)

@@ -14,10 +14,11 @@
 
 --#include lib/names.lua
 --#include lib/announce.lua
+--#include lib/quantum.lua
 --#include lib/admit.lua
 --#include lib/put.lua
 
-local QUANTUM, phase = 251, tonumber(ARGV[3])
+local phase = tonumber(ARGV[3])
 local added, written = 0, nil
 local writes, verdicts, ended = admit()
 

@@ -21,8 +21,9 @@
 
 --#include lib/names.lua
 --#include lib/announce.lua
+--#include lib/quantum.lua
 
-local ARGV, QUANTUM = ARGV, 251
+local ARGV = ARGV
 local phase, added, written, verdicts = tonumber(ARGV[3]), 0, nil, nil
 local grown, grew, leases, leased = {}, 0, {}, 0
 

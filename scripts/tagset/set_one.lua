@@ -14,8 +14,9 @@
 
 --#include lib/names.lua
 --#include lib/announce.lua
+--#include lib/quantum.lua
 
-local ARGV, QUANTUM = ARGV, 251
+local ARGV = ARGV
 local key, phase, added, written, verdicts = ARGV[4], tonumber(ARGV[3]), 0, nil, nil
 
 announce(head, ARGV[1], ARGV[2])
