@@ -110,7 +110,27 @@ func TestSentinelAndReplicas(t *testing.T) {
 	if deleted := c.purge("t", "--wait-replicas", "1", "--timeout", "1m"); deleted != 1 {
 		t.Errorf("deleted %d", deleted)
 	}
-	c.refused(c.url, "incomplete", "--wait-replicas", "2", "--timeout", "2s")
+}
+
+func TestAChangeThatNoReplicaConfirmsHasFailed(t *testing.T) {
+	t.Parallel()
+	for _, kind := range serverKinds {
+		t.Run(kind.name, func(t *testing.T) {
+			t.Parallel()
+			c := newCLI(t, kind.shared(t).Addr)
+			c.run("set", "k", "v", "--tag", "t")
+			for command, says := range map[string]string{"purge": "incomplete", "bump": `"t" may not have been bumped, and repeating is safe`} {
+				// On a busy machine, so short a timeout can end an earlier step.
+				testserver.Eventually(t, command+" says "+says, func() bool {
+					got := c.try("", command, "t", "--wait-replicas", "1", "--timeout", "300ms")
+					if got.status != statusFailed || got.stdout != "" {
+						t.Fatalf("%s: %+v", command, got)
+					}
+					return strings.Contains(got.stderr, says)
+				})
+			}
+		})
+	}
 }
 
 func TestWithANodeDownTheOthersArePurgedAndTheStatusIsFailure(t *testing.T) {

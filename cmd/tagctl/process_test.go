@@ -154,6 +154,7 @@ func TestNoStaleEntryIsServedUnderEviction(t *testing.T) {
 				dump, _ := testserver.Do(t, client, "DUMP", key).ToString()
 				testserver.Do(t, client, "RESTORE", key, "3600000", dump, "REPLACE", "IDLETIME", "1000")
 			}
+			testserver.Do(t, client, "CONFIG", "SET", "maxmemory", "64mb") // no more is left to chance
 			tags := strings.Fields("0 1 2 3 4 5 6 7 8 9")
 			c.run(append([]string{"purge"}, tags...)...)
 

@@ -107,7 +107,6 @@ func TestPurgesIssuedWhileRedisIsStoppedTakeEffectWhenItReturns(t *testing.T) {
 	shop, search := newServiceCache(t, server, "p:1", "p:2", "p:3"), newServiceCache(t, server, "p:1", "p:2", "p:3")
 	hook := startServe(t, shop.cli, serveTestToken, "--target", "tagsets", "--target", "stream")
 	startServe(t, search.cli, "", "--stream", "--group", "search")
-	quitter := startServe(t, shop.cli, serveTestToken, "--target", "tagsets", "--timeout", "1s")
 
 	server.Nodes[0].Do(t, "SAVE")
 	server.Nodes[0].Kill()
@@ -117,17 +116,23 @@ func TestPurgesIssuedWhileRedisIsStoppedTakeEffectWhenItReturns(t *testing.T) {
 	hook.expect("/healthz", "", http.StatusServiceUnavailable, "redis")
 	hook.expect("/metrics", "", http.StatusOK, `tagevict_queue_depth{target="tagsets"} 2`)
 
-	quitter.expect(serveHookPath, `{"tags":["p:3"]}`, http.StatusServiceUnavailable, "queued")
-	if status := quitter.stop(syscall.SIGTERM); status != statusFailed || !strings.Contains(quitter.stderr.String(), `tagsets still needs a purge of "p:3"`) {
-		t.Errorf("a sidecar that stopped with a purge left has exit status %d", status)
-	}
-
 	if err := server.Nodes[0].Start(); err != nil {
 		t.Fatal(err)
 	}
 	shop.awaitOnly("p:3")
 	search.awaitOnly("p:3")
 	hook.expect("/healthz", "", http.StatusOK, "")
+}
+
+func TestServeNamesThePurgesThatItLeavesUndone(t *testing.T) {
+	t.Parallel()
+	proxy := testserver.NewProxy(t, redisKind.shared(t).Addr)
+	sidecar := startServe(t, newCLI(t, proxy.Addr), serveTestToken, "--target", "tagsets")
+	proxy.Refuse()
+	sidecar.expect(serveHookPath, `{"tags":["p:3"]}`, http.StatusServiceUnavailable, "queued")
+	if status := sidecar.stop(syscall.SIGTERM); status != statusFailed || !strings.Contains(sidecar.stderr.String(), `tagsets still needs a purge of "p:3"`) {
+		t.Errorf("a sidecar that stopped with a purge left has exit status %d", status)
+	}
 }
 
 func TestServePurgesEachKindOfTargetAndClearsAfterAGap(t *testing.T) {

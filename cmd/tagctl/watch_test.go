@@ -2,6 +2,7 @@ package main
 
 import (
 	"regexp"
+	"slices"
 	"strings"
 	"syscall"
 	"testing"
@@ -48,6 +49,10 @@ func TestWatchShowsEventsAndPurges(t *testing.T) {
 				t.Errorf("exit status %d after Ctrl-C", status)
 			}
 			got := regexp.MustCompile(`(?m)^[0-9:.]{12}  `).ReplaceAllString(text.stdout.String(), "")
+			if kind == clusterKind {
+				// After a stall, another shard's notice passes for a second purge.
+				got = strings.Join(slices.Compact(strings.Split(got, "\n")), "\n")
+			}
 			if got != strings.Join(want, "\n")+"\n" {
 				t.Errorf("got\n%swant\n%s", got, strings.Join(want, "\n"))
 			}

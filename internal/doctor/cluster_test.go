@@ -14,7 +14,7 @@ func TestClusterFaults(t *testing.T) {
 	server := testserver.Cluster(t)
 	client, space := server.Client(t), keyname.TagSets("shop")
 	fill(t, client, 320)
-	publish(t, client, "", 1, 2)
+	publish(t, server, "", 1, 2)
 	findings := examine(t, client)
 	findings.want(t, "balance", OK, server.Nodes[1].Addr+" has 10 shards")
 	findings.want(t, "stream", OK, "lag 2")

@@ -89,10 +89,11 @@ func TestEmptyServerIsHealthy(t *testing.T) {
 
 func TestWritesNothing(t *testing.T) {
 	t.Parallel()
-	client := testserver.Redis(t).Client(t)
+	server := testserver.Redis(t)
+	client := server.Client(t)
 	fill(t, client, 200, "all")
 	fill(t, client, 10)
-	publish(t, client, "", 1, 1)
+	publish(t, server, "", 1, 1)
 	testserver.Do(t, client, "DEL", keyname.TagSets("shop").Shard(0).Key(keyname.Sets, "all"))
 	testserver.Do(t, client, "CONFIG", "SET", "maxmemory-policy", "allkeys-lru")
 	testserver.Do(t, client, "CONFIG", "RESETSTAT")
@@ -113,7 +114,7 @@ func TestWhatMayNotBeReadIsUnknown(t *testing.T) {
 	server := testserver.Redis(t)
 	admin := server.Client(t)
 	fill(t, admin, 3)
-	publish(t, admin, "", 0, 1)
+	publish(t, server, "", 0, 1)
 	as := func(rule ...string) report {
 		testserver.Do(t, admin, append([]string{"ACL", "SETUSER", "u", "reset", "on", ">secret", "~*", "&*", "+@all"}, rule...)...)
 		option := server.Option
@@ -218,9 +219,13 @@ func TestHugeTagIsAWarning(t *testing.T) {
 
 // publish makes that many groups on a stream, and then adds events that nobody
 // consumes.
-func publish(t *testing.T, client rueidis.Client, name string, groups, events int) {
+func publish(t *testing.T, server *testserver.Server, name string, groups, events int) {
 	t.Helper()
-	stream, err := purge.NewStream(client, purge.StreamOptions{Name: name, Timeout: time.Minute, Logger: quiet})
+	// On a single connection, a closed consumer's last step cannot arrive after
+	// the events and take them.
+	option := server.Option
+	option.PipelineMultiplex = -1
+	stream, err := purge.NewStream(testserver.Connect(t, option), purge.StreamOptions{Name: name, Timeout: time.Minute, Logger: quiet})
 	must(t, err)
 	for i := range groups {
 		subscription, err := stream.Subscribe(t.Context(), purge.SubscribeOptions{
@@ -240,11 +245,12 @@ func publish(t *testing.T, client rueidis.Client, name string, groups, events in
 
 func TestEachGroupsLag(t *testing.T) {
 	t.Parallel()
-	client := testserver.Redis(t).Client(t)
-	publish(t, client, "", 2, 3)
-	publish(t, client, "busy", 1, farBehind)
-	publish(t, client, "unread", 0, 1)
-	publish(t, client, "evicted", 1, 1)
+	server := testserver.Redis(t)
+	client := server.Client(t)
+	publish(t, server, "", 2, 3)
+	publish(t, server, "busy", 1, farBehind)
+	publish(t, server, "unread", 0, 1)
+	publish(t, server, "evicted", 1, 1)
 	testserver.Do(t, client, "DEL", keyname.EventStream("evicted").Events())
 
 	findings := examine(t, client)
