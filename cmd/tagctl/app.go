@@ -69,7 +69,6 @@ func (a *app) onExit(f func()) { a.closers = append(a.closers, f) }
 
 // resolve fills the common flags in from the environment and checks them.
 func (a *app) resolve(given func(flag string) bool) (err error) {
-	// An empty --url is an unset shell variable, not a wish for another server.
 	if !given("url") {
 		a.options.URL = cmp.Or(a.getenv("TAGCTL_URL"), a.getenv("REDIS_URL"), connect.DefaultURL)
 	}

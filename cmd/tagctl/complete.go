@@ -92,4 +92,11 @@ func addShellCommands(root *cobra.Command) {
 		cmd, _, _ := root.Find(strings.Fields(path))
 		cmd.Example = "  " + example
 	}
+	help, _, _ := root.Find([]string{"help"})
+	help.Args = func(_ *cobra.Command, args []string) error {
+		if topic, rest, _ := root.Find(args); topic.HasSubCommands() {
+			return unknownCommand(topic, rest)
+		}
+		return nil
+	}
 }

@@ -62,6 +62,7 @@ func TestPasswordsAndACLUsers(t *testing.T) {
 	c.works("--url", "redis://app@"+server.Addr, "--password-file", passwordFile(t, "app-secret"))
 	c.refused(server.Addr, "a password is required")
 	c.refused(server.Addr, "wrong user name or password", "--url", "redis://app:wrong-secret@"+server.Addr)
+	c.refused(server.Addr, "white space around the password", "--url", "redis://app@"+server.Addr, "--password-file", passwordFile(t, "app-secret "))
 	c.refused(server.Addr, "DB index is out of range", "--url", "redis://app:app-secret@"+server.Addr+"/99")
 }
 
@@ -119,7 +120,10 @@ func TestAChangeThatNoReplicaConfirmsHasFailed(t *testing.T) {
 			t.Parallel()
 			c := newCLI(t, kind.shared(t).Addr)
 			c.run("set", "k", "v", "--tag", "t")
-			for command, says := range map[string]string{"purge": "incomplete", "bump": `"t" may not have been bumped, and repeating is safe`} {
+			for command, says := range map[string]string{
+				"purge": "safe to repeat the purge", "delete": "safe to repeat the delete",
+				"bump": `"t" may not have been bumped, and repeating is safe`,
+			} {
 				// On a busy machine, so short a timeout can end an earlier step.
 				testserver.Eventually(t, command+" says "+says, func() bool {
 					got := c.try("", command, "t", "--wait-replicas", "1", "--timeout", "300ms")

@@ -2,6 +2,7 @@ package main
 
 import (
 	"cmp"
+	"fmt"
 
 	"github.com/spf13/cobra"
 
@@ -33,11 +34,13 @@ func deleteCommand(a *app) *cobra.Command {
 				return err
 			}
 			result, err := store.Invalidate(ctx, tagevict.InvalidateRequest{Keys: keys})
-			if err == nil && result.Removed == 0 && !store.Status().Recorded {
-				err = a.unknownNamespace(ctx)
-			}
 			if err != nil {
-				return err
+				return fmt.Errorf("%w; it is safe to repeat the delete", err)
+			}
+			if result.Removed == 0 && !store.Status().Recorded {
+				if err := a.unknownNamespace(ctx); err != nil {
+					return err
+				}
 			}
 			named := len(limits.Distinct(keys))
 			if !lazy && result.Removed < named && a.lazyInUse(ctx) {

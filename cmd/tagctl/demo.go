@@ -30,10 +30,10 @@ that you can try the other commands from a second terminal.`,
 			if !stay {
 				address = "127.0.0.1:0"
 			}
-			return a.demo(cmd.Context(), address, stay)
+			return a.demo(cmd.Context(), onLoopback(address), stay)
 		},
 	}
-	cmd.Flags().StringVar(&address, "listen", "", "keep the server up on the loopback `ADDRESS`")
+	cmd.Flags().StringVar(&address, "listen", "", "keep the server up at `ADDR`, a loopback address or a bare port")
 	return cmd
 }
 

@@ -46,16 +46,3 @@ func eventTypes(types []string) ([]string, error) {
 	}
 	return limits.Distinct(types), nil
 }
-
-// eventJSON is an event in a command's output.
-type eventJSON struct {
-	Transport string   `json:"transport"`
-	Type      string   `json:"type"`
-	ID        string   `json:"id"`
-	Reason    string   `json:"reason"`
-	Tags      []string `json:"tags"`
-}
-
-func newEventJSON(transport string, e purge.Event) eventJSON {
-	return eventJSON{transport, e.Type, e.ID, e.Reason, jsonNames(e.PurgeTags())}
-}

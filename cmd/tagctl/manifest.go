@@ -43,10 +43,6 @@ A build that does not exist is exit status 3, except for import and check.`,
 }
 
 func (a *manifestApp) open(ctx context.Context) (*manifest.Manifest, error) {
-	// An empty ID is an unset shell variable, not a wish for the default build.
-	if a.build == "" {
-		return nil, usagef("--build must not be empty")
-	}
 	client, err := a.connect(ctx)
 	if err != nil {
 		return nil, err
@@ -86,6 +82,14 @@ func (a *manifestApp) whereBuild() string {
 	return "build " + limits.Quote(a.build) + " in " + a.where()
 }
 
+// buildPlace is the part of a JSON result that says which build was changed.
+type buildPlace struct {
+	place
+	Build string `json:"build"`
+}
+
+func (a *manifestApp) buildPlace() buildPlace { return buildPlace{a.place(), jsonName(a.build)} }
+
 // manifestTime reads the value of a flag that takes a time.
 func manifestTime(flag, text string) (time.Time, error) {
 	if ms, err := strconv.ParseInt(text, 10, 64); err == nil && ms >= 0 && ms <= manifestfile.MaxTime {
@@ -105,12 +109,12 @@ func manifestTime(flag, text string) (time.Time, error) {
 
 func manifestShowTime(t time.Time) string { return t.UTC().Format("2006-01-02T15:04:05.000Z") }
 
-// manifestMillis is for --json, where 0 stands for no time.
-func manifestMillis(t time.Time) int64 {
+// manifestMillis is for --json, where null stands for no time.
+func manifestMillis(t time.Time) *int64 {
 	if t.IsZero() {
-		return 0
+		return nil
 	}
-	return t.UnixMilli()
+	return new(t.UnixMilli())
 }
 
 func manifestPairs(n int) string { return count(n, "pair", "pairs") }

@@ -52,7 +52,7 @@ exit status 0.`,
 				Rebuild       bool            `json:"rebuild"`
 				Reason        manifest.Reason `json:"reason"`
 				Tag           string          `json:"tag,omitempty"`
-				RevalidatedAt int64           `json:"revalidatedAt,omitempty"`
+				RevalidatedAt *int64          `json:"revalidated_at_ms,omitempty"`
 			}{jsonName(path), d.Rebuild, d.Reason, jsonName(d.Tag), manifestMillis(d.RevalidatedAt)})
 		case !d.Rebuild:
 			a.printf("fresh\n")

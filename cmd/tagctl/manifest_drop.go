@@ -22,9 +22,9 @@ frees the memory in the background.`,
 				return err
 			}
 			if a.json {
-				return a.printJSON(map[string]any{"build": jsonName(a.build), "dropped": true})
+				return a.printJSON(a.buildPlace())
 			}
-			a.printf("Dropped %s\n", a.whereBuild())
+			a.printf("Dropped %s.\n", a.whereBuild())
 			return nil
 		},
 	}

@@ -51,14 +51,19 @@ file changes nothing. After any other failure, repeating the import is safe.`,
 		if err != nil {
 			return err
 		}
+		bar := a.spinner("importing")
 		pairs, err := m.Import(ctx, &text)
+		bar.stop()
 		if err != nil {
 			return fmt.Errorf("%w; some pairs may have been imported, and repeating is safe", err)
 		}
 		if a.json {
-			return a.printJSON(map[string]any{"build": jsonName(a.build), "pairs": pairs})
+			return a.printJSON(struct {
+				buildPlace
+				Pairs int `json:"pairs"`
+			}{a.buildPlace(), pairs})
 		}
-		a.printf("Imported %s into %s\n", manifestPairs(pairs), a.whereBuild())
+		a.printf("Imported %s into %s.\n", manifestPairs(pairs), a.whereBuild())
 		return nil
 	}
 	return cmd

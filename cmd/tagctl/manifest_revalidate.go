@@ -38,9 +38,13 @@ by the server's clock, or before --at. A tag's time never moves backwards.`,
 			return err
 		}
 		if a.json {
-			return a.printJSON(map[string]any{"build": jsonName(a.build), "tags": jsonNames(tags), "pairs": pairs})
+			return a.printJSON(struct {
+				buildPlace
+				Tags  []string `json:"tags"`
+				Pairs int      `json:"pairs"`
+			}{a.buildPlace(), jsonNames(tags), pairs})
 		}
-		a.printf("Revalidated %s with %s of %s\n", count(len(tags), "tag", "tags"), manifestPairs(pairs), a.whereBuild())
+		a.printf("Revalidated %s with %s of %s.\n", count(len(tags), "tag", "tags"), manifestPairs(pairs), a.whereBuild())
 		return nil
 	}
 	return cmd

@@ -95,7 +95,7 @@ func TestAnInterruptedLoadSaysHowManyItWrote(t *testing.T) {
 func TestTheDemoServerTakesCommandsUntilItIsInterrupted(t *testing.T) {
 	t.Parallel()
 	c := newCLI(t, t.TempDir()+"/none")
-	cmd := c.command("demo", "--listen", "127.0.0.1:0", "--json")
+	cmd := c.command("demo", "--listen", "0", "--json")
 	stdout, _ := cmd.StdoutPipe()
 	mustStart(t, cmd)
 	var shown demoResult

@@ -27,19 +27,20 @@ func (p *progress) set(n int) { p.done.Store(int64(n)) }
 
 // progress starts a bar that fills at total, or only counts if total is 0.
 func (a *app) progress(label string, total int64, options ...progressbar.Option) *progress {
+	return a.startBar(label, total, append(options, progressbar.OptionShowCount()))
+}
+
+// spinner shows only the time taken, for work that reports nothing.
+func (a *app) spinner(label string) *progress { return a.startBar(label, 0, nil) }
+
+func (a *app) startBar(label string, total int64, options []progressbar.Option) *progress {
 	p := &progress{stop: func() {}}
 	if !a.stderrTTY || a.getenv("TERM") == "dumb" {
 		return p
 	}
 	quit := make(chan struct{})
 	var drawing sync.WaitGroup
-	drawing.Go(func() {
-		select {
-		case <-quit:
-		case <-time.After(progressDelay):
-			a.draw(p, label, total, options, quit)
-		}
-	})
+	drawing.Go(func() { a.draw(p, label, total, options, quit) })
 	p.stop = sync.OnceFunc(func() { close(quit); drawing.Wait() })
 	return p
 }
@@ -74,8 +75,14 @@ func (a *app) draw(p *progress, label string, total int64, options []progressbar
 	}
 	bar := progressbar.NewOptions64(total, append(options,
 		progressbar.OptionSetWriter(a.stderr), progressbar.OptionSetDescription(label),
-		progressbar.OptionShowCount(), progressbar.OptionSetWidth(20),
+		progressbar.OptionSetWidth(20),
 		progressbar.OptionSetSpinnerChangeInterval(0), progressbar.OptionSpinnerType(9))...)
+	bar.StartWithoutRender() // the rate must count the delay
+	select {
+	case <-quit:
+		return
+	case <-time.After(progressDelay):
+	}
 	ticker := time.NewTicker(progressTick)
 	defer ticker.Stop()
 	for {

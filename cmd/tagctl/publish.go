@@ -9,6 +9,16 @@ import (
 	"github.com/tagevict/tagevict/purge"
 )
 
+// publishResult is the JSON of publish.
+type publishResult struct {
+	Server    string   `json:"server"`
+	Transport string   `json:"transport"`
+	Type      string   `json:"type"`
+	ID        string   `json:"id"`
+	Reason    string   `json:"reason,omitempty"`
+	Tags      []string `json:"tags"`
+}
+
 func publishCommand(a *app) *cobra.Command {
 	var event purge.Event
 	var durable bool
@@ -26,7 +36,7 @@ every consumer group has had the chance to read it.`,
 		ValidArgsFunction: cobra.NoFileCompletions,
 	}
 	cmd.Flags().StringVar(&event.Reason, "reason", "", "say why, as `TEXT` for people")
-	cmd.Flags().StringArrayVar(&event.Tags, "tag", nil, "purge this `TAG` instead of TYPE:ID; may be repeated")
+	cmd.Flags().StringArrayVarP(&event.Tags, "tag", "t", nil, "purge this `TAG` instead of TYPE:ID; may be repeated")
 	cmd.Flags().BoolVar(&durable, "stream", false, "add the event to the stream instead of using pub/sub")
 	name := streamNameFlag(cmd)
 	cmd.RunE = func(cmd *cobra.Command, args []string) error {
@@ -56,9 +66,9 @@ every consumer group has had the chance to read it.`,
 			return err
 		}
 		if a.json {
-			return a.printJSON(newEventJSON(transport, event))
+			return a.printJSON(publishResult{a.server, transport, event.Type, event.ID, event.Reason, jsonNames(event.PurgeTags())})
 		}
-		a.printf("published %s %s to %s on %s\n", a.name(event.Type), a.name(event.ID), where, a.server)
+		a.printf("Published %s %s to %s on %s.\n", a.name(event.Type), a.name(event.ID), where, a.server)
 		return nil
 	}
 	return cmd

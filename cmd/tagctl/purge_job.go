@@ -107,8 +107,12 @@ func (p *purgeJob) explainNothing(ctx context.Context) error {
 		return nil
 	}
 	if p.lazy || !p.stores.TagSets.Status().Recorded {
-		if err := p.unknownNamespace(ctx); err != nil {
+		storeless, err := p.findNamespace(ctx)
+		if err != nil {
 			return err
+		} else if storeless {
+			p.warnf("%s has no store to purge; version counters take 'tagctl bump', and manifests 'tagctl manifest revalidate'", p.where())
+			return nil
 		}
 	}
 	if p.lazy {

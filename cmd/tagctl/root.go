@@ -25,7 +25,7 @@ Exit status: 0 done, 1 failed or incomplete, 2 wrong usage or input, 3 not found
 		SilenceErrors: true,
 		SilenceUsage:  true,
 		PersistentPreRunE: func(cmd *cobra.Command, _ []string) error {
-			if err := errors.Join(cmd.ValidateRequiredFlags(), cmd.ValidateFlagGroups()); err != nil {
+			if err := errors.Join(cmd.ValidateRequiredFlags(), cmd.ValidateFlagGroups(), checkNotEmpty(cmd)); err != nil {
 				return commandLineError{err}
 			}
 			if null := cmd.Flags().Lookup("null"); a.json && null != nil && null.Changed && null.Usage == nullUsage {
@@ -44,7 +44,7 @@ Exit status: 0 done, 1 failed or incomplete, 2 wrong usage or input, 3 not found
 	root.SetIn(a.stdin)
 	root.SetOut(a.stdout)
 	root.SetErr(a.stderr)
-	root.SetFlagErrorFunc(func(_ *cobra.Command, err error) error { return commandLineError{err} })
+	root.SetFlagErrorFunc(func(_ *cobra.Command, err error) error { return commandLineError{explainFlag(err)} })
 	commonFlags(a, root)
 
 	group := func(title string, commands ...*cobra.Command) {
@@ -70,7 +70,7 @@ func commonFlags(a *app, root *cobra.Command) {
 	flags.StringVar(&a.options.URL, "url", "", "server `URL` or host:port (default $TAGCTL_URL, $REDIS_URL or "+connect.DefaultURL+")")
 	flags.StringVarP(&a.namespace, "namespace", "n", "", "namespace `NAME` (default $TAGCTL_NAMESPACE or \"default\")")
 	flags.BoolVar(&a.json, "json", false, "print the result as JSON")
-	flags.DurationVar(&a.timeout, "timeout", runner.DefaultTimeout, "longest wait without progress")
+	flags.DurationVar(&a.timeout, "timeout", runner.DefaultTimeout, "give up after `DURATION` without progress")
 	flags.StringVar(&a.options.PasswordFile, "password-file", "", "read the server's password from `FILE`")
 	flags.StringVar(&a.options.SentinelMaster, "sentinel-master", "", "ask the Sentinels at --url for the primary called `NAME`")
 	flags.StringVar(&a.options.SentinelUser, "sentinel-user", "", "log in to the Sentinels as `USER`")
@@ -83,8 +83,11 @@ func commonFlags(a *app, root *cobra.Command) {
 
 // checkArguments makes every mistake in the arguments of cmd and its
 // subcommands a usage error. Cobra alone answers a mistyped subcommand with
-// help and success.
+// help and success, and completes any argument with file names.
 func checkArguments(cmd *cobra.Command) {
+	if cmd.ValidArgsFunction == nil && !strings.HasSuffix(cmd.Use, " FILE") {
+		cmd.ValidArgsFunction = cobra.NoFileCompletions
+	}
 	if !cmd.Runnable() {
 		cmd.Args = unknownCommand
 		cmd.RunE = func(cmd *cobra.Command, _ []string) error { return cmd.Help() }

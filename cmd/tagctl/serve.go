@@ -54,7 +54,7 @@ If events were lost, every target but the stream is cleared.`,
 		Example: `  TAGCTL_TOKEN=secret tagctl -n shop serve --listen 127.0.0.1:8080 --rules rules.json
   tagctl -n search serve --stream --group search --target tagsets --target versions
   tagctl -n shop serve --subscribe product --subscribe category`,
-		Args:              cobra.NoArgs,
+		Args:              cobra.ExactArgs(0),
 		ValidArgsFunction: cobra.NoFileCompletions,
 		RunE: func(cmd *cobra.Command, _ []string) error {
 			if err := f.check(cmd, a); err != nil {
@@ -111,10 +111,16 @@ func (f *serveFlags) check(cmd *cobra.Command, a *app) (err error) {
 	return nil
 }
 
-func serveAddress(addr string) (string, error) {
+// onLoopback completes a value of --listen that is only a port.
+func onLoopback(addr string) string {
 	if _, err := strconv.Atoi(addr); err == nil {
-		addr = net.JoinHostPort("127.0.0.1", addr)
+		return net.JoinHostPort("127.0.0.1", addr)
 	}
+	return addr
+}
+
+func serveAddress(addr string) (string, error) {
+	addr = onLoopback(addr)
 	_, port, err := net.SplitHostPort(addr)
 	if err == nil {
 		_, err = strconv.ParseUint(port, 10, 16)
@@ -158,7 +164,7 @@ func (a *app) serve(ctx context.Context, f *serveFlags) (err error) {
 	if a.json {
 		_ = a.printJSON(serveJSON{listener.Addr().String(), a.namespace, a.server, f.token != ""})
 	} else {
-		a.printf("serving %s at http://%s\n", a.where(), listener.Addr())
+		a.printf("Serving %s at http://%s\n", a.where(), listener.Addr())
 	}
 	return s.serveHTTP(ctx, listener)
 }

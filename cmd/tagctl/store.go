@@ -65,21 +65,28 @@ func waitReplicasFlag(cmd *cobra.Command, replicas *int) {
 // unknownNamespace returns an error with statusNotFound if the namespace has no
 // key and so may be a mistyped one. On a server without namespaces it cannot be.
 func (a *app) unknownNamespace(ctx context.Context) error {
+	_, err := a.findNamespace(ctx)
+	return err
+}
+
+// findNamespace is unknownNamespace, and also says whether the namespace has
+// keys but no store, as one that holds only counters.
+func (a *app) findNamespace(ctx context.Context) (storeless bool, err error) {
 	stores, err := a.openStores(ctx, engine.Config{ReadOnly: true})
 	if err != nil {
-		return err
+		return false, err
 	}
 	if tagSets, lazy, err := stores.InUse(ctx); tagSets || lazy || err != nil {
-		return err
+		return false, err
 	}
 	found, err := operator.Find(ctx, stores.Lazy.Runner(), a.namespace)
 	if errors.As(err, new(*operator.UnknownError)) {
-		return withStatus(statusNotFound, fmt.Errorf("there is no %s; %w", a.where(), err))
+		return false, withStatus(statusNotFound, fmt.Errorf("there is no %s; %w", a.where(), err))
 	}
 	if !found && err == nil {
 		a.warnf("%s has no namespaces yet", a.server)
 	}
-	return err
+	return found, err
 }
 
 // explainEmpty tells why a listing of store found nothing, if the reason is the

@@ -4,6 +4,8 @@ import (
 	"strings"
 	"sync"
 	"testing"
+	"testing/synctest"
+	"time"
 
 	"github.com/tagevict/tagevict/internal/testserver"
 )
@@ -59,6 +61,21 @@ func TestLongWorkDrawsABarAndErasesIt(t *testing.T) {
 	if bar.stop(); strings.TrimSpace(screen.line()) != "" {
 		t.Errorf("%q is left", screen.line())
 	}
+}
+
+func TestTheFirstRateCountsTheTimeBeforeTheBarShows(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		screen := &screen{}
+		a := newApp(nil, screen, screen, func(string) string { return "" })
+		a.stderrTTY = true
+		bar, report := a.inputProgress("loading", &input{size: 1 << 20, raw: &interruptible{offset: 3 << 10}})
+		defer bar.stop()
+		report(1)
+		time.Sleep(progressDelay + time.Nanosecond)
+		if !strings.Contains(screen.line(), " 10 KiB/s") {
+			t.Errorf("%q", screen.line())
+		}
+	})
 }
 
 // screen is one line of a terminal.

@@ -71,7 +71,7 @@ func TestPasswordFilesAsPeopleSaveThem(t *testing.T) {
 	path := filepath.Join(t.TempDir(), "password")
 	for text, want := range map[string]string{
 		"p w": "p w", " pw \n": " pw ", "\xef\xbb\xbfpw\r\n\r\n": "pw", "\xff\xfep\x00w\x00\r\x00\n\x00": "pw",
-		"": "", "\n": "", "user\npw\n": "",
+		"pw\n \t\n": "pw", "": "", "\n": "", "user\npw\n": "",
 	} {
 		if err := os.WriteFile(path, []byte(text), 0o600); err != nil {
 			t.Fatal(err)

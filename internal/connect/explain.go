@@ -44,6 +44,8 @@ func denied(err error) bool {
 	return word == "WRONGPASS" || word == "NOAUTH" || word == "NOPERM"
 }
 
+func padded(password string) bool { return strings.TrimSpace(password) != password }
+
 func (t *Target) reason(err error) string {
 	var (
 		text      = err.Error()
@@ -60,6 +62,8 @@ func (t *Target) reason(err error) string {
 		whose = " (the Sentinels take --sentinel-user and --sentinel-password-file, the primary takes the URL's or --password-file)"
 	}
 	switch {
+	case strings.HasPrefix(text, "WRONGPASS") && (padded(t.option.Password) || padded(t.option.Sentinel.Password)):
+		return "wrong user name or password; the white space around the password is taken as part of it" + whose
 	case strings.HasPrefix(text, "WRONGPASS"):
 		return "wrong user name or password" + whose
 	case strings.HasPrefix(text, "NOAUTH") && sentinel:

@@ -13,6 +13,7 @@ import (
 	"io"
 	"net"
 	"os"
+	"slices"
 	"strings"
 	"time"
 
@@ -161,7 +162,7 @@ func readKeyPair(certFile, keyFile string) (tls.Certificate, error) {
 }
 
 // readPassword leaves password alone if no file is named. Spaces belong to a
-// password; line ends do not.
+// password; line ends and blank lines do not.
 func readPassword(path string, password *string) error {
 	if path == "" {
 		return nil
@@ -170,11 +171,12 @@ func readPassword(path string, password *string) error {
 	if err != nil {
 		return fmt.Errorf("read the password: %w", err)
 	}
-	text = bytes.Trim(text, "\r\n")
-	if len(text) == 0 || bytes.ContainsAny(text, "\r\n") {
+	lines := bytes.FieldsFunc(text, func(r rune) bool { return r == '\r' || r == '\n' })
+	lines = slices.DeleteFunc(lines, func(line []byte) bool { return len(bytes.TrimSpace(line)) == 0 })
+	if len(lines) != 1 {
 		return fmt.Errorf("read the password: %s must hold exactly one line", path)
 	}
-	*password = string(text)
+	*password = string(lines[0])
 	return nil
 }
 
