@@ -24,15 +24,23 @@ func (f failures) pause() time.Duration {
 	return longest/2 + rand.N(longest/2)
 }
 
-// sample returns the items for the next attempt: at first all of them, then
-// ever fewer, at random. So an item that always fails cannot hold up the others
-// for good, and a target that is down still gets one call per pause.
-func sample[T any](items []T, f failures) []T {
-	if f < wholeTries || len(items) < 2 {
-		return items
+// share returns how many of n items the next attempt takes: at first all, then
+// ever fewer. So an item that always fails cannot hold up the others for good,
+// and a target that is down still gets one call per pause.
+func (f failures) share(n int) int {
+	if f < wholeTries || n < 2 {
+		return n
 	}
-	rand.Shuffle(len(items), func(i, j int) { items[i], items[j] = items[j], items[i] })
-	return items[:max(len(items)>>min(f-wholeTries+1, 30), 1)]
+	return max(n>>min(f-wholeTries+1, 30), 1)
+}
+
+// sample draws the share at random, for items whose order must be kept elsewhere.
+func sample[T any](items []T, f failures) []T {
+	n := f.share(len(items))
+	if n < len(items) {
+		rand.Shuffle(len(items), func(i, j int) { items[i], items[j] = items[j], items[i] })
+	}
+	return items[:n]
 }
 
 // signal wakes the receiver of a channel of capacity one, now or at its next wait.

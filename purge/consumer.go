@@ -89,8 +89,12 @@ func (s *Stream) Subscribe(ctx context.Context, options SubscribeOptions) (*Subs
 		c.lag.Load, attribute.String("group", options.Group))
 	c.workers.Go(func() {
 		defer stopGauge()
-		c.run(ctx)
-		c.leave(ctx)
+		// A step that is cancelled may still run, and take events for a
+		// consumer that has gone. So steps get a moment longer than callbacks.
+		steps, cancel := outlast(ctx, max(lookEvery, s.runner.Timeout()/5))
+		defer cancel()
+		c.run(ctx, steps)
+		c.leave(steps)
 	})
 	return c.Subscription, nil
 }
@@ -114,9 +118,16 @@ func (s *Stream) newConsumer(options SubscribeOptions) (*consumer, error) {
 	return c, err
 }
 
-func (c *consumer) run(ctx context.Context) {
+// outlast returns a context that ends d after ctx does.
+func outlast(ctx context.Context, d time.Duration) (context.Context, context.CancelFunc) {
+	longer, cancel := context.WithCancel(context.WithoutCancel(ctx))
+	stop := context.AfterFunc(ctx, func() { time.AfterFunc(d, cancel) })
+	return longer, func() { stop(); cancel() }
+}
+
+func (c *consumer) run(ctx, steps context.Context) {
 	for failed := failures(0); ctx.Err() == nil; {
-		err := c.round(ctx)
+		err := c.round(ctx, steps)
 		if c.connection.set(ctx, err); err == nil {
 			failed = 0
 			continue
@@ -127,7 +138,7 @@ func (c *consumer) run(ctx context.Context) {
 }
 
 // round takes one step, acts on it, and waits until another is worth taking.
-func (c *consumer) round(ctx context.Context) error {
+func (c *consumer) round(ctx, steps context.Context) error {
 	began := time.Now()
 	if c.mode == takeNew && began.After(c.claimAt) {
 		c.mode, c.claimAt = takeIdle, began.Add(c.options.ClaimAfter/2)
@@ -136,13 +147,13 @@ func (c *consumer) round(ctx context.Context) error {
 	if c.handler.full() {
 		count = 0
 	}
-	step, err := c.step(ctx, count)
-	if err != nil {
+	step, err := c.step(steps, count)
+	if err != nil || ctx.Err() != nil {
 		return err
 	}
 	if step.gap != "" {
 		// A step between attempts keeps the lag metric true.
-		if c.handler.gap(ctx, Gap{Cause: step.cause}, func() { _, _ = c.step(ctx, 0) }) {
+		if c.handler.gap(ctx, Gap{Cause: step.cause}, func() { _, _ = c.step(steps, 0) }) {
 			c.handledGap = step.gap
 		}
 		return nil
@@ -237,8 +248,6 @@ func (c *consumer) done(ctx context.Context, d delivery, refusal error) {
 // leave reports the last of the work, which would otherwise be repeated.
 func (c *consumer) leave(ctx context.Context) {
 	if len(c.acks) > 0 || c.handledGap != "" {
-		ctx, cancel := context.WithTimeout(context.WithoutCancel(ctx), lookEvery)
-		defer cancel()
 		_, _ = c.step(ctx, 0)
 	}
 }

@@ -109,7 +109,8 @@ func (h *handler) handle(ctx context.Context, fresh []delivery) {
 	if len(h.held) == 0 || time.Now().Before(h.retryAt) {
 		return
 	}
-	n := min(len(sample(h.held, h.failed)), handleBatch)
+	// What fails again goes to the back, so that each event gets its turn.
+	n := min(h.failed.share(len(h.held)), handleBatch)
 	failed := h.try(ctx, h.held[:n])
 	h.held = append(slices.Delete(h.held, 0, n), failed...)
 	if len(failed) < n {

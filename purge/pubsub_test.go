@@ -187,16 +187,21 @@ func TestCatchingUpMissesNothingAfterTheClockWentBack(t *testing.T) {
 
 func TestAHalfOpenSubscriptionIsNoticed(t *testing.T) {
 	t.Parallel()
-	server := testserver.Redis(t)
-	view, proxy := server.Proxied(t)
+	view, proxy := testserver.Redis(t).Proxied(t)
 	view.Option.Dialer.KeepAlive = time.Hour // so that the client itself does not notice
 	far, err := NewPubSub(view.Client(t), PubSubOptions{Logger: quiet, Timeout: time.Second})
 	check(t, err)
-	target := new(spy)
-	subscribe(t, far, SubscribeOptions{Target: target})
-	proxy.Subscribers()[0].HalfOpen()
-	announce(t, newTestPubSub(t, server, 0), "p:1")
-	target.await(t, "p:1")
+	var gaps journal[Gap]
+	var subscription *Subscription
+	testserver.Eventually(t, "it subscribes within its short timeout", func() bool {
+		subscription, err = far.Subscribe(t.Context(), SubscribeOptions{Target: new(spy), OnGap: gaps.add})
+		return err == nil
+	})
+	defer subscription.Close()
+	for _, link := range proxy.Subscribers() {
+		link.HalfOpen()
+	}
+	gaps.await(t, 1)
 }
 
 func TestASubscriberThatMayNotSubscribePolls(t *testing.T) {

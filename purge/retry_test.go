@@ -127,6 +127,22 @@ func TestATagThatAlwaysFailsDoesNotHoldUpTheQueue(t *testing.T) {
 	})
 }
 
+func TestHeldEventsTakeTurns(t *testing.T) {
+	bubble(t, func(t *testing.T) {
+		target := new(spy).failOn("p:poison", errDown)
+		h := handler{options: SubscribeOptions{Target: target}, logger: quiet, health: &health{logger: quiet}}
+		for range 20 {
+			h.handle(t.Context(), []delivery{{event: Event{Type: "p", ID: "poison"}}, {event: Event{Type: "p", ID: "sound"}}})
+			for range wholeTries + 1 {
+				time.Sleep(longestPause)
+				h.handle(t.Context(), nil)
+			}
+			equal(t, "events held", len(h.held), 1)
+			h.held = nil
+		}
+	})
+}
+
 func TestOverflowDropsTheOldestAndSaysSo(t *testing.T) {
 	bubble(t, func(t *testing.T) {
 		var drops journal[Undone]

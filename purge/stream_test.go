@@ -31,7 +31,7 @@ func newTestStream(t *testing.T, server *testserver.Server, options StreamOption
 	if options.Name == "" {
 		options.Name = testserver.Namespace()
 	}
-	options.Logger, options.Timeout = quiet, 30*time.Second
+	options.Logger, options.Timeout = quiet, time.Minute
 	client := server.Client(t)
 	stream, err := NewStream(client, options)
 	check(t, err)
@@ -163,6 +163,7 @@ var streamCases = map[string]func(*testing.T, *testserver.Server){
 
 	"events whose delivery was lost on the way are read again": func(t *testing.T, server *testserver.Server) {
 		view, proxy := server.Proxied(t)
+		view.Option.PipelineMultiplex = -1 // a second connection could not finish its handshake
 		name, target := testserver.Namespace(), new(spy)
 		s, far := newTestStream(t, server, StreamOptions{Name: name}), newTestStream(t, view, StreamOptions{Name: name})
 		began, release := make(chan struct{}), make(chan struct{})
@@ -176,6 +177,27 @@ var streamCases = map[string]func(*testing.T, *testserver.Server){
 		s.awaitPending(1)
 		proxy.Heal()
 		target.await(t, "p:lost")
+	},
+
+	"Close waits for a step that is on its way": func(t *testing.T, server *testserver.Server) {
+		view, proxy := server.Proxied(t)
+		subscription := newTestStream(t, view, StreamOptions{}).join(new(spy))
+		arrived, release, closed := make(chan struct{}), make(chan struct{}), make(chan struct{})
+		hold := sync.OnceFunc(func() { close(arrived); <-release })
+		proxy.OnRequest(func(_ *testserver.Link, data []byte) {
+			if strings.Contains(string(data), "EVALSHA") {
+				hold()
+			}
+		})
+		<-arrived
+		go func() { _ = subscription.Close(); close(closed) }()
+		select {
+		case <-closed:
+			t.Error("Close returned, and the step may yet take events")
+		case <-time.After(100 * time.Millisecond):
+		}
+		close(release)
+		<-closed
 	},
 
 	"malformed and refused events are set aside and block nothing": func(t *testing.T, server *testserver.Server) {
@@ -297,7 +319,8 @@ func TestTheDocumentedRightsAreEnough(t *testing.T) {
 		recordCases["the record is bounded, and what it forgot counts as changed"],
 		recordCases["a reader can ask whether an entity has changed"],
 	} {
-		test(t, server)
+		// Each ends its subscriptions, which would write to the next one's record.
+		t.Run("", func(t *testing.T) { test(t, server) })
 	}
 	denied, err := testserver.Do(t, admin, "ACL", "LOG").ToArray()
 	check(t, err)

@@ -5,6 +5,7 @@ import (
 	"time"
 
 	"github.com/tagevict/tagevict"
+	"github.com/tagevict/tagevict/internal/runner"
 	"github.com/tagevict/tagevict/internal/testserver"
 )
 
@@ -73,10 +74,9 @@ func TestWritesWaitForReplicas(t *testing.T) {
 	if got, _ := server.Nodes[1].Do(t, "HGET", f.m.keys[0], "t:t").ToString(); got != "2000,1" {
 		t.Fatalf("the replica has %q", got)
 	}
-	m, err := New(ctx, f.client, Options{WaitReplicas: 2, Timeout: 300 * time.Millisecond})
-	f.ok(err)
-	defer m.Close()
-	_, err = m.Purge(ctx, "t")
+	m := f.open(Options{WaitReplicas: 2}).m
+	m.runner = runner.New(f.client, 300*time.Millisecond) // only for the calls that are to fail
+	_, err := m.Purge(ctx, "t")
 	f.fails(err, tagevict.ErrIncomplete)
 	_, err = m.Clear(ctx)
 	f.fails(err, tagevict.ErrIncomplete)
