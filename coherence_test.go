@@ -2,8 +2,8 @@ package tagevict_test
 
 import (
 	"fmt"
-	"os"
 	"path/filepath"
+	"slices"
 	"strings"
 	"testing"
 	"time"
@@ -46,9 +46,10 @@ func ownChangesShowAtOnce(s site) {
 		} {
 			check(s, c.Delete(ctx, "k"))
 			c.remember(s, "old")
-			equal(s, "has no subscription", len(proxy.Subscribers()) == 0, disableBus)
-			for _, link := range proxy.Subscribers() {
-				link.Stall()
+			if disableBus {
+				equal(s, "subscriptions", len(proxy.Subscribers()), 0)
+			} else {
+				breakSubscription(s, proxy, (*testserver.Link).Stall)
 			}
 			check(s, tc.change())
 			holds(s, c.cache, "k", tc.want)
@@ -151,20 +152,16 @@ func overflowingSubscription(s site) {
 			long = append(long, key) // of one shard, to make one large notice
 		}
 	}
-	check(s, other.Delete(s.Context(), long...))
+	testserver.Eventually(s, "a server has cut a subscriber off", func() bool {
+		check(s, other.Delete(s.Context(), long...))
+		return s.server.Mini != nil || slices.ContainsFunc(s.server.Nodes, func(node *testserver.Process) bool {
+			return strings.Contains(readText(s.T, filepath.Join(node.Dir, "log")), "output buffer limits")
+		})
+	})
 	check(s, c.Set(s.Context(), "unblocked", "v", 0))
 	purge(s, other.cache, "t")
 	time.Sleep(staleBound)
 	holds(s, c.cache, "k", nothing)
-	if s.server.Mini == nil {
-		var logs []byte
-		for _, node := range s.server.Nodes {
-			log, err := os.ReadFile(filepath.Join(node.Dir, "log"))
-			check(s, err)
-			logs = append(logs, log...)
-		}
-		equal(s, "a server cut a subscriber off", strings.Contains(string(logs), "output buffer limits"), true)
-	}
 	proxy.Heal()
 	hearsAgain(s, c, other)
 }

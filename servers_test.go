@@ -2,6 +2,7 @@ package tagevict_test
 
 import (
 	"context"
+	"errors"
 	"fmt"
 	"log/slog"
 	"sync"
@@ -56,10 +57,18 @@ type instance struct {
 
 func (s site) instance(options tagevict.Options) instance {
 	s.Helper()
-	store, err := s.openStore(s.Context(), s.server.Client(s))
-	check(s, err)
+	client := s.server.Client(s)
+	var store redisStore
+	testserver.Eventually(s, "the store opens within its timeout", func() bool {
+		var err error
+		if store, err = s.openStore(s.Context(), client); !errors.Is(err, tagevict.ErrUnavailable) {
+			check(s, err)
+		}
+		return err == nil
+	})
 	s.Cleanup(func() { store.Close() })
 	i := instance{store: store, spy: &spy{notifyingStore: store}, log: &logBook{}}
+	options.LeaseTTL = 15 * time.Second // a stall must not cost a fill its lease
 	options.Logger = slog.New(slog.NewTextHandler(i.log, nil))
 	i.cache = open[string](s, i.spy, options)
 	return i
@@ -232,17 +241,23 @@ func roundTripsAreFew(s site) {
 // silentServer shows that a server that stops answering costs one timeout.
 func silentServer(s site) {
 	s, proxy := s.proxied()
-	s.timeout = 2 * time.Second
+	s.timeout = time.Second
 	c := s.instance(tagevict.Options{})
 	proxy.HalfOpen()
 	loads(s, c.cache, "first", gives("v"), "v")
-	ctx, cancel := context.WithTimeout(s.Context(), s.timeout)
-	defer cancel()
-	for i := range 50 {
-		_, err := c.GetOrLoad(ctx, fmt.Sprint(i), gives("v"))
+	type caller struct{} // tells a caller's store calls from the probes
+	for _, point := range []string{"read", "acquire", "write", "release"} {
+		c.spy.on(point, func(ctx context.Context) error {
+			if ctx.Value(caller{}) != nil {
+				s.Errorf("a later caller waited for a %s", point)
+			}
+			return nil
+		})
+	}
+	for i := 0; i < 50 && !s.Failed(); i++ {
+		_, err := c.GetOrLoad(context.WithValue(s.Context(), caller{}, true), fmt.Sprint(i), gives("v"))
 		check(s, err)
 	}
-	check(s, ctx.Err())
 	equal(s, "the fault was logged", c.log.count(tagevict.ErrUnavailable.Error()) > 0, true)
 	proxy.Heal()
 	testserver.Eventually(s, "fills are stored again", func() bool {
@@ -254,21 +269,24 @@ func silentServer(s site) {
 
 func TestServerThatDiesAndComesBack(t *testing.T) {
 	t.Parallel()
-	server := testserver.Redis(t)
+	server, proxy := testserver.Redis(t).Proxied(t)
 	var instances []instance
 	for _, kind := range storeKinds {
-		c := site{T: t, server: server, kind: kind}.instance(tiered)
+		c := site{T: t, server: server, kind: kind, timeout: time.Second}.instance(tiered)
 		c.remember(t, "old")
 		instances = append(instances, c)
 	}
+	// The proxy draws the outage out. A port that stayed free could be taken.
+	proxy.Refuse()
 	server.Nodes[0].Kill()
+	check(t, server.Nodes[0].Start())
 	for _, c := range instances {
 		_, err := c.Purge(t.Context(), "t")
 		is(t, err, tagevict.ErrIncomplete)
 		loads(t, c.cache, "k", gives("from the source"), "from the source")
 		equal(t, "the fault was logged", c.log.count("the store failed") > 0, true)
 	}
-	check(t, server.Nodes[0].Start())
+	proxy.Heal()
 	for _, c := range instances {
 		c.remember(t, "new")
 	}
