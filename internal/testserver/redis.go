@@ -39,7 +39,7 @@ type Process struct {
 // line, such as "--maxmemory", "24mb". The caller must Close it.
 func Launch(args ...string) (*Process, error) {
 	var err error
-	// Someone else may take a port between our choice and the server's bind.
+	// A program other than our tests may take a port before the server binds it.
 	for range 5 {
 		p := &Process{}
 		if p.Dir, err = os.MkdirTemp("", "tagevict-redis-"); err != nil {
@@ -57,16 +57,6 @@ func Launch(args ...string) (*Process, error) {
 		p.Close()
 	}
 	return nil, err
-}
-
-// FreePort returns a loopback port that was free a moment ago.
-func FreePort() int {
-	listener, err := net.Listen("tcp", "127.0.0.1:0")
-	if err != nil {
-		panic(err)
-	}
-	defer listener.Close()
-	return listener.Addr().(*net.TCPAddr).Port
 }
 
 // Start starts a stopped server again, on the same port and with the data that

@@ -60,11 +60,11 @@ func (s *Server) AddReplica(t testing.TB, primary *Process, args ...string) *Pro
 		replica.Do(t, "CLUSTER", "MEET", host, port, node.BusPort())
 	}
 	primaryID, _ := primary.Do(t, "CLUSTER", "MYID").ToString()
-	replica.awaitView(t, primary, "master")
+	replica.AwaitView(t, primary, "master")
 	replica.Do(t, "CLUSTER", "REPLICATE", primaryID)
 	replica.AwaitFollowing(t, primary)
 	for _, node := range s.Nodes {
-		node.awaitView(t, replica, "slave")
+		node.AwaitView(t, replica, "slave")
 	}
 	s.Nodes = append(s.Nodes, replica)
 	return replica
@@ -78,8 +78,8 @@ func (p *Process) TakeOver(t testing.TB) {
 	p.Do(t, "CLUSTER", "FAILOVER", "TAKEOVER")
 }
 
-// awaitView waits until this node of a Cluster knows other in that role.
-func (p *Process) awaitView(t testing.TB, other *Process, role string) {
+// AwaitView waits until this node of a Cluster knows other in that role.
+func (p *Process) AwaitView(t testing.TB, other *Process, role string) {
 	t.Helper()
 	client := p.Client(t)
 	defer client.Close()
