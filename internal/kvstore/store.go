@@ -33,12 +33,13 @@ import (
 
 	"github.com/tagevict/tagevict"
 	"github.com/tagevict/tagevict/internal/keyname"
+	"github.com/tagevict/tagevict/internal/runner"
 	"github.com/tagevict/tagevict/internal/telemetry"
 	"github.com/tagevict/tagevict/versioned/kv"
 )
 
 const (
-	defaultTimeout = 5 * time.Second
+	defaultTimeout = runner.DefaultTimeout
 
 	// everything is the tag that every entry carries. No user's tag is empty.
 	everything = ""
@@ -133,12 +134,8 @@ func retry(ctx context.Context, attempt func() (done bool, err error)) error {
 		if done, err := attempt(); done || err != nil {
 			return err
 		}
-		if try >= eager {
-			select {
-			case <-time.After(rand.N(100 * time.Microsecond << min(try-eager, 9))):
-			case <-ctx.Done():
-				return ctx.Err()
-			}
+		if try >= eager && !runner.Sleep(ctx, rand.N(100*time.Microsecond<<min(try-eager, 9))) {
+			return ctx.Err()
 		}
 	}
 	return fmt.Errorf("%w: %w", tagevict.ErrUnavailable, errContended)

@@ -8,6 +8,7 @@ import (
 	"time"
 
 	"github.com/tagevict/tagevict"
+	"github.com/tagevict/tagevict/internal/runner"
 )
 
 const (
@@ -41,10 +42,8 @@ func (n *notices) subscribe() {
 			if failures == 0 {
 				n.logger.WarnContext(ctx, "tagevict: memory tier is off until the bus is back", "channel", n.channel, "error", err)
 			}
-			select {
-			case <-ctx.Done():
+			if !runner.Sleep(ctx, min(10*time.Millisecond<<min(failures, 6), 2*heartbeat)) {
 				return
-			case <-time.After(min(10*time.Millisecond<<min(failures, 6), 2*heartbeat)):
 			}
 		}
 	})
@@ -97,10 +96,8 @@ func (n *notices) session(ctx context.Context, settle func()) (worked bool, err 
 		if err := n.publish(ctx, message{origin: self, beat: uint64(time.Since(start)) + 1}); err != nil {
 			return worked, cmp.Or(context.Cause(ctx), err)
 		}
-		select {
-		case <-ctx.Done():
+		if !runner.Sleep(ctx, pause) {
 			return worked, context.Cause(ctx)
-		case <-time.After(pause):
 		}
 		select {
 		case <-echoes:
