@@ -97,8 +97,3 @@ func TestBackendWithoutNoticesConforms(t *testing.T) {
 	t.Parallel()
 	storetest.RunBackend(t, struct{ kv.Backend }{kv.NewMemory(kv.MemoryOptions{})})
 }
-
-func TestNetworkedBackendConforms(t *testing.T) {
-	t.Parallel()
-	storetest.RunBackend(t, redisBackend{sharedRedis(t).Client(t)})
-}

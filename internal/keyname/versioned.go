@@ -54,3 +54,13 @@ func (b Backend) Log() string { return string(b) + "log" }
 
 // Channel returns the channel of the store's notices.
 func (b Backend) Channel() string { return string(b) + "bus" }
+
+// IsBackendLog reports whether key is some namespace's [Backend.Log].
+func IsBackendLog(key string) bool {
+	namespace, ok := NamespaceOf(key)
+	return ok && key == OnBackend(namespace).Log()
+}
+
+// ChannelHead returns the key in which the Redis backend keeps the token of a
+// channel's latest message.
+func ChannelHead(channel string) string { return channel + ":head" }
