@@ -188,6 +188,9 @@ func (e *Engine) Watch(req tagevict.WatchRequest) (stop func(), err error) { ret
 // Runner returns what the engine sends its calls with.
 func (e *Engine) Runner() *runner.Runner { return e.run }
 
+// Config returns the engine's options, with their defaults filled in.
+func (e *Engine) Config() Config { return e.config }
+
 // Space returns the prefix of the engine's keys.
 func (e *Engine) Space() keyname.Space { return e.space }
 

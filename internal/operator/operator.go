@@ -10,13 +10,14 @@ import (
 	"slices"
 	"strings"
 
+	"github.com/tagevict/tagevict"
 	"github.com/tagevict/tagevict/internal/engine"
 	"github.com/tagevict/tagevict/internal/index"
 	"github.com/tagevict/tagevict/internal/runner"
 )
 
 // Stores is the two stores of one namespace, opened with engine.Config.Attach.
-// TagSets is nil to leave that store out.
+// TagSets is nil to leave that store out. Lazy stands for all that a [Lazy] does.
 type Stores struct {
 	TagSets, Lazy *engine.Engine
 }
@@ -24,29 +25,30 @@ type Stores struct {
 // Purge purges the tags in both stores and returns the number of tag-set
 // entries removed. The lazy store cannot count.
 func (s Stores) Purge(ctx context.Context, progress func(removed int), tags ...string) (int, error) {
-	return s.invalidate(ctx, progress, func(e *engine.Engine, progress func(int)) (int, error) {
-		return e.PurgeWithProgress(ctx, progress, tags...)
+	return s.invalidate(ctx, tagevict.InvalidateRequest{Tags: tags}, func() (int, error) {
+		return s.TagSets.PurgeWithProgress(ctx, progress, tags...)
 	})
 }
 
 // Clear is Purge for every entry.
 func (s Stores) Clear(ctx context.Context, progress func(removed int)) (int, error) {
-	return s.invalidate(ctx, progress, func(e *engine.Engine, progress func(int)) (int, error) {
-		return e.ClearWithProgress(ctx, progress)
+	return s.invalidate(ctx, tagevict.InvalidateRequest{All: true}, func() (int, error) {
+		return s.TagSets.ClearWithProgress(ctx, progress)
 	})
 }
 
 // invalidate goes on to the tag sets even if the lazy store fails. An entry of
 // either store may be built from entries of the other, so the lazy store, which
 // costs next to nothing, is done both before and after.
-func (s Stores) invalidate(ctx context.Context, progress func(int), run func(*engine.Engine, func(int)) (int, error)) (int, error) {
-	_, lazyErr := run(s.Lazy, nil)
+func (s Stores) invalidate(ctx context.Context, req tagevict.InvalidateRequest, inTagSets func() (int, error)) (int, error) {
+	lazy := Lazy{s.Lazy}
+	_, lazyErr := lazy.Invalidate(ctx, req)
 	removed, err := 0, error(nil)
 	if s.TagSets != nil {
-		removed, err = run(s.TagSets, progress)
+		removed, err = inTagSets()
 	}
 	if err == nil && lazyErr == nil && removed > 0 {
-		_, lazyErr = run(s.Lazy, nil)
+		_, lazyErr = lazy.Invalidate(ctx, req)
 	}
 	if lazyErr != nil {
 		lazyErr = fmt.Errorf("in the lazy store: %w", lazyErr)
@@ -61,7 +63,7 @@ func (s Stores) InUse(ctx context.Context) (tagSets, lazy bool, err error) {
 			return false, false, err
 		}
 	}
-	lazy, err = s.Lazy.Exists(ctx)
+	lazy, err = Lazy{s.Lazy}.Exists(ctx)
 	return tagSets, lazy, err
 }
 

@@ -5,24 +5,26 @@ import (
 	"strings"
 	"testing"
 
+	"github.com/redis/rueidis"
+
 	"github.com/tagevict/tagevict"
 	"github.com/tagevict/tagevict/internal/engine"
 	"github.com/tagevict/tagevict/internal/testserver"
 )
 
+func open(t *testing.T, client rueidis.Client, config engine.Config) *engine.Engine {
+	store, err := engine.Open(t.Context(), client, config)
+	check(t, err)
+	t.Cleanup(func() { _ = store.Close() })
+	return store
+}
+
 // filled returns stores that each hold the key "k" with the tag "t".
 func filled(t *testing.T) Stores {
-	client := testserver.Miniredis(t).Client(t)
-	open := func(kind engine.Kind) *engine.Engine {
-		store, err := engine.Open(t.Context(), client, engine.Config{Kind: kind, Attach: true})
-		if err != nil {
-			t.Fatal(err)
-		}
-		t.Cleanup(func() { _ = store.Close() })
-		set(t, store)
-		return store
-	}
-	return Stores{TagSets: open(engine.TagSets), Lazy: open(engine.Lazy)}
+	stores := newSite(t, testserver.Miniredis(t).Client(t), engine.Config{}).Stores
+	set(t, stores.TagSets)
+	set(t, stores.Lazy)
+	return stores
 }
 
 func set(t *testing.T, store *engine.Engine) {

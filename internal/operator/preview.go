@@ -23,19 +23,12 @@ func (s Stores) Match(ctx context.Context, match func(tag string) bool) ([]strin
 			tags = append(tags, tag.Name)
 		}
 	}
-	// The lazy store keeps no list of its tags, but each has a marker.
-	used, err := s.Lazy.Exists(ctx)
-	if used {
-		seen := map[string]bool{} // on a Cluster, a tag has a marker in each shard
-		err = s.Lazy.Scan(ctx, s.Lazy.Shards(), keyname.Markers, func(_ int, stored []string) error {
-			for _, name := range stored {
-				if tag := entry.UserTag(name); tag != "" && !seen[tag] && match(tag) {
-					seen[tag], tags = true, append(tags, tag)
-				}
-			}
-			return nil
-		})
-	}
+	seen := map[string]bool{} // on a Cluster, a tag has a marker in each shard
+	err := Lazy{s.Lazy}.tags(ctx, func(tag string) {
+		if tag != "" && !seen[tag] && match(tag) {
+			seen[tag], tags = true, append(tags, tag)
+		}
+	})
 	return limits.Distinct(tags), err
 }
 
