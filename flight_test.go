@@ -151,6 +151,29 @@ func TestSlowHolderKeepsItsLease(t *testing.T) {
 	})
 }
 
+func TestOnlyWaitersWithoutADeadlineGiveUpOnASlowHolder(t *testing.T) {
+	oneAndTwoProcesses(t, func(w world, c, other *cache) {
+		g := newGate()
+		patient, cancel := context.WithTimeout(w.Context(), time.Hour)
+		defer cancel()
+		holder := begin(w.Context(), c, "k", g.before(gives("slow")))
+		first := begin(w.Context(), other, "k", g.before(gives("impatient")))
+		time.Sleep(time.Minute)
+		second := begin(w.Context(), other, "k", g.before(gives("impatient")))
+		stayer := begin(patient, other, "k", g.before(gives("impatient")))
+		start := time.Now()
+		first.fails(w, context.DeadlineExceeded)
+		second.fails(w, context.DeadlineExceeded)
+		equal(w, "the second's wait", time.Since(start).Round(time.Second), 5*time.Minute)
+		time.Sleep(time.Minute)
+		g.open()
+		holder.gives(w, "slow")
+		stayer.gives(w, "slow")
+		equal(w, "loads", g.entered.Load(), 1)
+		holds(w, other, "k", "slow")
+	})
+}
+
 func TestOneWaiterTakesOverFromASilentHolder(t *testing.T) {
 	staged(t, func(w world) {
 		options := tagevict.Options{LeaseTTL: time.Second}

@@ -3,6 +3,7 @@ package tagevict
 import (
 	"context"
 	"errors"
+	"time"
 
 	"github.com/tagevict/tagevict/internal/tier"
 )
@@ -25,6 +26,8 @@ type want[T any] struct {
 	fill    *Fill
 	holder  string // the lease that this call waits behind
 	holders int    // how many it has waited behind
+
+	waitingSince time.Time
 }
 
 // answer is what is known of a key besides its value.
@@ -71,13 +74,13 @@ func (c *Cache[T]) get(ctx context.Context, outer *Fill, w *want[T]) (err error)
 // It answers from load when the store is down.
 //
 // load runs on the caller's goroutine, except to refresh a stale entry. It must
-// hand the context that it is given to any cached read that it makes: the tags
-// of that read are then added to this entry, and a read of its own key is an
-// error instead of a deadlock.
+// hand the context that it is given to any cached read that it makes, so that
+// the tags of that read are added to this entry. A read of its own key, and a
+// tag, TTL or value that cannot be stored, are errors that match [ErrInvalid].
 //
-// Of all callers that miss a key at once, one loads it and the others wait. If
-// its context ends first, another takes over. A tag, TTL or value that cannot
-// be stored is an error that matches [ErrInvalid].
+// Of all callers that miss a key at once, one loads it. If its context ends
+// first, another takes over. The others wait until their deadlines, or for five
+// minutes if they have none, and then fail with [context.DeadlineExceeded].
 func (c *Cache[T]) GetOrLoad(ctx context.Context, key string, load func(ctx context.Context, fill *Fill) (T, error)) (T, error) {
 	outer := enclosing(ctx)
 	if kept := c.recall(ctx, outer, key); kept != nil {

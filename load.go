@@ -13,7 +13,7 @@ var errLoaderPanicked = errors.New("the loader panicked")
 
 // load answers wants from the loader, stores what may be stored and lands their
 // flights.
-func (c *Cache[T]) load(ctx context.Context, outer *Fill, wants []*want[T], src source[T]) {
+func (c *Cache[T]) load(ctx context.Context, from caller, wants []*want[T], src source[T]) {
 	// Until the store has accepted a value, all that is known is that it was
 	// read from its source after this moment.
 	started := c.flights.tick()
@@ -30,7 +30,7 @@ func (c *Cache[T]) load(ctx context.Context, outer *Fill, wants []*want[T], src 
 		}
 	}()
 
-	failure := c.callLoader(ctx, outer, wants, src)
+	failure := c.callLoader(ctx, from, wants, src)
 	var offers []offer[T]
 	for i, w := range wants {
 		entry := c.prepare(w, failure)
@@ -49,26 +49,24 @@ func (c *Cache[T]) load(ctx context.Context, outer *Fill, wants []*want[T], src 
 }
 
 // callLoader keeps the leases alive while the loader runs.
-func (c *Cache[T]) callLoader(ctx context.Context, outer *Fill, wants []*want[T], src source[T]) (err error) {
-	l := &load{store: c.store.identity, keys: make(map[string]struct{}, len(wants))}
-	if outer != nil {
-		l.outer = outer.load
-	}
+func (c *Cache[T]) callLoader(ctx context.Context, from caller, wants []*want[T], src source[T]) (err error) {
+	l := &load{outer: from.load, store: c.store.identity, keys: make(map[string]struct{}, len(wants))}
 	for _, w := range wants {
 		l.keys[w.storeKey] = struct{}{}
 		if w.flight != nil {
 			w.flight.carry(l)
 		}
 	}
+	defer from.enter(l)()
 	defer c.store.keepAlive(ctx, tickets(wants))()
 
 	ctx, span := c.observer.Start(ctx, "tagevict.cache.load")
-	span.Count("keys", len(wants))
+	span.Count("tagevict.keys", len(wants))
 	c.observer.loads.Add(ctx, 1)
 	err = errLoaderPanicked // unless it returns
 	defer func() {
 		l.returned.Store(true)
-		if err != nil {
+		if err != nil && !errors.Is(ctx.Err(), context.Canceled) {
 			c.observer.loadErrors.Add(ctx, 1)
 		}
 		span.End(err)

@@ -20,7 +20,7 @@ func (c *Cache[T]) GetOrLoadMany(
 ) (values map[string]T, err error) {
 	outer := enclosing(ctx)
 	ctx, span := c.observer.Start(ctx, "tagevict.cache.get_or_load_many")
-	span.Count("keys", len(keys))
+	span.Count("tagevict.keys", len(keys))
 	var wants []*want[T]
 	defer func() {
 		for _, w := range wants {
@@ -83,6 +83,9 @@ func (c *Cache[T]) getOrLoadMany(ctx context.Context, outer *Fill, wants []*want
 	}
 	if len(stale) > 0 {
 		c.refresh(ctx, stale, src)
+	}
+	if !slices.ContainsFunc(wants, func(w *want[T]) bool { return !w.done }) {
+		return nil
 	}
 	return c.resolve(ctx, outer, wants, src)
 }

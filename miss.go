@@ -3,6 +3,8 @@ package tagevict
 import (
 	"bytes"
 	"context"
+	"fmt"
+	"math"
 	"math/rand/v2"
 	"slices"
 	"time"
@@ -22,12 +24,26 @@ const (
 	// nestedPatience is how many lease periods a loader waits for another
 	// process, which may be waiting for that loader in turn.
 	nestedPatience = 2
+
+	// maxWait is how long a call without a deadline waits for others' loads. A
+	// loader may hang, or wait for this very call in a way that cannot be seen.
+	// The call then fails: loading instead would stampede a slow source, or
+	// walk the cycle again.
+	maxWait = 5 * time.Minute
 )
+
+var errWaitedTooLong = fmt.Errorf("%w: another caller has been loading it for %v", context.DeadlineExceeded, maxWait)
 
 // resolve answers the wants that the first read did not. An error of the loader
 // is left in the wants that it concerns.
 func (c *Cache[T]) resolve(ctx context.Context, outer *Fill, wants []*want[T], src source[T]) error {
 	began := c.flights.now()
+	from := identify(outer)
+	for _, w := range wants {
+		if !w.done && from.load.includes(c.store.identity, w.storeKey) {
+			return keyError("get", w.key, errOwnKey)
+		}
+	}
 	for {
 		pending := filter(wants, func(w *want[T]) bool { return !w.done })
 		if len(pending) == 0 {
@@ -41,7 +57,7 @@ func (c *Cache[T]) resolve(ctx context.Context, outer *Fill, wants []*want[T], s
 		for _, w := range pending {
 			leads := true
 			if !w.alone {
-				if w.flight, leads = c.flights.join(w.key); outer != nil && outer.load != nil {
+				if w.flight, leads = c.flights.join(w.key); from.load != nil {
 					w.flight.nested.Store(true)
 				}
 			}
@@ -52,11 +68,11 @@ func (c *Cache[T]) resolve(ctx context.Context, outer *Fill, wants []*want[T], s
 			}
 		}
 		// Leading comes first, or two batches could wait for each other.
-		if err := c.lead(ctx, outer, led, src); err != nil {
+		if err := c.lead(ctx, from, led, src); err != nil {
 			return err
 		}
 		for _, w := range followed {
-			if err := c.follow(ctx, outer, w, began); err != nil {
+			if err := c.follow(ctx, from, w, began); err != nil {
 				return err
 			}
 		}
@@ -64,11 +80,11 @@ func (c *Cache[T]) resolve(ctx context.Context, outer *Fill, wants []*want[T], s
 }
 
 // follow waits for w's flight and takes the outcome if the call may.
-func (c *Cache[T]) follow(ctx context.Context, outer *Fill, w *want[T], began moment) error {
+func (c *Cache[T]) follow(ctx context.Context, from caller, w *want[T], began moment) error {
 	f := w.flight
 	w.flight = nil
-	if outer != nil {
-		done, ok := outer.load.await(f)
+	if from.load != nil {
+		done, ok := from.load.await(f)
 		if !ok {
 			// Waiting would deadlock. Loading here walks the cycle within one
 			// caller, which then comes upon its own key.
@@ -81,6 +97,9 @@ func (c *Cache[T]) follow(ctx context.Context, outer *Fill, w *want[T], began mo
 	case <-f.landed:
 	case <-ctx.Done():
 		return ctx.Err()
+	case <-time.After(max(w.patience(ctx), longPoll)): // never at once, as f may have landed
+		w.giveUp()
+		return nil
 	}
 	switch o := &f.outcome; {
 	case o.standing == private:
@@ -99,7 +118,7 @@ func (c *Cache[T]) follow(ctx context.Context, outer *Fill, w *want[T], began mo
 
 // lead waits until some of the wants can be loaded, and loads those. However it
 // ends, it leaves no flight open and no lease held.
-func (c *Cache[T]) lead(ctx context.Context, outer *Fill, wants []*want[T], src source[T]) error {
+func (c *Cache[T]) lead(ctx context.Context, from caller, wants []*want[T], src source[T]) error {
 	defer c.abandon(ctx, wants)
 	start := time.Now()
 	for pause := firstPoll; len(wants) > 0; pause = min(2*pause, longPoll) {
@@ -109,15 +128,20 @@ func (c *Cache[T]) lead(ctx context.Context, outer *Fill, wants []*want[T], src 
 		}
 		overdue := time.Since(start)/nestedPatience > c.options.LeaseTTL
 		wants = slices.DeleteFunc(held, func(w *want[T]) bool {
-			givesUp := w.holders > maxHolders || overdue && w.flight.nested.Load()
-			if givesUp {
+			switch {
+			case w.holders > maxHolders, overdue && w.flight.nested.Load():
 				ready = append(ready, w)
+			case w.patience(ctx) <= 0:
+				w.giveUp()
+				c.land(w, outcome{})
+			default:
+				return false
 			}
-			return givesUp
+			return true
 		})
 		if len(ready) > 0 {
 			c.abandon(ctx, wants) // their followers need not wait for this loader
-			c.load(ctx, outer, ready, src)
+			c.load(ctx, from, ready, src)
 			return nil
 		}
 		if len(wants) > 0 && !sleep(ctx, pause/2+rand.N(pause/2)) {
@@ -161,6 +185,22 @@ func (c *Cache[T]) acquire(ctx context.Context, wants []*want[T]) (ready, held [
 	}
 	c.abandon(ctx, answered) // force leases even the keys that are fresh
 	return filter(wants, func(w *want[T]) bool { return !w.done && !waiting[w] }), held, nil
+}
+
+// patience returns how much longer w may wait for others, counted from the first
+// time that it is asked.
+func (w *want[T]) patience(ctx context.Context) time.Duration {
+	if _, ok := ctx.Deadline(); ok {
+		return math.MaxInt64
+	}
+	if w.waitingSince.IsZero() {
+		w.waitingSince = time.Now()
+	}
+	return maxWait - time.Since(w.waitingSince)
+}
+
+func (w *want[T]) giveUp() {
+	w.done, w.answer = true, answer{err: keyError("get", w.key, errWaitedTooLong), standing: unproven}
 }
 
 // land ends w's flight, if it leads one.

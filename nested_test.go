@@ -204,27 +204,80 @@ func TestLoaderThatAsksForItsOwnKeyGetsAnError(t *testing.T) {
 	})
 }
 
-func TestCycleBetweenTwoCallersEndsInAnError(t *testing.T) {
-	oneAndTwoProcesses(t, func(w world, c, other *cache) {
-		g := newGate()
-		var cycle func(c *cache, key, next string) loader
-		cycle = func(c *cache, key, next string) loader {
-			return func(ctx context.Context, _ *tagevict.Fill) (string, error) {
-				return c.GetOrLoad(ctx, next, cycle(c, next, key))
-			}
+// detached is a loader that does not pass its context on.
+func detached(load loader) loader {
+	return func(_ context.Context, fill *tagevict.Fill) (string, error) { return load(context.Background(), fill) }
+}
+
+func TestLoaderThatDropsItsContextAndAsksForItsOwnKeyGetsAnErrorAtOnce(t *testing.T) {
+	staged(t, func(w world) {
+		c, store := w.process(tagevict.Options{})
+		twin := open[string](w, store, tagevict.Options{})
+		var again loader
+		again = func(context.Context, *tagevict.Fill) (string, error) {
+			return c.GetOrLoad(context.Background(), "k", again)
 		}
-		ctx, cancel := context.WithTimeout(w.Context(), time.Minute)
-		defer cancel()
-		a := begin(ctx, c, "a", g.before(cycle(c, "a", "b")))
-		b := begin(ctx, other, "b", g.before(cycle(other, "b", "a")))
 		start := time.Now()
-		g.open()
-		a.fails(w, tagevict.ErrInvalid)
-		b.fails(w, tagevict.ErrInvalid)
-		if c == other {
-			equal(w, "time spent waiting", time.Since(start), 0)
+		for _, load := range []loader{
+			again,
+			detached(reads(twin, "k", gives("v"))),
+			detached(reads(c, "between", reads(c, "k", gives("v")))),
+			detached(reads(c, "between", elsewhere(reads(c, "k", gives("v"))))),
+			func(context.Context, *tagevict.Fill) (string, error) {
+				_, _ = c.GetOrLoad(context.Background(), "before", gives("v"))
+				_, err := c.GetOrLoadMany(context.Background(), []string{"a", "k"}, (&batches{}).load)
+				return "", err
+			},
+		} {
+			begin(w.Context(), c, "k", load).fails(w, tagevict.ErrInvalid)
 		}
+		loads(w, c, "k", detached(reads(c, "other", gives("v", "t"))), "<v>")
+		equal(w, "tags of a read without the context", len(rawHit(w, store, "k").Tags), 0)
+		equal(w, "time spent waiting", time.Since(start), 0)
 	})
+}
+
+// elsewhere runs load on another goroutine, and waits for it.
+func elsewhere(load loader) loader {
+	return func(ctx context.Context, fill *tagevict.Fill) (value string, err error) {
+		var wg sync.WaitGroup
+		wg.Go(func() { value, err = load(ctx, fill) })
+		wg.Wait()
+		return value, err
+	}
+}
+
+func TestLoaderThatWaitsForItselfUnseenFailsInTheEnd(t *testing.T) {
+	oneAndTwoProcesses(t, func(w world, c, other *cache) {
+		start := time.Now()
+		begin(w.Context(), c, "k", elsewhere(detached(reads(other, "k", gives("v"))))).fails(w, context.DeadlineExceeded)
+		equal(w, "time spent waiting", time.Since(start).Round(time.Second), 5*time.Minute)
+		loads(w, other, "k", gives("next"), "next")
+	})
+}
+
+func TestCycleBetweenTwoCallersEndsInAnError(t *testing.T) {
+	for _, wrap := range []func(loader) loader{elsewhere, detached} {
+		oneAndTwoProcesses(t, func(w world, c, other *cache) {
+			g := newGate()
+			var cycle func(c *cache, key, next string) loader
+			cycle = func(c *cache, key, next string) loader {
+				return wrap(func(ctx context.Context, _ *tagevict.Fill) (string, error) {
+					return c.GetOrLoad(ctx, next, cycle(c, next, key))
+				})
+			}
+			a := begin(w.Context(), c, "a", g.before(cycle(c, "a", "b")))
+			b := begin(w.Context(), other, "b", g.before(cycle(other, "b", "a")))
+			start := time.Now()
+			g.open()
+			a.fails(w, tagevict.ErrInvalid)
+			b.fails(w, tagevict.ErrInvalid)
+			equal(w, "waited a minute", time.Since(start) >= time.Minute, false)
+			if c == other {
+				equal(w, "time spent waiting", time.Since(start), 0)
+			}
+		})
+	}
 }
 
 func TestWithFillGathersTagsOutsideALoader(t *testing.T) {

@@ -57,7 +57,7 @@ func newObserver(options *Options, valueType string) *observer {
 		staleHits:    s.Counter("tagevict.cache.stale", "Expired entries served"),
 		misses:       s.Counter("tagevict.cache.misses", "Keys not found in the cache"),
 		loads:        s.Counter("tagevict.cache.loads", "Calls of a loader"),
-		loadErrors:   s.Counter("tagevict.cache.load_errors", "Calls of a loader that failed or panicked"),
+		loadErrors:   s.Counter("tagevict.cache.load_errors", "Calls of a loader that failed or panicked, and were not cancelled"),
 		refusedFills: s.Counter("tagevict.cache.refused_fills", "Loaded values that the fence kept out of the store"),
 		logger:       options.Logger,
 	}

@@ -33,6 +33,10 @@ func TestMetricsCountEachOutcomeWithoutKeysOrTags(t *testing.T) {
 		loads(w, c, "k", gives("v", "t"), "v")
 		time.Sleep(2 * time.Minute)
 		loads(w, c, "k", fails(errSource), "v")
+		leaving, leave := context.WithCancel(w.Context())
+		cancelled := begin(leaving, c, "left", newGate().before(nil))
+		leave()
+		cancelled.fails(w, context.Canceled)
 		store.fail("acquire", tagevict.ErrFull)
 		loads(w, c, "full", gives("v"), "v")
 
@@ -47,8 +51,8 @@ func TestMetricsCountEachOutcomeWithoutKeysOrTags(t *testing.T) {
 		if diff := cmp.Diff(map[string]int64{
 			"tagevict.cache.hits tier=memory,type=string":           2,
 			"tagevict.cache.hits tier=store,type=string":            1,
-			"tagevict.cache.misses type=string":                     4,
-			"tagevict.cache.loads type=string":                      4,
+			"tagevict.cache.misses type=string":                     5,
+			"tagevict.cache.loads type=string":                      5,
 			"tagevict.cache.load_errors type=string":                1,
 			"tagevict.cache.refused_fills type=string":              1,
 			"tagevict.cache.stale type=string":                      1,

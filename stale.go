@@ -62,7 +62,7 @@ func (c *Cache[T]) reload(ctx context.Context, wants []*want[T], src source[T]) 
 	if len(leased) == 0 {
 		return
 	}
-	c.load(ctx, nil, leased, src)
+	c.load(ctx, identify(nil), leased, src)
 	for _, w := range leased {
 		if w.err != nil && !c.tasks.closed.Load() {
 			c.observer.report(ctx, refreshFailed, keyError("refresh", w.storeKey, w.err))
