@@ -57,7 +57,7 @@ func TestClearOfCountersWaitsForASlotThatMoves(t *testing.T) {
 	t.Parallel()
 	server := testserver.Cluster(t)
 	view, proxy := server.Proxied(t)
-	r := newCounterRig(t, view, versioned.CounterOptions{Timeout: time.Minute})
+	r := newCounterRig(t, view, versioned.CounterOptions{})
 	wantChanged := r.watch(numbered("{slot}", 20))
 	move := server.HalfMove(t, r.counter("{slot}0"))
 

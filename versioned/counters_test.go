@@ -1,6 +1,7 @@
 package versioned_test
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -29,9 +30,7 @@ type counterRig struct {
 
 func newCounterRig(t *testing.T, server *testserver.Server, options versioned.CounterOptions) counterRig {
 	client := server.Client(t)
-	if options.Namespace == "" {
-		options.Namespace = testserver.Namespace()
-	}
+	options.Namespace, options.Timeout = cmp.Or(options.Namespace, testserver.Namespace()), cmp.Or(options.Timeout, time.Minute)
 	return counterRig{must(versioned.NewCounters(client, options))(t), t, options.Namespace, func(words ...string) string {
 		reply, _ := testserver.Do(t, client, words...).ToAny()
 		return fmt.Sprint(reply)
@@ -196,7 +195,7 @@ func TestManyScopesTakeOneRoundTrip(t *testing.T) {
 	t.Parallel()
 	view, proxy := sharedRedis(t).Proxied(t)
 	view.Option.PipelineMultiplex = -1 // a second connection could not finish its handshake
-	r := newCounterRig(t, view, versioned.CounterOptions{Timeout: time.Minute})
+	r := newCounterRig(t, view, versioned.CounterOptions{})
 	r.key("loads the script")
 	// No reply gets through, so all that arrives was sent without waiting.
 	proxy.DropReplies()
@@ -237,7 +236,7 @@ func TestBumpsWorkWithMemoryFull(t *testing.T) {
 func TestBumpWaitsForReplicas(t *testing.T) {
 	t.Parallel()
 	server := testserver.Replicated(t, 1)
-	r := newCounterRig(t, server, versioned.CounterOptions{WaitReplicas: 1, Timeout: time.Minute})
+	r := newCounterRig(t, server, versioned.CounterOptions{WaitReplicas: 1})
 	version := must(r.Bump(t.Context(), "a"))(t)
 	if got, _ := server.Nodes[1].Do(t, "GET", r.counter("a")).AsInt64(); got != version {
 		t.Fatalf("the replica has %d, want %d", got, version)

@@ -11,9 +11,9 @@ import (
 	"github.com/tagevict/tagevict/versioned/kv"
 )
 
-// NewStoreOn opens a store on any key-value backend, such as [kv.NewMemory]'s.
-// It keeps the promises of one on Redis, with more calls for a write or a purge.
-// The caller keeps the backend.
+// NewStoreOn opens a store on any key-value backend, such as [kv.NewMemory]'s
+// or package rediskv's. It keeps the promises of one from [NewStore], with more
+// calls for a write or a purge. The caller keeps the backend.
 //
 // Options.WaitReplicas must be 0, because replication is the backend's affair.
 // Unless the backend is a [kv.Broadcaster], a Cache with a memory tier needs
@@ -22,7 +22,7 @@ func NewStoreOn(backend kv.Backend, options Options) (*Store, error) {
 	c := options.config()
 	err := c.Check()
 	if err == nil && c.WaitReplicas != 0 {
-		err = &limits.Error{What: "WaitReplicas", Limit: "0 on a backend other than Redis", Got: fmt.Sprint(c.WaitReplicas)}
+		err = &limits.Error{What: "WaitReplicas", Limit: "0 on a kv.Backend, which sees to its own replicas", Got: fmt.Sprint(c.WaitReplicas)}
 	}
 	if err == nil && backend == nil {
 		err = fmt.Errorf("%w: the backend is nil", limits.ErrInvalid)

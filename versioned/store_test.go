@@ -219,26 +219,18 @@ func TestLazyStoreOnNodesWhoseClocksDiffer(t *testing.T) {
 	}
 }
 
-// least returns the smallest of a few counts. A store's look at its record may
-// fall into any one of them.
-func least(count func() int) int {
-	return min(count(), count(), count())
-}
-
 func TestALazyReadIsOneRoundTripWhateverItsTags(t *testing.T) {
 	t.Parallel()
 	view, proxy := sharedRedis(t).Proxied(t)
 	r := newLazyRig(t, view.Client(t))
 	for _, n := range []int{1, 10, 100} {
 		check(t, r.Set(t.Context(), "k", nil, 0, numbered("t", n)...))
-		trips := least(func() int {
+		// The store's look at its record may fall into any one count.
+		testserver.Eventually(t, "a read with "+strconv.Itoa(n)+" tags takes one round trip", func() bool {
 			before := proxy.RoundTrips()
 			r.want(1, "k")
-			return proxy.RoundTrips() - before
+			return proxy.RoundTrips()-before == 1
 		})
-		if trips != 1 {
-			t.Errorf("a read with %d tags took %d round trips", n, trips)
-		}
 	}
 }
 
@@ -249,16 +241,16 @@ func TestALazyPurgeRunsTheSameCommandsWhateverItsSize(t *testing.T) {
 		return must(strconv.Atoi(testserver.Info(t, r.client, "stats")["total_commands_processed"]))(t)
 	}
 	cost := func(keys []string) int {
-		return least(func() int {
-			r.set(time.Hour, "a", keys...)
-			before := commands()
-			must(r.Purge(t.Context(), "a"))(t)
-			spent := commands() - before
-			r.want(0, keys[0], keys[len(keys)-1])
-			return spent
-		})
+		r.set(time.Hour, "a", keys...)
+		before := commands()
+		must(r.Purge(t.Context(), "a"))(t)
+		spent := commands() - before
+		r.want(0, keys[0], keys[len(keys)-1])
+		return spent
 	}
-	if small, large := cost(numbered("k", 10)), cost(numbered("k", 5000)); small != large {
-		t.Fatalf("%d commands for 10 entries, %d for 5,000", small, large)
-	}
+	cost(numbered("k", 1)) // loads the script
+	// A keep-alive, or the store's look at its record, may fall into any one count.
+	testserver.Eventually(t, "5,000 entries take as many commands as 10", func() bool {
+		return cost(numbered("k", 10)) == cost(numbered("k", 5000))
+	})
 }

@@ -79,7 +79,12 @@ type process struct {
 func openProcess(ctx context.Context, plan plan) (p *process, err error) {
 	p = &process{plan: plan}
 	if len(plan.Addrs) > 0 {
-		if p.client, err = plan.connect(); err != nil {
+		// On a busy machine, the handshake can outlast the dialer's timeout.
+		within(patience, func() bool {
+			p.client, err = plan.connect()
+			return !errors.Is(err, context.DeadlineExceeded) && !errors.Is(err, os.ErrDeadlineExceeded)
+		})
+		if err != nil {
 			return nil, err
 		}
 	}

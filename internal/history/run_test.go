@@ -115,7 +115,8 @@ func (r *run) strike() {
 	r.advance(30)
 	for _, in := range r.instances {
 		within(patience, func() bool {
-			return r.sum(hitsOf, in) >= minHits && r.sum(purgesOf, in) >= minPurges
+			return r.sum(hitsOf, in) >= minHits && r.sum(purgesOf, in) >= minPurges &&
+				(in.Layer != tiered || in.memoryHits(r.t.Context()) > 0)
 		})
 	}
 }

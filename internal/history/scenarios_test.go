@@ -58,7 +58,7 @@ var (
 const brief = 300 * time.Millisecond
 
 func scenarios() []scenario {
-	all := layers(tagSets, lazy)
+	all, onKV := layers(tagSets, lazy), layers(redisKV)
 	tiers := []subject{{Store: tagSets, Layer: tiered}, {Store: lazy, Layer: tiered}, {Store: tagSets, Layer: tiered, Flaw: noHeartbeat}}
 	few := []subject{{Store: tagSets, Layer: tiered}, {Store: lazy}}
 	confirmed := func(subjects []subject) []subject {
@@ -104,6 +104,13 @@ func scenarios() []scenario {
 		{name: "eviction", on: evicting("volatile-lru", testserver.Redis), fault: evict, rounds: 3, longRounds: 15, percent: 8,
 			subjects: and(all, recipeEvicted)},
 		{name: "eviction-cluster", on: evicting("allkeys-random", testserver.Cluster), fault: evict, longRounds: 6, percent: 1, subjects: all},
+
+		{name: "kv-failover", on: sentinel, fault: failOver, longRounds: 2, subjects: confirmed(onKV), timeout: time.Second},
+		{name: "kv-stall", on: single, fault: stall, longRounds: 4, subjects: onKV, proxied: true, timeout: brief},
+		{name: "kv-dropped-replies", on: single, fault: drop, longRounds: 4, subjects: onKV, proxied: true, timeout: brief},
+		{name: "kv-dropped-subscription", on: cluster, fault: dropSubscriptions, longRounds: 2,
+			subjects: []subject{onKV[2], {Store: redisKV, Layer: tiered, Flaw: noHeartbeat}}, proxied: true, noClear: true},
+		{name: "kv-eviction", on: evicting("allkeys-random", testserver.Redis), fault: evict, longRounds: 6, subjects: onKV},
 
 		{name: "calm", on: single, fault: purgeOnly, calm: true, rounds: 3, longRounds: 10, percent: 2, subjects: and(all, subject{Store: recipe})},
 		{name: "calm", on: inProcess, fault: purgeOnly, calm: true, rounds: 20, longRounds: 20, percent: 5, subjects: and(layers(memory), unfencedOn(memory))},

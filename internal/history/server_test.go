@@ -12,6 +12,7 @@ import (
 
 	"github.com/redis/rueidis"
 
+	"github.com/tagevict/tagevict/internal/history"
 	"github.com/tagevict/tagevict/internal/keyname"
 	"github.com/tagevict/tagevict/internal/testserver"
 )
@@ -130,6 +131,13 @@ func failOver(r *run) bool {
 		replica.Do(r.t, "CLIENT", "KILL", "TYPE", "master")
 		if r.purgeQuiet() {
 			r.t.Error("purges succeeded without their replica")
+		}
+		// The control is caught only by a purge that has succeeded, and on a busy
+		// machine one can time out.
+		for _, in := range r.instances {
+			if in.Flaw == noWaiting {
+				within(patience, func() bool { return in.Purge(r.t.Context(), history.QuietTag) == nil })
+			}
 		}
 		primary.Kill()
 	}

@@ -19,6 +19,7 @@ import (
 	"github.com/tagevict/tagevict/tagset"
 	"github.com/tagevict/tagevict/versioned"
 	"github.com/tagevict/tagevict/versioned/kv"
+	"github.com/tagevict/tagevict/versioned/kv/rediskv"
 )
 
 // tierLag is how far a memory tier may be behind another process's purge.
@@ -39,6 +40,7 @@ const (
 	tagSets = "tagset"
 	lazy    = "lazy"
 	memory  = "memory" // the lazy store on the in-process backend
+	redisKV = "kv"     // the lazy store on the Redis backend
 	recipe  = "recipe"
 
 	cached = "cache"
@@ -133,6 +135,14 @@ func (s subject) openStore(ctx context.Context, client rueidis.Client, timeout t
 	options := versioned.Options{Namespace: s.String(), Timeout: timeout, WaitReplicas: s.WaitReplicas, Logger: silent}
 	if s.Store == memory {
 		return versioned.NewStoreOn(kv.NewMemory(kv.MemoryOptions{}), options)
+	}
+	if s.Store == redisKV {
+		backend, err := rediskv.New(client, rediskv.Options{Timeout: timeout, WaitReplicas: s.WaitReplicas})
+		if err != nil {
+			return nil, err
+		}
+		options.WaitReplicas = 0
+		return versioned.NewStoreOn(backend, options)
 	}
 	return versioned.NewStore(ctx, client, options)
 }

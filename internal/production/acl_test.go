@@ -19,6 +19,8 @@ import (
 	"github.com/tagevict/tagevict/internal/testserver"
 	"github.com/tagevict/tagevict/scripts"
 	"github.com/tagevict/tagevict/tagset"
+	"github.com/tagevict/tagevict/versioned"
+	"github.com/tagevict/tagevict/versioned/kv/rediskv"
 )
 
 // documentedRules returns the ACL rule of docs/operations.md for the user and
@@ -102,6 +104,17 @@ func TestDocumentedACLRuleSuffices(t *testing.T) {
 		_, err := tagSets.tryOpen(client, tagset.Options{Namespace: "other"})
 		wantError(t, "another namespace", err, tagevict.ErrDenied)
 	})
+	t.Run("rediskv", func(t *testing.T) {
+		t.Parallel()
+		server := testserver.Redis(t)
+		backend, err := rediskv.New(restrict(t, server, base), rediskv.Options{Timeout: patient})
+		must(t, err)
+		s, err := versioned.NewStoreOn(backend, versioned.Options{Namespace: "shop", Timeout: patient, Logger: quiet})
+		must(t, err)
+		defer s.Close()
+		useStore(t, s)
+		wantNothingDenied(t, server)
+	})
 	for name, feature := range features {
 		t.Run(name, func(t *testing.T) {
 			t.Parallel()
@@ -116,43 +129,48 @@ func TestDocumentedACLRuleSuffices(t *testing.T) {
 func useStores(t *testing.T, client rueidis.Client) {
 	t.Helper()
 	for _, s := range openBoth(t, client, tagset.Options{Namespace: "shop"}) {
-		must(t, cycle(s))
-		ticket, err := s.Ticket(background, "k")
-		must(t, err)
-		for name, call := range everyCall(s, ticket) {
-			write(t, s, []string{"k"}, "t")
-			if err := call(); err != nil {
-				t.Fatalf("%s: %v", name, err)
-			}
-		}
-		write(t, s, []string{"k"}, "t")
-		_, err = s.Expire(background, "k", tagevict.NoExpiry)
-		must(t, err)
-
-		// Enough for a purge in steps, and for sweeps that find dead members.
-		large := names("large", 1100)
-		write(t, s, large, "large", "sibling")
-		mustPurge(t, s, "large")
-		write(t, s, names("next", 600), "sibling")
-		wantServed(t, "after a purge in steps", s, large, 0)
-
-		cache, loads := newCache(t, s, 1<<20), 0
-		load(t, cache, "page", &loads)
-		load(t, cache, "page", &loads)
-		if mustPurge(t, s, ownTag("page")); loads != 1 {
-			t.Fatalf("two reads made %d loads", loads)
-		}
-		trusted, cancel := context.WithCancel(background)
-		stop, err := s.(tagevict.Notifier).Watch(tagevict.WatchRequest{Notify: func(tagevict.Notice) {}, Trust: func(until time.Time) {
-			if !until.IsZero() {
-				cancel()
-			}
-		}})
-		must(t, err)
-		testserver.Eventually(t, "the bus works", func() bool { return trusted.Err() != nil })
-		stop()
-		must(t, errors.Join(cache.Close(), s.Close()))
+		useStore(t, s)
 	}
+}
+
+func useStore(t *testing.T, s store) {
+	t.Helper()
+	must(t, cycle(s))
+	ticket, err := s.Ticket(background, "k")
+	must(t, err)
+	for name, call := range everyCall(s, ticket) {
+		write(t, s, []string{"k"}, "t")
+		if err := call(); err != nil {
+			t.Fatalf("%s: %v", name, err)
+		}
+	}
+	write(t, s, []string{"k"}, "t")
+	_, err = s.Expire(background, "k", tagevict.NoExpiry)
+	must(t, err)
+
+	// Enough for a purge in steps, and for sweeps that find dead members.
+	large := names("large", 1100)
+	write(t, s, large, "large", "sibling")
+	mustPurge(t, s, "large")
+	write(t, s, names("next", 600), "sibling")
+	wantServed(t, "after a purge in steps", s, large, 0)
+
+	cache, loads := newCache(t, s, 1<<20), 0
+	load(t, cache, "page", &loads)
+	load(t, cache, "page", &loads)
+	if mustPurge(t, s, ownTag("page")); loads != 1 {
+		t.Fatalf("two reads made %d loads", loads)
+	}
+	trusted, cancel := context.WithCancel(background)
+	stop, err := s.(tagevict.Notifier).Watch(tagevict.WatchRequest{Notify: func(tagevict.Notice) {}, Trust: func(until time.Time) {
+		if !until.IsZero() {
+			cancel()
+		}
+	}})
+	must(t, err)
+	testserver.Eventually(t, "the bus works", func() bool { return trusted.Err() != nil })
+	stop()
+	must(t, errors.Join(cache.Close(), s.Close()))
 }
 
 // A run may miss a rare path, such as the trimming of a log.
@@ -163,7 +181,7 @@ func TestDocumentedACLRuleHasEveryCommandOfTheScripts(t *testing.T) {
 	must(t, err)
 	comment, word := regexp.MustCompile(`--.*`), regexp.MustCompile(`'([A-Z]+)'`)
 	for folder, rule := range map[string][]string{
-		"lib": base, "store": base, "tagset": base, "lazy": base,
+		"lib": base, "store": base, "tagset": base, "lazy": base, "kv": base,
 		"counter":  slices.Concat(base, extra["version counters"]),
 		"manifest": slices.Concat(base, extra["manifests"], extra["plain reads"]),
 		"events":   slices.Concat(base, extra["pub/sub events"], extra["streams"], extra["plain reads"]),

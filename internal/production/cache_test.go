@@ -10,7 +10,7 @@ import (
 
 func newCache(t *testing.T, s store, memoryBytes int64) *tagevict.Cache[string] {
 	t.Helper()
-	cache, err := tagevict.New[string](s, tagevict.Options{TTL: time.Hour, MemoryBytes: memoryBytes, Logger: quiet})
+	cache, err := tagevict.New[string](s, tagevict.Options{TTL: time.Hour, LeaseTTL: patient, MemoryBytes: memoryBytes, Logger: quiet})
 	must(t, err)
 	t.Cleanup(func() { _ = cache.Close() })
 	return cache

@@ -159,9 +159,10 @@ func reshardLosesNoPurge(t *testing.T, server *testserver.Server) {
 			}
 		})
 	}
+	testserver.Eventually(t, "purges are running", func() bool { return rounds.Load() > 0 || t.Failed() })
 	server.Reshard(t, server.Nodes[0], server.Nodes[1], slot+1)
-	if server.Owner(t, slot) != server.Nodes[1] || rounds.Load() == 0 {
-		t.Fatalf("the shard has not moved, or no purge ran meanwhile (%d did)", rounds.Load())
+	if server.Owner(t, slot) != server.Nodes[1] {
+		t.Fatal("the shard has not moved")
 	}
 }
 

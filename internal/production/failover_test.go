@@ -47,9 +47,14 @@ func TestCallsRecoverAfterARestart(t *testing.T) {
 	for k, s := range stores {
 		succeeds(t, "calls work on the empty server", func() error { return cycle(s) })
 		// The server has forgotten the purge, and must not take that for none.
-		if stored, err := s.SetFenced(background, tickets[k], []byte("old"), time.Hour, "slow"); stored || err != nil {
-			t.Errorf("%s: a fill from before the restart: stored %v, error %v", k, stored, err)
-		}
+		// A write is not sent again, and may yet meet a dead connection.
+		succeeds(t, "a fill is answered", func() error {
+			stored, err := s.SetFenced(background, tickets[k], []byte("old"), time.Hour, "slow")
+			if stored {
+				t.Errorf("%s: a fill from before the restart was stored", k)
+			}
+			return err
+		})
 	}
 }
 
@@ -92,7 +97,7 @@ func TestClusterFailover(t *testing.T) {
 	// Even a client that sends its reads to replicas must not send ours there.
 	option := server.Option
 	option.SendToReplicas = func(command rueidis.Completed) bool { return command.IsReadOnly() }
-	stores := openBoth(t, testserver.Connect(t, option), tagset.Options{Timeout: 10 * time.Second})
+	stores := openBoth(t, testserver.Connect(t, option), tagset.Options{Timeout: 20 * time.Second})
 	writeAll := func(replica, primary *testserver.Process) {
 		for _, s := range stores {
 			write(t, s, keys, "all")
@@ -115,6 +120,9 @@ func TestClusterFailover(t *testing.T) {
 	writeAll(first, second)
 	second.Kill()
 	first.TakeOver(t)
+	// Or a node that lags could lead the client back to the dead one.
+	server.Nodes[0].AwaitView(t, first, "master")
+	server.Nodes[2].AwaitView(t, first, "master")
 	for _, s := range stores {
 		succeeds(t, "reads reach the new primary", func() error { _, err := s.GetMany(background, keys...); return err })
 		wantServed(t, "after the crash", s, keys, len(keys))

@@ -1,5 +1,5 @@
 // Package kv defines what the lazy store needs from a key-value backend, and
-// provides one that lives in the process.
+// provides one that lives in the process. Package rediskv has one on Redis.
 //
 // Pass a [Backend] to versioned.NewStoreOn. Test one of your own with
 // storetest.RunBackend.

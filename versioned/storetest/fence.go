@@ -122,7 +122,8 @@ var fenceCases = map[string]func(*rig){
 				})
 			}
 			// A new store may not know that nothing was purged just before.
-			wary.ticket("unrelated")
+			// Each key may be in a shard that started at another time.
+			await("unrelated", "b")
 			await("early", "b")
 			began := time.Now()
 			r.purge(0, "a")
