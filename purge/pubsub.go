@@ -7,6 +7,7 @@ import (
 	"fmt"
 	"log/slog"
 	"strconv"
+	"sync/atomic"
 	"time"
 
 	"github.com/redis/rueidis"
@@ -27,11 +28,15 @@ const (
 
 	// publishBatch bounds the events of one script or pipeline.
 	publishBatch = 256
+
+	// maxUntrimmed bounds the events that a publisher records between two trims.
+	maxUntrimmed = 128
 )
 
 var (
-	publishScript = runner.Load("events/publish.lua")
-	changesKeys   = []string{keyname.Changes}
+	publishScript    = runner.Load("events/publish.lua")
+	publishOneScript = runner.Load("events/publish_one.lua")
+	changesKeys      = []string{keyname.Changes}
 )
 
 // PubSubOptions configures a PubSub. Its zero value is ready to use.
@@ -39,6 +44,7 @@ type PubSubOptions struct {
 	// RecordSize bounds the record of changes: 10,000 if it is 0. An entity
 	// takes one place, and so does each tag of an event that lists tags. All
 	// publishers of a server share the record, so give them the same size.
+	// Each trims it only now and then, and may be up to 128 places over.
 	RecordSize int
 
 	// Timeout bounds one round trip: 5 s if it is 0.
@@ -63,6 +69,9 @@ type PubSub struct {
 	recordSize string
 	logger     *slog.Logger
 	meters     meters
+
+	trimEvery uint64        // of the lone events
+	lone      atomic.Uint64 // counts them
 }
 
 // NewPubSub returns a PubSub on a client that the caller owns. It sends nothing.
@@ -71,9 +80,11 @@ func NewPubSub(client rueidis.Client, options PubSubOptions) (*PubSub, error) {
 	if err != nil {
 		return nil, fmt.Errorf("purge: %w", err)
 	}
+	size := cmp.Or(options.RecordSize, defaultRecordSize)
 	p := &PubSub{
 		runner:     runner.New(client, options.Timeout),
-		recordSize: strconv.Itoa(cmp.Or(options.RecordSize, defaultRecordSize)),
+		recordSize: strconv.Itoa(size),
+		trimEvery:  uint64(min(max(size/16, 1), maxUntrimmed)),
 		logger:     orDefault(options.Logger),
 		meters:     newMeters(telemetry.New(options.MeterProvider, options.TracerProvider, attribute.String("transport", "pubsub"))),
 	}
@@ -126,8 +137,12 @@ func (p *PubSub) Publish(ctx context.Context, events ...Event) (err error) {
 	return nil
 }
 
-// publication is one caller's share of the arguments of publish.lua.
-type publication struct{ members, messages []string }
+// publication is one caller's share of a script's arguments: members of the
+// record, then channels and events in turn.
+type publication struct {
+	args    []string
+	members int
+}
 
 func newPublication(events []Event, texts []string, members int) publication {
 	args := make([]string, 0, members+2*len(events))
@@ -137,7 +152,7 @@ func newPublication(events []Event, texts []string, members int) publication {
 	for i, event := range events {
 		args = append(args, keyname.EventChannel(event.Type), texts[i])
 	}
-	return publication{args[:members], args[members:]}
+	return publication{args, members}
 }
 
 // sendMerged lets callers who would wait for each other share one script.
@@ -154,14 +169,24 @@ func (p *PubSub) sendMerged(ctx context.Context, publications []publication) []e
 }
 
 func (p *PubSub) send(ctx context.Context, publications []publication) error {
+	call := runner.Call{Script: publishOneScript, Keys: changesKeys, Args: publications[0].args, Repeatable: true}
+	// The first event trims too, for a process that publishes only a few.
+	if len(publications) > 1 || publications[0].members > 1 || (p.lone.Add(1)-1)%p.trimEvery == 0 {
+		call.Script, call.Args = publishScript, p.join(publications)
+	}
+	_, err := p.runner.Do(ctx, call)
+	return err
+}
+
+// join returns the arguments of publish.lua.
+func (p *PubSub) join(publications []publication) []string {
 	args := append(make([]string, 0, 2+3*len(publications)), p.recordSize, "")
 	for _, publication := range publications {
-		args = append(args, publication.members...)
+		args = append(args, publication.args[:publication.members]...)
 	}
 	args[1] = strconv.Itoa(len(args) - 2)
 	for _, publication := range publications {
-		args = append(args, publication.messages...)
+		args = append(args, publication.args[publication.members:]...)
 	}
-	_, err := p.runner.Do(ctx, runner.Call{Script: publishScript, Keys: changesKeys, Args: args, Repeatable: true})
-	return err
+	return args
 }

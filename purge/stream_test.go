@@ -280,8 +280,9 @@ func TestEventsFlowWhileTheServerIsFull(t *testing.T) {
 	s.join(fromStream)
 	announce(t, s, "p:1", "p:2")
 	announce(t, pubsub, "p:1")
+	announce(t, pubsub, "p:2") // by the lone event's script
 	fromStream.await(t, "p:1", "p:2")
-	fromPubSub.await(t, "p:1")
+	fromPubSub.await(t, "p:1", "p:2")
 	s.awaitPending(0)
 }
 

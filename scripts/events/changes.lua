@@ -15,9 +15,9 @@
 local record = KEYS[1]
 local now, latest = nextTime(record)
 
-local floor = redis.call('ZRANGE', record, 0, 0, 'WITHSCORES')[2]
-if not floor then
-  floor = string.format('%.0f', tonumber(now) - 1)
+local lowest = redis.call('ZRANGE', record, 0, 0, 'WITHSCORES')
+local floor = lowest[2] or string.format('%.0f', tonumber(now) - 1)
+if lowest[1] ~= '' then
   -- On a full server this fails, and the record starts at a later call.
   redis.pcall('ZADD', record, floor, '')
 end

@@ -8,14 +8,15 @@
 --
 -- Invariant: the record has every change that is later than its lowest score.
 -- It is trimmed from that end only, and the member '' keeps that score from
--- rising when the oldest entity changes again. Times never go back.
+-- rising when the oldest entity changes again. Times never go back: the
+-- member 'clock' has the latest.
 --#include events/lib_clock.lua
 local record, most, members = KEYS[1], tonumber(ARGV[1]), tonumber(ARGV[2])
 local now = nextTime(record)
 
 local added = 0
 for from = 3, members + 2, 500 do
-  local pairs_, n = {}, 0
+  local pairs_, n = { now, 'clock' }, 2
   for i = from, math.min(from + 499, members + 2) do
     pairs_[n + 1], pairs_[n + 2], n = now, ARGV[i], n + 2
   end
@@ -32,16 +33,14 @@ for i = members + 3, #ARGV, 2 do
   redis.call('PUBLISH', ARGV[i], ARGV[i + 1])
 end
 
-if added > 0 then
-  local size = redis.call('ZCARD', record)
-  if size == added then
-    redis.call('ZADD', record, now, '')
-  elseif size > most + 1 then
-    -- Trimming a little more than is needed spares the next calls the work.
-    local excess = math.min(size - most + math.min(math.floor(most / 16), 128), added + 1000)
-    local floor = redis.call('ZRANGE', record, excess - 1, excess - 1, 'WITHSCORES')[2]
-    redis.call('ZREMRANGEBYRANK', record, 0, excess - 1)
-    redis.call('ZADD', record, floor, '')
-  end
+local size = redis.call('ZCARD', record)
+if size == added then
+  redis.call('ZADD', record, now, '')
+elseif size > most + 2 then
+  -- Trimming a little more than is needed spares the next calls the work.
+  local excess = math.min(size - most - 1 + math.min(math.floor(most / 16), 128), added + 1000)
+  local floor = redis.call('ZRANGE', record, excess - 1, excess - 1, 'WITHSCORES')[2]
+  redis.call('ZREMRANGEBYRANK', record, 0, excess - 1)
+  redis.call('ZADD', record, floor, '', now, 'clock')
 end
 return 0
