@@ -1,7 +1,6 @@
 package purge
 
 import (
-	"cmp"
 	"sync"
 	"time"
 )
@@ -54,7 +53,9 @@ func (b *inbox) miss(cause string) {
 	if b.missed == nil {
 		b.missed = &missed{since: b.through}
 	}
-	b.missed.cause = cmp.Or(b.missed.cause, cause)
+	if b.missed.cause == "" || cause == failedOver {
+		b.missed.cause = cause
+	}
 	signal(b.ready)
 }
 

@@ -3,11 +3,13 @@ package purge
 import (
 	"context"
 	"errors"
+	"fmt"
 	"sync/atomic"
 	"time"
 
 	"github.com/tagevict/tagevict"
 	"github.com/tagevict/tagevict/internal/limits"
+	"github.com/tagevict/tagevict/internal/runner"
 	"github.com/tagevict/tagevict/internal/telemetry"
 )
 
@@ -55,22 +57,31 @@ func hopeless(err error) bool {
 
 // send makes one attempt, and passes the debts that the target refuses to reject.
 func (l *lane) send(ctx context.Context, timeout time.Duration, debts []debt, reject func(debt, error)) (removed int, err error) {
-	ctx, cancel := context.WithTimeout(ctx, timeout)
+	step, cancel := context.WithTimeout(ctx, timeout)
 	defer cancel()
 	err = sift(debts, func(debts []debt) error {
 		return guarded(func() error {
 			tags, events := l.split(debts)
 			if len(events) > 0 {
-				if err := l.Target.(Publisher).Publish(ctx, events...); err != nil || len(tags) == 0 {
+				if err := l.Target.(Publisher).Publish(step, events...); err != nil || len(tags) == 0 {
 					return err
 				}
 			}
-			n, err := l.Target.Purge(ctx, tags...)
+			n, err := l.Target.Purge(step, tags...)
 			removed += n
 			return err
 		})
 	}, reject)
-	return removed, err
+	return removed, l.settle(ctx, err)
+}
+
+// settle waits out Route.Settle after an attempt that succeeded. A wait that is
+// cut short fails the attempt, which is then queued like any other.
+func (l *lane) settle(ctx context.Context, err error) error {
+	if err == nil && l.Settle > 0 && !runner.Sleep(ctx, l.Settle) {
+		return fmt.Errorf("wait for the purge to settle: %w", ctx.Err())
+	}
+	return err
 }
 
 // split puts events together again for a target that wants them.
@@ -99,11 +110,11 @@ func (l *lane) split(debts []debt) (tags []string, events []Event) {
 // clear gets longer than a purge. It may scan a whole server, and unlike a purge
 // it starts over when it is repeated.
 func (l *lane) clear(ctx context.Context, timeout time.Duration) (removed int, err error) {
-	ctx, cancel := context.WithTimeout(ctx, max(20*timeout, timeout))
+	step, cancel := context.WithTimeout(ctx, max(20*timeout, timeout))
 	defer cancel()
 	err = guarded(func() (err error) {
-		removed, err = l.Target.(Clearer).Clear(ctx)
+		removed, err = l.Target.(Clearer).Clear(step)
 		return err
 	})
-	return removed, err
+	return removed, l.settle(ctx, err)
 }

@@ -32,6 +32,11 @@ type Route struct {
 	// ClearOnOverflow lets a full retry queue collapse into one Clear of the
 	// target, which must be a Clearer. Without it the oldest tags are dropped.
 	ClearOnOverflow bool
+
+	// Settle is how long the target may go on serving what it has purged. A
+	// purge or clear counts as done only that much later, so that later stages
+	// cannot refill from it. Memory tiers of other processes need a second.
+	Settle time.Duration
 }
 
 // Stage lists targets that are purged at the same time.
@@ -53,7 +58,7 @@ type Options struct {
 	OnDrop func(Undone)
 
 	// Timeout bounds one purge of one target: 30 s if it is 0. A Clear may take
-	// twenty times as long.
+	// twenty times as long. A route's Settle comes on top.
 	Timeout time.Duration
 
 	// Logger hears of failures. Nil means slog.Default().
@@ -86,6 +91,8 @@ func (o *Options) lanes() (stages [][]*lane, all []*lane, err error) {
 				err = errors.Join(err, invalid("route %d of stage %d has no Target", j, i))
 			case names[route.Name]:
 				err = errors.Join(err, invalid("two routes are named %q", route.Name))
+			case route.Settle < 0:
+				err = errors.Join(err, invalid("route %q has a negative Settle", route.Name))
 			case route.ClearOnOverflow && !canClear(route.Target):
 				err = errors.Join(err, invalid("route %q has ClearOnOverflow, but its target cannot be cleared", route.Name))
 			}

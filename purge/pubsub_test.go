@@ -137,7 +137,7 @@ var recordCases = map[string]func(*testing.T, *testserver.Server){
 		for _, tag := range numbered("p", 0, 30) {
 			announce(t, p, tag)
 		}
-		if n, _ := testserver.Do(t, client, "ZCARD", keyname.Changes).AsInt64(); n != 11 {
+		if n, _ := testserver.Do(t, client, "ZCARD", keyname.Changes).AsInt64(); n != 10+2 { // with the floor and the clock
 			t.Errorf("the record has %d members", n)
 		}
 		changed, err := p.ChangedSince(t.Context(), "p", "0000", start)
@@ -145,6 +145,35 @@ var recordCases = map[string]func(*testing.T, *testserver.Server){
 		changes, err := p.Changes(t.Context(), start)
 		check(t, err)
 		equal(t, "changed, complete", []bool{changed, changes.Complete}, []bool{true, false})
+	},
+
+	"publishers that trim now and then keep the record bounded": func(t *testing.T, server *testserver.Server) {
+		const size, slack = 64, 64 / 16
+		client, p := server.Client(t), newTestPubSub(t, server, size)
+		testserver.Do(t, client, "DEL", keyname.Changes)
+		for i, tag := range numbered("p", 0, 3*size) {
+			if i >= 2*size { // a process for each event
+				var err error
+				p, err = NewPubSub(client, PubSubOptions{RecordSize: size, Timeout: time.Minute})
+				check(t, err)
+			}
+			announce(t, p, tag)
+			if n, _ := testserver.Do(t, client, "ZCARD", keyname.Changes).AsInt64(); n > size+2+slack {
+				t.Fatalf("after %s the record has %d members", tag, n)
+			}
+		}
+	},
+
+	"a record that a lone event started keeps its floor once it is read": func(t *testing.T, server *testserver.Server) {
+		p := newTestPubSub(t, server, 0)
+		announce(t, p, "p:1")
+		testserver.Do(t, server.Client(t), "DEL", keyname.Changes)
+		announce(t, p, "p:1")
+		start := serverTime(t, p)
+		announce(t, p, "p:1")
+		changed, err := p.ChangedSince(t.Context(), "p", "never", start)
+		check(t, err)
+		equal(t, "changed", changed, false)
 	},
 
 	"by default only a gap that cannot be caught up with clears the cache": func(t *testing.T, server *testserver.Server) {
@@ -169,20 +198,62 @@ var recordCases = map[string]func(*testing.T, *testserver.Server){
 
 func TestCatchingUpMissesNothingAfterTheClockWentBack(t *testing.T) {
 	t.Parallel()
-	server, start := testserver.Miniredis(t), time.Now()
-	p := newTestPubSub(t, server, 0)
+	// The second publish of a PubSub takes the lone event's script if it can.
+	for _, missed := range [][]Event{{{Type: "p", ID: "1"}}, {{Type: "p", ID: "1"}, {Type: "p", ID: "2"}}} {
+		server, start := testserver.Miniredis(t), time.Unix(1_700_000_000, 1000)
+		p := newTestPubSub(t, server, 0)
+		server.Mini.SetTime(start)
+		announce(t, p, "p:before")
+		// The subscriber's time is later than any event.
+		server.Mini.SetTime(start.Add(time.Minute))
+		since := serverTime(t, p)
+		server.Mini.SetTime(start.Add(time.Second))
+		check(t, p.Publish(t.Context(), missed...))
+		server.Mini.SetTime(start.Add(time.Hour))
+		changes, err := p.Changes(t.Context(), since)
+		check(t, err)
+		equal(t, "changes", changes, Changes{Events: missed, Until: start.Add(time.Hour), Complete: true})
+	}
+}
+
+func TestALoneEventIsRecordedAtTheServersTimeOrAfterAllOthers(t *testing.T) {
+	t.Parallel()
+	server, start := testserver.Miniredis(t), time.Unix(1_700_000_000, 7000)
+	p := newTestPubSub(t, server, 32)
+	recorded := func(id string) int64 {
+		score, err := server.Mini.ZScore(keyname.Changes, member(kindEntity, "p", id))
+		check(t, err)
+		return int64(score)
+	}
+	// Each step ends with a lone event that does not trim.
+	server.Mini.SetTime(start.Add(-time.Second))
+	announce(t, p, "p:trims")
 	server.Mini.SetTime(start)
-	announce(t, p, "p:before")
-	// The subscriber's time is later than any event.
-	server.Mini.SetTime(start.Add(time.Minute))
-	since := serverTime(t, p)
-	server.Mini.SetTime(start.Add(time.Second))
-	announce(t, p, "p:missed")
-	server.Mini.SetTime(start.Add(time.Hour))
-	changes, err := p.Changes(t.Context(), since)
-	check(t, err)
-	equal(t, "events", changes.Events, []Event{{Type: "p", ID: "missed"}})
-	equal(t, "complete", changes.Complete, true)
+	announce(t, p, "p:lone")
+	equal(t, "its time", recorded("lone"), start.UnixMicro())
+
+	for _, n := range []int{2, 40} { // the second fills the record with one score
+		start = start.Add(time.Hour)
+		announce(t, p, "p:trims")
+		server.Mini.SetTime(start)
+		announce(t, p, numbered("p", 0, n)...)
+		server.Mini.SetTime(start.Add(-time.Minute))
+		announce(t, p, "p:lone")
+		equal(t, "its time behind a slower clock", recorded("lone"), start.UnixMicro()+1)
+	}
+}
+
+func TestALoneEventTakesThreeCommands(t *testing.T) {
+	t.Parallel()
+	server := testserver.Redis(t)
+	admin, p := server.Client(t), newTestPubSub(t, server, 0)
+	announce(t, p, "p:1")
+	testserver.Do(t, admin, "CONFIG", "RESETSTAT")
+	announce(t, p, "p:2")
+	calls := testserver.Info(t, admin, "commandstats")
+	for command, want := range map[string]bool{"time": true, "zadd": true, "publish": true, "zrange": false, "zcard": false} {
+		equal(t, command, strings.HasPrefix(calls["cmdstat_"+command], "calls=1,"), want)
+	}
 }
 
 func TestAHalfOpenSubscriptionIsNoticed(t *testing.T) {
@@ -245,6 +316,16 @@ func TestASubscriberThatFallsBehindCatchesUpFromTheRecord(t *testing.T) {
 	close(release)
 	equal(t, "gaps", gaps.await(t, 1), []Gap{{Cause: "events came faster than they were handled", CaughtUp: true}})
 	equal(t, "purged", target.has("p:dropped"), true)
+}
+
+func TestAFailoverIsNotHiddenBehindAnEarlierBreak(t *testing.T) {
+	t.Parallel()
+	b := newInbox()
+	for _, cause := range []string{"a break", failedOver, "another"} {
+		b.miss(cause)
+	}
+	_, m := b.take(nil)
+	equal(t, "cause", m.cause, failedOver)
 }
 
 func TestSubscribeEndsWhenTheClientHasNoConnectionToSpare(t *testing.T) {

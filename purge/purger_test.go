@@ -167,6 +167,7 @@ func TestWrongOptionsAreNamed(t *testing.T) {
 		"has no Target":     {Stages: []Stage{{{Name: "a"}}}},
 		"two routes":        {Stages: []Stage{one, one}},
 		"cannot be cleared": {Stages: []Stage{{{Target: TargetFunc(new(spy).Purge), ClearOnOverflow: true}}}},
+		"negative Settle":   {Stages: []Stage{{{Target: new(spy), Settle: -1}}}},
 		"QueueSize":         {Stages: []Stage{one}, QueueSize: -2},
 		"Timeout":           {Stages: []Stage{one}, Timeout: -1},
 	} {

@@ -3,9 +3,14 @@ package purge
 import (
 	"context"
 	"fmt"
+	"maps"
 	"slices"
+	"strings"
 	"time"
 
+	"github.com/redis/rueidis"
+
+	"github.com/tagevict/tagevict"
 	"github.com/tagevict/tagevict/internal/keyname"
 	"github.com/tagevict/tagevict/internal/limits"
 	"github.com/tagevict/tagevict/internal/listen"
@@ -20,7 +25,12 @@ type subscriber struct {
 	topics  listen.Topics
 	inbox   *inbox
 	handler handler
+	servers string // what sentinelChoice said before the latest session opened
 }
+
+// failedOver is the cause of a gap that the record cannot close: it may lack
+// what the old primary took last.
+const failedOver = "Sentinel has moved the client to another server"
 
 // Subscribe returns once the subscription is live. ctx bounds only that.
 //
@@ -39,6 +49,7 @@ func (p *PubSub) Subscribe(ctx context.Context, options SubscribeOptions) (*Subs
 	if len(options.Types) == 0 {
 		s.topics.Patterns = []string{keyname.EventChannels}
 	}
+	s.servers = s.sentinelChoice()
 	s.inbox.advance(s.now(ctx))
 	session, err := listen.Open(ctx, p.runner, s.topics, s.inbox.put)
 	if err != nil {
@@ -61,6 +72,17 @@ func (s *subscriber) now(ctx context.Context) time.Time {
 	return time.UnixMicro(record.now)
 }
 
+// sentinelChoice names the servers that Sentinel has led the client to, if it
+// has one. A subscription does not follow: it stays on the old primary, and
+// hears nothing, for as long as that one answers.
+func (s *subscriber) sentinelChoice() string {
+	client := s.source.runner.Client()
+	if client.Mode() != rueidis.ClientModeSentinel {
+		return ""
+	}
+	return strings.Join(slices.Sorted(maps.Keys(client.Nodes())), " ")
+}
+
 func (s *subscriber) stayConnected(ctx context.Context, session *listen.Session) {
 	for session != nil {
 		var err error
@@ -68,7 +90,10 @@ func (s *subscriber) stayConnected(ctx context.Context, session *listen.Session)
 			// A beat takes long enough for an event published before now to
 			// have crossed a Cluster.
 			now := s.now(ctx)
-			if err = session.Beat(ctx); err == nil {
+			if err = session.Beat(ctx); err == nil && s.sentinelChoice() != s.servers {
+				err = fmt.Errorf("%w: %s", tagevict.ErrUnavailable, failedOver)
+			}
+			if err == nil {
 				s.inbox.advance(now)
 			}
 		}
@@ -81,10 +106,15 @@ func (s *subscriber) stayConnected(ctx context.Context, session *listen.Session)
 // reconnect returns nil only if ctx ends.
 func (s *subscriber) reconnect(ctx context.Context) *listen.Session {
 	for failed := failures(0); runner.Sleep(ctx, min(failed.pause(), time.Second)); failed++ {
+		servers := s.sentinelChoice()
 		session, err := listen.Open(ctx, s.source.runner, s.topics, s.inbox.put)
 		s.connection.set(ctx, err)
 		if err == nil {
-			s.inbox.miss("the subscription was interrupted")
+			cause := "the subscription was interrupted"
+			if servers != s.servers {
+				s.servers, cause = servers, failedOver
+			}
+			s.inbox.miss(cause)
 			return session
 		}
 		if now := s.now(ctx); !now.IsZero() {
@@ -146,7 +176,7 @@ func (s *subscriber) catchUp(ctx context.Context, m missed) {
 	if m.cause == "" && changes.Complete {
 		return
 	}
-	gap := Gap{Cause: m.cause, CaughtUp: changes.Complete}
+	gap := Gap{Cause: m.cause, CaughtUp: changes.Complete && m.cause != failedOver}
 	if m.cause == "" {
 		gap.Cause = "the subscription is down"
 	}

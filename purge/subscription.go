@@ -76,7 +76,8 @@ type Gap struct {
 
 	// CaughtUp says that a pub/sub subscription has read what it missed from
 	// the record of changes. Only events that were published without this
-	// package, such as those of .NET services, may still be missing.
+	// package, such as those of .NET services, may still be missing. It is
+	// false after a failover by Sentinel, which may cut the record short.
 	CaughtUp bool
 }
 

@@ -103,16 +103,22 @@ func (m *Manifest) pathsWithoutIndex(ctx context.Context, tag, after string) (st
 // scan visits each path and tag at least once, and returns the last status.
 func (m *Manifest) scan(ctx context.Context, visitPath func(record), visitTag func(tag string, at int64)) (status, error) {
 	var epoch string
-	for cursor := "0"; ; {
+	var foretold []string
+	for cursor, first := "0", true; ; first = false {
 		s, reply, err := m.run(ctx, scanScript, cursor)
 		if err != nil {
 			return s, err
 		}
-		if cursor != "0" && s.epoch != epoch {
+		if !first && s.epoch != epoch {
 			return s, ErrLost
 		}
 		epoch = s.epoch
 		fields, _ := reply[1].AsStrMap()
+		if slices.ContainsFunc(foretold, func(field string) bool { return fields[field] == "" }) {
+			cursor, foretold = "0", nil // a failover or a moved slot has changed the order
+			continue
+		}
+		foretold, _ = reply[2].AsStrSlice()
 		for field, value := range fields {
 			if key, ok := strings.CutPrefix(field, pathField); ok {
 				r, err := parseRecord(key, value)
