@@ -48,6 +48,27 @@ func TestResponseBuiltFromAnOvertakenReadIsKeptFromTheCDN(t *testing.T) {
 	}
 }
 
+func TestWitnessIsFreeAgainAfterEveryKindOfResponse(t *testing.T) {
+	s := newSite(t, Options{ForwardTags: SurrogateKey}, func(w http.ResponseWriter, r *http.Request) {
+		page("x", r.Header["Reply"]...)(w, r)
+	})
+	for _, c := range []struct{ reply, want string }{
+		{"Cache-Control: private", missed}, {"X-Tags: none", stored}, {"Surrogate-Key: t", stored},
+	} {
+		for _, r := range []reply{s.want(c.want, "/", "Reply: "+c.reply), s.want("tagevict; fwd=method", "POST /"), s.want(stored, "/", "Reply: Surrogate-Key: t")} {
+			equal(t, "the CDN after "+c.reply, r.header.Get("Cdn-Cache-Control"), "")
+		}
+		s.purge("t")
+	}
+}
+
+func TestPageWithoutAWitnessIsKeptFromTheCDN(t *testing.T) {
+	s := newSite(t, Options{ForwardTags: SurrogateKey}, page("x", "Surrogate-Key: t"))
+	newWitness(t.Context(), s.store, "http:"+pageKey(httptest.NewRequest(http.MethodGet, "/", nil))) // of a process that died
+	equal(t, "the CDN", s.want(stored, "/", "Host: example.com").header.Get("Cdn-Cache-Control"), "no-store")
+	equal(t, "the CDN", s.want(hit, "/", "Host: example.com").header.Get("Cdn-Cache-Control"), "")
+}
+
 func TestCDNMayKeepPagesWhileTheStoreIsDown(t *testing.T) {
 	s := newSite(t, Options{ForwardTags: SurrogateKey}, page("x", "Surrogate-Key: t"))
 	s.store.Client().Close()

@@ -30,7 +30,7 @@ func TestStoredFormatOpens(t *testing.T) {
 	s.ok(s.store.Set(t.Context(), key, data, 0))
 	r := s.want(hit, "/p?q", "Host: shop.example", "Accept-Language: fr")
 	equal(t, "response", r.body+" "+r.header.Get("Content-Type")+" "+r.header.Get("Cache-Tag"), "salut text/plain product:42")
-	s.want("tagevict; fwd=vary-miss; stored", "/p?q", "Host: shop.example")
+	s.want(variantStored, "/p?q", "Host: shop.example")
 
 	for size := range data {
 		if _, err := (codec{}).Decode(data[:size]); err == nil {

@@ -53,7 +53,7 @@ func Example() {
 	must(err)
 	get()
 	// Output:
-	// price 30 (tagevict; fwd=uri-miss; stored)
+	// price 30 (tagevict; fwd=uri-miss)
 	// price 30 (tagevict; hit)
-	// price 25 (tagevict; fwd=uri-miss; stored)
+	// price 25 (tagevict; fwd=uri-miss)
 }

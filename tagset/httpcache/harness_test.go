@@ -10,7 +10,9 @@ import (
 	"strings"
 	"sync/atomic"
 	"testing"
+	"time"
 
+	"github.com/tagevict/tagevict"
 	"github.com/tagevict/tagevict/internal/testserver"
 	"github.com/tagevict/tagevict/tagset"
 	"github.com/tagevict/tagevict/tagset/tagsettest"
@@ -23,9 +25,14 @@ func TestMain(m *testing.M) {
 const (
 	hit       = "tagevict; hit"
 	missed    = "tagevict; fwd=uri-miss"
-	stored    = missed + "; stored"
+	varied    = "tagevict; fwd=vary-miss"
 	collapsed = missed + "; collapsed"
 	bypassed  = "tagevict; fwd=bypass"
+
+	// A site adds this to the Cache-Status of a request that stored a page.
+	andStored     = " and stored"
+	stored        = missed + andStored
+	variantStored = varied + andStored
 )
 
 var quiet = slog.New(slog.DiscardHandler)
@@ -36,15 +43,41 @@ type site struct {
 	*httptest.Server
 	store *tagsettest.Store
 	calls atomic.Int64 // of the handler
+	pages atomic.Int64 // stored so far
+}
+
+// counting counts the pages that are stored.
+type counting struct {
+	*tagsettest.Store
+	pages *atomic.Int64
+}
+
+func (c counting) Write(ctx context.Context, req tagevict.WriteRequest) (tagevict.WriteResult, error) {
+	result, err := c.Store.Write(ctx, req)
+	if err == nil && result.Writes[0].Stored && !req.Entries[0].Absent {
+		c.pages.Add(1)
+	}
+	return result, err
 }
 
 func newSite(t *testing.T, options Options, handler http.HandlerFunc, outer ...func(http.Handler) http.Handler) *site {
 	t.Helper()
+	s := unstartedSite(t, options, handler, outer...)
+	s.Start()
+	s.Client().CheckRedirect = func(*http.Request, []*http.Request) error { return http.ErrUseLastResponse }
+	// A client repeats a request that fails on a connection that it has used before.
+	s.Client().Transport = &http.Transport{DisableKeepAlives: true, DisableCompression: true}
+	return s
+}
+
+func unstartedSite(t *testing.T, options Options, handler http.HandlerFunc, outer ...func(http.Handler) http.Handler) *site {
+	t.Helper()
 	t.Parallel()
-	s := &site{T: t, store: tagsettest.New(t, tagset.Options{Logger: quiet})}
+	s := &site{T: t, store: tagsettest.New(t, tagset.Options{Timeout: time.Minute, Logger: quiet})}
 	options.Logger = quiet
-	m, err := New(s.store, options)
+	m, err := New(counting{s.store, &s.pages}, options)
 	s.ok(err)
+	m.invalidationTimeout = time.Minute // a stall must not leave a page in place
 	t.Cleanup(func() { _ = m.Close() })
 	h := m.Handler(http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
 		s.calls.Add(1)
@@ -55,11 +88,7 @@ func newSite(t *testing.T, options Options, handler http.HandlerFunc, outer ...f
 	}
 	s.Server = httptest.NewUnstartedServer(h)
 	s.Config.ErrorLog = log.New(io.Discard, "", 0)
-	s.Start()
 	t.Cleanup(s.Close)
-	s.Client().CheckRedirect = func(*http.Request, []*http.Request) error { return http.ErrUseLastResponse }
-	// A client repeats a request that fails on a connection that it has used before.
-	s.Client().Transport = &http.Transport{DisableKeepAlives: true, DisableCompression: true}
 	return s
 }
 
@@ -75,9 +104,16 @@ type reply struct {
 	header, trailer http.Header
 	body            string
 	err             error
+	stored          bool
 }
 
-func (r reply) cache() string { return strings.Join(r.header["Cache-Status"], ", ") }
+func (r reply) cache() string {
+	status := strings.Join(r.header["Cache-Status"], ", ")
+	if r.stored {
+		status += andStored
+	}
+	return status
+}
 
 // request takes a target with an optional method before it, and header lines.
 func (s *site) request(ctx context.Context, target string, header ...string) *http.Request {
@@ -102,13 +138,14 @@ func addLines(header http.Header, lines ...string) {
 }
 
 func (s *site) do(r *http.Request) reply {
+	before := s.pages.Load()
 	res, err := s.Client().Do(r)
 	if err != nil {
 		return reply{err: err}
 	}
 	defer res.Body.Close()
 	body, err := io.ReadAll(res.Body)
-	return reply{res.StatusCode, res.Header, res.Trailer, string(body), err}
+	return reply{res.StatusCode, res.Header, res.Trailer, string(body), err, s.pages.Load() > before}
 }
 
 // want sends a request, and checks its Cache-Status.

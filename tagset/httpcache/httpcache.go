@@ -64,12 +64,7 @@ type Options struct {
 	TracerProvider trace.TracerProvider
 }
 
-const (
-	maxPrefix = 1024
-
-	// invalidationTimeout bounds what a store that is down adds to a POST.
-	invalidationTimeout = time.Second
-)
+const maxPrefix = 1024
 
 func (o *Options) complete() error {
 	o.Prefix = cmp.Or(o.Prefix, "http:")
@@ -92,7 +87,10 @@ func (o *Options) complete() error {
 // Middleware caches the responses of handlers. It is safe for concurrent use.
 type Middleware struct {
 	options Options
+	store   tagevict.Store
 	pages   *tagevict.Cache[*response]
+
+	invalidationTimeout time.Duration // bounds what a store that is down adds to a POST
 }
 
 // New returns a Middleware that keeps pages in store. Use the store of the caches
@@ -108,7 +106,7 @@ func New(store tagevict.Store, options Options) (*Middleware, error) {
 	if err != nil {
 		return nil, fmt.Errorf("httpcache: %w", err)
 	}
-	return &Middleware{options: options, pages: pages}, nil
+	return &Middleware{options: options, store: store, pages: pages, invalidationTimeout: time.Second}, nil
 }
 
 // Close frees the memory tier. Later requests go to their handlers. The store
@@ -183,7 +181,7 @@ func (x *exchange) lookUp() {
 					keepFromCDN(x.w.Header())
 				}
 			}
-			x.serve(page, status)
+			x.send(x.begin(page, status))
 			return
 		}
 		key, miss = variantKey(x.r, page), "fwd=vary-miss"
@@ -214,43 +212,10 @@ func (x *exchange) pass(cacheStatus string) {
 	w.finish()
 }
 
-// fill runs the handler, stores its response if that is allowed, and answers.
-func (x *exchange) fill(turn *turn, cacheStatus string) {
-	w := &writer{exchange: x, cacheStatus: cacheStatus, fill: turn.fill, turn: turn, outer: canonical(x.w.Header()), conditional: true}
-	w.fenced = turn.fill.Cacheable()
-	defer turn.cancel()
-	defer w.close()
-	x.next.ServeHTTP(w, unconditional(turn.ctx, x.r))
-	if w.finish(); w.turn == nil {
-		return
-	}
-
-	header := canonical(w.held)
-	turn.fill.Tag(headerTags(header)...)
-	if f := w.freshness; f.ttl > 0 {
-		// The response has aged while its body was written.
-		turn.fill.SetTTL(max(f.ttl-time.Since(f.at).Truncate(time.Second), time.Millisecond))
-	}
-	page := newResponse(x.r, w.status, w.outer, header, w.body, turn.fill.Tags(), w.freshness)
-	w.turn = nil
-	err := turn.store(page)
-	replace(x.w.Header(), header)
-	switch {
-	case err != nil && x.r.Context().Err() == nil:
-		x.options.Logger.WarnContext(x.r.Context(), "tagevict: a page could not be cached", "path", x.r.URL.Path, "error", err)
-	case err == nil && turn.fill.Cacheable():
-		cacheStatus += "; stored"
-	}
-	if w.overtaken() {
-		keepFromCDN(x.w.Header())
-	}
-	x.serve(page, cacheStatus)
-}
-
 // invalidate removes the page of a URL that an unsafe method has changed, as
 // RFC 9111, section 4.4, requires.
 func (x *exchange) invalidate() {
-	ctx, cancel := context.WithTimeout(context.WithoutCancel(x.r.Context()), invalidationTimeout)
+	ctx, cancel := context.WithTimeout(context.WithoutCancel(x.r.Context()), x.invalidationTimeout)
 	defer cancel()
 	if err := x.pages.Delete(ctx, x.changes); err != nil && !errors.Is(err, tagevict.ErrClosed) {
 		x.options.Logger.WarnContext(ctx, "tagevict: a changed page could not be removed", "path", x.r.URL.Path, "error", err)

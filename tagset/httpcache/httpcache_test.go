@@ -11,7 +11,11 @@ import (
 	"strings"
 	"sync/atomic"
 	"testing"
+	"testing/synctest"
 	"time"
+
+	sdkmetric "go.opentelemetry.io/otel/sdk/metric"
+	"go.opentelemetry.io/otel/sdk/metric/metricdata"
 
 	"github.com/tagevict/tagevict"
 	"github.com/tagevict/tagevict/tagset"
@@ -112,8 +116,8 @@ func TestCookiesCanBeAllowed(t *testing.T) {
 }
 
 func TestPagesLastAsLongAsTheirHeadersSay(t *testing.T) {
-	s := newSite(t, Options{TTL: 100 * time.Second}, echoHeaders)
-	date := time.Now().Add(time.Hour).UTC() // ahead, so that the response has no apparent age
+	t.Parallel()
+	date := time.Date(2000, 1, 1, 0, 0, 0, 0, time.UTC) // when a bubble begins
 	for target, lifetime := range map[string]time.Duration{
 		with():                              100,
 		with(`Cache-Control: max-age="20"`): 20,
@@ -123,14 +127,29 @@ func TestPagesLastAsLongAsTheirHeadersSay(t *testing.T) {
 		with("Cache-Control: max-age=99999999999999999999"):                                             1<<31 - 1,
 		with("Date: "+date.Format(http.TimeFormat), "Expires: "+date.Add(40e9).Format(http.TimeFormat)): 40,
 	} {
-		s.want(stored, target)
-		s.store.Advance((lifetime - 1) * time.Second)
-		s.want(hit, target)
-		s.store.Advance(time.Second)
-		s.want(stored, target)
+		synctest.Test(t, func(t *testing.T) {
+			lasts(t, inMemory(t, Options{TTL: 100 * time.Second}).Handler(http.HandlerFunc(echoHeaders)), target, lifetime*time.Second)
+		})
 	}
-	s.want(stored, with("Age: 45"))
-	if age, _ := strconv.Atoi(s.want(hit, with("Age: 45")).header.Get("Age")); age < 45 {
+}
+
+// lasts checks, in a bubble, for how long a page is a hit.
+func lasts(t *testing.T, handler http.Handler, target string, lifetime time.Duration) {
+	t.Helper()
+	var got []string
+	for _, pause := range []time.Duration{0, lifetime - time.Millisecond, time.Millisecond} {
+		time.Sleep(pause)
+		w := httptest.NewRecorder()
+		handler.ServeHTTP(w, httptest.NewRequest(http.MethodGet, target, nil))
+		got = append(got, w.Header().Get("Cache-Status"))
+	}
+	equal(t, target, fmt.Sprint(got), fmt.Sprint([]string{missed, hit, missed}))
+}
+
+func TestAgeIncludesTheHandlersOwn(t *testing.T) {
+	s := newSite(t, Options{}, page("x", "Age: 45"))
+	s.want(stored, "/")
+	if age, _ := strconv.Atoi(s.want(hit, "/").header.Get("Age")); age < 45 {
 		t.Errorf("Age is %d", age)
 	}
 }
@@ -152,7 +171,6 @@ func TestEachVariantGoesToItsOwnRequests(t *testing.T) {
 			first = others
 		}
 	}
-	const variantStored = "tagevict; fwd=vary-miss; stored"
 	round(stored, variantStored)
 	round(hit, hit)
 	s.purge("t")
@@ -170,7 +188,7 @@ func TestVariantsMayDifferInTheirVary(t *testing.T) {
 		}
 	})
 	s.want(stored, "/")
-	for _, want := range []string{"tagevict; fwd=vary-miss; stored", hit} {
+	for _, want := range []string{variantStored, hit} {
 		for _, b := range []string{"1", "2"} {
 			equal(t, "body", s.want(want, "/", "A: x", "B: "+b).body, b)
 		}
@@ -254,7 +272,7 @@ func TestOnlyTheHandlersEndToEndHeadersAreStored(t *testing.T) {
 	} {
 		equal(t, name, strings.Join(header[name], ","), want)
 	}
-	s.want("tagevict; fwd=vary-miss; stored", "/", "Origin: elsewhere")
+	s.want(variantStored, "/", "Origin: elsewhere")
 }
 
 func TestHandlerAnswersWhenTheStoreIsDown(t *testing.T) {
@@ -272,4 +290,18 @@ func TestBadOptionsAreRefused(t *testing.T) {
 			t.Errorf("%+v: %v", options, err)
 		}
 	}
+}
+
+func TestResponsesThatAreNotStoredAreNoLoadErrors(t *testing.T) {
+	reader := sdkmetric.NewManualReader()
+	s := newSite(t, Options{MeterProvider: sdkmetric.NewMeterProvider(sdkmetric.WithReader(reader))}, echoHeaders)
+	s.want(missed, "/?status=404")
+	s.want(missed, "HEAD /")
+	var data metricdata.ResourceMetrics
+	s.ok(reader.Collect(t.Context(), &data))
+	got := map[string]int64{}
+	for _, m := range data.ScopeMetrics[0].Metrics {
+		got[m.Name] = m.Data.(metricdata.Sum[int64]).DataPoints[0].Value
+	}
+	equal(t, "metrics", fmt.Sprint(got), "map[tagevict.cache.loads:2 tagevict.cache.misses:2]")
 }

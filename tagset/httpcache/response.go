@@ -4,6 +4,7 @@ import (
 	"bytes"
 	"crypto/sha256"
 	"net/http"
+	"slices"
 	"strconv"
 	"strings"
 	"time"
@@ -39,12 +40,20 @@ func newResponse(r *http.Request, status int, outer, header http.Header, body []
 		sum := sha256.Sum256(body)
 		header.Set("Etag", `"`+digest(header.Get("Content-Type"), string(sum[:]))+`"`)
 	}
-	now, vary := time.Now(), elements(header["Vary"])
-	return &response{
-		status: status, built: now, age: f.age + now.Sub(f.at),
-		vary: vary, variant: variantOf(r, vary),
-		edits: diff(outer, header), tags: tags, body: body,
+	now := time.Now()
+	page := &response{status: status, built: now, age: f.age + now.Sub(f.at), edits: diff(outer, header), tags: tags, body: body}
+	page.varyOn(r, header["Vary"])
+	return page
+}
+
+// varyOn adds to the request headers that select a page that is not yet shared.
+func (p *response) varyOn(r *http.Request, lines []string) {
+	for _, name := range elements(lines) {
+		if !slices.Contains(p.vary, name) {
+			p.vary = append(p.vary, name)
+		}
 	}
+	p.variant = variantOf(r, p.vary)
 }
 
 func (p *response) suits(r *http.Request) bool { return variantOf(r, p.vary) == p.variant }
@@ -55,8 +64,9 @@ func (p *response) applyHeader(header http.Header) {
 	}
 }
 
-// serve sends a page whose own header is already in place.
-func (x *exchange) serve(page *response, cacheStatus string) {
+// begin starts to send a page whose own header is already in place, and returns
+// the body that is still to be sent.
+func (x *exchange) begin(page *response, cacheStatus string) (body []byte) {
 	w, r, header := x.w, x.r, x.w.Header()
 	x.options.ForwardTags.forward(header, page.tags)
 	report(header, cacheStatus)
@@ -77,9 +87,16 @@ func (x *exchange) serve(page *response, cacheStatus string) {
 			header.Set("Content-Length", strconv.Itoa(len(page.body)))
 		}
 		w.WriteHeader(page.status)
-		if r.Method != http.MethodHead && len(page.body) > 0 {
-			_, _ = w.Write(page.body) // a client that has gone needs no report
+		if r.Method != http.MethodHead {
+			return page.body
 		}
+	}
+	return nil
+}
+
+func (x *exchange) send(body []byte) {
+	if len(body) > 0 {
+		_, _ = x.w.Write(body) // a client that has gone needs no report
 	}
 }
 

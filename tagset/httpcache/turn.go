@@ -15,6 +15,7 @@ import (
 // and returns as soon as it is told the outcome. It never sees the
 // ResponseWriter. Exactly one of store, decline and yield must be called.
 type turn struct {
+	key  string
 	ctx  context.Context // the loader's, through which tags bubble up
 	fill *tagevict.Fill
 
@@ -30,7 +31,7 @@ type turn struct {
 // await returns the page under key or, if nobody has built it, the turn to do so.
 func await(request context.Context, pages *tagevict.Cache[*response], key string, maxWait time.Duration) (*response, *turn, error) {
 	ctx, cancel := context.WithCancel(request)
-	t := &turn{cancel: cancel, outcome: make(chan *response, 1), done: make(chan struct{})}
+	t := &turn{key: key, cancel: cancel, outcome: make(chan *response, 1), done: make(chan struct{})}
 	granted := make(chan struct{})
 	go func() {
 		defer close(t.done)
@@ -38,10 +39,11 @@ func await(request context.Context, pages *tagevict.Cache[*response], key string
 		t.page, t.err = pages.GetOrLoad(ctx, key, func(loading context.Context, fill *tagevict.Fill) (*response, error) {
 			t.ctx, t.fill = loading, fill
 			close(granted)
-			if page := <-t.outcome; page != nil {
-				return page, nil
+			page := <-t.outcome
+			if page == nil {
+				return nil, loading.Err() // nil after decline, which is no failure
 			}
-			return nil, context.Canceled
+			return page, nil
 		})
 	}()
 	timer := time.NewTimer(maxWait)

@@ -22,19 +22,26 @@ type crowd struct {
 	calls   chan struct{} // has an element for each call of the handler
 }
 
+// inMemory returns a Middleware that works in a synctest bubble.
+func inMemory(t *testing.T, options Options) *Middleware {
+	store, err := versioned.NewStoreOn(kv.NewMemory(kv.MemoryOptions{}), versioned.Options{})
+	if err != nil {
+		t.Fatal(err)
+	}
+	t.Cleanup(func() { _ = store.Close() })
+	options.Logger = quiet
+	m, err := New(store, options)
+	if err != nil {
+		t.Fatal(err)
+	}
+	t.Cleanup(func() { _ = m.Close() })
+	return m
+}
+
 func inCrowd(t *testing.T, handler func(w http.ResponseWriter, r *http.Request, first bool), test func(*testing.T, *crowd)) {
 	t.Parallel()
 	synctest.Test(t, func(t *testing.T) {
-		store, err := versioned.NewStoreOn(kv.NewMemory(kv.MemoryOptions{}), versioned.Options{})
-		if err != nil {
-			t.Fatal(err)
-		}
-		defer store.Close()
-		m, err := New(store, Options{MaxBodyBytes: 100, Logger: quiet})
-		if err != nil {
-			t.Fatal(err)
-		}
-		defer m.Close()
+		m := inMemory(t, Options{MaxBodyBytes: 100})
 		c := &crowd{gate: make(chan struct{}), calls: make(chan struct{}, 100)}
 		c.handler = m.Handler(http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
 			c.calls <- struct{}{}
@@ -216,7 +223,7 @@ func TestTimeSpentOnTheBodyCountsAsAge(t *testing.T) {
 	}, func(t *testing.T, c *crowd) {
 		close(c.gate)
 		<-c.arrive(t, 1)[0].done
-		for _, want := range []string{hit + "9", stored} {
+		for _, want := range []string{hit + "9", missed} {
 			time.Sleep(2 * time.Second)
 			w := httptest.NewRecorder()
 			c.handler.ServeHTTP(w, httptest.NewRequest(http.MethodGet, "/", nil))

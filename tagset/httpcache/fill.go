@@ -1,0 +1,66 @@
+package httpcache
+
+import (
+	"net/http"
+	"time"
+)
+
+// opening is how much of a body is written before its page is stored. It is
+// enough for compressing middleware to pass the header on, and fits in the
+// server's buffer, so that a slow client holds up no other request.
+const opening = 2048
+
+// fill runs the handler, answers, and stores the response if that is allowed.
+//
+// The response begins before the page is stored. Outer middleware may add a
+// cookie only then, to a page that holds that visitor's token.
+func (x *exchange) fill(turn *turn, cacheStatus string) {
+	w := &writer{exchange: x, cacheStatus: cacheStatus, fill: turn.fill, turn: turn, outer: canonical(x.w.Header()), conditional: true}
+	w.fenced = turn.fill.Cacheable()
+	defer turn.cancel()
+	var witness witness
+	if w.fenced && x.options.ForwardTags != "" {
+		witness = newWitness(turn.ctx, x.store, x.options.Prefix+turn.key)
+		defer witness.dismiss(turn.ctx)
+	}
+	defer w.close()
+	x.next.ServeHTTP(w, unconditional(turn.ctx, x.r))
+	if w.finish(); w.turn == nil {
+		return
+	}
+
+	header := canonical(w.held)
+	turn.fill.Tag(headerTags(header)...)
+	page := newResponse(x.r, w.status, w.outer, header, w.body, turn.fill.Tags(), w.freshness)
+	replace(x.w.Header(), header)
+	if w.overtaken() || witness.overtaken(turn.ctx, page.tags) {
+		keepFromCDN(x.w.Header())
+	}
+	body := x.begin(page, cacheStatus)
+	head := min(len(body), opening)
+	_, _ = x.w.Write(body[:head]) // even if empty: some writers keep the header until then
+	w.turn = nil
+	x.settle(turn, page, w.freshness, canonical(x.w.Header()))
+	x.send(body[head:])
+}
+
+// settle ends the turn as the header that was sent allows. f is what the
+// handler's own header said.
+func (x *exchange) settle(turn *turn, page *response, f freshness, sent http.Header) {
+	final, storable := judge(page.status, sent, f.at)
+	if !storable {
+		turn.decline()
+		return
+	}
+	page.varyOn(x.r, sent["Vary"])
+	if final.ttl > 0 && (f.ttl == 0 || final.ttl < f.ttl) {
+		f.ttl = final.ttl
+	}
+	if f.ttl > 0 {
+		// The response has aged while its body was written.
+		turn.fill.SetTTL(max(f.ttl-time.Since(f.at).Truncate(time.Second), time.Millisecond))
+	}
+	if err := turn.store(page); err != nil && x.r.Context().Err() == nil {
+		x.options.Logger.WarnContext(x.r.Context(), "tagevict: a page could not be cached", "path", x.r.URL.Path, "error", err)
+	}
+}

@@ -1,0 +1,67 @@
+package httpcache
+
+import (
+	"context"
+	"time"
+
+	"github.com/tagevict/tagevict"
+)
+
+const (
+	// witnessLease is the longest build that a witness can vouch for.
+	witnessLease = time.Minute
+
+	// witnessTimeout bounds what a store that has just gone down adds to a request.
+	witnessTimeout = 5 * time.Second
+)
+
+// witness finds out whether a purge came while a page was built. A CDN must be
+// told so in the header, which goes out before the page itself meets the fence.
+// So a stand-in does: an empty entry with the page's tags, that expires at once.
+//
+// The zero witness has seen no purge.
+type witness struct {
+	store  tagevict.Store
+	ticket tagevict.Ticket // zero if none could be had, or once it is used
+}
+
+// newWitness is called before the handler, by the holder of the page's lease.
+func newWitness(ctx context.Context, store tagevict.Store, storeKey string) witness {
+	ctx, cancel := context.WithTimeout(context.WithoutCancel(ctx), witnessTimeout)
+	defer cancel()
+	w := witness{store: store}
+	result, err := store.Lease(ctx, tagevict.LeaseRequest{Acquire: []string{storeKey + "?"}, Force: true, TTL: witnessLease})
+	if err == nil {
+		w.ticket = result.Leases[0].Ticket
+	}
+	return w
+}
+
+// overtaken reports whether one of the tags may have been purged.
+func (w *witness) overtaken(ctx context.Context, tags []string) bool {
+	if w.store == nil || len(tags) == 0 {
+		return false
+	}
+	if w.ticket == (tagevict.Ticket{}) {
+		return true
+	}
+	ctx, cancel := context.WithTimeout(context.WithoutCancel(ctx), witnessTimeout)
+	defer cancel()
+	standIn := tagevict.Entry{Key: w.ticket.Key, Absent: true, Tags: tags, TTL: time.Millisecond, Ticket: w.ticket}
+	result, err := w.store.Write(ctx, tagevict.WriteRequest{Entries: []tagevict.Entry{standIn}})
+	if err != nil {
+		return true
+	}
+	w.ticket = tagevict.Ticket{}
+	return !result.Writes[0].Stored
+}
+
+// dismiss gives up a lease that was not used. If that fails, it lapses.
+func (w *witness) dismiss(ctx context.Context) {
+	if w.ticket == (tagevict.Ticket{}) {
+		return
+	}
+	ctx, cancel := context.WithTimeout(context.WithoutCancel(ctx), witnessTimeout)
+	defer cancel()
+	_, _ = w.store.Lease(ctx, tagevict.LeaseRequest{Release: []tagevict.Ticket{w.ticket}})
+}
