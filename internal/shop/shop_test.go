@@ -2,35 +2,52 @@ package main
 
 import (
 	"bufio"
-	"context"
 	"go/build"
 	"io"
 	"net/http"
+	"os"
+	"os/exec"
 	"strings"
 	"testing"
 
 	"github.com/tagevict/tagevict/internal/testserver"
 )
 
-// instance is one running shop, with its own connections and memory tier.
+// shopVariable makes the test binary run the shop's own main.
+const shopVariable = "TAGEVICT_TEST_SHOP"
+
+func TestMain(m *testing.M) {
+	if os.Getenv(shopVariable) != "" {
+		main()
+		return
+	}
+	os.Exit(m.Run())
+}
+
+// instance is a shop in a process of its own.
 type instance struct {
 	*testing.T
 	url string
 }
 
-func start(t *testing.T, redisURL string) instance {
-	ctx, cancel := context.WithCancel(context.Background())
-	output, out := io.Pipe()
-	stopped := make(chan error, 1)
-	go func() {
-		err := run(ctx, "127.0.0.1:0", redisURL, out)
-		_ = out.CloseWithError(err)
-		stopped <- err
-	}()
+// start runs a shop until the test ends. It must then stop cleanly.
+func start(t *testing.T, args ...string) instance {
+	cmd := exec.Command(os.Args[0], append(args, "-listen", "127.0.0.1:0")...)
+	cmd.Env, cmd.Stderr = append(os.Environ(), shopVariable+"=1"), os.Stderr
+	testserver.DieWithParent(cmd)
+	output, err := cmd.StdoutPipe()
+	if err == nil {
+		err = cmd.Start()
+	}
+	if err != nil {
+		t.Fatal(err)
+	}
 	t.Cleanup(func() {
-		cancel()
-		if err := <-stopped; err != nil {
-			t.Error(err)
+		if cmd.Process.Signal(os.Interrupt) != nil { // as on Windows
+			_ = cmd.Process.Kill()
+			_ = cmd.Wait()
+		} else if err := cmd.Wait(); err != nil {
+			t.Errorf("the shop ended with %v", err)
 		}
 	})
 	line, err := bufio.NewReader(output).ReadString('\n')
@@ -74,7 +91,7 @@ func (i instance) do(path, form string) page {
 func TestPriceChangeReachesExactlyItsPagesOnBothInstances(t *testing.T) {
 	t.Parallel()
 	redisURL := "redis://" + testserver.Redis(t).Addr
-	a, b := start(t, redisURL), start(t, redisURL)
+	a, b := start(t, "-redis", redisURL), start(t, "-redis", redisURL)
 	affected := []string{"/", "/categories/kitchen", "/products/1"}
 	others := []string{"/categories/garden", "/products/2", "/products/3"}
 	before := map[string]string{}
@@ -109,7 +126,7 @@ func TestPriceChangeReachesExactlyItsPagesOnBothInstances(t *testing.T) {
 
 func TestShopRunsOnTheEmbeddedServer(t *testing.T) {
 	t.Parallel()
-	i := start(t, "")
+	i := start(t)
 	for _, c := range []struct {
 		path, form string
 		status     int
