@@ -36,7 +36,8 @@ type Cache[T any] struct {
 }
 
 // New returns a cache over store. It keeps []byte and string values as they
-// are, and any other type as JSON. Close it before the store.
+// are, and any other type as JSON, which leaves unexported fields out. Close it
+// before the store.
 func New[T any](store Store, options Options) (*Cache[T], error) {
 	return NewWithCodec(store, defaultCodec[T](), options)
 }
