@@ -28,8 +28,9 @@ func (a *app) completeTags(cmd *cobra.Command, args []string, prefix string) ([]
 		}
 		offer := func(tag string) bool {
 			// Completion scripts pass candidates through the shell, and anyone
-			// who can write a tag chooses them.
-			inert := display.Name(tag) == tag && !strings.ContainsAny(tag, "$`")
+			// who can write a tag chooses them. Zsh's drops a backslash, which
+			// makes another tag.
+			inert := display.Name(tag) == tag && !strings.ContainsAny(tag, "$`\\")
 			return inert && strings.HasPrefix(tag, prefix) && !slices.Contains(args, tag)
 		}
 		for tag, err := range index.Tags(ctx, store, index.TagQuery{Match: offer, Rough: true}) {
