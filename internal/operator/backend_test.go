@@ -85,6 +85,7 @@ var removals = map[string]func(site) error{
 var siteCases = map[string]func(site, func(site) error){
 	"removes an entry": func(s site, remove func(site) error) {
 		s.set("k", "t")
+		testserver.Do(s.t, s.client, "DEL", keyname.ChannelHead(s.names.Channel())) // as after a quiet hour
 		s.wantInUse(true)
 		if check(s.t, remove(s)); s.has("k") {
 			s.t.Error("the entry is left")
