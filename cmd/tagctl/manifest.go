@@ -15,6 +15,8 @@ import (
 	"github.com/tagevict/tagevict/tagset/manifest"
 )
 
+const defaultBuild = "default"
+
 // manifestApp adds the flag that all manifest commands share.
 type manifestApp struct {
 	*app
@@ -34,7 +36,7 @@ A build that does not exist is exit status 3, except for import and check.`,
   tagctl manifest revalidate product:42 --build b42
   tagctl manifest check /products/42 --modified 2026-01-02T15:04:05Z --build b42`,
 	}
-	cmd.PersistentFlags().StringVar(&m.build, "build", "default", "the build's `ID`")
+	cmd.PersistentFlags().StringVar(&m.build, "build", defaultBuild, "the build's `ID`")
 	cmd.AddCommand(
 		manifestImportCommand(m), manifestExportCommand(m), manifestTagsCommand(m), manifestPathsCommand(m),
 		manifestRevalidateCommand(m), manifestCheckCommand(m), manifestBuildsCommand(m), manifestDropCommand(m),

@@ -37,6 +37,9 @@ by the server's clock, or before --at. A tag's time never moves backwards.`,
 		if err != nil {
 			return err
 		}
+		if time.Until(at) > time.Hour { // more than clocks differ by
+			a.warnf("%s is in the future, and until then no rebuild makes these pages fresh", manifestShowTime(at))
+		}
 		if a.json {
 			return a.printJSON(struct {
 				buildPlace

@@ -69,6 +69,10 @@ func (s *sidecar) openTarget(ctx context.Context, t serveTarget) (purge.Target, 
 		})
 		if err == nil {
 			a.onExit(func() { _ = m.Close() })
+			// This only warns, since a sidecar may start before the build's import.
+			if err := (&manifestApp{a, cmp.Or(t.build, defaultBuild)}).requireBuild(ctx, m); err != nil {
+				a.warnf("%v", err)
+			}
 		}
 		return m, err
 	}

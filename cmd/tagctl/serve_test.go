@@ -204,9 +204,10 @@ func TestServeFinishesARunningRequestAtSIGTERM(t *testing.T) {
 	}
 }
 
-func TestServeWarnsOfAMistypedNamespace(t *testing.T) {
+func TestServeWarnsOfAMistypedNamespaceOrBuild(t *testing.T) {
 	t.Parallel()
 	cache := newServiceCache(t, testserver.Miniredis(t), "p:1")
-	sidecar := startServe(t, &cli{t, cache.url, "shpo"}, serveTestToken)
+	sidecar := startServe(t, &cli{t, cache.url, "shpo"}, serveTestToken, "--target", "manifest:b1")
 	sidecar.await(&sidecar.stderr, "there is no namespace shpo")
+	sidecar.await(&sidecar.stderr, `no build "b1"`)
 }
