@@ -90,7 +90,11 @@ func (a *app) draw(p *progress, label string, total int64, options []progressbar
 		if total > 0 {
 			done = min(done, total-1) // the total is an estimate, and a full bar stops drawing
 		}
-		_ = bar.Set64(done)
+		if done > 0 {
+			_ = bar.Set64(done)
+		} else {
+			bar.Describe(label) // draws even a bar that shows no count
+		}
 		select {
 		case <-quit:
 			_ = bar.Clear()

@@ -78,6 +78,19 @@ func TestTheFirstRateCountsTheTimeBeforeTheBarShows(t *testing.T) {
 	})
 }
 
+func TestWorkWithoutACountShowsItsTime(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		screen := &screen{}
+		a := newApp(nil, screen, screen, func(string) string { return "" })
+		a.stderrTTY = true
+		defer a.spinner("importing").stop()
+		time.Sleep(2*time.Second + time.Nanosecond)
+		if !strings.Contains(screen.line(), "importing") || !strings.Contains(screen.line(), "[2s]") {
+			t.Errorf("%q", screen.line())
+		}
+	})
+}
+
 // screen is one line of a terminal.
 type screen struct {
 	mu     sync.Mutex
