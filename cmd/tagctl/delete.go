@@ -9,6 +9,7 @@ import (
 	"github.com/tagevict/tagevict"
 	"github.com/tagevict/tagevict/internal/engine"
 	"github.com/tagevict/tagevict/internal/limits"
+	"github.com/tagevict/tagevict/internal/operator"
 )
 
 func deleteCommand(a *app) *cobra.Command {
@@ -33,7 +34,11 @@ func deleteCommand(a *app) *cobra.Command {
 			if err != nil {
 				return err
 			}
-			result, err := store.Invalidate(ctx, tagevict.InvalidateRequest{Keys: keys})
+			invalidate := store.Invalidate
+			if lazy {
+				invalidate = operator.Lazy{Engine: store}.Invalidate
+			}
+			result, err := invalidate(ctx, tagevict.InvalidateRequest{Keys: keys})
 			if err != nil {
 				return fmt.Errorf("%w; it is safe to repeat the delete", err)
 			}

@@ -79,7 +79,7 @@ func (p *purgeJob) open(ctx context.Context) (err error) {
 		return err
 	}
 	p.target = p.stores
-	p.lazyInUse, _ = p.stores.Lazy.Exists(ctx) // with a node down, the others must still be purged
+	p.lazyInUse, _ = operator.Lazy{Engine: p.stores.Lazy}.Exists(ctx) // with a node down, the others must still be purged
 	if p.match != nil {
 		bar := p.progress("matching", 0)
 		defer bar.stop()

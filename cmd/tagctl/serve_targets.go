@@ -9,6 +9,7 @@ import (
 
 	"github.com/tagevict/tagevict/internal/engine"
 	"github.com/tagevict/tagevict/internal/limits"
+	"github.com/tagevict/tagevict/internal/operator"
 	"github.com/tagevict/tagevict/purge"
 	"github.com/tagevict/tagevict/tagset/manifest"
 	"github.com/tagevict/tagevict/versioned"
@@ -81,8 +82,12 @@ func (s *sidecar) openTarget(ctx context.Context, t serveTarget) (purge.Target, 
 		config.Kind = engine.Lazy
 	}
 	store, err := engine.Open(ctx, a.client, config)
-	if err == nil {
-		a.onExit(func() { _ = store.Close() })
+	if err != nil {
+		return nil, err
 	}
-	return store, err
+	a.onExit(func() { _ = store.Close() })
+	if config.Kind == engine.Lazy {
+		return operator.Lazy{Engine: store}, nil
+	}
+	return store, nil
 }

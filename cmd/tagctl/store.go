@@ -108,7 +108,7 @@ func (a *app) lazyInUse(ctx context.Context) bool {
 	if err != nil {
 		return false
 	}
-	used, _ := lazy.Exists(ctx)
+	used, _ := operator.Lazy{Engine: lazy}.Exists(ctx)
 	return used
 }
 
