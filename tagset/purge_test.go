@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"math"
 	"slices"
 	"strings"
 	"sync"
@@ -89,6 +90,14 @@ func TestPurgeIsComplete(t *testing.T) {
 			f.set("short", 10*time.Millisecond, "t")
 			f.awaitExpiry("short")
 			f.wantPurge(1, "t")
+		},
+		"for the longest TTL and grace": func(t *testing.T, f *fixture) {
+			f.check(f.SetMany(t.Context(), []tagevict.Entry{{Key: "k", TTL: math.MaxInt64, Grace: math.MaxInt64, Tags: []string{"t"}}}))
+			f.set("plain", math.MaxInt64, "t")
+			f.set("witness", time.Millisecond)
+			f.awaitExpiry("witness")
+			f.wantLive(2, "k", "plain")
+			f.wantPurge(2, "t")
 		},
 		"after a TTL was extended": func(t *testing.T, f *fixture) {
 			for extended := false; !extended; {

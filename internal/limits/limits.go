@@ -127,13 +127,12 @@ func NotNegative[N ~int | ~int64 | ~float64](what string, n N) error {
 	return nil
 }
 
-// Millis rounds a duration that is not negative up to whole milliseconds.
+// Millis rounds a duration that is not negative up to whole milliseconds, and
+// down to a century. miniredis keeps a TTL as a Duration, where a longer one, or
+// the sum of a TTL and its grace, would overflow and expire at once.
 func Millis(d time.Duration) int64 {
-	ms := d.Milliseconds()
-	if d%time.Millisecond > 0 {
-		ms++
-	}
-	return ms
+	const century = 36525 * 24 * time.Hour
+	return (min(d, century) + time.Millisecond - 1).Milliseconds()
 }
 
 // Quote makes a name fit for an error message: escaped, and cut if it is long.
