@@ -74,6 +74,9 @@ func (a *app) resolve(given func(flag string) bool) (err error) {
 	}
 	if !given("namespace") {
 		a.namespace = a.getenv("TAGCTL_NAMESPACE")
+	} else if a.namespace == "" && given("yes") {
+		// It may be an unset shell variable, and no one is asked.
+		return usagef("--yes does not go with an empty --namespace")
 	}
 	if a.timeout <= 0 {
 		return usagef("--timeout must be positive, got %v", a.timeout)

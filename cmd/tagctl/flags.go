@@ -11,7 +11,7 @@ import (
 // notEmpty are the flags whose empty value would pass for their absence. It is
 // an unset shell variable, and no wish for the default or for doing without TLS.
 var notEmpty = []string{
-	"url", "namespace", "build", "password-file", "tls-ca", "tls-cert", "tls-key",
+	"url", "build", "password-file", "tls-ca", "tls-cert", "tls-key",
 	"sentinel-master", "sentinel-user", "sentinel-password-file",
 }
 
