@@ -129,7 +129,7 @@ func (c *Counters) BumpMany(ctx context.Context, scopes ...string) (map[string]i
 	ctx, span := c.telemetry.Start(ctx, "tagevict.bump")
 	versions, err := c.set.Bump(ctx, scopes)
 	c.bumps.Add(ctx, len(versions))
-	span.Count("bumped", len(versions))
+	span.Count("tagevict.bumped", len(versions))
 	switch {
 	case errors.Is(err, tagevict.ErrInvalid):
 		err = fmt.Errorf("versioned: bump: %w", err)
@@ -155,7 +155,7 @@ func (c *Counters) Clear(ctx context.Context) (int, error) {
 	ctx, span := c.telemetry.Start(ctx, "tagevict.bump")
 	bumps, err := c.set.BumpAll(ctx)
 	c.bumps.Add(ctx, bumps)
-	span.Count("bumped", bumps)
+	span.Count("tagevict.bumped", bumps)
 	if err != nil {
 		err = fmt.Errorf("versioned: clear %w: %w", tagevict.ErrIncomplete, err)
 	}

@@ -114,7 +114,7 @@ func (e *Engine) observed(ctx context.Context, name string, work func(context.Co
 		e.counters.purges.Add(ctx, 1)
 	}
 	e.counters.removed.Add(ctx, removed)
-	span.Count("removed", removed)
+	span.Count("tagevict.removed", removed)
 	span.End(err)
 	return removed, err
 }
