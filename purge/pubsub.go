@@ -88,7 +88,7 @@ func NewPubSub(client rueidis.Client, options PubSubOptions) (*PubSub, error) {
 		logger:     orDefault(options.Logger),
 		meters:     newMeters(telemetry.New(options.MeterProvider, options.TracerProvider, attribute.String("transport", "pubsub"))),
 	}
-	p.merger = batch.New(publishBatch, p.sendMerged)
+	p.merger = batch.New(batch.ScriptLanes, publishBatch, p.sendMerged)
 	return p, nil
 }
 

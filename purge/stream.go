@@ -93,7 +93,7 @@ func NewStream(client rueidis.Client, options StreamOptions) (*Stream, error) {
 		meters: newMeters(telemetry.New(options.MeterProvider, options.TracerProvider,
 			attribute.String("transport", "stream"), attribute.String("stream", name))),
 	}
-	s.merger = batch.New(publishBatch, s.sendMerged)
+	s.merger = batch.New(batch.ScriptLanes, publishBatch, s.sendMerged)
 	return s, nil
 }
 

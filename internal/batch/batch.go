@@ -8,12 +8,13 @@ import (
 	"sync"
 )
 
-// lanes is how many batches may be under way before callers gather. With two,
-// the client builds one while the server runs the other.
-const lanes = 2
+// ScriptLanes suits a send that keeps the server busy: with two lanes, the
+// client builds one batch while the server runs the other.
+const ScriptLanes = 2
 
 // Queue merges concurrent calls of Do into calls of a send function.
 type Queue[Request, Result any] struct {
+	lanes    int
 	capacity int
 	send     func(context.Context, []Request) []Result
 
@@ -31,11 +32,12 @@ type group[Request, Result any] struct {
 	done      chan struct{}
 }
 
-// New returns a Queue whose batches weigh at most capacity. send returns one
+// New returns a Queue in which callers gather while lanes sends are under way,
+// until one of those ends or their batch weighs capacity. send returns one
 // result for each request and must bound its own time. Its context is the
 // caller's if there is only one, and otherwise never ends.
-func New[Request, Result any](capacity int, send func(context.Context, []Request) []Result) *Queue[Request, Result] {
-	q := &Queue[Request, Result]{capacity: capacity, send: send}
+func New[Request, Result any](lanes, capacity int, send func(context.Context, []Request) []Result) *Queue[Request, Result] {
+	q := &Queue[Request, Result]{lanes: lanes, capacity: capacity, send: send}
 	q.idle.L = &q.mu
 	return q
 }
@@ -51,7 +53,7 @@ func (q *Queue[Request, Result]) Do(ctx context.Context, request Request, weight
 		return q.send(ctx, []Request{request})[0], nil
 	}
 	q.mu.Lock()
-	if q.running < lanes {
+	if q.running < q.lanes {
 		q.running++
 		q.mu.Unlock()
 		defer func() {
@@ -62,16 +64,16 @@ func (q *Queue[Request, Result]) Do(ctx context.Context, request Request, weight
 		return q.send(ctx, []Request{request})[0], nil
 	}
 	if q.open != nil && q.open.weight+weight > q.capacity {
-		// A full batch gains nothing by waiting.
-		q.running++
-		go q.work(q.open)
-		q.open = nil
+		q.sendFull()
 	}
 	if q.open == nil {
 		q.open = &group[Request, Result]{requests: make([]Request, 0, 32), done: make(chan struct{})}
 	}
 	g, index := q.open, len(q.open.requests)
 	g.requests, g.weight = append(g.requests, request), g.weight+weight
+	if g.weight == q.capacity {
+		q.sendFull()
+	}
 	q.mu.Unlock()
 
 	if ctx.Done() == nil {
@@ -85,6 +87,14 @@ func (q *Queue[Request, Result]) Do(ctx context.Context, request Request, weight
 		q.withdraw(g, index)
 		return result, ctx.Err()
 	}
+}
+
+// sendFull sends the open batch without a lane, since it gains nothing by
+// waiting. The caller holds the lock.
+func (q *Queue[Request, Result]) sendFull() {
+	q.running++
+	go q.work(q.open)
+	q.open = nil
 }
 
 func (q *Queue[Request, Result]) withdraw(g *group[Request, Result], index int) {
@@ -105,7 +115,7 @@ func (q *Queue[Request, Result]) withdraw(g *group[Request, Result], index int) 
 func (q *Queue[Request, Result]) next() *group[Request, Result] {
 	q.mu.Lock()
 	defer q.mu.Unlock()
-	if g := q.open; g != nil && q.running <= lanes {
+	if g := q.open; g != nil && q.running <= q.lanes {
 		q.open = nil
 		return g
 	}

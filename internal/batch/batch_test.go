@@ -18,7 +18,7 @@ type gated struct {
 
 func newGated(capacity int) gated {
 	g := gated{gate: make(chan struct{}), sent: make(chan []int, 100)}
-	g.Queue = New(capacity, func(_ context.Context, requests []int) (results []int) {
+	g.Queue = New(2, capacity, func(_ context.Context, requests []int) (results []int) {
 		g.sent <- requests
 		<-g.gate
 		for _, n := range requests {
@@ -64,13 +64,30 @@ func TestLoneCallerIsNotDelayed(t *testing.T) {
 func TestWaitingCallersShareASend(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		g := newGated(3)
-		for n := 1; n <= 7; n++ {
+		for n := 1; n <= 5; n++ {
 			g.call(context.Background(), t, n, nil)
 		}
 		g.wantSent(t, []int{1}, []int{2}, []int{3, 4, 5})
+		g.call(context.Background(), t, 6, nil)
+		g.call(context.Background(), t, 7, nil)
+		g.wantSent(t)
 		close(g.gate)
 		g.Wait()
 		g.wantSent(t, []int{6, 7})
+	})
+}
+
+func TestBatchNeverOutweighsItsCapacity(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		g := newGated(5)
+		for n := 1; n <= 5; n++ {
+			go func() { _, _ = g.Do(t.Context(), n, 2) }()
+			synctest.Wait()
+		}
+		g.wantSent(t, []int{1}, []int{2}, []int{3, 4})
+		close(g.gate)
+		g.Wait()
+		g.wantSent(t, []int{5})
 	})
 }
 

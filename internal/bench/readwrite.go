@@ -51,8 +51,14 @@ func benchSet(b *bench) {
 	many := contestant{ops: len(all), prepare: b.flush, work: func() {
 		parallel(64, len(all)/100, func(i int) { check(b.ours.SetMany(ctx, all[100*i:100*i+100])) })
 	}}
-	costs = b.compare(sets(b.ours, 64, len(all)), many, sets(b.recipe, 64, len(all)), sets(b.sequential, 64, len(all)))
+	leased := sets(b.ours, 64, len(all))
+	leased.prepare = func() {
+		b.flush()
+		must(b.ours.Ticket(ctx, "other"))
+	}
+	costs = b.compare(sets(b.ours, 64, len(all)), many, sets(b.recipe, 64, len(all)), sets(b.sequential, 64, len(all)), leased)
 	speed("`Set` against the recipe, 64 callers", costs[0], costs[2])
+	speed("The same in a namespace that has used the fence", costs[4], costs[2])
 	speed("`Set` against sequential, 64 callers", costs[0], costs[3])
 	speed("`SetMany` of 100 against the recipe, 64 callers", costs[1], costs[2])
 }

@@ -32,14 +32,13 @@ var (
 	stores = feature{name: "stores", commands: `eval s 0, evalsha s 0, ping, time, scan 0, publish C m, subscribe C,
 		exists K, unlink K, rename K K, persist K, pexpire K 1, pexpiretime K, pttl K,
 		get K, mget K, getrange K 0 1, strlen K, set K v, hmget K f, hset K f v, hdel K f,
-		sadd K m, srem K m, scard K, sismember K m, smembers K, srandmember K, sscan K 0,
+		sadd K m, srem K m, scard K, sismember K m, smismember K m, smembers K, srandmember K, sscan K 0,
 		zadd K 1 m, zrem K m, zcard K, zscore K m, zmscore K m, zincrby K 1 m, zrangebyscore K 0 1`}
 
 	clustering = feature{name: "Cluster", commands: "cluster slots, cluster shards, asking"}
 
 	extras = []feature{
 		{name: "WaitReplicas", commands: "wait 1 1"},
-		{name: "prune", commands: "smismember K m"},
 		{name: "version counters", commands: "del K, incr K"},
 		{name: "manifests", commands: "hget K f, hsetnx K f v, hexists K f, hscan K 0, zrangebylex K - +"},
 		{name: "pub/sub events", events: true, commands: "publish C m, psubscribe C, zrange K 0 1, zremrangebyrank K 0 1"},

@@ -117,6 +117,7 @@ type shard struct {
 	keys    []string // the KEYS of its scripts
 	entries string   // the prefix of its entries
 
+	gets   *batch.Queue[string, readResult]
 	reads  *batch.Queue[readRequest, readResult]
 	writes *batch.Queue[*write, error]
 
@@ -140,8 +141,9 @@ func Open(ctx context.Context, client rueidis.Client, config Config) (*Engine, e
 	for i := range e.shards {
 		s, name := &e.shards[i], e.space.Shard(i)
 		s.name, s.keys, s.entries = name, name.ScriptKeys(), name.Key(keyname.Entries, "")
-		s.reads = batch.New(readsPerScript, func(ctx context.Context, requests []readRequest) []readResult { return e.sendReads(ctx, s, requests) })
-		s.writes = batch.New(writeCapacity, func(ctx context.Context, writes []*write) []error { return e.sendMerged(ctx, s, writes) })
+		s.gets = batch.New(getLanes, mergedReads, e.sendGets)
+		s.reads = batch.New(batch.ScriptLanes, mergedReads, func(ctx context.Context, requests []readRequest) []readResult { return e.sendReads(ctx, s, requests) })
+		s.writes = batch.New(batch.ScriptLanes, mergedWriteCapacity, func(ctx context.Context, writes []*write) []error { return e.sendMerged(ctx, s, writes) })
 		s.memberships.Store(rand.Uint64N(sweepQuantum))
 	}
 	e.instrument()
@@ -176,6 +178,7 @@ func (e *Engine) Close() error {
 	e.stopLook()
 	e.bus.Close()
 	for i := range e.shards {
+		e.shards[i].gets.Wait()
 		e.shards[i].reads.Wait()
 		e.shards[i].writes.Wait()
 	}

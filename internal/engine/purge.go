@@ -14,11 +14,6 @@ import (
 )
 
 const (
-	// A tag of up to firstStep members goes in one script. Later steps are
-	// smaller, because a large tag's members are cold in the processor's caches.
-	firstStep = 512
-	laterStep = 192
-
 	// closeFor is how long a purger that has died keeps its tags uncacheable.
 	closeFor = 10 * time.Second
 
@@ -27,9 +22,7 @@ const (
 )
 
 var (
-	purgeScript     = runner.Load("tagset/purge.lua")
-	lazyPurgeScript = runner.Load("lazy/purge.lua")
-	holdScript      = runner.Load("store/hold.lua")
+	holdScript = runner.Load("store/hold.lua")
 
 	errLapsed = fmt.Errorf("%w: the purge kept losing its hold on the tags", tagevict.ErrUnavailable)
 )
@@ -128,78 +121,7 @@ func (p *purge) fail(err error) {
 	}
 }
 
-// steps runs the purge script on each shard until it is done or has failed, or
-// the closure has lapsed.
-func (p *purge) steps(ctx context.Context, alone bool) {
-	for _, s := range p.shards {
-		s.place, s.done = "", false
-	}
-	for size := firstStep; !p.lapsed; {
-		var active []*purgeShard
-		for _, s := range p.working() {
-			if !s.done {
-				active = append(active, s)
-			}
-		}
-		if len(active) == 0 {
-			return
-		}
-		// A node runs the steps of all its shards back to back.
-		budget := strconv.Itoa(max(size/len(active), laterStep/2))
-		size = laterStep
-		calls := make([]runner.Call, len(active))
-		for i, s := range active {
-			calls[i] = p.stepCall(s, alone, budget)
-		}
-		announced := false
-		var failure error
-		for i, reply := range p.run.DoReplicated(ctx, calls, p.config.WaitReplicas) {
-			s := active[i]
-			announced = announced || !s.begun
-			if s.err = p.take(s, reply); s.err != nil {
-				failure = s.err
-			}
-			announced = announced || s.done
-		}
-		if announced || failure != nil {
-			p.bus.Changed(p.notice, failure)
-		}
-		p.advanced(ctx)
-	}
-}
-
-func (p *purge) stepCall(s *purgeShard, alone bool, budget string) runner.Call {
-	stage, script := "later", purgeScript
-	if !s.begun {
-		if stage = "first"; alone {
-			stage = "alone"
-		}
-	}
-	if p.config.Kind == Lazy {
-		script = lazyPurgeScript
-	}
-	args := append(make([]string, 0, 7+len(p.tags)), p.channel, p.bus.Encode(p.notice), p.id, stage, micros(closeFor), budget, s.place)
-	return runner.Call{Script: script, Keys: s.keys, Args: append(args, p.tags...), Repeatable: true}
-}
-
 func micros(d time.Duration) string { return strconv.FormatInt(d.Microseconds(), 10) }
-
-func (p *purge) take(s *purgeShard, reply runner.Reply) error {
-	if reply.Err != nil {
-		s.closed = true
-		return reply.Err
-	}
-	items, err := reply.Message.ToArray()
-	if err != nil || len(items) != 3 {
-		return errReply
-	}
-	removed, _ := items[0].AsInt64()
-	closes, _ := items[2].AsInt64()
-	s.place, _ = items[1].ToString()
-	s.begun, s.done, s.closed = true, s.place == "", s.closed || closes == 1
-	p.removed += int(removed)
-	return nil
-}
 
 // advanced reports progress and renews the closure when that is due.
 func (p *purge) advanced(ctx context.Context) {

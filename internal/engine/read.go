@@ -13,7 +13,17 @@ import (
 	"github.com/tagevict/tagevict/internal/runner"
 )
 
-const readsPerScript = 100
+const (
+	readsPerScript = 100
+
+	// mergedReads waiting callers have nearly all that sharing a call can gain.
+	mergedReads = 32
+
+	// getLanes plain reads may be under way before callers gather. They cost the
+	// server little, so there are enough to keep the wait for one well under a
+	// round trip.
+	getLanes = 8
+)
 
 var readScript = runner.Load("store/read.lua")
 
@@ -131,14 +141,17 @@ func (e *Engine) readOne(ctx context.Context, key string, withTags, timed bool) 
 	}
 	s := e.shardOf(key, status)
 	var result readResult
-	if timed || e.check(status) != "none" {
-		if result, err = s.reads.Do(ctx, readRequest{key, timed}, 1); err == nil {
-			err = result.err
-		}
-	} else {
-		var msg rueidis.RedisMessage
-		msg, err = e.run.Do(ctx, runner.Call{Command: "GET", Keys: []string{s.entries + key}, Repeatable: true})
-		result.data = bytesOf(&msg)
+	switch {
+	case timed || e.check(status) != "none":
+		result, err = s.reads.Do(ctx, readRequest{key, timed}, 1)
+	case status.Shards == 1:
+		result, err = s.gets.Do(ctx, s.entries+key, 1)
+	default:
+		// While a slot moves, a Cluster serves GET but makes MGET wait.
+		result = e.sendGet(ctx, s.entries+key)
+	}
+	if err == nil {
+		err = result.err
 	}
 	if err != nil {
 		return tagevict.Hit{}, err
@@ -158,16 +171,33 @@ func bytesOf(msg *rueidis.RedisMessage) []byte {
 	return data
 }
 
-// sendReads reads the keys of callers who were waiting at the same time.
+func (e *Engine) sendGet(ctx context.Context, name string) readResult {
+	msg, err := e.run.Do(ctx, runner.Call{Command: "GET", Keys: []string{name}, Repeatable: true})
+	return readResult{found{data: bytesOf(&msg)}, err}
+}
+
+// sendGets makes the plain reads of callers who were waiting at the same time.
+func (e *Engine) sendGets(ctx context.Context, names []string) []readResult {
+	if len(names) == 1 {
+		return []readResult{e.sendGet(ctx, names[0])}
+	}
+	return e.sendShared(ctx, runner.Call{Command: "MGET", Keys: names, Repeatable: true}, len(names))
+}
+
+// sendReads is sendGets for reads that need the script.
 func (e *Engine) sendReads(ctx context.Context, s *shard, requests []readRequest) []readResult {
 	args, timed := make([]string, 2, 2+len(requests)), false
 	for _, request := range requests {
 		args, timed = append(args, request.key), timed || request.timed
 	}
-	results := make([]readResult, len(requests))
-	msg, err := e.run.Do(ctx, e.readCall(s, args, timed))
+	return e.sendShared(ctx, e.readCall(s, args, timed), len(requests))
+}
+
+func (e *Engine) sendShared(ctx context.Context, call runner.Call, n int) []readResult {
+	results := make([]readResult, n)
+	msg, err := e.run.Do(ctx, call)
 	if err == nil {
-		err = takeReads(&msg, len(requests), func(i int, f found) { results[i].found = f })
+		err = takeReads(&msg, n, func(i int, f found) { results[i].found = f })
 	}
 	for i := range results {
 		results[i].err = err

@@ -2,11 +2,16 @@ package engine
 
 import "strconv"
 
+// worthSharing is how many entries of a batch must carry a tag before one SADD
+// for all saves more than its extra arguments cost.
+const worthSharing = 4
+
 // tagUse is a tag's part in one batch of writes.
 type tagUse struct {
-	tag   string
-	count int // entries that carry it
-	next  int // if they are several, where in the arguments the next key goes
+	tag    string
+	count  int  // entries that carry it
+	shared bool // it is given once for all of them
+	next   int  // where in the arguments the next of their keys goes; 0 if they are not listed
 }
 
 // appendSets appends the writes in the layout of tagset/set.lua, which needs one
@@ -14,12 +19,22 @@ type tagUse struct {
 func appendSets(args []string, writes []*write) []string {
 	uses, order := countTags(writes)
 
-	shared, sharedAt := 0, len(args)
-	args = append(args, "")
-	for i, use := range uses {
-		if use.count > 1 {
+	args = append(args, strconv.Itoa(len(writes)), "")
+	shared, sharedAt := 0, len(args)-1
+	for _, w := range writes {
+		args = append(args, w.key)
+	}
+	for _, w := range writes {
+		args = append(args, w.data)
+	}
+	for i := range uses {
+		switch use := &uses[i]; {
+		case use.count == len(writes) && use.count > 1:
+			args = append(args, use.tag, "0")
+			use.shared, shared = true, shared+1
+		case use.count >= worthSharing:
 			args = append(args, use.tag, strconv.Itoa(use.count))
-			uses[i].next, shared = len(args), shared+1
+			use.shared, use.next, shared = true, len(args), shared+1
 			args = append(args, make([]string, use.count)...)
 		}
 	}
@@ -31,9 +46,9 @@ func appendSets(args []string, writes []*write) []string {
 		own = own[:0]
 		for range w.tags {
 			use := &uses[order[0]]
-			if order = order[1:]; use.count == 1 {
+			if order = order[1:]; !use.shared {
 				own = append(own, use.tag)
-			} else {
+			} else if use.next > 0 {
 				args[use.next] = w.key
 				use.next++
 			}
@@ -44,7 +59,7 @@ func appendSets(args []string, writes []*write) []string {
 		}
 		run.entries++
 		args[run.at+1] = strconv.Itoa(run.entries)
-		args = append(append(args, w.key, w.data), own...)
+		args = append(args, own...)
 	}
 	return args
 }
@@ -52,8 +67,8 @@ func appendSets(args []string, writes []*write) []string {
 // countTags returns the distinct tags and, for each tag of each write in turn,
 // its index among them.
 func countTags(writes []*write) (uses []tagUse, order []int) {
-	uses, order = make([]tagUse, 0, 2*len(writes)), make([]int, 0, 3*len(writes))
-	index := make(map[string]int, 2*len(writes))
+	uses, order = make([]tagUse, 0, 3*len(writes)), make([]int, 0, 3*len(writes))
+	index := make(map[string]int, 3*len(writes))
 	for _, w := range writes {
 		for _, tag := range w.tags {
 			i, ok := index[tag]

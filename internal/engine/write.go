@@ -29,9 +29,15 @@ type write struct {
 	stored bool
 }
 
-// writeCapacity bounds a script at about 128 entries with three tags, or half a
-// mebibyte.
-const writeCapacity = 512
+const (
+	// writeCapacity bounds a script at about 128 entries with three tags, or
+	// half a mebibyte.
+	writeCapacity = 512
+
+	// Waiting callers send smaller scripts, so that the server has the next
+	// one at hand when it ends the last.
+	mergedWriteCapacity = writeCapacity / 4
+)
 
 func (w *write) weight() int {
 	return 1 + len(w.tags) + (len(w.data)+len(w.key)*(2+len(w.tags)))/1024

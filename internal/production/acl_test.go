@@ -104,6 +104,12 @@ func TestDocumentedACLRuleSuffices(t *testing.T) {
 		_, err := tagSets.tryOpen(client, tagset.Options{Namespace: "other"})
 		wantError(t, "another namespace", err, tagevict.ErrDenied)
 	})
+	t.Run("prune", func(t *testing.T) {
+		t.Parallel()
+		server := testserver.Redis(t)
+		usePrune(t, restrict(t, server, base), server)
+		wantNothingDenied(t, server)
+	})
 	t.Run("rediskv", func(t *testing.T) {
 		t.Parallel()
 		server := testserver.Redis(t)
@@ -151,6 +157,7 @@ func useStore(t *testing.T, s store) {
 	// Enough for a purge in steps, and for sweeps that find dead members.
 	large := names("large", 1100)
 	write(t, s, large, "large", "sibling")
+	wantServed(t, "before a purge in steps", s, large, len(large))
 	mustPurge(t, s, "large")
 	write(t, s, names("next", 600), "sibling")
 	wantServed(t, "after a purge in steps", s, large, 0)

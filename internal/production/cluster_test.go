@@ -28,6 +28,7 @@ func TestCluster(t *testing.T) {
 		{"BracesDoNoHarm", bracesDoNoHarm},
 		{"HalfMovedSlotFailsThePurge", halfMovedSlotFailsThePurge},
 		{"PurgeWaitsForAMovingSlot", purgeWaitsForAMovingSlot},
+		{"PlainReadsDoNotWaitForAMovingSlot", plainReadsDoNotWaitForAMovingSlot},
 		{"ReshardLosesNoPurge", reshardLosesNoPurge},
 		{"DeadNodeLeavesThePurgeIncomplete", deadNodeLeavesThePurgeIncomplete},
 	} {
@@ -130,6 +131,24 @@ func purgeWaitsForAMovingSlot(t *testing.T, server *testserver.Server) {
 		}
 		wantServed(t, "after the purge", s, keys, 0)
 	})
+}
+
+func plainReadsDoNotWaitForAMovingSlot(t *testing.T, server *testserver.Server) {
+	namespace := testserver.Namespace()
+	s := tagSets.open(t, server.Client(t), tagset.Options{Namespace: namespace, ReadMode: tagset.ReadPlain, Timeout: 20 * time.Second})
+	keys := slices.DeleteFunc(names("k", 6400), func(key string) bool { return keyname.ShardOf(key, keyname.ClusterShards) != 7 })
+	write(t, s, keys)
+	move := server.HalfMove(t, keyname.TagSets(namespace).Shard(7).Head())
+	defer move.Finish(t)
+	var wg sync.WaitGroup
+	for _, key := range keys {
+		wg.Go(func() {
+			if _, ok, err := s.Get(background, key); !ok {
+				t.Errorf("%s is a miss: %v", key, err)
+			}
+		})
+	}
+	wg.Wait()
 }
 
 func reshardLosesNoPurge(t *testing.T, server *testserver.Server) {

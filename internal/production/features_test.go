@@ -31,7 +31,6 @@ var features = map[string]struct {
 	"Cluster":          {func(t *testing.T) *testserver.Server { return testserver.Cluster(t) }, useCluster},
 	"Sentinel":         {func(t *testing.T) *testserver.Server { return testserver.Sentinel(t, 0).Server }, useCycle(0)},
 	"WaitReplicas":     {func(t *testing.T) *testserver.Server { return testserver.Replicated(t, 1) }, useCycle(1)},
-	"prune":            {single, usePrune},
 	"version counters": {single, useCounters},
 	"manifests":        {single, useManifest},
 	"pub/sub events":   {single, usePubSub},

@@ -4,18 +4,30 @@
 -- drop_unregistered sets to false each entry that is missing from the set of
 -- one of its tags. Such an entry may have been passed over by a purge.
 local function drop_unregistered(keys, entries)
-  local find, sub = string.find, string.sub
+  local find, sub, sets = string.find, string.sub, shard .. 't:'
+  -- A tag of the first entry that comes up again is likely on many, so its set is
+  -- asked about all keys at once. `common` has true for it, then the answers.
+  local common, room = {}, #keys > 2 and 8 or 0
   for i = 1, #keys do
     local entry, at = entries[i], 7
     local stop = entry and header_end(entry) or 0
     while at < stop do
       local after = find(entry, '\31', at + 1, true) or stop
-      if call('SISMEMBER', shard .. 't:' .. sub(entry, at + 1, after - 1), keys[i]) == 0 then
+      local tag = sub(entry, at + 1, after - 1)
+      local answers = common[tag]
+      if answers == true then
+        answers = call('SMISMEMBER', sets .. tag, unpack(keys))
+        common[tag] = answers
+      elseif room > 0 then
+        common[tag], room = true, room - 1
+      end
+      if (answers and answers[i] or call('SISMEMBER', sets .. tag, keys[i])) == 0 then
         entries[i] = false
         break
       end
       at = after
     end
+    if at > 7 then room = 0 end
   end
 end
 
@@ -64,3 +76,4 @@ local function lookup(check, first)
   end
   return entries, keys, names, outdated
 end
+

@@ -28,7 +28,7 @@ for i, key in ipairs(keys) do
     other = holder or ''
     if other == '' then
       if not moment then
-        local now, _, epoch = tick(nonce)
+        local now, _, epoch = tick(nonce, true)
         time, moment = string.format('%.0f', now), string.format('%.0f:%.0f:', now, epoch)
       end
       local lease = (generation or time) .. ':' .. nonce

@@ -13,7 +13,7 @@
 --#include lib/names.lua
 --#include lib/clock.lua
 
-local now, _, epoch = tick(ARGV[1])
+local now, _, epoch = tick(ARGV[1], true)
 local name = shard .. 'l:' .. ARGV[3]
 local generation, holder = string.match(call('GET', name) or '', '^(%d+):(%d*)$')
 generation = generation or string.format('%.0f', now)

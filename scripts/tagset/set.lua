@@ -4,11 +4,14 @@
 -- ARGV[1]   channel
 -- ARGV[2]   notice that names the keys
 -- ARGV[3]   sweep phase, from 0 to 250
--- ARGV[4]   the number of tags that several of the entries share
--- then      for each of those: the tag, a count, and that many keys
--- then      runs of entries, at most 1,000 entries in all. A run is:
+-- ARGV[4]   N, the number of entries, at most 1,000
+-- ARGV[5]   S, the number of tags that are given once for several entries
+-- then      N keys, and N entries
+-- then      S times: the tag, a count, and that many keys. A count of 0 stands
+--           for all N.
+-- then      the other tags, in runs that cover the entries in order. A run is:
 --           milliseconds to live or '' for ever, a number of entries, a number
---           of tags, and for each entry its key, itself, and that many tags.
+--           of tags, and that many tags for each entry.
 --
 -- Each tag of an entry must be named once, in either place. The layout keeps the
 -- arguments few, because Lua copies and hashes each.
@@ -23,49 +26,62 @@
 --#include lib/announce.lua
 --#include lib/quantum.lua
 
-local ARGV = ARGV
+local ARGV, count = ARGV, tonumber(ARGV[4])
 local phase, added, written, verdicts = tonumber(ARGV[3]), 0, nil, nil
-local grown, grew, leases, leased = {}, 0, {}, 0
+local sets, entries = shard .. 't:', shard .. 'e:'
+local first_key, last_key = 6, 5 + count
 
 announce(head, ARGV[1], ARGV[2])
 
-local at = 5
-for _ = 1, tonumber(ARGV[4]) do
-  local tag, last = ARGV[at], at + 1 + tonumber(ARGV[at + 1])
-  local new = call('SADD', shard .. 't:' .. tag, unpack(ARGV, at + 2, last))
+-- Growing a table is slow, so lists take the place of arguments that have been
+-- used: here the tags whose sets grew, and at the end the names of the leases.
+local at = last_key + count + 1
+local first_grown, last_grown = at, at - 1
+
+for _ = 1, tonumber(ARGV[5]) do
+  local tag, keys = ARGV[at], tonumber(ARGV[at + 1])
+  local from, to = at + 2, at + 1 + keys
+  at = to + 1
+  if keys == 0 then from, to = first_key, last_key end
+  local new = call('SADD', sets .. tag, unpack(ARGV, from, to))
   if new > 0 then
     if phase + added < QUANTUM then written = tag end
-    grew, added = grew + 1, added + new
-    grown[grew] = tag
+    added, last_grown = added + new, last_grown + 1
+    ARGV[last_grown] = tag
   end
-  at = last + 1
 end
 
-while ARGV[at] do
-  local ttl, entries, tags = ARGV[at], tonumber(ARGV[at + 1]), tonumber(ARGV[at + 2])
+local next_key = first_key
+while next_key <= last_key do
+  local ttl, stop, tags = ARGV[at], next_key + tonumber(ARGV[at + 1]), tonumber(ARGV[at + 2])
   at = at + 3
-  for _ = 1, entries do
-    local key = ARGV[at]
-    for i = at + 2, at + 1 + tags do
-      if call('SADD', shard .. 't:' .. ARGV[i], key) == 1 then
-        if phase + added < QUANTUM then written = ARGV[i] end
-        grew, added = grew + 1, added + 1
-        grown[grew] = ARGV[i]
+  for k = next_key, stop - 1 do
+    local key = ARGV[k]
+    for i = at, at + tags - 1 do
+      local tag = ARGV[i]
+      if call('SADD', sets .. tag, key) == 1 then
+        if phase + added < QUANTUM then written = tag end
+        added, last_grown = added + 1, last_grown + 1
+        ARGV[last_grown] = tag
       end
     end
     if ttl == '' then
-      call('SET', shard .. 'e:' .. key, ARGV[at + 1])
+      call('SET', entries .. key, ARGV[k + count])
     else
-      call('SET', shard .. 'e:' .. key, ARGV[at + 1], 'PX', ttl)
+      call('SET', entries .. key, ARGV[k + count], 'PX', ttl)
     end
-    leased, at = leased + 1, at + 2 + tags
-    leases[leased] = shard .. 'l:' .. key
+    at = at + tags
   end
+  next_key = stop
 end
 
-call('UNLINK', unpack(leases))
-for first = 1, grew, 1000 do
-  call('SADD', shard .. 'tags', unpack(grown, first, math.min(first + 999, grew)))
+if call('ZSCORE', shard .. 'log', 'leased') then -- see lib/clock.lua
+  local leases = shard .. 'l:'
+  for k = first_key, last_key do ARGV[k] = leases .. ARGV[k] end
+  call('UNLINK', unpack(ARGV, first_key, last_key))
+end
+for from = first_grown, last_grown, 1000 do
+  call('SADD', shard .. 'tags', unpack(ARGV, from, math.min(from + 999, last_grown)))
 end
 
 --#include lib/written.lua
