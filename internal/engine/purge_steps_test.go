@@ -4,12 +4,14 @@ import (
 	"context"
 	"errors"
 	"slices"
+	"strconv"
 	"sync"
 	"sync/atomic"
 	"testing"
 	"time"
 
 	"github.com/tagevict/tagevict"
+	"github.com/tagevict/tagevict/internal/runner"
 	"github.com/tagevict/tagevict/internal/testserver"
 )
 
@@ -56,5 +58,25 @@ func TestPurgeOnADistantServerTakesLargeSteps(t *testing.T) {
 	n, err := e.PurgeWithProgress(t.Context(), func(int) { steps++ }, "t")
 	if n != len(keys) || err != nil || steps > len(keys)/laterStep/2 {
 		t.Errorf("Purge() = %d, %v in %d steps", n, err, steps)
+	}
+}
+
+// A step may pass tags that another purger has just emptied. Newer servers let
+// WAIT confirm it at once unless it writes, and a failover then brings them back.
+func TestStepThatFindsNothingGivesWAITAWrite(t *testing.T) {
+	t.Parallel()
+	client := testserver.Redis(t).Client(t)
+	p := &purge{Engine: open(t, client, Config{Attach: true, Timeout: time.Minute}), id: nonce()}
+	for i := range tagsPerStep {
+		p.tags = append(p.tags, strconv.Itoa(i))
+	}
+	changes := func() string { return testserver.Info(t, client, "persistence")["rdb_changes_since_last_save"] }
+	for s := (&purgeShard{shard: &p.Engine.shards[0], begun: true}); !s.done; {
+		before := changes()
+		msg, err := p.run.Do(t.Context(), p.stepCall(s, false, laterStep/2))
+		_, err = s.take(runner.Reply{Message: msg, Err: err})
+		if ok(t, err); changes() == before {
+			t.Errorf("the step up to %q wrote nothing", s.place)
+		}
 	}
 }

@@ -24,6 +24,10 @@ local function end_step(removed, place)
   elseif stage ~= 'later' then
     close(tags, ARGV[3], tonumber(ARGV[5]))
     closes = 1
+  elseif removed == 0 then
+    -- The step may rely on another purger's deletes. WAIT covers those only if
+    -- this connection has written after them.
+    tick(ARGV[3])
   end
   if stage ~= 'later' or place == '' then announce(head, ARGV[1], ARGV[2]) end
   return { removed, place, closes }
