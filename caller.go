@@ -2,9 +2,12 @@ package tagevict
 
 import (
 	"bytes"
+	"context"
+	"math"
 	"runtime"
 	"strconv"
 	"sync"
+	"time"
 )
 
 // caller says where a call that missed comes from.
@@ -14,6 +17,7 @@ import (
 type caller struct {
 	goroutine uint64 // 0 if it is unknown
 	load      *load  // the innermost load that waits for the call, or nil
+	missed    time.Time
 }
 
 // running maps a goroutine to the innermost load whose loader it is running. It
@@ -22,13 +26,22 @@ var running sync.Map
 
 // identify returns the caller on this goroutine, whose context has outer.
 func identify(outer *Fill) caller {
-	from := caller{goroutine: goroutineID()}
+	from := caller{goroutine: goroutineID(), missed: time.Now()}
 	if l, ok := running.Load(from.goroutine); ok {
 		from.load = l.(*load)
 	} else if outer != nil {
 		from.load = outer.load
 	}
 	return from
+}
+
+// patience returns how much longer the call may wait for others. It is the same
+// for all of its keys, so that their waits do not add up.
+func (from caller) patience(ctx context.Context) time.Duration {
+	if _, ok := ctx.Deadline(); ok {
+		return math.MaxInt64
+	}
+	return maxWait - time.Since(from.missed)
 }
 
 // enter records that the caller's goroutine runs l, until leave is called.

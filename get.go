@@ -3,7 +3,6 @@ package tagevict
 import (
 	"context"
 	"errors"
-	"time"
 
 	"github.com/tagevict/tagevict/internal/tier"
 )
@@ -26,8 +25,6 @@ type want[T any] struct {
 	fill    *Fill
 	holder  string // the lease that this call waits behind
 	holders int    // how many it has waited behind
-
-	waitingSince time.Time
 }
 
 // answer is what is known of a key besides its value.

@@ -140,3 +140,39 @@ func TestBatchOverUndecodableEntriesLeavesNoLeaseOnAFreshOne(t *testing.T) {
 		equal(w, "the lease is free", result.Leases[0].Ticket.Key, "late")
 	})
 }
+
+func TestManyWaitsNoLongerForSeveralKeysThanForOne(t *testing.T) {
+	oneAndTwoProcesses(t, func(w world, c, other *cache) {
+		g := newGate()
+		defer g.open()
+		var keys []string
+		for i := range 4 {
+			keys = append(keys, fmt.Sprint(i))
+			begin(w.Context(), []*cache{c, other}[i%2], keys[i], g.before(gives("slow")))
+		}
+		start := time.Now()
+		_, err := c.GetOrLoadMany(w.Context(), keys, (&batches{}).load)
+		is(w, err, context.DeadlineExceeded)
+		equal(w, "time spent waiting", time.Since(start).Round(time.Second), 5*time.Minute)
+	})
+}
+
+func TestManyTakesWhatLandedDuringItsOwnLongLoad(t *testing.T) {
+	staged(t, func(w world) {
+		c, _ := w.process(tagevict.Options{})
+		g := newGate()
+		keys := []string{"own"}
+		for i := range 40 {
+			keys = append(keys, fmt.Sprint(i))
+			begin(w.Context(), c, fmt.Sprint(i), g.before(gives("v")))
+		}
+		b := batches{during: func(context.Context, map[string]*tagevict.Fill) error {
+			g.open()
+			time.Sleep(6 * time.Minute)
+			return nil
+		}}
+		values, err := c.GetOrLoadMany(w.Context(), keys, b.load)
+		check(w, err)
+		equal(w, "values", len(values), len(keys))
+	})
+}

@@ -4,7 +4,6 @@ import (
 	"bytes"
 	"context"
 	"fmt"
-	"math"
 	"math/rand/v2"
 	"slices"
 	"time"
@@ -97,9 +96,13 @@ func (c *Cache[T]) follow(ctx context.Context, from caller, w *want[T], began mo
 	case <-f.landed:
 	case <-ctx.Done():
 		return ctx.Err()
-	case <-time.After(max(w.patience(ctx), longPoll)): // never at once, as f may have landed
-		w.giveUp()
-		return nil
+	case <-time.After(from.patience(ctx)):
+		select {
+		case <-f.landed: // while the call was busy with its other keys
+		default:
+			w.giveUp()
+			return nil
+		}
 	}
 	switch o := &f.outcome; {
 	case o.standing == private:
@@ -131,7 +134,7 @@ func (c *Cache[T]) lead(ctx context.Context, from caller, wants []*want[T], src 
 			switch {
 			case w.holders > maxHolders, overdue && w.flight.nested.Load():
 				ready = append(ready, w)
-			case w.patience(ctx) <= 0:
+			case from.patience(ctx) <= 0:
 				w.giveUp()
 				c.land(w, outcome{})
 			default:
@@ -185,18 +188,6 @@ func (c *Cache[T]) acquire(ctx context.Context, wants []*want[T]) (ready, held [
 	}
 	c.abandon(ctx, answered) // force leases even the keys that are fresh
 	return filter(wants, func(w *want[T]) bool { return !w.done && !waiting[w] }), held, nil
-}
-
-// patience returns how much longer w may wait for others, counted from the first
-// time that it is asked.
-func (w *want[T]) patience(ctx context.Context) time.Duration {
-	if _, ok := ctx.Deadline(); ok {
-		return math.MaxInt64
-	}
-	if w.waitingSince.IsZero() {
-		w.waitingSince = time.Now()
-	}
-	return maxWait - time.Since(w.waitingSince)
 }
 
 func (w *want[T]) giveUp() {
