@@ -115,3 +115,23 @@ func TestOvertakenPageIsKeptFromTheCDNForWaitingRequestsToo(t *testing.T) {
 		})
 	}
 }
+
+func TestPageThatAClearOrAPostHasOvertakenIsKeptFromTheCDN(t *testing.T) {
+	for name, overtake := range map[string]func(*site) error{
+		"clear": func(s *site) error { _, err := s.store.Clear(s.Context()); return err },
+		"POST":  func(s *site) error { return s.do(s.request(s.Context(), "POST /")).err },
+	} {
+		t.Run(name, func(t *testing.T) {
+			var s *site
+			s = newSite(t, Options{ForwardTags: SurrogateKey}, func(w http.ResponseWriter, r *http.Request) {
+				if r.Method == http.MethodGet {
+					equal(t, "error", overtake(s), nil)
+				}
+				page("old", r.Header["Reply"]...)(w, r)
+			})
+			for _, reply := range []string{"Reply: Surrogate-Key: t", "Reply: X-Tags: none"} {
+				equal(t, "the CDN after "+reply, s.want(missed, "/", reply).header.Get("Cdn-Cache-Control"), "no-store")
+			}
+		})
+	}
+}

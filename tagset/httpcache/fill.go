@@ -32,7 +32,7 @@ func (x *exchange) fill(turn *turn, cacheStatus string) {
 	header := canonical(w.held)
 	turn.fill.Tag(headerTags(header)...)
 	page := newResponse(x.r, w.status, w.outer, header, w.body, turn.fill.Tags(), w.freshness)
-	replace(x.w.Header(), header)
+	replace(x.w.Header(), header.Clone()) // the page shares its values, and outer middleware may edit them
 	if w.overtaken() || witness.overtaken(turn.ctx, page.tags) {
 		keepFromCDN(x.w.Header())
 	}

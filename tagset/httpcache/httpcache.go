@@ -217,7 +217,11 @@ func (x *exchange) pass(cacheStatus string) {
 func (x *exchange) invalidate() {
 	ctx, cancel := context.WithTimeout(context.WithoutCancel(x.r.Context()), x.invalidationTimeout)
 	defer cancel()
-	if err := x.pages.Delete(ctx, x.changes); err != nil && !errors.Is(err, tagevict.ErrClosed) {
+	keys := []string{x.changes}
+	if x.options.ForwardTags != "" {
+		keys = append(keys, x.changes+witnessSuffix) // keeps a page that is being built from the CDN
+	}
+	if err := x.pages.Delete(ctx, keys...); err != nil && !errors.Is(err, tagevict.ErrClosed) {
 		x.options.Logger.WarnContext(ctx, "tagevict: a changed page could not be removed", "path", x.r.URL.Path, "error", err)
 	}
 }

@@ -141,3 +141,24 @@ func TestSlowClientHoldsUpNoOther(t *testing.T) {
 		equal(t, "Cache-Status", next.Header().Get("Cache-Status"), hit)
 	})
 }
+
+// signingWriter changes a header's value in place as the response begins.
+type signingWriter struct {
+	http.ResponseWriter
+	user string
+}
+
+func (w signingWriter) WriteHeader(status int) {
+	w.Header()["Link"][0] += "?user=" + w.user
+	w.ResponseWriter.WriteHeader(status)
+}
+
+func TestValueThatOuterMiddlewareChangesInPlaceIsNotStored(t *testing.T) {
+	s := newSite(t, Options{}, page("x", "Link: /next"), func(next http.Handler) http.Handler {
+		return http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
+			next.ServeHTTP(signingWriter{w, r.Header.Get("User")}, r)
+		})
+	})
+	equal(t, "Link", s.want(stored, "/", "User: ann").header.Get("Link"), "/next?user=ann")
+	equal(t, "Link", s.want(hit, "/", "User: bob").header.Get("Link"), "/next?user=bob")
+}

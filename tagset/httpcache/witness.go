@@ -8,6 +8,9 @@ import (
 )
 
 const (
+	// witnessSuffix follows the key of a page in that of its stand-in.
+	witnessSuffix = "?"
+
 	// witnessLease is the longest build that a witness can vouch for.
 	witnessLease = time.Minute
 
@@ -30,16 +33,17 @@ func newWitness(ctx context.Context, store tagevict.Store, storeKey string) witn
 	ctx, cancel := context.WithTimeout(context.WithoutCancel(ctx), witnessTimeout)
 	defer cancel()
 	w := witness{store: store}
-	result, err := store.Lease(ctx, tagevict.LeaseRequest{Acquire: []string{storeKey + "?"}, Force: true, TTL: witnessLease})
+	result, err := store.Lease(ctx, tagevict.LeaseRequest{Acquire: []string{storeKey + witnessSuffix}, Force: true, TTL: witnessLease})
 	if err == nil {
 		w.ticket = result.Leases[0].Ticket
 	}
 	return w
 }
 
-// overtaken reports whether one of the tags may have been purged.
+// overtaken reports whether one of the tags may have been purged, or the page
+// cleared or changed.
 func (w *witness) overtaken(ctx context.Context, tags []string) bool {
-	if w.store == nil || len(tags) == 0 {
+	if w.store == nil {
 		return false
 	}
 	if w.ticket == (tagevict.Ticket{}) {
