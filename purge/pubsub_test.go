@@ -2,11 +2,15 @@ package purge
 
 import (
 	"context"
+	"fmt"
 	"strconv"
 	"strings"
 	"sync"
+	"sync/atomic"
 	"testing"
 	"time"
+
+	"github.com/redis/rueidis"
 
 	"github.com/tagevict/tagevict"
 	"github.com/tagevict/tagevict/internal/keyname"
@@ -290,6 +294,37 @@ func TestASubscriberThatMayNotSubscribePolls(t *testing.T) {
 	}
 	matches(t, subscription.Err(), tagevict.ErrDenied)
 	equal(t, "clears", target.clears(), 0)
+}
+
+// sentinelClient says that Sentinel has led it to a server of the test's choice.
+type sentinelClient struct {
+	rueidis.Client
+	choice atomic.Int64
+}
+
+func (c *sentinelClient) Mode() rueidis.ClientMode { return rueidis.ClientModeSentinel }
+
+func (c *sentinelClient) Nodes() map[string]rueidis.Client {
+	return map[string]rueidis.Client{fmt.Sprint(c.choice.Load()): c.Client}
+}
+
+func TestASubscriberThatPollsNoticesAFailover(t *testing.T) {
+	t.Parallel()
+	server := testserver.Redis(t)
+	admin, target := server.Client(t), new(spy)
+	testserver.Do(t, admin, "ACL", "SETUSER", "reader", "on", "nopass", "~*", "&*", "+@all")
+	restricted := *server
+	restricted.Option.Username, restricted.Option.Password = "reader", "any"
+	client := &sentinelClient{Client: restricted.Client(t)}
+	p, err := NewPubSub(client, PubSubOptions{Logger: quiet, Timeout: time.Minute})
+	check(t, err)
+	subscribe(t, p, SubscribeOptions{Target: target})
+	testserver.Do(t, admin, "ACL", "SETUSER", "reader", "resetchannels")
+	client.choice.Add(1)
+	testserver.Eventually(t, "the target is cleared", func() bool { return target.clears() > 0 })
+	announce(t, newTestPubSub(t, server, 0), "p:1")
+	target.await(t, "p:1")
+	equal(t, "clears", target.clears(), 1)
 }
 
 func TestASubscriberThatFallsBehindCatchesUpFromTheRecord(t *testing.T) {

@@ -25,7 +25,7 @@ type subscriber struct {
 	topics  listen.Topics
 	inbox   *inbox
 	handler handler
-	servers string // what sentinelChoice said before the latest session opened
+	servers string // what sentinelChoice said before the latest session or poll
 }
 
 // failedOver is the cause of a gap that the record cannot close: it may lack
@@ -110,19 +110,23 @@ func (s *subscriber) reconnect(ctx context.Context) *listen.Session {
 		session, err := listen.Open(ctx, s.source.runner, s.topics, s.inbox.put)
 		s.connection.set(ctx, err)
 		if err == nil {
-			cause := "the subscription was interrupted"
-			if servers != s.servers {
-				s.servers, cause = servers, failedOver
-			}
-			s.inbox.miss(cause)
+			s.miss("the subscription was interrupted", servers)
 			return session
 		}
 		if now := s.now(ctx); !now.IsZero() {
-			s.inbox.miss("")
+			s.miss("", servers)
 			s.inbox.advance(now)
 		}
 	}
 	return nil
+}
+
+// miss asks for a catch-up, and blames a failover if servers are new.
+func (s *subscriber) miss(cause, servers string) {
+	if servers != s.servers {
+		s.servers, cause = servers, failedOver
+	}
+	s.inbox.miss(cause)
 }
 
 func (s *subscriber) work(ctx context.Context) {
