@@ -8,6 +8,7 @@ import (
 	"testing"
 	"time"
 
+	miniserver "github.com/alicebob/miniredis/v2/server"
 	"github.com/redis/rueidis"
 
 	"github.com/tagevict/tagevict"
@@ -183,5 +184,37 @@ func TestToolDeletesEntriesThatOutlivedAllBookkeeping(t *testing.T) {
 	result, err := open(t, client, Config{Attach: true}).Invalidate(t.Context(), tagevict.InvalidateRequest{Keys: keys})
 	if result.Removed != len(keys) || err != nil {
 		t.Errorf("Invalidate() = %+v, %v; want %d removed", result, err, len(keys))
+	}
+}
+
+func TestEntryThatExpiresWithinAScriptIsAMiss(t *testing.T) {
+	t.Parallel()
+	const ttl = 100 * time.Millisecond
+	for name, test := range map[string]struct {
+		slow  string // the command before which the entry expires
+		found func(e *Engine) (bool, error)
+	}{
+		"Expire": {"PEXPIRE", func(e *Engine) (bool, error) { return e.Expire(t.Context(), "k", time.Hour) }},
+		"Read": {"PTTL", func(e *Engine) (bool, error) {
+			hit, err := e.readOne(t.Context(), "k", false, true)
+			return hit.Found, err
+		}},
+		"Lease": {"PTTL", func(e *Engine) (bool, error) {
+			result, err := e.Lease(t.Context(), tagevict.LeaseRequest{Acquire: []string{"k"}, TTL: time.Minute})
+			return err == nil && (result.Leases[0].Hit.Found || result.Leases[0].Ticket.Token == ""), err
+		}},
+	} {
+		mini := testserver.Miniredis(t)
+		e := open(t, mini.Client(t), Config{Timeout: time.Minute})
+		mini.Mini.Server().SetPreHook(func(_ *miniserver.Peer, command string, _ ...string) bool {
+			if command == test.slow {
+				time.Sleep(2 * ttl)
+			}
+			return false
+		})
+		ok(t, e.Set(t.Context(), "k", nil, ttl))
+		if found, err := test.found(e); found || err != nil {
+			t.Errorf("%s found the entry: %v, %v", name, found, err)
+		}
 	}
 }

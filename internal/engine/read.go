@@ -39,6 +39,10 @@ type found struct {
 	left  int64  // the key's PTTL
 }
 
+// gone is the PTTL of a missing key. On miniredis, a key can expire between a
+// script's reading it and asking for that.
+const gone = -2
+
 type readResult struct {
 	found
 	err error
@@ -48,7 +52,7 @@ type readResult struct {
 // not read.
 func (f found) hit(withTags bool) (hit tagevict.Hit, complete bool) {
 	decoded, ok := entry.Decode(f.data)
-	if !ok {
+	if !ok || f.timed && f.left == gone {
 		return hit, true
 	}
 	if decoded.GraceMillis > 0 && !f.timed {
@@ -69,6 +73,8 @@ func Freshness(leftMillis, graceMillis int64) (ttl, overdue time.Duration, expir
 	const longest = int64(1<<63-1) / int64(time.Millisecond)
 	fresh := time.Duration(min(leftMillis-graceMillis, longest)) * time.Millisecond
 	switch {
+	case leftMillis == gone:
+		return 0, 0, true
 	case leftMillis < 0:
 		return tagevict.NoExpiry, 0, false
 	case graceMillis > 0 && fresh <= 0:

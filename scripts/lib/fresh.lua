@@ -7,9 +7,9 @@
 local function fresh(entry, left)
   local stop, grace = entry and header_end(entry), 0
   local flags = stop and string.byte(entry, 2)
-  if not stop or flags > 3 or #entry < stop + (flags >= 2 and 6 or 0) then return false, 0 end
+  if left == -2 or not stop or flags > 3 or #entry < stop + (flags >= 2 and 6 or 0) then return false, 0 end
   if flags >= 2 then
     for _, byte in ipairs({ string.byte(entry, stop + 1, stop + 6) }) do grace = grace * 256 + byte end
   end
-  return grace == 0 or left < 0 or left > grace, grace
+  return grace == 0 or left == -1 or left > grace, grace
 end

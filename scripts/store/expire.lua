@@ -30,4 +30,4 @@ if ARGV[3] == 'markers' then
   for _, marker in ipairs(markers_of(entry, header_end(entry))) do prolong(marker, marker_ttl(ttl)) end
 end
 if ttl == '' then call('PERSIST', name) else call('PEXPIRE', name, ttl) end
-return 1
+return call('EXISTS', name) -- on miniredis, a key can expire within a script
