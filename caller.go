@@ -1,12 +1,8 @@
 package tagevict
 
 import (
-	"bytes"
 	"context"
 	"math"
-	"runtime"
-	"strconv"
-	"sync"
 	"time"
 )
 
@@ -17,21 +13,27 @@ import (
 type caller struct {
 	goroutine uint64 // 0 if it is unknown
 	load      *load  // the innermost load that waits for the call, or nil
+	blind     bool   // loads that it does not know of wait for it too
 	missed    time.Time
 }
 
-// running maps a goroutine to the innermost load whose loader it is running. It
-// is global because a loader can read several caches.
-var running sync.Map
-
 // identify returns the caller on this goroutine, whose context has outer.
 func identify(outer *Fill) caller {
-	from := caller{goroutine: goroutineID(), missed: time.Now()}
-	if l, ok := running.Load(from.goroutine); ok {
-		from.load = l.(*load)
-	} else if outer != nil {
+	from := caller{missed: time.Now()}
+	if outer != nil {
 		from.load = outer.load
 	}
+	loaders := loadersOnStack()
+	if loaders > from.load.depth() {
+		tracking.Store(true)
+	}
+	if tracking.Load() {
+		from.goroutine = goroutineID()
+		if l, ok := running.Load(from.goroutine); ok {
+			from.load = l.(*load)
+		}
+	}
+	from.blind = loaders > from.load.depth() || from.load != nil && from.load.blind
 	return from
 }
 
@@ -44,27 +46,14 @@ func (from caller) patience(ctx context.Context) time.Duration {
 	return maxWait - time.Since(from.missed)
 }
 
-// enter records that the caller's goroutine runs l, until leave is called.
-func (from caller) enter(l *load) (leave func()) {
-	if from.goroutine == 0 {
-		return func() {}
-	}
-	previous, nested := running.Swap(from.goroutine, l)
-	return func() {
-		if nested {
-			running.Store(from.goroutine, previous)
+// run calls the loader of l in a way that identify can see.
+func (from caller) run(l *load, loader func()) {
+	if from.goroutine != 0 {
+		if previous, nested := running.Swap(from.goroutine, l); nested {
+			defer running.Store(from.goroutine, previous)
 		} else {
-			running.Delete(from.goroutine)
+			defer running.Delete(from.goroutine)
 		}
 	}
-}
-
-// goroutineID reads the first line of a stack trace, "goroutine 7 [running]:".
-// That takes microseconds, so only a miss asks.
-func goroutineID() uint64 {
-	var trace [32]byte
-	rest := bytes.TrimPrefix(trace[:runtime.Stack(trace[:], false)], []byte("goroutine "))
-	digits, _, _ := bytes.Cut(rest, []byte(" "))
-	id, _ := strconv.ParseUint(string(digits), 10, 64)
-	return id
+	loaderFrame(loader)
 }

@@ -17,6 +17,14 @@ func (l *load) includes(store any, storeKey string) bool {
 	return false
 }
 
+// depth counts l and the loads that it is nested in.
+func (l *load) depth() (n int) {
+	for ; l != nil; l = l.outer {
+		n++
+	}
+	return n
+}
+
 // waitGraph guards the record of which loads wait for which flights. It is
 // global because a cycle can pass through several caches.
 var waitGraph sync.Mutex

@@ -39,6 +39,7 @@ type Fill struct {
 type load struct {
 	outer    *load // the load that it is nested in, or nil
 	store    any   // tells stores apart
+	blind    bool  // it may be nested in other loads too
 	keys     map[string]struct{}
 	returned atomic.Bool
 	waits    map[*flight]int // guarded by waitGraph

@@ -50,14 +50,13 @@ func (c *Cache[T]) load(ctx context.Context, from caller, wants []*want[T], src 
 
 // callLoader keeps the leases alive while the loader runs.
 func (c *Cache[T]) callLoader(ctx context.Context, from caller, wants []*want[T], src source[T]) (err error) {
-	l := &load{outer: from.load, store: c.store.identity, keys: make(map[string]struct{}, len(wants))}
+	l := &load{outer: from.load, blind: from.blind, store: c.store.identity, keys: make(map[string]struct{}, len(wants))}
 	for _, w := range wants {
 		l.keys[w.storeKey] = struct{}{}
 		if w.flight != nil {
 			w.flight.carry(l)
 		}
 	}
-	defer from.enter(l)()
 	defer c.store.keepAlive(ctx, tickets(wants))()
 
 	ctx, span := c.observer.Start(ctx, "tagevict.cache.load")
@@ -72,7 +71,8 @@ func (c *Cache[T]) callLoader(ctx context.Context, from caller, wants []*want[T]
 		span.End(err)
 	}()
 	fill := &Fill{load: l}
-	return src(context.WithValue(ctx, fillKey{}, fill), fill, wants)
+	from.run(l, func() { err = src(context.WithValue(ctx, fillKey{}, fill), fill, wants) })
+	return err
 }
 
 // prepare completes w's answer from its Fill and returns the entry to store.

@@ -82,6 +82,10 @@ func (c *Cache[T]) resolve(ctx context.Context, outer *Fill, wants []*want[T], s
 func (c *Cache[T]) follow(ctx context.Context, from caller, w *want[T], began moment) error {
 	f := w.flight
 	w.flight = nil
+	if from.blind {
+		w.alone = true // the flight may be one that waits for this call
+		return nil
+	}
 	if from.load != nil {
 		done, ok := from.load.await(f)
 		if !ok {
@@ -132,7 +136,7 @@ func (c *Cache[T]) lead(ctx context.Context, from caller, wants []*want[T], src 
 		overdue := time.Since(start)/nestedPatience > c.options.LeaseTTL
 		wants = slices.DeleteFunc(held, func(w *want[T]) bool {
 			switch {
-			case w.holders > maxHolders, overdue && w.flight.nested.Load():
+			case from.blind, w.holders > maxHolders, overdue && w.flight.nested.Load():
 				ready = append(ready, w)
 			case from.patience(ctx) <= 0:
 				w.giveUp()

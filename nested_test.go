@@ -210,6 +210,7 @@ func detached(load loader) loader {
 }
 
 func TestLoaderThatDropsItsContextAndAsksForItsOwnKeyGetsAnErrorAtOnce(t *testing.T) {
+	tagevict.Tracking.Store(true)
 	staged(t, func(w world) {
 		c, store := w.process(tagevict.Options{})
 		twin := open[string](w, store, tagevict.Options{})
@@ -237,6 +238,28 @@ func TestLoaderThatDropsItsContextAndAsksForItsOwnKeyGetsAnErrorAtOnce(t *testin
 	})
 }
 
+func TestFirstLoaderThatDropsItsContextDoesNotWaitForItself(t *testing.T) {
+	staged(t, func(w world) {
+		c, store := w.process(tagevict.Options{})
+		twin := open[string](w, store, tagevict.Options{})
+		start := time.Now()
+		for _, inner := range []*cache{c, twin} {
+			var again loader
+			again = func(ctx context.Context, _ *tagevict.Fill) (string, error) { return inner.GetOrLoad(ctx, "k", again) }
+			for _, load := range []loader{detached(again), detached(reads(c, "between", elsewhere(again)))} {
+				tagevict.Tracking.Store(false)
+				begin(w.Context(), c, "k", load).fails(w, tagevict.ErrInvalid)
+				equal(w, "goroutines are tracked", tagevict.Tracking.Load(), true)
+			}
+		}
+		equal(w, "time spent waiting", time.Since(start), 0)
+
+		tagevict.Tracking.Store(false)
+		loads(w, c, "k", reads(c, "inner", reads(twin, "innermost", gives("v"))), "<<v>>")
+		equal(w, "goroutines are tracked for loaders that pass their context on", tagevict.Tracking.Load(), false)
+	})
+}
+
 // elsewhere runs load on another goroutine, and waits for it.
 func elsewhere(load loader) loader {
 	return func(ctx context.Context, fill *tagevict.Fill) (value string, err error) {
@@ -257,8 +280,9 @@ func TestLoaderThatWaitsForItselfUnseenFailsInTheEnd(t *testing.T) {
 }
 
 func TestCycleBetweenTwoCallersEndsInAnError(t *testing.T) {
-	for _, wrap := range []func(loader) loader{elsewhere, detached} {
+	for i, wrap := range []func(loader) loader{elsewhere, detached, detached} {
 		oneAndTwoProcesses(t, func(w world, c, other *cache) {
+			tagevict.Tracking.Store(i == 2)
 			g := newGate()
 			var cycle func(c *cache, key, next string) loader
 			cycle = func(c *cache, key, next string) loader {

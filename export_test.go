@@ -1,0 +1,4 @@
+package tagevict
+
+// Tracking says whether loaders' goroutines are being recorded.
+var Tracking = &tracking
