@@ -121,8 +121,8 @@ type shard struct {
 	reads  *batch.Queue[readRequest, readResult]
 	writes *batch.Queue[*write, error]
 
-	memberships atomic.Uint64 // added so far, from a random start
-	sweeping    atomic.Bool   // a refused write is sweeping
+	pace     pace
+	sweeping atomic.Bool // a refused write is sweeping
 }
 
 // Open checks the server and the namespace's record.
@@ -144,7 +144,7 @@ func Open(ctx context.Context, client rueidis.Client, config Config) (*Engine, e
 		s.gets = batch.New(getLanes, mergedReads, e.sendGets)
 		s.reads = batch.New(batch.ScriptLanes, mergedReads, func(ctx context.Context, requests []readRequest) []readResult { return e.sendReads(ctx, s, requests) })
 		s.writes = batch.New(batch.ScriptLanes, mergedWriteCapacity, func(ctx context.Context, writes []*write) []error { return e.sendMerged(ctx, s, writes) })
-		s.memberships.Store(rand.Uint64N(sweepQuantum))
+		s.pace.memberships.Store(rand.Uint64N(sweepQuantum))
 	}
 	e.instrument()
 

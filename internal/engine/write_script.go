@@ -12,10 +12,6 @@ import (
 	"github.com/tagevict/tagevict/internal/runner"
 )
 
-// sweepQuantum is QUANTUM in lib/quantum.lua. It is prime, so that the tag
-// that completes one is not always the same of each entry's tags.
-const sweepQuantum = 251
-
 var (
 	setScript       = runner.Load("tagset/set.lua")
 	setOneScript    = runner.Load("tagset/set_one.lua")
@@ -68,8 +64,7 @@ func (e *Engine) writeCall(s *shard, writes []*write) runner.Call {
 	for i, w := range writes {
 		keys[i], size, fenced = w.key, size+4+len(w.tags), fenced || w.ticket != ""
 	}
-	args := append(make([]string, 0, size),
-		e.channel, e.bus.Encode(tagevict.Notice{Keys: keys}), strconv.FormatUint(s.memberships.Load()%sweepQuantum, 10))
+	args := append(make([]string, 0, size), e.channel, e.bus.Encode(tagevict.Notice{Keys: keys}), strconv.Itoa(s.pace.phase()))
 	if e.config.Kind == TagSets && !fenced {
 		if w := writes[0]; len(writes) == 1 && len(w.tags) <= 1000 {
 			return runner.Call{Script: setOneScript, Keys: s.keys, Args: append(append(args, w.key, w.data, w.millis), w.tags...)}
@@ -116,21 +111,14 @@ func (e *Engine) takeVerdicts(ctx context.Context, s *shard, writes []*write, ms
 			return errReply
 		}
 		verdicts, msg = bytesOf(&items[0]), &items[1]
-		e.countSweep(ctx, items[2:])
+		e.swept(ctx, s, items[2:])
 	}
 	for i, w := range writes {
 		w.stored = i >= len(verdicts) || verdicts[i] == '1'
 	}
 	added, _ := msg.AsInt64()
-	s.memberships.Add(uint64(added))
+	s.pace.memberships.Add(uint64(added))
 	return nil
-}
-
-func (e *Engine) countSweep(ctx context.Context, counts []rueidis.RedisMessage) {
-	examined, _ := counts[0].AsInt64()
-	removed, _ := counts[1].AsInt64()
-	e.counters.examined.Add(ctx, int(examined))
-	e.counters.swept.Add(ctx, int(removed))
 }
 
 // relieve acts if err says that a full server refused a write or a lease. It
@@ -155,7 +143,7 @@ func (e *Engine) relieve(ctx context.Context, err error, s *shard, writes []*wri
 	defer s.sweeping.Store(false)
 	if msg, err := e.run.Do(ctx, runner.Call{Script: sweepScript, Keys: s.keys, Repeatable: true}); err == nil {
 		if counts, _ := msg.ToArray(); len(counts) == 2 {
-			e.countSweep(ctx, counts)
+			e.swept(ctx, s, counts)
 		}
 	}
 }

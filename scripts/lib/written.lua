@@ -3,8 +3,9 @@
 -- `verdicts` (nil if there is no fence).
 --
 -- Each QUANTUM of new memberships pays for one sweep. The caller keeps count in
--- `phase` and starts it at random, so a process that writes once and exits pays
--- its share on average.
+-- `phase`, from 0 to QUANTUM - 1, and starts it at random, so a process that
+-- writes once and exits pays its share on average. After a sweep that found
+-- nothing, it may count from below 0.
 local examined, removed = 0, 0
 if phase + added >= QUANTUM then
   --#include lib/sweep.lua

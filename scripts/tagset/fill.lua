@@ -3,7 +3,7 @@
 -- KEYS      see lib/names.lua
 -- ARGV[1]   channel
 -- ARGV[2]   notice that names the keys
--- ARGV[3]   sweep phase, from 0 to 250
+-- ARGV[3]   sweep phase; see lib/written.lua
 -- ARGV[4..] see lib/admit.lua; at most 1,000 writes
 --
 -- Reply: {a '1' or '0' for each write, new memberships, members the sweep

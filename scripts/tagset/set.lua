@@ -3,7 +3,7 @@
 -- KEYS      see lib/names.lua
 -- ARGV[1]   channel
 -- ARGV[2]   notice that names the keys
--- ARGV[3]   sweep phase, from 0 to 250
+-- ARGV[3]   sweep phase; see lib/written.lua
 -- ARGV[4]   N, the number of entries, at most 1,000
 -- ARGV[5]   S, the number of tags that are given once for several entries
 -- then      N keys, and N entries

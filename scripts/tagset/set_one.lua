@@ -4,7 +4,7 @@
 -- KEYS      see lib/names.lua
 -- ARGV[1]   channel
 -- ARGV[2]   notice that names the key
--- ARGV[3]   sweep phase, from 0 to 250
+-- ARGV[3]   sweep phase; see lib/written.lua
 -- ARGV[4]   key
 -- ARGV[5]   entry
 -- ARGV[6]   milliseconds to live, or '' for ever
