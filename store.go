@@ -8,7 +8,8 @@ import (
 )
 
 // NoExpiry is the TTL of an entry that stays until it is removed. A TTL of 0
-// means the default, and any other negative TTL is an error.
+// means the default, any other negative TTL is an error, and one of over a
+// century is cut to that.
 const NoExpiry time.Duration = limits.NoExpiry
 
 // Store is what a [Cache] needs from the place where entries are kept. The
