@@ -194,7 +194,8 @@ func TestEntryThatExpiresWithinAScriptIsAMiss(t *testing.T) {
 		slow  string // the command before which the entry expires
 		found func(e *Engine) (bool, error)
 	}{
-		"Expire": {"PEXPIRE", func(e *Engine) (bool, error) { return e.Expire(t.Context(), "k", time.Hour) }},
+		"Expire":          {"PEXPIRE", func(e *Engine) (bool, error) { return e.Expire(t.Context(), "k", time.Hour) }},
+		"Expire for ever": {"PERSIST", func(e *Engine) (bool, error) { return e.Expire(t.Context(), "k", tagevict.NoExpiry) }},
 		"Read": {"PTTL", func(e *Engine) (bool, error) {
 			hit, err := e.readOne(t.Context(), "k", false, true)
 			return hit.Found, err
@@ -216,5 +217,19 @@ func TestEntryThatExpiresWithinAScriptIsAMiss(t *testing.T) {
 		if found, err := test.found(e); found || err != nil {
 			t.Errorf("%s found the entry: %v, %v", name, found, err)
 		}
+	}
+}
+
+func TestExpireFindsAnEntryThatItEndsAtOnce(t *testing.T) {
+	t.Parallel()
+	mini := testserver.Miniredis(t)
+	e := open(t, mini.Client(t), Config{Timeout: time.Minute})
+	ok(t, e.Set(t.Context(), "k", nil, time.Hour))
+	mini.Mini.Server().SetPreHook(func(*miniserver.Peer, string, ...string) bool {
+		time.Sleep(5 * time.Millisecond)
+		return false
+	})
+	if found, err := e.Expire(t.Context(), "k", time.Millisecond); !found || err != nil {
+		t.Errorf("Expire() = %v, %v", found, err)
 	}
 }

@@ -29,5 +29,7 @@ announce(head, ARGV[1], ARGV[2])
 if ARGV[3] == 'markers' then
   for _, marker in ipairs(markers_of(entry, header_end(entry))) do prolong(marker, marker_ttl(ttl)) end
 end
-if ttl == '' then call('PERSIST', name) else call('PEXPIRE', name, ttl) end
-return call('EXISTS', name) -- on miniredis, a key can expire within a script
+-- On miniredis, the key can expire within this script, by its old TTL or its new.
+if ttl ~= '' then return call('PEXPIRE', name, ttl) end
+call('PERSIST', name)
+return call('EXISTS', name)
