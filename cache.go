@@ -10,8 +10,8 @@ import (
 	"sync"
 	"time"
 
+	"github.com/tagevict/tagevict/internal/cache/tier"
 	"github.com/tagevict/tagevict/internal/limits"
-	"github.com/tagevict/tagevict/internal/tier"
 )
 
 // ErrNotFound is how a loader says that its source has no such item. That

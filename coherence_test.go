@@ -2,6 +2,7 @@ package tagevict_test
 
 import (
 	"fmt"
+	"os"
 	"path/filepath"
 	"slices"
 	"strings"
@@ -9,8 +10,8 @@ import (
 	"time"
 
 	"github.com/tagevict/tagevict"
-	"github.com/tagevict/tagevict/internal/keyname"
-	"github.com/tagevict/tagevict/internal/testserver"
+	"github.com/tagevict/tagevict/internal/redis/keyname"
+	"github.com/tagevict/tagevict/internal/testing/testserver"
 )
 
 // staleBound is how long after a purge another process may serve its victims.
@@ -155,7 +156,8 @@ func overflowingSubscription(s site) {
 	testserver.Eventually(s, "a server has cut a subscriber off", func() bool {
 		check(s, other.Delete(s.Context(), long...))
 		return s.server.Mini != nil || slices.ContainsFunc(s.server.Nodes, func(node *testserver.Process) bool {
-			return strings.Contains(readText(s.T, filepath.Join(node.Dir, "log")), "output buffer limits")
+			log, _ := os.ReadFile(filepath.Join(node.Dir, "log"))
+			return strings.Contains(string(log), "output buffer limits")
 		})
 	})
 	check(s, c.Set(s.Context(), "unblocked", "v", 0))

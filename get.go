@@ -4,7 +4,7 @@ import (
 	"context"
 	"errors"
 
-	"github.com/tagevict/tagevict/internal/tier"
+	"github.com/tagevict/tagevict/internal/cache/tier"
 )
 
 // want is one key that a call is after.

@@ -7,7 +7,7 @@ import (
 	"reflect"
 	"time"
 
-	"github.com/tagevict/tagevict/internal/breaker"
+	"github.com/tagevict/tagevict/internal/cache/breaker"
 )
 
 // link is a cache's connection to its store. Its try methods are for calls that

@@ -13,7 +13,7 @@ import (
 
 	"github.com/redis/rueidis"
 
-	"github.com/tagevict/tagevict/internal/testserver"
+	"github.com/tagevict/tagevict/internal/testing/testserver"
 )
 
 // BenchmarkEvents carries events from publishers to one reader on a real server,

@@ -15,8 +15,8 @@ import (
 	"go.opentelemetry.io/otel/attribute"
 
 	"github.com/tagevict/tagevict/internal/limits"
-	"github.com/tagevict/tagevict/internal/listen"
-	"github.com/tagevict/tagevict/internal/runner"
+	"github.com/tagevict/tagevict/internal/redis/listen"
+	"github.com/tagevict/tagevict/internal/redis/runner"
 )
 
 const (

@@ -6,7 +6,7 @@ import (
 	"testing"
 	"time"
 
-	"github.com/tagevict/tagevict/internal/testserver"
+	"github.com/tagevict/tagevict/internal/testing/testserver"
 )
 
 // wasUp leaves a group that has handled one event and has no running consumer.

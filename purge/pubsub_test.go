@@ -13,8 +13,8 @@ import (
 	"github.com/redis/rueidis"
 
 	"github.com/tagevict/tagevict"
-	"github.com/tagevict/tagevict/internal/keyname"
-	"github.com/tagevict/tagevict/internal/testserver"
+	"github.com/tagevict/tagevict/internal/redis/keyname"
+	"github.com/tagevict/tagevict/internal/testing/testserver"
 )
 
 func newTestPubSub(t *testing.T, server *testserver.Server, recordSize int) *PubSub {

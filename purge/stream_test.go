@@ -13,9 +13,9 @@ import (
 	"github.com/redis/rueidis"
 
 	"github.com/tagevict/tagevict"
-	"github.com/tagevict/tagevict/internal/listen"
-	"github.com/tagevict/tagevict/internal/runner"
-	"github.com/tagevict/tagevict/internal/testserver"
+	"github.com/tagevict/tagevict/internal/redis/listen"
+	"github.com/tagevict/tagevict/internal/redis/runner"
+	"github.com/tagevict/tagevict/internal/testing/testserver"
 )
 
 // testStream is a stream of a test's own.

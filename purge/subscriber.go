@@ -11,10 +11,10 @@ import (
 	"github.com/redis/rueidis"
 
 	"github.com/tagevict/tagevict"
-	"github.com/tagevict/tagevict/internal/keyname"
 	"github.com/tagevict/tagevict/internal/limits"
-	"github.com/tagevict/tagevict/internal/listen"
-	"github.com/tagevict/tagevict/internal/runner"
+	"github.com/tagevict/tagevict/internal/redis/keyname"
+	"github.com/tagevict/tagevict/internal/redis/listen"
+	"github.com/tagevict/tagevict/internal/redis/runner"
 )
 
 // subscriber is a pub/sub subscription. One goroutine keeps the connection and

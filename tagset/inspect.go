@@ -5,7 +5,7 @@ import (
 	"iter"
 	"time"
 
-	"github.com/tagevict/tagevict/internal/index"
+	"github.com/tagevict/tagevict/internal/redis/index"
 )
 
 // Tags lists the tags that have a live entry, in no order and in constant

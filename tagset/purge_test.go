@@ -12,7 +12,7 @@ import (
 	"time"
 
 	"github.com/tagevict/tagevict"
-	"github.com/tagevict/tagevict/internal/testserver"
+	"github.com/tagevict/tagevict/internal/testing/testserver"
 	"github.com/tagevict/tagevict/tagset"
 )
 

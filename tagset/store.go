@@ -16,7 +16,7 @@ import (
 	"github.com/redis/rueidis"
 
 	"github.com/tagevict/tagevict"
-	"github.com/tagevict/tagevict/internal/engine"
+	"github.com/tagevict/tagevict/internal/redis/engine"
 )
 
 // Store is a namespace of tagged entries. It is safe for concurrent use.

@@ -15,8 +15,8 @@ import (
 	"go.opentelemetry.io/otel/sdk/metric/metricdata"
 
 	"github.com/tagevict/tagevict"
-	"github.com/tagevict/tagevict/internal/keyname"
-	"github.com/tagevict/tagevict/internal/testserver"
+	"github.com/tagevict/tagevict/internal/redis/keyname"
+	"github.com/tagevict/tagevict/internal/testing/testserver"
 	"github.com/tagevict/tagevict/versioned"
 )
 

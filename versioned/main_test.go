@@ -6,7 +6,7 @@ import (
 	"sync"
 	"testing"
 
-	"github.com/tagevict/tagevict/internal/testserver"
+	"github.com/tagevict/tagevict/internal/testing/testserver"
 )
 
 func TestMain(m *testing.M) {

@@ -7,7 +7,7 @@ import (
 	"go.opentelemetry.io/otel/metric"
 	"go.opentelemetry.io/otel/trace"
 
-	"github.com/tagevict/tagevict/internal/engine"
+	"github.com/tagevict/tagevict/internal/redis/engine"
 )
 
 // Options configures a [Store]. Every zero value is a safe default.

@@ -11,7 +11,7 @@ import (
 	"github.com/redis/rueidis"
 	"golang.org/x/term"
 
-	"github.com/tagevict/tagevict/internal/connect"
+	"github.com/tagevict/tagevict/cmd/tagctl/internal/connect"
 	"github.com/tagevict/tagevict/internal/limits"
 )
 

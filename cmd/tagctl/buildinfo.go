@@ -5,7 +5,7 @@ import (
 	"runtime"
 	"runtime/debug"
 
-	"github.com/tagevict/tagevict/internal/entry"
+	"github.com/tagevict/tagevict/internal/redis/entry"
 )
 
 // releaseVersion is set by the linker in a release.

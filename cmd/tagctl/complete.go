@@ -8,9 +8,9 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/tagevict/tagevict/internal/display"
-	"github.com/tagevict/tagevict/internal/engine"
-	"github.com/tagevict/tagevict/internal/index"
+	"github.com/tagevict/tagevict/internal/redis/engine"
+	"github.com/tagevict/tagevict/internal/redis/index"
+	"github.com/tagevict/tagevict/internal/text/display"
 )
 
 // A shell waits for completions, so they are few and come soon or not at all.

@@ -7,8 +7,8 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/tagevict/tagevict/internal/keyname"
-	"github.com/tagevict/tagevict/internal/testserver"
+	"github.com/tagevict/tagevict/internal/redis/keyname"
+	"github.com/tagevict/tagevict/internal/testing/testserver"
 )
 
 // This test stops short of connecting, since the default is no server of ours.

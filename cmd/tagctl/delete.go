@@ -7,9 +7,9 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/tagevict/tagevict"
-	"github.com/tagevict/tagevict/internal/engine"
+	"github.com/tagevict/tagevict/cmd/tagctl/internal/operator"
 	"github.com/tagevict/tagevict/internal/limits"
-	"github.com/tagevict/tagevict/internal/operator"
+	"github.com/tagevict/tagevict/internal/redis/engine"
 )
 
 func deleteCommand(a *app) *cobra.Command {

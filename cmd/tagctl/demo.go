@@ -6,10 +6,10 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/tagevict/tagevict/internal/connect"
-	"github.com/tagevict/tagevict/internal/demo"
-	"github.com/tagevict/tagevict/internal/engine"
+	"github.com/tagevict/tagevict/cmd/tagctl/internal/connect"
+	"github.com/tagevict/tagevict/cmd/tagctl/internal/demo"
 	"github.com/tagevict/tagevict/internal/limits"
+	"github.com/tagevict/tagevict/internal/redis/engine"
 )
 
 func demoCommand(a *app) *cobra.Command {

@@ -3,7 +3,7 @@ package main
 import (
 	"github.com/spf13/cobra"
 
-	"github.com/tagevict/tagevict/internal/doctor"
+	"github.com/tagevict/tagevict/cmd/tagctl/internal/doctor"
 )
 
 func doctorCommands(a *app) []*cobra.Command {

@@ -9,7 +9,7 @@ import (
 	"os"
 	"strings"
 
-	"github.com/tagevict/tagevict/internal/textfile"
+	"github.com/tagevict/tagevict/internal/text/textfile"
 )
 
 // input is a file that the user named, or stdin.

@@ -6,10 +6,10 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/tagevict/tagevict"
-	"github.com/tagevict/tagevict/internal/display"
-	"github.com/tagevict/tagevict/internal/engine"
-	"github.com/tagevict/tagevict/internal/index"
 	"github.com/tagevict/tagevict/internal/limits"
+	"github.com/tagevict/tagevict/internal/redis/engine"
+	"github.com/tagevict/tagevict/internal/redis/index"
+	"github.com/tagevict/tagevict/internal/text/display"
 )
 
 func inspectCommand(a *app) *cobra.Command {

@@ -5,10 +5,10 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/tagevict/tagevict/internal/engine"
-	"github.com/tagevict/tagevict/internal/index"
+	"github.com/tagevict/tagevict/cmd/tagctl/internal/plain"
 	"github.com/tagevict/tagevict/internal/limits"
-	"github.com/tagevict/tagevict/internal/plain"
+	"github.com/tagevict/tagevict/internal/redis/engine"
+	"github.com/tagevict/tagevict/internal/redis/index"
 )
 
 func keysCommand(a *app) *cobra.Command {

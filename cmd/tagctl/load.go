@@ -6,9 +6,9 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/tagevict/tagevict/internal/engine"
-	"github.com/tagevict/tagevict/internal/loadfile"
-	"github.com/tagevict/tagevict/internal/textfile"
+	"github.com/tagevict/tagevict/cmd/tagctl/internal/loadfile"
+	"github.com/tagevict/tagevict/internal/redis/engine"
+	"github.com/tagevict/tagevict/internal/text/textfile"
 )
 
 func loadCommand(a *app) *cobra.Command {

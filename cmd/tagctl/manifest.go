@@ -11,7 +11,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/tagevict/tagevict/internal/limits"
-	"github.com/tagevict/tagevict/internal/manifestfile"
+	"github.com/tagevict/tagevict/internal/text/manifestfile"
 	"github.com/tagevict/tagevict/tagset/manifest"
 )
 

@@ -5,7 +5,7 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/tagevict/tagevict/internal/manifestfile"
+	"github.com/tagevict/tagevict/internal/text/manifestfile"
 	"github.com/tagevict/tagevict/tagset/manifest"
 )
 

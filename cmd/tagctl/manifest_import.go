@@ -8,7 +8,7 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/tagevict/tagevict/internal/manifestfile"
+	"github.com/tagevict/tagevict/internal/text/manifestfile"
 )
 
 func manifestImportCommand(a *manifestApp) *cobra.Command {

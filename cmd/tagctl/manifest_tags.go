@@ -3,7 +3,7 @@ package main
 import (
 	"github.com/spf13/cobra"
 
-	"github.com/tagevict/tagevict/internal/manifestfile"
+	"github.com/tagevict/tagevict/internal/text/manifestfile"
 )
 
 func manifestTagsCommand(a *manifestApp) *cobra.Command {

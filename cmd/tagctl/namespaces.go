@@ -3,7 +3,7 @@ package main
 import (
 	"github.com/spf13/cobra"
 
-	"github.com/tagevict/tagevict/internal/index"
+	"github.com/tagevict/tagevict/internal/redis/index"
 )
 
 func namespacesCommand(a *app) *cobra.Command {

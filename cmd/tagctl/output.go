@@ -12,7 +12,7 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/tagevict/tagevict/internal/display"
+	"github.com/tagevict/tagevict/internal/text/display"
 )
 
 // errorWriter remembers a failed write, so that output that was lost to a full

@@ -5,8 +5,8 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/tagevict/tagevict/internal/engine"
-	"github.com/tagevict/tagevict/internal/index"
+	"github.com/tagevict/tagevict/internal/redis/engine"
+	"github.com/tagevict/tagevict/internal/redis/index"
 )
 
 func pruneCommand(a *app) *cobra.Command {

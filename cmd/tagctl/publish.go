@@ -5,7 +5,7 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/tagevict/tagevict/internal/keyname"
+	"github.com/tagevict/tagevict/internal/redis/keyname"
 	"github.com/tagevict/tagevict/purge"
 )
 

@@ -8,11 +8,11 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/tagevict/tagevict/internal/glob"
+	"github.com/tagevict/tagevict/cmd/tagctl/internal/glob"
+	"github.com/tagevict/tagevict/cmd/tagctl/internal/loadfile"
+	"github.com/tagevict/tagevict/cmd/tagctl/internal/plain"
 	"github.com/tagevict/tagevict/internal/limits"
-	"github.com/tagevict/tagevict/internal/loadfile"
-	"github.com/tagevict/tagevict/internal/plain"
-	"github.com/tagevict/tagevict/internal/textfile"
+	"github.com/tagevict/tagevict/internal/text/textfile"
 )
 
 // purgeFlags is the command line of purge.

@@ -6,10 +6,10 @@ import (
 	"slices"
 	"strings"
 
-	"github.com/tagevict/tagevict/internal/display"
-	"github.com/tagevict/tagevict/internal/engine"
-	"github.com/tagevict/tagevict/internal/operator"
-	"github.com/tagevict/tagevict/internal/plain"
+	"github.com/tagevict/tagevict/cmd/tagctl/internal/operator"
+	"github.com/tagevict/tagevict/cmd/tagctl/internal/plain"
+	"github.com/tagevict/tagevict/internal/redis/engine"
+	"github.com/tagevict/tagevict/internal/text/display"
 )
 
 // promptTags is how many tags are shown above a question.

@@ -7,9 +7,9 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/tagevict/tagevict/internal/connect"
+	"github.com/tagevict/tagevict/cmd/tagctl/internal/connect"
 	"github.com/tagevict/tagevict/internal/limits"
-	"github.com/tagevict/tagevict/internal/runner"
+	"github.com/tagevict/tagevict/internal/redis/runner"
 )
 
 func rootCommand(a *app) *cobra.Command {

@@ -16,7 +16,7 @@ import (
 	"github.com/redis/rueidis"
 	"github.com/rogpeppe/go-internal/testscript"
 
-	"github.com/tagevict/tagevict/internal/testserver"
+	"github.com/tagevict/tagevict/internal/testing/testserver"
 )
 
 // TestScripts runs testdata/tagctl/*.txtar on each kind of server, or on those

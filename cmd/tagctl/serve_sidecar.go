@@ -16,8 +16,8 @@ import (
 	otelprometheus "go.opentelemetry.io/otel/exporters/prometheus"
 	sdkmetric "go.opentelemetry.io/otel/sdk/metric"
 
-	"github.com/tagevict/tagevict/internal/keyname"
-	"github.com/tagevict/tagevict/internal/runner"
+	"github.com/tagevict/tagevict/internal/redis/keyname"
+	"github.com/tagevict/tagevict/internal/redis/runner"
 	"github.com/tagevict/tagevict/purge"
 	"github.com/tagevict/tagevict/purge/webhook"
 )

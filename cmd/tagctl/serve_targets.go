@@ -7,9 +7,9 @@ import (
 	"slices"
 	"strings"
 
-	"github.com/tagevict/tagevict/internal/engine"
+	"github.com/tagevict/tagevict/cmd/tagctl/internal/operator"
 	"github.com/tagevict/tagevict/internal/limits"
-	"github.com/tagevict/tagevict/internal/operator"
+	"github.com/tagevict/tagevict/internal/redis/engine"
 	"github.com/tagevict/tagevict/purge"
 	"github.com/tagevict/tagevict/tagset/manifest"
 	"github.com/tagevict/tagevict/versioned"

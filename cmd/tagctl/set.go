@@ -7,10 +7,10 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/tagevict/tagevict/internal/display"
-	"github.com/tagevict/tagevict/internal/engine"
+	"github.com/tagevict/tagevict/cmd/tagctl/internal/loadfile"
 	"github.com/tagevict/tagevict/internal/limits"
-	"github.com/tagevict/tagevict/internal/loadfile"
+	"github.com/tagevict/tagevict/internal/redis/engine"
+	"github.com/tagevict/tagevict/internal/text/display"
 )
 
 func setCommand(a *app) *cobra.Command {

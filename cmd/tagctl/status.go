@@ -10,7 +10,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/tagevict/tagevict"
-	"github.com/tagevict/tagevict/internal/display"
+	"github.com/tagevict/tagevict/internal/text/display"
 )
 
 // The exit statuses.

@@ -9,7 +9,7 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/tagevict/tagevict/internal/engine"
+	"github.com/tagevict/tagevict/internal/redis/engine"
 )
 
 type goPackage struct {

@@ -5,7 +5,7 @@ import (
 	"io"
 	"strings"
 
-	"github.com/tagevict/tagevict/internal/display"
+	"github.com/tagevict/tagevict/internal/text/display"
 )
 
 // tablePage is how many rows a table holds back to measure. A longer table is

@@ -8,10 +8,10 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/tagevict/tagevict/internal/display"
-	"github.com/tagevict/tagevict/internal/engine"
-	"github.com/tagevict/tagevict/internal/glob"
-	"github.com/tagevict/tagevict/internal/index"
+	"github.com/tagevict/tagevict/cmd/tagctl/internal/glob"
+	"github.com/tagevict/tagevict/internal/redis/engine"
+	"github.com/tagevict/tagevict/internal/redis/index"
+	"github.com/tagevict/tagevict/internal/text/display"
 )
 
 // tagSize is the JSON of one tag.

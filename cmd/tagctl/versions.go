@@ -8,9 +8,9 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/tagevict/tagevict/internal/counter"
 	"github.com/tagevict/tagevict/internal/limits"
-	"github.com/tagevict/tagevict/internal/runner"
+	"github.com/tagevict/tagevict/internal/redis/counter"
+	"github.com/tagevict/tagevict/internal/redis/runner"
 )
 
 func versionCommands(a *app) []*cobra.Command {

@@ -6,10 +6,10 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/tagevict/tagevict/internal/display"
+	"github.com/tagevict/tagevict/cmd/tagctl/internal/watch"
 	"github.com/tagevict/tagevict/internal/limits"
-	"github.com/tagevict/tagevict/internal/runner"
-	"github.com/tagevict/tagevict/internal/watch"
+	"github.com/tagevict/tagevict/internal/redis/runner"
+	"github.com/tagevict/tagevict/internal/text/display"
 )
 
 func watchCommand(a *app) *cobra.Command {

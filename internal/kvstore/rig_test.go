@@ -10,8 +10,8 @@ import (
 	"go.uber.org/goleak"
 
 	"github.com/tagevict/tagevict"
-	"github.com/tagevict/tagevict/internal/keyname"
 	"github.com/tagevict/tagevict/internal/limits"
+	"github.com/tagevict/tagevict/internal/redis/keyname"
 	"github.com/tagevict/tagevict/versioned/kv"
 )
 

@@ -8,7 +8,7 @@ import (
 	"time"
 
 	"github.com/tagevict/tagevict"
-	"github.com/tagevict/tagevict/internal/runner"
+	"github.com/tagevict/tagevict/internal/redis/runner"
 )
 
 const (

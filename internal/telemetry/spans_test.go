@@ -23,7 +23,7 @@ import (
 	"go.opentelemetry.io/otel/trace"
 
 	"github.com/tagevict/tagevict"
-	"github.com/tagevict/tagevict/internal/testserver"
+	"github.com/tagevict/tagevict/internal/testing/testserver"
 	"github.com/tagevict/tagevict/purge"
 	"github.com/tagevict/tagevict/purge/webhook"
 	"github.com/tagevict/tagevict/tagset"

@@ -8,7 +8,7 @@ import (
 	"io"
 	"unicode/utf8"
 
-	"github.com/tagevict/tagevict/internal/textfile"
+	"github.com/tagevict/tagevict/internal/text/textfile"
 )
 
 // readJSON returns one JSON object as UTF-8, however it was saved.

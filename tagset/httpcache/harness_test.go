@@ -13,7 +13,7 @@ import (
 	"time"
 
 	"github.com/tagevict/tagevict"
-	"github.com/tagevict/tagevict/internal/testserver"
+	"github.com/tagevict/tagevict/internal/testing/testserver"
 	"github.com/tagevict/tagevict/tagset"
 	"github.com/tagevict/tagevict/tagset/tagsettest"
 )

@@ -6,7 +6,7 @@ import (
 	"testing"
 	"time"
 
-	"github.com/tagevict/tagevict/internal/testserver"
+	"github.com/tagevict/tagevict/internal/testing/testserver"
 )
 
 // BenchmarkLookup shows that the cost of a call does not follow the size of the

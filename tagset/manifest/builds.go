@@ -8,7 +8,7 @@ import (
 
 	"github.com/tagevict/tagevict"
 	"github.com/tagevict/tagevict/internal/limits"
-	"github.com/tagevict/tagevict/internal/runner"
+	"github.com/tagevict/tagevict/internal/redis/runner"
 )
 
 var dropScript = runner.Load("manifest/drop.lua")

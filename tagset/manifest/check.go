@@ -7,8 +7,8 @@ import (
 	"time"
 
 	"github.com/tagevict/tagevict/internal/limits"
-	"github.com/tagevict/tagevict/internal/manifestfile"
-	"github.com/tagevict/tagevict/internal/runner"
+	"github.com/tagevict/tagevict/internal/redis/runner"
+	"github.com/tagevict/tagevict/internal/text/manifestfile"
 )
 
 var lookupScript = runner.Load("manifest/lookup.lua")

@@ -11,7 +11,7 @@ import (
 
 	"github.com/tagevict/tagevict"
 	"github.com/tagevict/tagevict/internal/limits"
-	"github.com/tagevict/tagevict/internal/manifestfile"
+	"github.com/tagevict/tagevict/internal/text/manifestfile"
 )
 
 // The prefixes of the state's fields.

@@ -9,7 +9,7 @@ import (
 	"testing"
 
 	"github.com/tagevict/tagevict"
-	"github.com/tagevict/tagevict/internal/testserver"
+	"github.com/tagevict/tagevict/internal/testing/testserver"
 )
 
 // Every set of keys is lost in turn, and then each kind of write recreates them.

@@ -10,8 +10,8 @@ import (
 
 	"github.com/tagevict/tagevict"
 	"github.com/tagevict/tagevict/internal/limits"
-	"github.com/tagevict/tagevict/internal/manifestfile"
-	"github.com/tagevict/tagevict/internal/testserver"
+	"github.com/tagevict/tagevict/internal/testing/testserver"
+	"github.com/tagevict/tagevict/internal/text/manifestfile"
 )
 
 func pairsAreMerged(f *fixture) {

@@ -7,7 +7,7 @@ import (
 	"time"
 
 	"github.com/tagevict/tagevict"
-	"github.com/tagevict/tagevict/internal/testserver"
+	"github.com/tagevict/tagevict/internal/testing/testserver"
 )
 
 // remember waits until path is answered from memory.

@@ -7,9 +7,9 @@ import (
 	"sync"
 
 	"github.com/tagevict/tagevict"
-	"github.com/tagevict/tagevict/internal/keyname"
-	"github.com/tagevict/tagevict/internal/listen"
-	"github.com/tagevict/tagevict/internal/runner"
+	"github.com/tagevict/tagevict/internal/redis/keyname"
+	"github.com/tagevict/tagevict/internal/redis/listen"
+	"github.com/tagevict/tagevict/internal/redis/runner"
 )
 
 const (

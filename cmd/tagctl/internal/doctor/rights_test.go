@@ -1,0 +1,54 @@
+package doctor
+
+import (
+	"slices"
+	"strings"
+	"testing"
+	"time"
+
+	"github.com/tagevict/tagevict/internal/testing/manual"
+	"github.com/tagevict/tagevict/internal/testing/testserver"
+)
+
+func TestDoctorAsksForExactlyTheDocumentedRights(t *testing.T) {
+	t.Parallel()
+	base, extra := manual.ACL(t)
+	server := testserver.Redis(t)
+	admin, client := server.Client(t), server.Restrict(t, base)
+	verdict := func(rule []string) Finding {
+		// A narrower rule does not end a connection that is not subscribed.
+		testserver.Do(t, admin, slices.Concat([]string{"ACL", "SETUSER", "shop", "reset"}, rule)...)
+		findings, err := Examine(t.Context(), client, Config{Namespace: "shop", Timeout: time.Minute})
+		if err != nil {
+			t.Fatal(err)
+		}
+		return findings[slices.IndexFunc(findings, func(f Finding) bool { return f.Check == "acl" })]
+	}
+	without := func(rule []string, word string) []string {
+		return slices.DeleteFunc(slices.Clone(rule), func(w string) bool { return w == word })
+	}
+
+	bare := verdict(base)
+	if bare.Status != OK {
+		t.Fatalf("under the documented rule: %+v", bare)
+	}
+	for _, word := range base[2:] { // after "on" and the password
+		got := verdict(without(base, word))
+		if got.Status != Danger || !slices.Contains(strings.Fields(got.Remedy), word) {
+			t.Errorf("without %s: %+v", word, got)
+		}
+	}
+	for name, words := range extra {
+		if slices.Contains([]string{"plain reads", "Cluster", "Sentinel"}, name) {
+			continue // these are not features that doctor lists
+		}
+		if got := verdict(slices.Concat(base, words)); strings.Contains(got.Message, name) {
+			t.Errorf("with the rights for %s: %+v", name, got)
+		}
+		for _, word := range words {
+			if got := verdict(slices.Concat(base, without(words, word))); !strings.Contains(got.Message, name) {
+				t.Errorf("%s without %s: %+v", name, word, got)
+			}
+		}
+	}
+}

@@ -1,0 +1,99 @@
+package operator
+
+import (
+	"context"
+	"hash/maphash"
+	"iter"
+	"slices"
+
+	"github.com/tagevict/tagevict/internal/limits"
+	"github.com/tagevict/tagevict/internal/redis/entry"
+	"github.com/tagevict/tagevict/internal/redis/index"
+	"github.com/tagevict/tagevict/internal/redis/keyname"
+)
+
+// Match returns, sorted, the tags in either store that match accepts.
+func (s Stores) Match(ctx context.Context, match func(tag string) bool) ([]string, error) {
+	var tags []string
+	if s.TagSets != nil {
+		for tag, err := range index.Tags(ctx, s.TagSets, index.TagQuery{Match: match, Rough: true, Exhaustive: true}) {
+			if err != nil {
+				return nil, err
+			}
+			tags = append(tags, tag.Name)
+		}
+	}
+	seen := map[string]bool{} // on a Cluster, a tag has a marker in each shard
+	err := Lazy{s.Lazy}.tags(ctx, func(tag string) {
+		if tag != "" && !seen[tag] && match(tag) {
+			seen[tag], tags = true, append(tags, tag)
+		}
+	})
+	return limits.Distinct(tags), err
+}
+
+// Keys lists the live keys of a tag in the tag sets.
+func (s Stores) Keys(ctx context.Context, tag string) iter.Seq2[string, error] {
+	if s.TagSets == nil {
+		return func(func(string, error) bool) {}
+	}
+	return index.Keys(ctx, s.TagSets, tag)
+}
+
+// KeyLister lists the live keys of a tag.
+type KeyLister interface {
+	Keys(ctx context.Context, tag string) iter.Seq2[string, error]
+}
+
+// Count returns the number of live keys under each tag, and of distinct keys
+// under all. For several tags it keeps a 64-bit hash of each key. progress is
+// called for each key.
+func Count(ctx context.Context, lister KeyLister, tags []string, progress func()) (each []int, distinct int, err error) {
+	each = make([]int, len(tags))
+	seed, seen := maphash.MakeSeed(), map[uint64]struct{}{}
+	for i, tag := range tags {
+		for key, err := range lister.Keys(ctx, tag) {
+			if err != nil {
+				return nil, 0, err
+			}
+			if each[i]++; len(tags) > 1 {
+				seen[maphash.String(seed, key)] = struct{}{}
+			}
+			progress()
+		}
+	}
+	if len(tags) == 1 {
+		return each, each[0], nil
+	}
+	return each, len(seen), nil
+}
+
+// CountAll returns the number of tag-set entries. It scans the keyspace.
+func (s Stores) CountAll(ctx context.Context, progress func(entries int)) (entries int, err error) {
+	if s.TagSets == nil {
+		return 0, nil
+	}
+	err = s.TagSets.Scan(ctx, s.TagSets.Shards(), keyname.Entries, func(_ int, keys []string) error {
+		entries += len(keys)
+		progress(entries)
+		return nil
+	})
+	return entries, err
+}
+
+// Estimate returns, in one round trip, the most entries that a purge of the tags
+// would now remove, or 0 if it cannot tell so quickly.
+func (s Stores) Estimate(ctx context.Context, tags []string) (members int64) {
+	if s.TagSets == nil || len(tags) == 0 || len(tags) > 100 {
+		return 0
+	}
+	stored := make([]string, len(tags))
+	for i, tag := range tags {
+		stored[i] = entry.StoredTag(tag)
+	}
+	counts, _ := s.TagSets.Census(ctx, s.TagSets.Shards(), stored, false) // the purge reports any fault
+	for _, count := range slices.Concat(counts...) {
+		members += int64(count.Members)
+	}
+	return members
+}

@@ -1,0 +1,97 @@
+package engine
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"slices"
+
+	"github.com/tagevict/tagevict/internal/redis/keyname"
+	"github.com/tagevict/tagevict/internal/redis/runner"
+)
+
+// unsure reports a tool that has found no record. The namespace may be unused,
+// or its record evicted, and then it may have either layout.
+func (e *Engine) unsure(status *Status) bool { return e.config.Attach && !status.Recorded }
+
+// Shards returns the indexes of the shards that may hold the engine's data.
+func (e *Engine) Shards() []int {
+	status := e.Status()
+	if e.unsure(&status) {
+		status.Shards = keyname.ClusterShards
+	}
+	indexes := make([]int, status.Shards)
+	for i := range indexes {
+		indexes[i] = i
+	}
+	return indexes
+}
+
+// shardsInUse returns the shards of the layout that shows any trace of use, or
+// of the named keys. A shard that cannot be asked counts as used.
+//
+// With no trace there is nothing to invalidate: no entry that a verified read
+// would return, no log to admit a ticket, and no head for a tier to trust.
+func (e *Engine) shardsInUse(ctx context.Context, family keyname.Family, names []string) []*shard {
+	used, _ := e.traces(ctx, family, names)
+	if used == 1 && e.run.Cluster() {
+		used = keyname.ClusterShards
+	}
+	shards := make([]*shard, used)
+	for i := range shards {
+		shards[i] = &e.shards[i]
+	}
+	return shards
+}
+
+// traces returns 0, 1 or keyname.ClusterShards.
+func (e *Engine) traces(ctx context.Context, family keyname.Family, names []string) (shards int, err error) {
+	if len(names) > tagsPerStep {
+		for some := range slices.Chunk(names, tagsPerStep) {
+			found, failure := e.traces(ctx, family, some)
+			if shards, err = max(shards, found), cmp.Or(err, failure); shards == keyname.ClusterShards {
+				break
+			}
+		}
+		return shards, err
+	}
+	calls := make([]runner.Call, len(e.shards))
+	for i := range calls {
+		s := e.shards[i].name
+		keys := []string{s.Head(), s.Log(), s.Registry()}
+		for _, name := range names {
+			if keys = append(keys, s.Key(family, name)); family == keyname.Sets {
+				keys = append(keys, s.Key(keyname.Detached, name))
+			}
+		}
+		calls[i] = runner.Call{Command: "EXISTS", Keys: keys, Repeatable: true}
+	}
+	for i, reply := range e.run.DoAll(ctx, calls) {
+		if n, _ := reply.Message.AsInt64(); n > 0 || reply.Err != nil {
+			if shards = 1; i > 0 {
+				shards = keyname.ClusterShards
+			}
+		}
+		if err == nil {
+			err = reply.Err
+		}
+	}
+	return shards, err
+}
+
+var errFound = errors.New("found")
+
+// Exists reports whether the store has ever been used in this namespace, as far
+// as its record or any shard's bookkeeping shows. It does not SCAN.
+func (e *Engine) Exists(ctx context.Context) (bool, error) {
+	if e.Status().Recorded {
+		return true, nil
+	}
+	shards, err := e.traces(ctx, keyname.Entries, nil)
+	return err == nil && shards > 0, err
+}
+
+// hasEntries scans for an entry, which can outlive all its bookkeeping.
+func (e *Engine) hasEntries(ctx context.Context) bool {
+	return e.Scan(ctx, e.Shards(), keyname.Entries, func(int, []string) error { return errFound }) != nil
+}

@@ -1,0 +1,182 @@
+package engine
+
+import (
+	"context"
+	"fmt"
+	"strconv"
+	"time"
+
+	"github.com/redis/rueidis"
+
+	"github.com/tagevict/tagevict"
+	"github.com/tagevict/tagevict/internal/limits"
+	"github.com/tagevict/tagevict/internal/redis/entry"
+	"github.com/tagevict/tagevict/internal/redis/runner"
+)
+
+var expireScript = runner.Load("store/expire.lua")
+
+// write is an entry that is ready to send. It shares no memory with the caller.
+type write struct {
+	key    string
+	data   string
+	millis string   // "" for no expiry
+	tags   []string // in their stored form
+	ticket string
+	source uint64
+
+	ttl    time.Duration
+	stored bool
+}
+
+const (
+	// writeCapacity bounds a script at about 128 entries with three tags, or
+	// half a mebibyte.
+	writeCapacity = 512
+
+	// Waiting callers send smaller scripts, so that the server has the next
+	// one at hand when it ends the last.
+	mergedWriteCapacity = writeCapacity / 4
+)
+
+func (w *write) weight() int {
+	return 1 + len(w.tags) + (len(w.data)+len(w.key)*(2+len(w.tags)))/1024
+}
+
+func (e *Engine) prepare(w *write, in *tagevict.Entry) (err error) {
+	if err = limits.Length("key", in.Key, limits.MaxKey); err != nil {
+		return err
+	}
+	if err = limits.Value(len(in.Value), e.config.MaxValueBytes); err != nil {
+		return err
+	}
+	if err = limits.NotNegative("grace", in.Grace); err != nil {
+		return err
+	}
+	if w.ttl, err = limits.TTL(in.TTL, e.config.DefaultTTL); err != nil {
+		return err
+	}
+	if w.tags, err = limits.EntryTags(in.Tags); err != nil {
+		return err
+	}
+	if in.Ticket != (tagevict.Ticket{}) && (in.Ticket.Key != in.Key || in.Ticket.Token == "") {
+		return fmt.Errorf("%w: the ticket was not taken for this key", tagevict.ErrInvalid)
+	}
+	for i, tag := range w.tags {
+		w.tags[i] = entry.StoredTag(tag)
+	}
+	var grace int64
+	if w.ttl != tagevict.NoExpiry {
+		grace = limits.Millis(in.Grace)
+		w.millis = strconv.FormatInt(limits.Millis(w.ttl)+grace, 10)
+	}
+	w.key, w.ticket = in.Key, in.Ticket.Token
+	w.data = rueidis.BinaryString(entry.Encode(in.Value, w.tags, grace, in.Absent))
+	return nil
+}
+
+// Set stores an entry without a fence.
+func (e *Engine) Set(ctx context.Context, key string, value []byte, ttl time.Duration, tags ...string) error {
+	_, err := e.writeOne(ctx, &tagevict.Entry{Key: key, Value: value, TTL: ttl, Tags: tags}, 0)
+	return err
+}
+
+// SetFenced stores an entry under the ticket's key unless the fence refuses it.
+func (e *Engine) SetFenced(ctx context.Context, ticket tagevict.Ticket, value []byte, ttl time.Duration, tags ...string) (stored bool, err error) {
+	outcome, err := e.writeOne(ctx, &tagevict.Entry{Key: ticket.Key, Value: value, TTL: ttl, Tags: tags, Ticket: ticket}, 0)
+	return outcome.Stored, err
+}
+
+// SetMany stores entries, or none if one of them is invalid.
+func (e *Engine) SetMany(ctx context.Context, entries []tagevict.Entry) error {
+	_, err := e.Write(ctx, tagevict.WriteRequest{Entries: entries})
+	return err
+}
+
+// Write implements tagevict.Store.
+func (e *Engine) Write(ctx context.Context, req tagevict.WriteRequest) (result tagevict.WriteResult, err error) {
+	if len(req.Entries) == 1 {
+		outcome, err := e.writeOne(ctx, &req.Entries[0], req.Source)
+		return tagevict.WriteResult{Writes: []tagevict.Write{outcome}}, err
+	}
+	ctx, span := e.telemetry.Start(ctx, "tagevict.store.write")
+	defer func() { span.End(err) }()
+
+	writes, pointers := make([]write, len(req.Entries)), make([]*write, len(req.Entries))
+	for i := range writes {
+		writes[i].source, pointers[i] = req.Source, &writes[i]
+		if err := e.prepare(&writes[i], &req.Entries[i]); err != nil {
+			return result, fmt.Errorf("set key %s: %w", limits.Quote(req.Entries[i].Key), err)
+		}
+	}
+	status, err := e.storable(ctx)
+	if err == nil {
+		err = e.writeAll(ctx, status, pointers)
+	}
+	result.Writes = make([]tagevict.Write, len(writes))
+	for i := range writes {
+		result.Writes[i] = tagevict.Write{Stored: writes[i].stored, TTL: writes[i].ttl}
+	}
+	if err != nil {
+		return result, fmt.Errorf("set %d keys: %w", len(writes), err)
+	}
+	return result, nil
+}
+
+func (e *Engine) writeOne(ctx context.Context, in *tagevict.Entry, source uint64) (outcome tagevict.Write, err error) {
+	ctx, span := e.telemetry.Start(ctx, "tagevict.store.write")
+	defer func() {
+		if err != nil {
+			err = fmt.Errorf("set key %s: %w", limits.Quote(in.Key), err)
+		}
+		span.End(err)
+	}()
+	w := &write{source: source}
+	if err := e.prepare(w, in); err != nil {
+		return outcome, err
+	}
+	outcome.TTL = w.ttl
+	status, err := e.storable(ctx)
+	if err != nil {
+		return outcome, err
+	}
+	s := e.shardOf(w.key, status)
+	if w.ticket != "" {
+		// In a script of its own, nothing is judged by a lease that a write
+		// beside it ends.
+		err = e.sendWrites(ctx, s, []*write{w})
+	} else if sendErr, waitErr := s.writes.Do(ctx, w, w.weight()); waitErr != nil {
+		return outcome, waitErr
+	} else {
+		err = sendErr
+	}
+	outcome.Stored = w.stored
+	return outcome, err
+}
+
+// Expire gives a fresh entry a new TTL and reports whether there was one.
+func (e *Engine) Expire(ctx context.Context, key string, ttl time.Duration) (found bool, err error) {
+	defer func() {
+		if err != nil {
+			err = fmt.Errorf("expire key %s: %w", limits.Quote(key), err)
+		}
+	}()
+	var w write
+	if err := e.prepare(&w, &tagevict.Entry{Key: key, TTL: ttl}); err != nil {
+		return false, err
+	}
+	status, err := e.Writable()
+	if err != nil {
+		return false, err
+	}
+	notice := tagevict.Notice{Keys: []string{key}}
+	msg, err := e.run.Do(ctx, runner.Call{
+		Script: expireScript, Keys: e.shardOf(key, status).keys,
+		Args: []string{e.channel, e.bus.Encode(notice), e.check(status), w.millis, key},
+	})
+	e.bus.Changed(notice, err)
+	if err != nil {
+		return false, err
+	}
+	return msg.AsBool()
+}

@@ -1,0 +1,117 @@
+package history_test
+
+import (
+	"bytes"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"github.com/tagevict/tagevict/internal/testing/history"
+	"github.com/tagevict/tagevict/internal/testing/testserver"
+)
+
+// purgeOnly is the fault of a calm run.
+func purgeOnly(r *run) bool { return r.purgeQuiet() }
+
+// ambush calls strike with the connection of one of the next few scripts, just
+// before that script is passed on.
+func (r *run) ambush(strike func(*testserver.Link)) {
+	var countdown atomic.Int64
+	countdown.Store(1 + r.rng.Int64N(20))
+	struck := make(chan struct{})
+	r.proxy.OnRequest(func(link *testserver.Link, request []byte) {
+		if bytes.Contains(request, []byte("EVALSHA")) && countdown.Add(-1) == 0 {
+			strike(link)
+			close(struck)
+		}
+	})
+	defer r.proxy.OnRequest(nil)
+	select {
+	case <-struck:
+	case <-time.After(patience):
+		r.t.Fatal("no script came through the proxy")
+	}
+}
+
+// killConnections closes all connections while calls are under way.
+func killConnections(r *run) bool {
+	var killed int
+	r.ambush(func(*testserver.Link) { killed = r.proxy.Kill() })
+	r.purgeQuiet()
+	return killed >= r.processes
+}
+
+// breakLink breaks one connection until its calls have timed out. The others go
+// on, so after a stall its writes arrive behind later purges.
+func breakLink(strike func(*testserver.Link)) func(*run) bool {
+	return func(r *run) bool {
+		before := r.failures()
+		r.ambush(strike)
+		defer r.proxy.Heal()
+		r.purgeQuiet()
+		return within(3*r.timeout, func() bool { return r.failures() > before })
+	}
+}
+
+// delayLink holds a purge up on one node, for less than a timeout, while the
+// other processes build pages from the entries that it has yet to reach.
+func delayLink(r *run) bool {
+	const marker = "held-up"
+	var held atomic.Bool
+	r.proxy.OnRequest(func(link *testserver.Link, request []byte) {
+		if bytes.Contains(request, []byte(marker)) && !held.Swap(true) {
+			link.Stall()
+		}
+	})
+	defer r.proxy.OnRequest(nil)
+	var purges sync.WaitGroup
+	defer purges.Wait()
+	defer r.proxy.Heal()
+	for _, in := range r.instances {
+		purges.Go(func() { _ = in.Purge(r.t.Context(), history.BusyTag, marker) })
+	}
+	within(patience, held.Load)
+	goal := r.succeeded() + 60*len(r.instances)
+	return within(3*time.Second, func() bool { return r.succeeded() >= goal })
+}
+
+// dropSubscriptions closes the subscribers' connections, and new ones until a
+// purge has gone unheard.
+func dropSubscriptions(r *run) bool {
+	return r.deafen((*testserver.Link).Kill, true)
+}
+
+// muteSubscriptions leaves the subscribers with connections that look open and
+// deliver nothing.
+func muteSubscriptions(r *run) bool {
+	return r.deafen((*testserver.Link).HalfOpen, false)
+}
+
+func (r *run) deafen(strike func(*testserver.Link), healEarly bool) bool {
+	tiers := len(r.instances) * r.processes
+	if !within(patience, func() bool { return len(r.proxy.Subscribers()) >= tiers }) {
+		return false
+	}
+	r.advance(40) // the tiers fill with quiet items
+	r.proxy.OnRequest(func(link *testserver.Link, request []byte) {
+		if bytes.Contains(request, []byte("SUBSCRIBE")) {
+			strike(link)
+		}
+	})
+	heal := func() {
+		r.proxy.OnRequest(nil)
+		r.proxy.Heal()
+	}
+	defer heal()
+	for _, link := range r.proxy.Subscribers() {
+		strike(link)
+	}
+	purged := r.purgeQuiet()
+	if healEarly {
+		r.advance(60) // or the notices of the refills would make up for the lost one
+		heal()
+	}
+	time.Sleep(tierLag)
+	r.advance(30)
+	return purged
+}

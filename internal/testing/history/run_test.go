@@ -1,0 +1,219 @@
+package history_test
+
+import (
+	"context"
+	"math/rand/v2"
+	"slices"
+	"sync"
+	"testing"
+	"time"
+
+	"github.com/tagevict/tagevict/internal/testing/history"
+	"github.com/tagevict/tagevict/internal/testing/testserver"
+)
+
+// patience bounds the wait for anything that is sure to happen.
+const patience = 2 * time.Minute
+
+// effort says how hard scenarios are played.
+type effort struct {
+	processes, clients int           // clients of each subject in each process
+	rest               time.Duration // see history.Workload
+	atOnce             int           // scenarios
+}
+
+var (
+	short = effort{processes: 2, clients: 3, rest: 70 * time.Millisecond, atOnce: 6}
+	long  = effort{processes: 3, clients: 16, atOnce: 3}
+)
+
+// run is a scenario under way. The test's own process is number 0, and the
+// faults make their calls through it.
+type run struct {
+	*process
+	scenario
+	t      *testing.T
+	rng    *rand.Rand
+	server *testserver.Server
+	proxy  *testserver.Proxy
+
+	processes int
+	watched   *testserver.Watched      // under Sentinel
+	pairs     [][2]*testserver.Process // each primary and its replica
+	faults    int                      // how many have struck
+}
+
+// play runs the scenario and returns a verdict for each subject.
+func (s scenario) play(t *testing.T, seed uint64, e effort) []verdict {
+	r := &run{scenario: s, t: t, rng: rand.New(rand.NewPCG(seed, 0)), processes: e.processes}
+	plan := plan{Dir: t.TempDir(), Subjects: s.subjects, Timeout: s.timeout, Workload: history.Workload{
+		Seed: seed, Clients: e.clients, Rest: e.rest, NoClear: s.noClear,
+	}}
+	s.on.start(r)
+	if r.server == nil {
+		r.processes, plan.Workload.Clients = 1, e.clients*e.processes
+	} else {
+		plan.Addrs, plan.Sentinel = r.server.Option.InitAddress, r.watched != nil
+		if len(r.server.Nodes) >= 3 {
+			// A Cluster's purges cost so much that more clients would only queue.
+			plan.Workload.Clients = min(e.clients, 4)
+		}
+	}
+	if s.proxied {
+		r.proxy, plan.Routes = r.newProxy()
+	}
+
+	var err error
+	if r.process, err = openProcess(t.Context(), plan); err != nil {
+		t.Fatal(err)
+	}
+	defer r.close()
+	var children []*child
+	for plan.Process = 1; plan.Process < r.processes; plan.Process++ {
+		children = append(children, spawn(t, plan))
+	}
+	records, stop := make([][]record, r.processes), make(chan struct{})
+	var wg sync.WaitGroup
+	wg.Go(func() { records[0] = r.work(context.Background(), stop) })
+	func() {
+		defer wg.Wait()
+		defer close(stop)
+		r.strike()
+		for _, c := range children {
+			c.in.Close()
+		}
+	}()
+	for i, c := range children {
+		if records[i+1], err = c.records(); err != nil {
+			t.Fatalf("process %d: %v", i+1, err)
+		}
+	}
+	verdicts := make([]verdict, len(s.subjects))
+	for i, subject := range s.subjects {
+		verdicts[i] = r.judge(subject, func(process int) record { return records[process][i] })
+	}
+	return verdicts
+}
+
+// strike alternates the fault with spells of recovery. It goes by progress
+// and not by time, so a busy machine makes it slower and no weaker.
+func (r *run) strike() {
+	r.advance(30)
+	for tries := 0; r.faults < r.rounds || r.flawUnseen(); tries++ {
+		if tries == 2*r.rounds+200 {
+			r.t.Errorf("gave up after %d tries, in which %d faults struck", tries, r.faults)
+			return
+		}
+		if r.fault(r) {
+			r.faults++
+		}
+		r.advance(10)
+		for r.succeeded() < r.quota*min(r.faults, r.rounds)/r.rounds {
+			r.advance(10)
+		}
+	}
+	r.advance(30)
+	for _, in := range r.instances {
+		within(patience, func() bool {
+			return r.sum(hitsOf, in) >= minHits && r.sum(purgesOf, in) >= minPurges &&
+				(in.Layer != tiered || in.memoryHits(r.t.Context()) > 0)
+		})
+	}
+}
+
+// flawUnseen reports a flaw that shows by chance and has not yet done so in this
+// process's part of the history.
+func (r *run) flawUnseen() bool {
+	return slices.ContainsFunc(r.instances, func(in *instance) bool {
+		if !in.caught && (in.Flaw == noFence || in.Flaw == noVerifying) {
+			ops, _ := in.History()
+			in.caught = len(history.Check(ops, history.Rules{}).Stale) > 0
+			return !in.caught
+		}
+		return false
+	})
+}
+
+// advance waits until every subject, in every process, has had that many more
+// hits and one more purge.
+func (r *run) advance(hits int64) {
+	r.t.Helper()
+	type goal struct {
+		subject      subject
+		tally        *history.Tally
+		hits, purges int64
+	}
+	var goals []goal
+	for _, in := range r.instances {
+		for process := range r.processes {
+			tally := in.Database.Tally(process)
+			goals = append(goals, goal{in.subject, tally, tally.Hits.Load() + hits, tally.Purges.Load() + 1})
+		}
+	}
+	for _, g := range goals {
+		if !within(patience, func() bool { return g.tally.Hits.Load() >= g.hits && g.tally.Purges.Load() >= g.purges }) {
+			r.t.Fatalf("%v makes no progress: %d of %d hits, %d of %d purges, %d failures",
+				g.subject, g.tally.Hits.Load(), g.hits, g.tally.Purges.Load(), g.purges, g.tally.Failed.Load())
+		}
+	}
+}
+
+func within(limit time.Duration, done func() bool) bool {
+	for start := time.Now(); !done(); time.Sleep(5 * time.Millisecond) {
+		if time.Since(start) > limit {
+			return false
+		}
+	}
+	return true
+}
+
+func opsOf(t *history.Tally) int64    { return t.Ops.Load() }
+func hitsOf(t *history.Tally) int64   { return t.Hits.Load() }
+func purgesOf(t *history.Tally) int64 { return t.Purges.Load() }
+func failedOf(t *history.Tally) int64 { return t.Failed.Load() }
+
+// sum adds up one count of some subjects over all processes.
+func (r *run) sum(count func(*history.Tally) int64, instances ...*instance) (n int64) {
+	for _, in := range instances {
+		for process := range r.processes {
+			n += count(in.Database.Tally(process))
+		}
+	}
+	return n
+}
+
+// succeeded counts the calls that go towards the quota: those of the controls do
+// not.
+func (r *run) succeeded() (n int) {
+	for _, in := range r.instances {
+		if in.Flaw == "" {
+			n += int(r.sum(opsOf, in) - r.sum(failedOf, in))
+		}
+	}
+	return n
+}
+
+func (r *run) failures() int64 { return r.sum(failedOf, r.instances...) }
+
+// purgeQuiet purges the quiet items of all subjects at once, and reports whether
+// all those purges succeeded.
+func (r *run) purgeQuiet() bool {
+	errs := make([]error, len(r.instances))
+	var wg sync.WaitGroup
+	for i, in := range r.instances {
+		wg.Go(func() { errs[i] = in.Purge(r.t.Context(), history.QuietTag) })
+	}
+	wg.Wait()
+	return !slices.ContainsFunc(errs, func(err error) bool { return err != nil })
+}
+
+func (r *run) newProxy() (*testserver.Proxy, map[string]string) {
+	proxy, routes := testserver.NewProxy(r.t, r.server.Addr), map[string]string{}
+	for _, node := range r.server.Nodes {
+		var err error
+		if routes[node.Addr], err = proxy.Route(node.Addr); err != nil {
+			r.t.Fatal(err)
+		}
+	}
+	return proxy, routes
+}

@@ -1,0 +1,183 @@
+package production
+
+import (
+	"bytes"
+	"context"
+	"errors"
+	"io/fs"
+	"maps"
+	"regexp"
+	"slices"
+	"strings"
+	"testing"
+	"time"
+
+	"github.com/redis/rueidis"
+
+	"github.com/tagevict/tagevict"
+	"github.com/tagevict/tagevict/internal/testing/manual"
+	"github.com/tagevict/tagevict/internal/testing/testserver"
+	"github.com/tagevict/tagevict/scripts"
+	"github.com/tagevict/tagevict/tagset"
+	"github.com/tagevict/tagevict/versioned"
+	"github.com/tagevict/tagevict/versioned/kv/rediskv"
+)
+
+// wantNothingDenied finds the refusals that a caller would not see, such as a
+// failed sweep's. INFO is optional, and so is what rueidis tries of itself.
+func wantNothingDenied(t *testing.T, server *testserver.Server) {
+	t.Helper()
+	optional := []string{"info", "client|setinfo", "cluster|slots", "cluster|shards", "unsubscribe", "punsubscribe", "sunsubscribe", "discard"}
+	for _, node := range server.Nodes {
+		log, err := node.Do(t, "ACL", "LOG", "100").ToArray()
+		must(t, err)
+		for _, item := range log {
+			fields, _ := item.AsMap()
+			object := fields["object"]
+			if denied, _ := object.ToString(); !slices.Contains(optional, denied) {
+				t.Errorf("the rule denies %q", denied)
+			}
+		}
+	}
+}
+
+func TestDocumentedACLRuleSuffices(t *testing.T) {
+	t.Parallel()
+	base, extra := manual.ACL(t)
+	if got, want := slices.Sorted(maps.Keys(extra)), slices.Sorted(maps.Keys(features)); !slices.Equal(got, want) {
+		t.Fatalf("the docs have rules for %q, and this test has features %q", got, want)
+	}
+	t.Run("stores", func(t *testing.T) {
+		t.Parallel()
+		server := testserver.Redis(t)
+		client := server.Restrict(t, base)
+		for _, command := range [][]string{{"INFO"}, {"CONFIG", "GET", "maxmemory-policy"}} {
+			if client.Do(background, client.B().Arbitrary(command...).Build()).Error() == nil {
+				t.Fatalf("the rule allows %s", command[0])
+			}
+		}
+		server.Nodes[0].Do(t, "ACL", "LOG", "RESET")
+		useStores(t, client)
+		s := tagSets.open(t, client, tagset.Options{Namespace: "shop"})
+		if orphan(t, s, server.Client(t), "shop", "orphan"); hit(t, s, "orphan") {
+			t.Error("reads are plain although the policy cannot be read")
+		}
+		wantNothingDenied(t, server)
+
+		// The rule is minimal: all of it was used.
+		calls := commandCalls(t, server.Client(t))
+		for _, word := range base {
+			// rueidis sends a PING only on a connection that is idle.
+			if command, ok := strings.CutPrefix(word, "+"); ok && calls[command] == 0 && command != "ping" {
+				t.Errorf("the rule has %s, which nothing used", word)
+			}
+		}
+		_, err := tagSets.tryOpen(client, tagset.Options{Namespace: "other"})
+		wantError(t, "another namespace", err, tagevict.ErrDenied)
+	})
+	t.Run("prune", func(t *testing.T) {
+		t.Parallel()
+		server := testserver.Redis(t)
+		usePrune(t, server.Restrict(t, base), server)
+		wantNothingDenied(t, server)
+	})
+	t.Run("rediskv", func(t *testing.T) {
+		t.Parallel()
+		server := testserver.Redis(t)
+		backend, err := rediskv.New(server.Restrict(t, base), rediskv.Options{Timeout: patient})
+		must(t, err)
+		s, err := versioned.NewStoreOn(backend, versioned.Options{Namespace: "shop", Timeout: patient, Logger: quiet})
+		must(t, err)
+		defer s.Close()
+		useStore(t, s)
+		wantNothingDenied(t, server)
+	})
+	for name, feature := range features {
+		t.Run(name, func(t *testing.T) {
+			t.Parallel()
+			server := feature.start(t)
+			feature.use(t, server.Restrict(t, slices.Concat(base, extra[name])), server)
+			wantNothingDenied(t, server)
+		})
+	}
+}
+
+// useStores takes both stores, and a Cache on each, down all their paths.
+func useStores(t *testing.T, client rueidis.Client) {
+	t.Helper()
+	for _, s := range openBoth(t, client, tagset.Options{Namespace: "shop"}) {
+		useStore(t, s)
+	}
+}
+
+func useStore(t *testing.T, s store) {
+	t.Helper()
+	must(t, cycle(s))
+	ticket, err := s.Ticket(background, "k")
+	must(t, err)
+	for name, call := range everyCall(s, ticket) {
+		write(t, s, []string{"k"}, "t")
+		if err := call(); err != nil {
+			t.Fatalf("%s: %v", name, err)
+		}
+	}
+	write(t, s, []string{"k"}, "t")
+	_, err = s.Expire(background, "k", tagevict.NoExpiry)
+	must(t, err)
+
+	// Enough for a purge in steps, and for sweeps that find dead members.
+	large := names("large", 1100)
+	write(t, s, large, "large", "sibling")
+	wantServed(t, "before a purge in steps", s, large, len(large))
+	mustPurge(t, s, "large")
+	write(t, s, names("next", 600), "sibling")
+	wantServed(t, "after a purge in steps", s, large, 0)
+
+	cache, loads := newCache(t, s, 1<<20), 0
+	load(t, cache, "page", &loads)
+	load(t, cache, "page", &loads)
+	if mustPurge(t, s, ownTag("page")); loads != 1 {
+		t.Fatalf("two reads made %d loads", loads)
+	}
+	trusted, cancel := context.WithCancel(background)
+	stop, err := s.(tagevict.Notifier).Watch(tagevict.WatchRequest{Notify: func(tagevict.Notice) {}, Trust: func(until time.Time) {
+		if !until.IsZero() {
+			cancel()
+		}
+	}})
+	must(t, err)
+	testserver.Eventually(t, "the bus works", func() bool { return trusted.Err() != nil })
+	stop()
+	must(t, errors.Join(cache.Close(), s.Close()))
+}
+
+// A run may miss a rare path, such as the trimming of a log.
+func TestDocumentedACLRuleHasEveryCommandOfTheScripts(t *testing.T) {
+	t.Parallel()
+	base, extra := manual.ACL(t)
+	known, err := testserver.Redis(t).Nodes[0].Do(t, "COMMAND", "LIST").AsStrSlice()
+	must(t, err)
+	comment, word := regexp.MustCompile(`--.*`), regexp.MustCompile(`'([A-Z]+)'`)
+	for folder, rule := range map[string][]string{
+		"lib": base, "store": base, "tagset": base, "lazy": base, "kv": base,
+		"counter":  slices.Concat(base, extra["version counters"]),
+		"manifest": slices.Concat(base, extra["manifests"], extra["plain reads"]),
+		"events":   slices.Concat(base, extra["pub/sub events"], extra["streams"], extra["plain reads"]),
+	} {
+		files, _ := fs.Glob(scripts.FS, folder+"/*.lua")
+		if len(files) == 0 {
+			t.Errorf("there are no scripts in %s", folder)
+		}
+		for _, file := range files {
+			source, err := fs.ReadFile(scripts.FS, file)
+			must(t, err)
+			for _, match := range word.FindAllSubmatch(comment.ReplaceAll(source, nil), -1) {
+				command := string(bytes.ToLower(match[1]))
+				grants := func(w string) bool { return w == "+"+command || strings.HasPrefix(w, "+"+command+"|") }
+				if slices.Contains(known, command) && !slices.ContainsFunc(rule, grants) {
+					t.Errorf("%s uses %s: add it to docs/operations.md and doctor's rights.go", file, command)
+				}
+			}
+		}
+	}
+}

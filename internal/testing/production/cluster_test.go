@@ -1,0 +1,244 @@
+package production
+
+import (
+	"errors"
+	"fmt"
+	"slices"
+	"strings"
+	"sync"
+	"sync/atomic"
+	"testing"
+	"time"
+
+	"github.com/tagevict/tagevict"
+	"github.com/tagevict/tagevict/internal/redis/keyname"
+	"github.com/tagevict/tagevict/internal/testing/testserver"
+	"github.com/tagevict/tagevict/tagset"
+)
+
+// The cases share one Cluster and run in order, the destructive ones last.
+func TestCluster(t *testing.T) {
+	t.Parallel()
+	server := testserver.Cluster(t)
+	for _, c := range []struct {
+		name string
+		test func(*testing.T, *testserver.Server)
+	}{
+		{"EntriesSpreadEvenly", entriesSpreadEvenly},
+		{"BracesDoNoHarm", bracesDoNoHarm},
+		{"HalfMovedSlotFailsThePurge", halfMovedSlotFailsThePurge},
+		{"PurgeWaitsForAMovingSlot", purgeWaitsForAMovingSlot},
+		{"PlainReadsDoNotWaitForAMovingSlot", plainReadsDoNotWaitForAMovingSlot},
+		{"ReshardLosesNoPurge", reshardLosesNoPurge},
+		{"DeadNodeLeavesThePurgeIncomplete", deadNodeLeavesThePurgeIncomplete},
+	} {
+		t.Run(c.name, func(t *testing.T) { c.test(t, server) })
+	}
+}
+
+// entriesOn returns the keys of the entries that one node holds.
+func entriesOn(t *testing.T, node *testserver.Process, space keyname.Space) (keys []string) {
+	t.Helper()
+	for _, name := range keysOf(t, node.Client(t), space.Pattern(keyname.Entries)) {
+		if _, key, ok := space.Split(name, keyname.Entries); ok {
+			keys = append(keys, key)
+		}
+	}
+	return keys
+}
+
+func entriesSpreadEvenly(t *testing.T, server *testserver.Server) {
+	eachKind(t, func(t *testing.T, k kind) {
+		// A hash tag in the user's keys must not pull them together.
+		for _, prefix := range []string{"product:", "{user:1}:"} {
+			namespace, keys := testserver.Namespace(), names(prefix, 1500)
+			write(t, k.open(t, server.Client(t), tagset.Options{Namespace: namespace}), keys, "all")
+			for _, node := range server.Nodes {
+				if n := len(entriesOn(t, node, k.space(namespace))); n < 420 || n > 580 {
+					t.Errorf("one of three nodes holds %d of %d entries named %s*", n, len(keys), prefix)
+				}
+			}
+		}
+	})
+}
+
+func bracesDoNoHarm(t *testing.T, server *testserver.Server) {
+	odd := []string{"{", "}", "{}", "}{", "{a}", "{b}", "a{b}c{d}", "{{a}}", "{}{a}", "{nbd}", "}e:{ope}", "{\x00\xff}"}
+	eachKind(t, func(t *testing.T, k kind) {
+		s := k.open(t, server.Client(t), tagset.Options{})
+		for i, name := range odd {
+			must(t, s.Set(background, name, []byte(name), time.Hour, odd[(i+1)%len(odd)]))
+		}
+		for i, name := range odd {
+			wantServed(t, fmt.Sprintf("before the purge of %q's tag", name), s, odd, len(odd)-i)
+			mustPurge(t, s, odd[(i+1)%len(odd)])
+			if hit(t, s, name) {
+				t.Fatalf("%q outlived its purge", name)
+			}
+		}
+		// rueidis panics on a command whose keys are in different slots.
+		write(t, s, odd, odd...)
+		must(t, s.Delete(background, odd[:6]...))
+		wantServed(t, "after Delete", s, odd, len(odd)-6)
+		mustPurge(t, s, odd...)
+		wantServed(t, "after Purge", s, odd, 0)
+	})
+}
+
+func halfMovedSlotFailsThePurge(t *testing.T, server *testserver.Server) {
+	eachKind(t, func(t *testing.T, k kind) {
+		namespace, keys := testserver.Namespace(), names("k", 640)
+		s := k.open(t, server.Client(t), tagset.Options{Namespace: namespace})
+		hasty := k.open(t, server.Client(t), tagset.Options{Namespace: namespace, Timeout: brief})
+		write(t, s, keys, "all")
+		move := server.HalfMove(t, k.space(namespace).Shard(5).Head())
+		finish := sync.OnceFunc(func() { move.Finish(t) })
+		defer finish()
+
+		_, err := hasty.Purge(background, "all")
+		wantError(t, "a purge over a half-moved slot", err, tagevict.ErrIncomplete, tagevict.ErrUnavailable)
+		finish()
+		if served(t, s, keys) == 0 {
+			t.Fatal("the half-moved slot held none of the entries")
+		}
+		mustPurge(t, s, "all")
+		wantServed(t, "after the repeated purge", s, keys, 0)
+	})
+}
+
+func purgeWaitsForAMovingSlot(t *testing.T, server *testserver.Server) {
+	eachKind(t, func(t *testing.T, k kind) {
+		namespace, keys := testserver.Namespace(), names("k", 640)
+		s := k.open(t, server.Client(t), tagset.Options{Namespace: namespace})
+		write(t, s, keys, "all")
+		move := server.HalfMove(t, k.space(namespace).Shard(20).Head())
+		source, target := move.From.Client(t), move.To.Client(t)
+		refusals := func() string {
+			return testserver.Info(t, source, "errorstats")["errorstat_TRYAGAIN"] + " " +
+				testserver.Info(t, target, "errorstats")["errorstat_TRYAGAIN"]
+		}
+		before, done := refusals(), make(chan error, 1)
+		go func() {
+			_, err := s.Purge(background, "all")
+			done <- err
+		}()
+		testserver.Eventually(t, "the purge has met the slot", func() bool { return refusals() != before || len(done) > 0 })
+		early := len(done) > 0
+		move.Finish(t)
+		must(t, <-done)
+		if early {
+			t.Error("the purge returned while the slot was half-moved")
+		}
+		wantServed(t, "after the purge", s, keys, 0)
+	})
+}
+
+func plainReadsDoNotWaitForAMovingSlot(t *testing.T, server *testserver.Server) {
+	namespace := testserver.Namespace()
+	s := tagSets.open(t, server.Client(t), tagset.Options{Namespace: namespace, ReadMode: tagset.ReadPlain, Timeout: 20 * time.Second})
+	keys := slices.DeleteFunc(names("k", 6400), func(key string) bool { return keyname.ShardOf(key, keyname.ClusterShards) != 7 })
+	write(t, s, keys)
+	move := server.HalfMove(t, keyname.TagSets(namespace).Shard(7).Head())
+	defer move.Finish(t)
+	var wg sync.WaitGroup
+	for _, key := range keys {
+		wg.Go(func() {
+			if _, ok, err := s.Get(background, key); !ok {
+				t.Errorf("%s is a miss: %v", key, err)
+			}
+		})
+	}
+	wg.Wait()
+}
+
+func reshardLosesNoPurge(t *testing.T, server *testserver.Server) {
+	namespace := testserver.Namespace()
+	slot := server.SlotOf(t, keyname.TagSets(namespace).Shard(0).Head())
+	var stop atomic.Bool
+	var wg sync.WaitGroup
+	defer wg.Wait()
+	defer stop.Store(true)
+	var rounds atomic.Int64
+	for k, s := range openBoth(t, server.Client(t), tagset.Options{Namespace: namespace}) {
+		// Ballast in the moving shard keeps its slot half-moved for a while.
+		ballast := slices.DeleteFunc(names("ballast", 32_000), func(key string) bool { return keyname.ShardOf(key, keyname.ClusterShards) != 0 })
+		write(t, s, ballast, "ballast")
+		defer func() {
+			wantServed(t, "after the reshard", s, ballast, len(ballast))
+			mustPurge(t, s, "ballast")
+			wantServed(t, "after a purge of what was moved", s, ballast, 0)
+		}()
+		wg.Go(func() {
+			for ; !stop.Load(); time.Sleep(5 * time.Millisecond) {
+				if err := writeAndPurge(s, ballast[0]+"-", 20); err != nil {
+					t.Errorf("%s: %v", k, err)
+					return
+				}
+				rounds.Add(1)
+			}
+		})
+	}
+	testserver.Eventually(t, "purges are running", func() bool { return rounds.Load() > 0 || t.Failed() })
+	server.Reshard(t, server.Nodes[0], server.Nodes[1], slot+1)
+	if server.Owner(t, slot) != server.Nodes[1] {
+		t.Fatal("the shard has not moved")
+	}
+}
+
+// writeAndPurge is cycle on n keys of the first shard, for a server that may
+// refuse any call. Only a success that is untrue counts against it.
+func writeAndPurge(s store, prefix string, n int) error {
+	keys := slices.DeleteFunc(names(prefix, n*keyname.ClusterShards), func(key string) bool { return keyname.ShardOf(key, keyname.ClusterShards) != 0 })
+	err := s.SetMany(background, entries(keys, "moving"))
+	if err == nil {
+		_, err = s.Purge(background, "moving")
+	}
+	var values map[string][]byte
+	if err == nil {
+		values, err = s.GetMany(background, keys...)
+	}
+	if len(values) > 0 {
+		return fmt.Errorf("a purge succeeded and left %d entries", len(values))
+	}
+	if errors.Is(err, tagevict.ErrUnavailable) {
+		return nil
+	}
+	return err
+}
+
+func deadNodeLeavesThePurgeIncomplete(t *testing.T, server *testserver.Server) {
+	namespace, keys, victim := testserver.Namespace(), names("k", 640), server.Nodes[2]
+	stores := openBoth(t, server.Client(t), tagset.Options{Namespace: namespace})
+	for _, s := range stores {
+		write(t, s, keys, "all")
+	}
+	stranded := entriesOn(t, victim, tagSets.space(namespace))
+	reachable := slices.DeleteFunc(slices.Clone(keys), func(key string) bool { return slices.Contains(stranded, key) })
+	shards := map[int]bool{}
+	for _, key := range stranded {
+		shards[keyname.ShardOf(key, keyname.ClusterShards)] = true
+	}
+	victim.Do(t, "SAVE")
+	victim.Kill()
+
+	for k, s := range stores {
+		removed, err := s.Purge(background, "all")
+		wantError(t, "a purge with a node down", err, tagevict.ErrIncomplete, tagevict.ErrUnavailable)
+		for _, want := range []string{`"all"`, fmt.Sprint(len(shards), " of 32 shards"), victim.Addr} {
+			if !strings.Contains(err.Error(), want) {
+				t.Errorf("%s: the error does not say %s: %v", k, want, err)
+			}
+		}
+		if k == tagSets && removed != len(reachable) {
+			t.Errorf("the purge counts %d entries, and %d were within reach", removed, len(reachable))
+		}
+		wantServed(t, "on the living nodes", s, reachable, 0)
+	}
+
+	must(t, victim.Start())
+	for _, s := range stores {
+		wantServed(t, "when the node is back", s, keys, len(stranded))
+		mustPurge(t, s, "all")
+		wantServed(t, "after the repeated purge", s, keys, 0)
+	}
+}
