@@ -14,6 +14,7 @@ import (
 
 	"go.opentelemetry.io/otel/attribute"
 
+	"github.com/tagevict/tagevict/internal/backoff"
 	"github.com/tagevict/tagevict/internal/limits"
 	"github.com/tagevict/tagevict/internal/redis/listen"
 	"github.com/tagevict/tagevict/internal/redis/runner"
@@ -133,7 +134,7 @@ func (c *consumer) run(ctx, steps context.Context) {
 			continue
 		}
 		failed++
-		runner.Sleep(ctx, min(failed.pause(), lookEvery))
+		backoff.Sleep(ctx, min(failed.pause(), lookEvery))
 	}
 }
 
@@ -163,9 +164,9 @@ func (c *consumer) round(ctx, steps context.Context) error {
 	switch taken := len(step.events) / 2; {
 	case taken >= handleBatch:
 	case taken > 0 || len(c.acks) > 0:
-		runner.Sleep(ctx, gather-time.Since(began))
+		backoff.Sleep(ctx, gather-time.Since(began))
 	case count == 0:
-		runner.Sleep(ctx, c.handler.patience(lookEvery))
+		backoff.Sleep(ctx, c.handler.patience(lookEvery))
 	case mode == takeNew:
 		patience := c.handler.patience(min(lookEvery, time.Until(c.claimAt)))
 		_, err = listen.Stream(ctx, c.stream.runner, c.stream.keys[1], step.last, 1, patience)

@@ -6,8 +6,8 @@ import (
 	"slices"
 	"time"
 
+	"github.com/tagevict/tagevict/internal/backoff"
 	"github.com/tagevict/tagevict/internal/limits"
-	"github.com/tagevict/tagevict/internal/redis/runner"
 	"github.com/tagevict/tagevict/internal/telemetry"
 )
 
@@ -203,7 +203,7 @@ func (h *handler) gap(ctx context.Context, gap Gap, meanwhile func()) bool {
 		if err == nil {
 			return true
 		}
-		if !runner.Sleep(ctx, failed.pause()) {
+		if !backoff.Sleep(ctx, failed.pause()) {
 			return false
 		}
 		if meanwhile != nil {

@@ -8,8 +8,8 @@ import (
 	"time"
 
 	"github.com/tagevict/tagevict"
+	"github.com/tagevict/tagevict/internal/backoff"
 	"github.com/tagevict/tagevict/internal/limits"
-	"github.com/tagevict/tagevict/internal/redis/runner"
 	"github.com/tagevict/tagevict/internal/telemetry"
 )
 
@@ -78,7 +78,7 @@ func (l *lane) send(ctx context.Context, timeout time.Duration, debts []debt, re
 // settle waits out Route.Settle after an attempt that succeeded. A wait that is
 // cut short fails the attempt, which is then queued like any other.
 func (l *lane) settle(ctx context.Context, err error) error {
-	if err == nil && l.Settle > 0 && !runner.Sleep(ctx, l.Settle) {
+	if err == nil && l.Settle > 0 && !backoff.Sleep(ctx, l.Settle) {
 		return fmt.Errorf("wait for the purge to settle: %w", ctx.Err())
 	}
 	return err

@@ -6,8 +6,8 @@ import (
 	"slices"
 	"time"
 
+	"github.com/tagevict/tagevict/internal/backoff"
 	"github.com/tagevict/tagevict/internal/limits"
-	"github.com/tagevict/tagevict/internal/redis/runner"
 )
 
 // retryBatch bounds the tags of one retry.
@@ -97,7 +97,7 @@ func (p *Purger) retry(ctx context.Context, l *lane) {
 
 func (l *lane) pause(ctx context.Context, d time.Duration) bool {
 	least := min(d, firstPause)
-	if !runner.Sleep(ctx, least) {
+	if !backoff.Sleep(ctx, least) {
 		return false
 	}
 	timer := time.NewTimer(d - least)

@@ -11,10 +11,10 @@ import (
 	"github.com/redis/rueidis"
 
 	"github.com/tagevict/tagevict"
+	"github.com/tagevict/tagevict/internal/backoff"
 	"github.com/tagevict/tagevict/internal/limits"
 	"github.com/tagevict/tagevict/internal/redis/keyname"
 	"github.com/tagevict/tagevict/internal/redis/listen"
-	"github.com/tagevict/tagevict/internal/redis/runner"
 )
 
 // subscriber is a pub/sub subscription. One goroutine keeps the connection and
@@ -105,7 +105,7 @@ func (s *subscriber) stayConnected(ctx context.Context, session *listen.Session)
 
 // reconnect returns nil only if ctx ends.
 func (s *subscriber) reconnect(ctx context.Context) *listen.Session {
-	for failed := failures(0); runner.Sleep(ctx, min(failed.pause(), time.Second)); failed++ {
+	for failed := failures(0); backoff.Sleep(ctx, min(failed.pause(), time.Second)); failed++ {
 		servers := s.sentinelChoice()
 		session, err := listen.Open(ctx, s.source.runner, s.topics, s.inbox.put)
 		s.connection.set(ctx, err)
@@ -149,7 +149,7 @@ func (s *subscriber) work(ctx context.Context) {
 			s.catchUp(ctx, *missed)
 		}
 		if len(batch) > 0 && len(batch) < handleBatch {
-			runner.Sleep(ctx, gather-time.Since(began))
+			backoff.Sleep(ctx, gather-time.Since(began))
 		}
 		ready, due := s.inbox.ready, (<-chan time.Time)(nil)
 		if s.handler.full() {

@@ -32,6 +32,7 @@ import (
 	"time"
 
 	"github.com/tagevict/tagevict"
+	"github.com/tagevict/tagevict/internal/backoff"
 	"github.com/tagevict/tagevict/internal/redis/keyname"
 	"github.com/tagevict/tagevict/internal/redis/runner"
 	"github.com/tagevict/tagevict/internal/telemetry"
@@ -134,7 +135,7 @@ func retry(ctx context.Context, attempt func() (done bool, err error)) error {
 		if done, err := attempt(); done || err != nil {
 			return err
 		}
-		if try >= eager && !runner.Sleep(ctx, rand.N(100*time.Microsecond<<min(try-eager, 9))) {
+		if try >= eager && !backoff.Sleep(ctx, rand.N(100*time.Microsecond<<min(try-eager, 9))) {
 			return ctx.Err()
 		}
 	}

@@ -8,7 +8,7 @@ import (
 	"time"
 
 	"github.com/tagevict/tagevict"
-	"github.com/tagevict/tagevict/internal/redis/runner"
+	"github.com/tagevict/tagevict/internal/backoff"
 )
 
 const (
@@ -42,7 +42,7 @@ func (n *notices) subscribe() {
 			if failures == 0 {
 				n.logger.WarnContext(ctx, "tagevict: memory tier is off until the bus is back", "channel", n.channel, "error", err)
 			}
-			if !runner.Sleep(ctx, min(10*time.Millisecond<<min(failures, 6), 2*heartbeat)) {
+			if !backoff.Sleep(ctx, min(10*time.Millisecond<<min(failures, 6), 2*heartbeat)) {
 				return
 			}
 		}
@@ -96,7 +96,7 @@ func (n *notices) session(ctx context.Context, settle func()) (worked bool, err 
 		if err := n.publish(ctx, message{origin: self, beat: uint64(time.Since(start)) + 1}); err != nil {
 			return worked, cmp.Or(context.Cause(ctx), err)
 		}
-		if !runner.Sleep(ctx, pause) {
+		if !backoff.Sleep(ctx, pause) {
 			return worked, context.Cause(ctx)
 		}
 		select {

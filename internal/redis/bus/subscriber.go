@@ -10,6 +10,7 @@ import (
 	"github.com/redis/rueidis"
 
 	"github.com/tagevict/tagevict"
+	"github.com/tagevict/tagevict/internal/backoff"
 	"github.com/tagevict/tagevict/internal/redis/runner"
 )
 
@@ -39,7 +40,7 @@ func (b *Bus) run(ctx context.Context, settled func()) {
 		if failures == 0 {
 			b.Logger.WarnContext(ctx, "tagevict: memory tier is off until the bus is back", "channel", b.Channel, "error", err)
 		}
-		if !runner.Sleep(ctx, min(10*time.Millisecond<<min(failures, 6), 2*heartbeat)) {
+		if !backoff.Sleep(ctx, min(10*time.Millisecond<<min(failures, 6), 2*heartbeat)) {
 			return
 		}
 	}

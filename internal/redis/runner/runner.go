@@ -12,6 +12,8 @@ import (
 	"time"
 
 	"github.com/redis/rueidis"
+
+	"github.com/tagevict/tagevict/internal/backoff"
 )
 
 // DefaultTimeout bounds one step unless the user sets another bound.
@@ -75,7 +77,7 @@ func (r *Runner) Do(ctx context.Context, call Call) (rueidis.RedisMessage, error
 			return msg, nil
 		}
 		pause, again := try.failed(step, r, &call, err)
-		if !again || !Sleep(step, pause) {
+		if !again || !backoff.Sleep(step, pause) {
 			return msg, r.Explain(ctx, try.cause(err))
 		}
 	}
@@ -122,7 +124,7 @@ func (r *Runner) doAll(ctx context.Context, calls []Call, send sender) []Reply {
 			}
 			replies[i] = reply
 		}
-		if pending = retry; len(pending) > 0 && !Sleep(step, longest) {
+		if pending = retry; len(pending) > 0 && !backoff.Sleep(step, longest) {
 			break
 		}
 	}
@@ -177,19 +179,4 @@ func message(result rueidis.RedisResult) (rueidis.RedisMessage, error) {
 		err = nil
 	}
 	return msg, err
-}
-
-// Sleep reports whether d passed before ctx ended.
-func Sleep(ctx context.Context, d time.Duration) bool {
-	if d <= 0 {
-		return ctx.Err() == nil
-	}
-	timer := time.NewTimer(d)
-	defer timer.Stop()
-	select {
-	case <-timer.C:
-		return true
-	case <-ctx.Done():
-		return false
-	}
 }

@@ -14,6 +14,7 @@ import (
 	"github.com/redis/rueidis"
 
 	"github.com/tagevict/tagevict"
+	"github.com/tagevict/tagevict/internal/backoff"
 	"github.com/tagevict/tagevict/internal/redis/runner"
 )
 
@@ -88,7 +89,7 @@ func (w *Walker) Walk(ctx context.Context, parts []int, visit func(held []int, e
 		if !errors.Is(cause, tagevict.ErrUnavailable) || time.Since(advanced) > w.Runner.Timeout() {
 			return &UnreachedError{pending, cause, w.Unit}
 		}
-		if !runner.Sleep(ctx, 50*time.Millisecond) {
+		if !backoff.Sleep(ctx, 50*time.Millisecond) {
 			return ctx.Err()
 		}
 		// A routed command makes the client learn of new nodes.
