@@ -12,6 +12,7 @@ import (
 
 	"github.com/tagevict/tagevict/internal/cache/tier"
 	"github.com/tagevict/tagevict/internal/limits"
+	"github.com/tagevict/tagevict/internal/telemetry"
 )
 
 // ErrNotFound is how a loader says that its source has no such item. That
@@ -169,6 +170,19 @@ func (c *Cache[T]) Delete(ctx context.Context, keys ...string) error {
 // error entries may remain, and the call is safe to repeat.
 func (c *Cache[T]) Purge(ctx context.Context, tags ...string) (int, error) {
 	return c.invalidate(ctx, "tagevict.cache.purge", InvalidateRequest{Tags: tags})
+}
+
+// SoftPurge is Purge, except that GetOrLoad may serve the entries for up to window
+// more while it refreshes them. A store that cannot purge softly removes them at
+// once, and so does a window of 0.
+func (c *Cache[T]) SoftPurge(ctx context.Context, window time.Duration, tags ...string) (int, error) {
+	return c.invalidate(ctx, "tagevict.cache.purge", InvalidateRequest{Tags: tags, Soft: window})
+}
+
+// WithReason returns a context whose purges, deletes, clears and bumps are
+// recorded in the history with this reason.
+func WithReason(ctx context.Context, text string) context.Context {
+	return telemetry.WithReason(ctx, text)
 }
 
 // invalidate asks the store even when it seems down: only the store can say

@@ -21,6 +21,9 @@ const (
 
 // Options configures a [Cache]. The zero value is a safe default.
 type Options struct {
+	// Name labels the cache's metrics, logs and audit findings.
+	Name string
+
 	// Prefix is put before every key, so that caches of different types can
 	// share a store and its tags. End it with a separator, as in "product:".
 	Prefix string
@@ -59,6 +62,13 @@ type Options struct {
 	// through the same Store value, which saves a connection. It is for an
 	// application with one instance that nothing else purges.
 	DisableBus bool
+
+	// MaxLoads, unless it is 0, bounds how many loaders run at once.
+	MaxLoads int
+
+	// AuditRate is the share of hits, from 0 to 1, that are checked against
+	// their loader in the background.
+	AuditRate float64
 
 	// Logger gets the faults that the cache works around. Nil means
 	// slog.Default().

@@ -49,6 +49,10 @@ type Entry struct {
 	// takes such an entry for a miss.
 	Absent bool
 
+	// Shape identifies the encoding of Value, or is 0. A store may keep it and
+	// return it as Hit.Shape, and does not interpret it.
+	Shape uint64
+
 	// Ticket, unless it is zero, fences the write: the entry is refused if
 	// its key was set or deleted, or one of its tags purged, since the ticket
 	// was taken. Stored or refused, the write ends the ticket's lease.
@@ -72,8 +76,20 @@ type Hit struct {
 	// Absent is Entry.Absent.
 	Absent bool
 
-	// Expired says that the entry is past its TTL and within its Grace.
+	// Expired says that the entry is no longer fresh: it is past its TTL and
+	// within its Grace, or it is SoftPurged.
 	Expired bool
+
+	// SoftPurged says that the entry is within the window of a soft purge. It
+	// may be served while it is refreshed, and is gone when the window ends.
+	SoftPurged bool
+
+	// Shape is Entry.Shape, or 0 if the store did not keep it.
+	Shape uint64
+
+	// Written is when the entry was written, by its writer's clock, or zero if
+	// the store does not know.
+	Written time.Time
 
 	// Value belongs to the caller.
 	Value []byte
@@ -177,6 +193,10 @@ type InvalidateRequest struct {
 
 	// All removes every entry of the store.
 	All bool
+
+	// Soft, unless it is 0, lets the entries of Tags stay for this long as
+	// SoftPurged ones. A store may ignore it and remove them at once.
+	Soft time.Duration
 }
 
 // InvalidateResult is the result of Store.Invalidate.
@@ -221,4 +241,38 @@ type Notice struct {
 	// Source is WriteRequest.Source for a write through this Store that
 	// succeeded, and otherwise 0.
 	Source uint64
+}
+
+// AuditLog is a [Store] that keeps the results of its caches' audits, where
+// `tagctl audit` reads them. See Options.AuditRate.
+type AuditLog interface {
+	RecordAudit(ctx context.Context, report AuditReport) error
+}
+
+// AuditReport is what one cache's audit has found since its last report.
+type AuditReport struct {
+	// Cache is Options.Name, or else the name of the cache's type.
+	Cache string
+
+	// Checked counts the hits that were compared with their loader. Unstable
+	// counts those whose loader gave a different value each time.
+	Checked, Unstable int
+
+	// Findings has the hits that were stale.
+	Findings []AuditFinding
+}
+
+// AuditFinding describes a stale entry. It holds no part of any value.
+type AuditFinding struct {
+	// Key is the entry's key in the store, with its cache's Prefix.
+	Key string
+
+	// Written is Hit.Written, and Found is when the audit made this finding.
+	Written, Found time.Time
+
+	// Tags are the entry's, and LoadedTags those that the new load named.
+	Tags, LoadedTags []string
+
+	// Fields names the fields that differ.
+	Fields []string
 }

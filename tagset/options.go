@@ -43,6 +43,26 @@ type Options struct {
 	// tagevict.ErrReadOnly.
 	ReadOnly bool
 
+	// Shards is how many shards a new namespace on a Cluster has: a power of two
+	// up to 32, which is the default. A purge costs by the shard.
+	Shards int
+
+	// Compress compresses large values when that pays. Every reader understands
+	// both forms.
+	Compress bool
+
+	// StartOffline opens the store even if the server cannot be reached. Calls
+	// fail with tagevict.ErrUnavailable until it has been checked.
+	StartOffline bool
+
+	// Actor says in the history who made this store's purges. The default is
+	// the program and the host.
+	Actor string
+
+	// HistoryBytes bounds the namespace's history of purges. A negative value
+	// keeps this store from writing to it.
+	HistoryBytes int
+
 	// Logger gets warnings. The default is slog.Default.
 	Logger *slog.Logger
 
@@ -73,6 +93,7 @@ func (o Options) config() engine.Config {
 	return engine.Config{
 		Kind: engine.TagSets, Namespace: o.Namespace, DefaultTTL: o.DefaultTTL, MaxValueBytes: o.MaxValueBytes,
 		Timeout: o.Timeout, ReadMode: engine.ReadMode(o.ReadMode), HoldOff: o.HoldOff, WaitReplicas: o.WaitReplicas,
+		Shards: o.Shards, Compress: o.Compress, StartOffline: o.StartOffline, Actor: o.Actor, HistoryBytes: o.HistoryBytes,
 		ReadOnly: o.ReadOnly, Logger: o.Logger, MeterProvider: o.MeterProvider, TracerProvider: o.TracerProvider,
 	}
 }

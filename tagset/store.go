@@ -107,6 +107,13 @@ func (s *Store) PurgeWithProgress(ctx context.Context, progress func(removed int
 	return s.engine.PurgeWithProgress(ctx, progress, tags...)
 }
 
+// SoftPurge is Purge, except that a [tagevict.Cache] may serve the entries for up
+// to window more while it refreshes them.
+func (s *Store) SoftPurge(ctx context.Context, window time.Duration, tags ...string) (int, error) {
+	result, err := s.engine.Invalidate(ctx, tagevict.InvalidateRequest{Tags: tags, Soft: window})
+	return result.Removed, err
+}
+
 // Clear removes every entry of the namespace, and returns how many. It scans the
 // server's keyspace, in bounded steps.
 func (s *Store) Clear(ctx context.Context) (int, error) { return s.engine.Clear(ctx) }

@@ -112,6 +112,12 @@ func (s *Store) Purge(ctx context.Context, tags ...string) (int, error) {
 	return s.engine.Purge(ctx, tags...)
 }
 
+// SoftPurge is Purge: this store cannot keep entries for a window.
+func (s *Store) SoftPurge(ctx context.Context, window time.Duration, tags ...string) (int, error) {
+	result, err := s.engine.Invalidate(ctx, tagevict.InvalidateRequest{Tags: tags, Soft: window})
+	return result.Removed, err
+}
+
 // Clear invalidates every entry of the store, at the cost of one purge. It
 // returns 0.
 func (s *Store) Clear(ctx context.Context) (int, error) { return s.engine.Clear(ctx) }

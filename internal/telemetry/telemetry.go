@@ -4,6 +4,7 @@ package telemetry
 
 import (
 	"context"
+	"time"
 
 	"go.opentelemetry.io/otel/attribute"
 	"go.opentelemetry.io/otel/codes"
@@ -59,6 +60,33 @@ func (s Source) Counter(name, description string, attrs ...attribute.KeyValue) *
 func (c *Counter) Add(ctx context.Context, n int) {
 	if c != nil && n != 0 {
 		c.counter.Add(ctx, int64(n), c.options...)
+	}
+}
+
+// Timer is a histogram of durations with fixed attributes. A nil one does nothing.
+type Timer struct {
+	histogram metric.Float64Histogram
+	options   []metric.RecordOption
+}
+
+// Timer returns the named histogram, in seconds, or nil if there is none to be
+// had.
+func (s Source) Timer(name, description string, attrs ...attribute.KeyValue) *Timer {
+	if s.meter == nil {
+		return nil
+	}
+	histogram, err := s.meter.Float64Histogram(name, metric.WithDescription(description), metric.WithUnit("s"),
+		metric.WithExplicitBucketBoundaries(0.0005, 0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1, 2.5, 5, 10, 30))
+	if err != nil {
+		return nil
+	}
+	return &Timer{histogram, []metric.RecordOption{s.with(attrs)}}
+}
+
+// Since records the time that has passed since start.
+func (t *Timer) Since(ctx context.Context, start time.Time) {
+	if t != nil {
+		t.histogram.Record(ctx, time.Since(start).Seconds(), t.options...)
 	}
 }
 

@@ -20,7 +20,6 @@ import (
 	"go.opentelemetry.io/otel/trace"
 
 	"github.com/tagevict/tagevict"
-	"github.com/tagevict/tagevict/internal/batch"
 	"github.com/tagevict/tagevict/internal/limits"
 	"github.com/tagevict/tagevict/internal/redis/bus"
 	"github.com/tagevict/tagevict/internal/redis/keyname"
@@ -71,6 +70,11 @@ type Config struct {
 	HoldOff        time.Duration
 	WaitReplicas   int
 	ReadOnly       bool
+	Shards         int
+	Compress       bool
+	StartOffline   bool
+	Actor          string
+	HistoryBytes   int
 	Logger         *slog.Logger
 	MeterProvider  metric.MeterProvider
 	TracerProvider trace.TracerProvider
@@ -109,20 +113,8 @@ type Engine struct {
 	stopLook func()
 
 	telemetry telemetry.Source
-	counters  struct{ purges, removed, examined, swept *telemetry.Counter }
-}
-
-type shard struct {
-	name    keyname.Shard
-	keys    []string // the KEYS of its scripts
-	entries string   // the prefix of its entries
-
-	gets   *batch.Queue[string, readResult]
-	reads  *batch.Queue[readRequest, readResult]
-	writes *batch.Queue[*write, error]
-
-	pace     pace
-	sweeping atomic.Bool // a refused write is sweeping
+	entries   entryState
+	purges    purgeState
 }
 
 // Open checks the server and the namespace's record.
@@ -139,12 +131,7 @@ func Open(ctx context.Context, client rueidis.Client, config Config) (*Engine, e
 	}
 	e.channel = e.space.Channel()
 	for i := range e.shards {
-		s, name := &e.shards[i], e.space.Shard(i)
-		s.name, s.keys, s.entries = name, name.ScriptKeys(), name.Key(keyname.Entries, "")
-		s.gets = batch.New(getLanes, mergedReads, e.sendGets)
-		s.reads = batch.New(batch.ScriptLanes, mergedReads, func(ctx context.Context, requests []readRequest) []readResult { return e.sendReads(ctx, s, requests) })
-		s.writes = batch.New(batch.ScriptLanes, mergedWriteCapacity, func(ctx context.Context, writes []*write) []error { return e.sendMerged(ctx, s, writes) })
-		s.pace.memberships.Store(rand.Uint64N(sweepQuantum))
+		e.initShard(i)
 	}
 	e.instrument()
 
@@ -166,21 +153,18 @@ func Open(ctx context.Context, client rueidis.Client, config Config) (*Engine, e
 func (e *Engine) instrument() {
 	e.telemetry = telemetry.New(e.config.MeterProvider, e.config.TracerProvider,
 		attribute.String("namespace", e.config.Namespace), attribute.String("store", e.config.Kind.String()))
-	e.counters.purges = e.telemetry.Counter("tagevict.store.purges", "Purges and clears that finished")
-	e.counters.removed = e.telemetry.Counter("tagevict.store.removed", "Entries removed by purges and clears")
-	e.counters.examined = e.telemetry.Counter("tagevict.sweep.examined", "Memberships that sweeps examined")
-	e.counters.swept = e.telemetry.Counter("tagevict.sweep.removed", "Dead memberships that sweeps removed")
+	e.entries.init(e)
+	e.purges.init(e)
 }
 
 // Close stops the engine's goroutines and waits for them. The client stays open.
 func (e *Engine) Close() error {
 	e.closed.Store(true)
 	e.stopLook()
+	e.purges.close()
 	e.bus.Close()
 	for i := range e.shards {
-		e.shards[i].gets.Wait()
-		e.shards[i].reads.Wait()
-		e.shards[i].writes.Wait()
+		e.shards[i].wait()
 	}
 	return nil
 }

@@ -12,6 +12,7 @@ import (
 	"github.com/tagevict/tagevict/internal/redis/entry"
 	"github.com/tagevict/tagevict/internal/redis/keyname"
 	"github.com/tagevict/tagevict/internal/redis/runner"
+	"github.com/tagevict/tagevict/internal/telemetry"
 )
 
 const (
@@ -24,6 +25,18 @@ const (
 )
 
 var deleteScript = runner.Load("store/delete.lua")
+
+// purgeState is what an engine's purges share.
+type purgeState struct {
+	finished, removed *telemetry.Counter
+}
+
+func (s *purgeState) init(e *Engine) {
+	s.finished = e.telemetry.Counter("tagevict.store.purges", "Purges and clears that finished")
+	s.removed = e.telemetry.Counter("tagevict.store.removed", "Entries removed by purges and clears")
+}
+
+func (s *purgeState) close() {}
 
 // Invalidate implements tagevict.Store.
 func (e *Engine) Invalidate(ctx context.Context, req tagevict.InvalidateRequest) (result tagevict.InvalidateResult, err error) {
@@ -111,9 +124,9 @@ func (e *Engine) observed(ctx context.Context, name string, work func(context.Co
 	ctx, span := e.telemetry.Start(ctx, name)
 	removed, err := work(ctx)
 	if err == nil {
-		e.counters.purges.Add(ctx, 1)
+		e.purges.finished.Add(ctx, 1)
 	}
-	e.counters.removed.Add(ctx, removed)
+	e.purges.removed.Add(ctx, removed)
 	span.Count("tagevict.removed", removed)
 	span.End(err)
 	return removed, err

@@ -36,6 +36,6 @@ func (e *Engine) swept(ctx context.Context, s *shard, counts []rueidis.RedisMess
 	if examined > 0 {
 		s.pace.clean.Store(removed == 0)
 	}
-	e.counters.examined.Add(ctx, int(examined))
-	e.counters.swept.Add(ctx, int(removed))
+	e.entries.examined.Add(ctx, int(examined))
+	e.entries.swept.Add(ctx, int(removed))
 }
