@@ -1,0 +1,46 @@
+// Package strictjson reads JSON that names keys, tags or paths.
+//
+// encoding/json keeps only the last of two members with one name, and puts
+// U+FFFD in the place of bytes that are not UTF-8 and of half a surrogate pair.
+// Each would turn a name into another, or lose it, and the wrong tag would be
+// purged. This package refuses all three, and says where the fault is.
+package strictjson
+
+import (
+	"bytes"
+
+	"github.com/go-json-experiment/json"
+	"github.com/go-json-experiment/json/jsontext"
+	jsonv1 "github.com/go-json-experiment/json/v1"
+)
+
+// Value is JSON text that is checked but not decoded. As a struct's field it is
+// nil for a missing member, and "null" for a null one.
+type Value = jsontext.Value
+
+var (
+	anyCase   = json.JoinOptions(json.MatchCaseInsensitiveNames(true), jsonv1.MatchCaseSensitiveDelimiter(true))
+	knownOnly = json.JoinOptions(anyCase, json.RejectUnknownMembers(true))
+)
+
+// Unmarshal decodes data, which is one JSON value, into v. A struct's fields are
+// matched in any letter case, so "tags" beside "Tags" counts as a repeated
+// member; the keys of a map keep their case. Unknown members are checked and
+// passed over. Every error is an *Error.
+func Unmarshal[T any](data []byte, v *T) error { return unmarshal(data, v, anyCase) }
+
+// UnmarshalKnown is Unmarshal, but refuses a member that a struct has no field
+// for, with an error that matches ErrUnknownMember.
+func UnmarshalKnown[T any](data []byte, v *T) error { return unmarshal(data, v, knownOnly) }
+
+func unmarshal[T any](data []byte, v *T, options json.Options) error {
+	err := json.Unmarshal(data, v, options)
+	if err == nil {
+		return nil
+	}
+	if len(bytes.TrimSpace(data)) == 0 {
+		return start.errorAt(ErrEmpty)
+	}
+	offset, cause := explain(err, func(offset int64) []byte { return data[min(offset, int64(len(data))):] })
+	return start.after(data[:min(offset, int64(len(data)))]).errorAt(cause)
+}
