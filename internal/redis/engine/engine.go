@@ -27,22 +27,6 @@ import (
 	"github.com/tagevict/tagevict/internal/telemetry"
 )
 
-// Kind selects one of the two stores.
-type Kind int
-
-// The kinds of store.
-const (
-	TagSets Kind = iota
-	Lazy
-)
-
-func (k Kind) String() string {
-	if k == Lazy {
-		return "lazy"
-	}
-	return "tagset"
-}
-
 // ReadMode says whether a tag-set store verifies its reads.
 type ReadMode int
 
@@ -99,6 +83,7 @@ func (c *Config) Check() error {
 // tagevict.Notifier.
 type Engine struct {
 	config  Config
+	kind    storeKind
 	run     *runner.Runner
 	space   keyname.Space
 	channel string
@@ -125,10 +110,8 @@ func Open(ctx context.Context, client rueidis.Client, config Config) (*Engine, e
 	if client == nil {
 		return nil, fmt.Errorf("open store: %w: the client is nil", tagevict.ErrInvalid)
 	}
-	e := &Engine{config: config, run: runner.New(client, config.Timeout), space: keyname.TagSets(config.Namespace)}
-	if config.Kind == Lazy {
-		e.space = keyname.Lazy(config.Namespace)
-	}
+	e := &Engine{config: config, kind: kinds[config.Kind], run: runner.New(client, config.Timeout)}
+	e.space = e.kind.space(config.Namespace)
 	e.channel = e.space.Channel()
 	for i := range e.shards {
 		e.initShard(i)

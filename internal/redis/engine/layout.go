@@ -20,11 +20,33 @@ func (e *Engine) Shards() []int {
 	if e.unsure(&status) {
 		status.Shards = keyname.ClusterShards
 	}
-	indexes := make([]int, status.Shards)
-	for i := range indexes {
-		indexes[i] = i
+	return keyname.Layout(status.Shards)
+}
+
+// shardsToPurge returns the indexes, in rising order, of the shards that a purge
+// of the stored tags must visit. A later call may return more, or none.
+func (e *Engine) shardsToPurge(ctx context.Context, tags []string, clearing bool) []int {
+	status := e.Status()
+	if !e.unsure(&status) {
+		return keyname.Layout(status.Shards)
 	}
-	return indexes
+	count := len(e.shardsInUse(ctx, e.kind.tagFamilies()[0], tags))
+	if count == 0 && clearing && e.hasEntries(ctx) {
+		count = keyname.ClusterShards
+	}
+	return keyname.Layout(count)
+}
+
+// deleteRounds is splitKeys for a delete. Without a record, a key is deleted
+// wherever any layout would put it.
+func (e *Engine) deleteRounds(ctx context.Context, status *Status, keys []string, most int) (rounds [][]part) {
+	if !e.unsure(status) {
+		return e.splitKeys(status.Shards, keys, most)
+	}
+	for shards := len(e.shardsInUse(ctx, keyname.Entries, keys)); shards > 0; shards /= 2 {
+		rounds = append(rounds, e.splitKeys(shards, keys, most)...)
+	}
+	return rounds
 }
 
 // shardsInUse returns the shards of the layout that shows any trace of use, or

@@ -125,19 +125,19 @@ func (e *Engine) look(ctx context.Context, options lookOptions) error {
 	if err != nil && answered && e.run.Cluster() && errors.Is(err, tagevict.ErrUnavailable) {
 		err = fmt.Errorf("%w: %w", errRecordAway, err)
 	}
-	if err != nil && e.config.Kind == TagSets && evictsAnything(next.Policy) {
+	if err != nil && e.kind.hurtByEviction() && evictsAnything(next.Policy) {
 		next.evicting = max(next.evicting, next.now, 1) // recorded when the record is back
 	}
 	next.NeedsRepair = next.evicting > 0
 	unsure := next.Policy == "" || next.now == 0
-	next.Verified = e.config.Kind == TagSets && (e.config.ReadMode == ReadVerified ||
+	next.Verified = e.kind.hurtByEviction() && (e.config.ReadMode == ReadVerified ||
 		e.config.ReadMode == ReadAuto && (unsure || next.NeedsRepair))
 	e.state.Store(&next)
 	return err
 }
 
 func (e *Engine) renewRecord(ctx context.Context, s *state, options lookOptions) error {
-	evicts := e.config.Kind == TagSets && evictsAnything(s.Policy)
+	evicts := e.kind.hurtByEviction() && evictsAnything(s.Policy)
 	if options.first && !evicts {
 		evicts = e.recordWasEvicted(ctx)
 	}
@@ -190,7 +190,7 @@ func (e *Engine) renewRecord(ctx context.Context, s *state, options lookOptions)
 // recordWasEvicted reports a namespace that has tags and no record, on a server
 // that has evicted keys: the policy that did it may have been changed since.
 func (e *Engine) recordWasEvicted(ctx context.Context) bool {
-	if e.config.Kind != TagSets || !e.hasEvicted(ctx) {
+	if !e.kind.hurtByEviction() || !e.hasEvicted(ctx) {
 		return false
 	}
 	replies := e.run.DoAll(ctx, []runner.Call{

@@ -11,8 +11,8 @@ import (
 // Root starts every name that belongs to a namespace.
 const Root = "te:"
 
-// ClusterShards is the number of shards on a Cluster. A single server uses only
-// the first of them.
+// ClusterShards is the most shards that a namespace has, and the default on a
+// Cluster. A shard's index is its place among these, whatever the layout.
 const ClusterShards = len(hashTags)
 
 // hashTags[i] hashes to the middle of the i-th 32nd of the slot range.
@@ -38,12 +38,26 @@ func NamespaceOf(name string) (namespace string, ok bool) {
 	return namespace, ok
 }
 
-// ShardOf returns the index of the shard that holds key, out of shards.
+// ValidShards reports whether a namespace can have that many shards: a power of
+// two up to ClusterShards.
+func ValidShards(shards int) bool { return shards > 0 && ClusterShards%shards == 0 }
+
+// Layout returns the indexes of a namespace's shards, in rising order. They are
+// evenly spaced over the slots, and each layout contains all smaller ones.
+func Layout(shards int) []int {
+	indexes := make([]int, shards)
+	for i := range indexes {
+		indexes[i] = i * (ClusterShards / shards)
+	}
+	return indexes
+}
+
+// ShardOf returns the index of the shard that holds key in Layout(shards).
 func ShardOf(key string, shards int) int {
 	if shards == 1 {
 		return 0
 	}
-	return int(crc32.ChecksumIEEE([]byte(key)) % uint32(shards))
+	return int(crc32.ChecksumIEEE([]byte(key))%uint32(shards)) * (ClusterShards / shards)
 }
 
 // Space is the prefix of one sharded store within a namespace.
