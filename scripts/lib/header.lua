@@ -1,6 +1,7 @@
 -- An entry starts with: the version (1), a byte of flags, the length of the
 -- tags as four bytes, high first, and the tags. Each tag stands between two
--- bytes 31, which the stored form of a tag never contains.
+-- bytes 31, which the stored form of a tag never contains. Up to 24 bytes of
+-- fields follow the tags, as the flags say; see docs/storage-format.md.
 
 -- header_end returns the position of the last byte of the tags, or nil for an
 -- entry of another format. Six bytes of the entry are enough.

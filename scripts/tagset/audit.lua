@@ -22,7 +22,7 @@ for at = 2, #ARGV do
   local start, orphan = call('GETRANGE', name, '0', '127'), 0
   local stop = header_end(start)
   if stop then
-    if stop + 6 > 128 then start = call('GETRANGE', name, '0', stop + 5) end
+    if stop + 24 > 128 then start = call('GETRANGE', name, '0', stop + 23) end
     for _, tag in ipairs(tags_of(start, stop)) do
       budget = budget - 1
       if call('SISMEMBER', shard .. 't:' .. tag, key) == 0 and call('SISMEMBER', shard .. 'd:' .. tag, key) == 0 then

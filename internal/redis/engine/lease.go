@@ -99,7 +99,7 @@ func (e *Engine) acquire(ctx context.Context, status *Status, req tagevict.Lease
 		}
 		for j, i := range p.indexes {
 			left, _ := items[4*j+1].AsInt64()
-			leases[i].Hit, _ = found{data: bytesOf(&items[4*j]), timed: true, left: left}.hit(true)
+			leases[i].Hit, _ = found{data: bytesOf(&items[4*j]), timed: true, left: left}.hit(true, e.config.MaxValueBytes)
 			leases[i].Holder, _ = items[4*j+3].ToString()
 			if token, _ := items[4*j+2].ToString(); token != "" {
 				leases[i].Ticket = tagevict.Ticket{Key: req.Acquire[i], Token: token}

@@ -50,19 +50,25 @@ type readResult struct {
 
 // hit decodes the entry. It reports false if that takes the TTL, and the TTL was
 // not read.
-func (f found) hit(withTags bool) (hit tagevict.Hit, complete bool) {
+func (f found) hit(withTags bool, maxValue int) (hit tagevict.Hit, complete bool) {
 	decoded, ok := entry.Decode(f.data)
 	if !ok || f.timed && f.left == gone {
 		return hit, true
 	}
-	if decoded.GraceMillis > 0 && !f.timed {
+	if decoded.GraceMillis > 0 && !decoded.SoftPurged && !f.timed {
 		return hit, false
 	}
-	hit = tagevict.Hit{Found: true, Absent: decoded.Absent, Value: decoded.Value}
+	value, ok := decoded.Uncompressed(maxValue)
+	if !ok {
+		return hit, true
+	}
+	hit = tagevict.Hit{Found: true, Absent: decoded.Absent, Value: value, Shape: decoded.Shape, Written: decoded.Written()}
 	if withTags {
 		hit.Tags = decoded.Tags()
 	}
-	if f.timed {
+	if decoded.SoftPurged {
+		hit.Expired, hit.SoftPurged = true, true
+	} else if f.timed {
 		hit.TTL, hit.Overdue, hit.Expired = Freshness(f.left, decoded.GraceMillis)
 	}
 	return hit, true
@@ -162,7 +168,7 @@ func (e *Engine) readOne(ctx context.Context, key string, withTags, timed bool) 
 	if err != nil {
 		return tagevict.Hit{}, err
 	}
-	if hit, complete := result.hit(withTags); complete {
+	if hit, complete := result.hit(withTags, e.config.MaxValueBytes); complete {
 		return hit, nil
 	}
 	return e.readOne(ctx, key, withTags, true)
@@ -261,7 +267,7 @@ func (e *Engine) readMany(ctx context.Context, req tagevict.ReadRequest, hits []
 		return runner.Call{Command: "MGET", Keys: names, Repeatable: true}
 	}, func(p part, msg *rueidis.RedisMessage) error {
 		return takeReads(msg, len(p.indexes), func(j int, f found) {
-			hit, ok := f.hit(req.WithTags)
+			hit, ok := f.hit(req.WithTags, e.config.MaxValueBytes)
 			hits[p.indexes[j]], complete = hit, complete && ok
 		})
 	})

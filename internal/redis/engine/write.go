@@ -71,7 +71,8 @@ func (e *Engine) prepare(w *write, in *tagevict.Entry) (err error) {
 		w.millis = strconv.FormatInt(limits.Millis(w.ttl)+grace, 10)
 	}
 	w.key, w.ticket = in.Key, in.Ticket.Token
-	w.data = rueidis.BinaryString(entry.Encode(in.Value, w.tags, grace, in.Absent))
+	fields := entry.Fields{Absent: in.Absent, GraceMillis: grace, WrittenMillis: time.Now().UnixMilli(), Shape: in.Shape}
+	w.data = rueidis.BinaryString(entry.Encode(in.Value, w.tags, fields, e.config.Compress))
 	return nil
 }
 

@@ -2,29 +2,53 @@
 //
 //	1 byte   version
 //	1 byte   flags
-//	4 bytes  length of the tags, high byte first
+//	4 bytes  length of the tags
 //	tags     a separator, then each stored tag followed by a separator
-//	6 bytes  grace in milliseconds, high byte first, if flagged
+//	6 bytes  grace in milliseconds, if flagged
+//	6 bytes  time of writing in Unix milliseconds, if flagged
+//	8 bytes  shape, if flagged
+//	4 bytes  length of the value before compression, if flagged
 //	value
 //
-// Scripts find a tag with one plain search, because no stored tag contains the
-// separator.
+// Numbers have their high byte first. Scripts find a tag with one plain search,
+// because no stored tag contains the separator.
+//
+// A reader takes an entry with a flag that it does not know for a miss, and a
+// purge needs only the tags. So a field can be added after the tags, under a new
+// flag, without a new version.
 package entry
 
 import (
 	"encoding/binary"
 	"strings"
+	"time"
 )
 
 // Version is the format version of entries and of the keys around them.
 const Version = 1
 
+// The flags, which scripts/lib/fresh.lua knows too.
 const (
-	flagAbsent = 1
-	flagGrace  = 2
+	flagAbsent = 1 << iota
+	flagGrace
+	flagSoftPurged
+	flagWritten
+	flagShape
+	flagCompressed
 
+	knownFlags = 1<<iota - 1
+)
+
+const (
 	fixedSize = 6
-	graceSize = 6
+
+	graceSize   = 6
+	writtenSize = 6
+	shapeSize   = 8
+	lengthSize  = 4
+
+	// stampSize is that of each stamp that the lazy store appends.
+	stampSize = 16
 
 	separator = "\x1f"
 	escape    = "\x1e"
@@ -52,66 +76,120 @@ func UserTag(stored string) string {
 	return unescaper.Replace(stored)
 }
 
-// Encode returns an entry. The tags are in their stored form.
-func Encode(value []byte, tags []string, graceMillis int64, absent bool) []byte {
-	var flags byte
-	if absent {
-		flags |= flagAbsent
+// Fields is what a writer records beside the tags and the value. A field that is
+// zero takes no room.
+type Fields struct {
+	Absent        bool
+	GraceMillis   int64
+	WrittenMillis int64 // since 1970
+	Shape         uint64
+}
+
+// Written returns the time of writing, or zero if the entry has none.
+func (f Fields) Written() time.Time {
+	if f.WrittenMillis == 0 {
+		return time.Time{}
 	}
-	if graceMillis > 0 {
-		flags |= flagGrace
+	return time.UnixMilli(f.WrittenMillis)
+}
+
+// Encode returns an entry. The tags are in their stored form. With compress, the
+// value is compressed if that pays.
+func Encode(value []byte, tags []string, fields Fields, compress bool) []byte {
+	var length int
+	if compress {
+		if packed, ok := pack(value); ok {
+			length, value = len(value), packed
+		}
 	}
 	tagsSize := min(len(tags), 1)
 	for _, tag := range tags {
 		tagsSize += len(tag) + 1
 	}
-	out := append(make([]byte, 0, fixedSize+tagsSize+graceSize+len(value)), Version, flags)
-	out = binary.BigEndian.AppendUint32(out, uint32(tagsSize))
+	out := make([]byte, 0, fixedSize+tagsSize+graceSize+writtenSize+shapeSize+lengthSize+len(value))
+	out = binary.BigEndian.AppendUint32(append(out, Version, 0), uint32(tagsSize))
 	for _, tag := range tags {
 		out = append(append(out, separator...), tag...)
 	}
 	if len(tags) > 0 {
 		out = append(out, separator...)
 	}
-	if graceMillis > 0 {
-		out = binary.BigEndian.AppendUint16(out, uint16(graceMillis>>32))
-		out = binary.BigEndian.AppendUint32(out, uint32(graceMillis))
+	if fields.Absent {
+		out[1] |= flagAbsent
 	}
+	out = appendField(out, flagGrace, graceSize, uint64(max(fields.GraceMillis, 0)))
+	out = appendField(out, flagWritten, writtenSize, uint64(max(fields.WrittenMillis, 0)))
+	out = appendField(out, flagShape, shapeSize, fields.Shape)
+	out = appendField(out, flagCompressed, lengthSize, uint64(length))
 	return append(out, value...)
+}
+
+// appendField appends n in size bytes and sets its flag, unless n is 0.
+func appendField(out []byte, flag byte, size int, n uint64) []byte {
+	if n == 0 {
+		return out
+	}
+	out[1] |= flag
+	var digits [8]byte
+	binary.BigEndian.PutUint64(digits[:], n)
+	return append(out, digits[8-size:]...)
 }
 
 // Entry is a decoded entry. It shares the memory that it was decoded from.
 type Entry struct {
-	Value       []byte
-	GraceMillis int64
-	Absent      bool
-	tags        []byte
+	Fields
+
+	// SoftPurged is the mark that a soft purge sets in a stored entry.
+	SoftPurged bool
+
+	// Value is as it is stored; see Uncompressed.
+	Value      []byte
+	Compressed bool
+
+	length     uint64 // of a compressed value, before compression
+	headerSize int
+	tags       []byte
 }
 
 // Decode reads an entry, or its first bytes if they hold the whole header. It
 // reports false for anything else.
 func Decode(data []byte) (e Entry, ok bool) {
-	if len(data) < fixedSize || data[0] != Version || data[1]&^(flagAbsent|flagGrace) != 0 {
+	if len(data) < fixedSize || data[0] != Version || data[1]&^knownFlags != 0 {
 		return Entry{}, false
 	}
-	size, rest := binary.BigEndian.Uint32(data[2:]), data[fixedSize:]
-	if uint64(size) > uint64(len(rest)) {
+	flags, tagsSize, rest := data[1], binary.BigEndian.Uint32(data[2:]), data[fixedSize:]
+	if uint64(tagsSize) > uint64(len(rest)) {
 		return Entry{}, false
 	}
-	e.tags, rest, e.Absent = rest[:size], rest[size:], data[1]&flagAbsent != 0
-	if data[1]&flagGrace != 0 {
-		if len(rest) < graceSize {
-			return Entry{}, false
+	e.tags, rest, ok = rest[:tagsSize], rest[tagsSize:], true
+	field := func(flag byte, size int) (n uint64) {
+		if flags&flag == 0 {
+			return 0
 		}
-		e.GraceMillis = int64(binary.BigEndian.Uint16(rest))<<32 | int64(binary.BigEndian.Uint32(rest[2:]))
-		rest = rest[graceSize:]
+		if len(rest) < size {
+			ok = false
+			return 0
+		}
+		for _, digit := range rest[:size] {
+			n = n<<8 | uint64(digit)
+		}
+		rest = rest[size:]
+		return n
 	}
-	e.Value = rest
+	e.GraceMillis = int64(field(flagGrace, graceSize))
+	e.WrittenMillis = int64(field(flagWritten, writtenSize))
+	e.Shape = field(flagShape, shapeSize)
+	e.length = field(flagCompressed, lengthSize)
+	if !ok {
+		return Entry{}, false
+	}
+	e.Absent, e.SoftPurged, e.Compressed = flags&flagAbsent != 0, flags&flagSoftPurged != 0, flags&flagCompressed != 0
+	e.Value, e.headerSize = rest, len(data)-len(rest)
 	return e, true
 }
 
 // Tags returns a copy of the tags, as the user wrote them.
-func (e Entry) Tags() []string {
+func (e *Entry) Tags() []string {
 	if len(e.tags) < 2 {
 		return nil
 	}
@@ -121,3 +199,17 @@ func (e Entry) Tags() []string {
 	}
 	return tags
 }
+
+// Sizes returns the size of the value in Redis and before compression. It needs
+// only the header, and the length of the entry without the lazy store's stamps.
+func (e *Entry) Sizes(length int) (stored, uncompressed int) {
+	stored = length - e.headerSize
+	if e.Compressed {
+		return stored, int(e.length)
+	}
+	return stored, stored
+}
+
+// StampsSize returns the size of the stamps that follow an entry with that many
+// tags in the lazy store: one for each tag, and one for the empty tag.
+func StampsSize(tags int) int { return stampSize * (tags + 1) }
