@@ -6,6 +6,7 @@ import (
 	"errors"
 	"fmt"
 	"strings"
+	"sync/atomic"
 	"testing"
 
 	"github.com/tagevict/tagevict"
@@ -55,5 +56,25 @@ func benchCache(b *bench) {
 	for _, load := range []struct{ callers, ops int }{{1, 100}, {64, 10_000}} {
 		costs := b.compare(calls(load.callers, load.ops, redisHit), calls(load.callers, load.ops, bare))
 		speed(fmt.Sprintf("`GetOrLoad` hit in Redis against GET and decoding, %s", callersText(load.callers)), costs[0], costs[1])
+	}
+}
+
+func benchAudit(b *bench) {
+	all := entries(0, 1000)
+	for _, tier := range []struct {
+		name  string
+		bytes int64
+		ops   int
+	}{{"Redis", 0, 10_000}, {"memory", 64 << 20, 500_000}} {
+		var hits []contestant
+		var caches []*tagevict.Cache[[]byte]
+		for _, rate := range []float64{0.001, 0} {
+			cache := must(tagevict.New[[]byte](b.ours, tagevict.Options{TTL: ttl, MemoryBytes: tier.bytes, AuditRate: rate}))
+			read, loads := cacheReader(cache), new(atomic.Int64)
+			hits, caches = append(hits, calls(64, tier.ops, func(i int) { read(&all[i%len(all)], loads) })), append(caches, cache)
+		}
+		costs := b.compare(hits...)
+		speed(fmt.Sprintf("Hits in %s with an `AuditRate` of 0.001 against none, 64 callers", tier.name), costs[0], costs[1])
+		check(errors.Join(caches[0].Close(), caches[1].Close()))
 	}
 }

@@ -1,7 +1,7 @@
 // Command bench measures the stores beside the baselines, on a Redis that it
 // starts itself, and prints Markdown tables:
 //
-//	go run ./internal/tools/bench [-only REGEXP] [-rounds N] [-chart FILE.svg]
+//	go run ./internal/tools/bench [-only REGEXP] [-rounds N] [-charts DIRECTORY]
 //
 // The contestants of a comparison take turns, and each ratio is one of medians.
 // TAGEVICT_REDIS_SERVER names the server binary.
@@ -21,6 +21,17 @@ var sections = []struct {
 	name string
 	run  func(*bench)
 }{
+	{"service", benchService},
+	{"miss", benchMiss},
+	{"purge-product", benchProductPurge},
+	{"large", benchLargeValues},
+	{"compress", benchCompress},
+	{"cluster-service", benchClusterService},
+	{"cluster-purge", benchClusterPurge},
+	{"cluster-cost", benchClusterCost},
+	{"cluster-tags", benchManyTags},
+	{"hot-purge", benchHotPurge},
+	{"audit", benchAudit},
 	{"get", benchGet},
 	{"set", benchSet},
 	{"purge-small", benchSmallPurge},
@@ -40,7 +51,7 @@ func main() {
 	log.SetFlags(0)
 	only := flag.String("only", "", "run the sections whose name matches this `regexp`")
 	rounds := flag.Int("rounds", 45, "turns of each contestant; slow work takes a fifteenth of them")
-	chart := flag.String("chart", "", "write the bystander's latency during the big purge to this SVG `file`")
+	charts := flag.String("charts", "", "draw the charts of the performance page in this `directory`")
 	profile := flag.String("cpuprofile", "", "write the client's CPU profile to this `file`")
 	flag.Parse()
 	if addr := os.Getenv(watcherVariable); addr != "" {
@@ -53,7 +64,7 @@ func main() {
 		defer pprof.StopCPUProfile()
 	}
 
-	b := start(*rounds, *chart)
+	b := start(*rounds, *charts)
 	defer b.close()
 	info := b.info("server")
 	version := "Redis " + info["redis_version"]

@@ -2,7 +2,6 @@ package main
 
 import (
 	"fmt"
-	"os"
 	"slices"
 	"strconv"
 	"strings"
@@ -37,7 +36,7 @@ func benchSmallPurge(b *bench) {
 	speed("Purge of 400 against sequential", costs[0], costs[2])
 }
 
-// sample is one GET of a bystander.
+// sample is the latency of a call that was made so long after a purge began.
 type sample struct{ at, took time.Duration }
 
 // observe sends a GET each millisecond, on a connection of its own, from a
@@ -109,9 +108,8 @@ func benchBigPurge(b *bench) {
 		"%s against %s", millis(median(ours.totals)), millis(median(recipe.totals)))
 	row("The same: p99 command in SLOWLOG", millis(median(ours.p99s)), "longest %s; the recipe's %s", millis(median(ours.longest)), millis(median(recipe.longest)))
 	row("The same: a bystander's longest GET", millis(median(ours.waits)), "the recipe's %s", millis(median(recipe.waits)))
-	if b.chart != "" {
-		check(os.WriteFile(b.chart, drawChart([]series{{"tagevict", "#0b6bcb", ours.samples}, {"recipe", "#c2410c", recipe.samples}}), 0o644))
-	}
+	b.draw("purge-latency.svg", "A bystander's GET latency while 1,000,000 entries are purged",
+		series{"tagevict", blue, ours.samples, false}, series{"recipe", orange, recipe.samples, false})
 }
 
 func benchScaling(b *bench) {

@@ -25,20 +25,40 @@ var (
 	value = []byte(strings.Repeat("0123456789abcdef", 16))
 )
 
-// bench is the server, one client with default options, and the contestants.
+// bench is the servers, one client with default options, and the contestants.
 type bench struct {
 	rounds int
-	chart  string
+	charts string // the directory to draw in, or ""
 
-	server     *testserver.Process
+	server *testserver.Process // the only one, or a Cluster's first
+	nodes  []*testserver.Process
+	admins []rueidis.Client // one for each node
+
 	client     rueidis.Client
 	ours       *tagset.Store
 	recipe     *baseline.Recipe
 	sequential *baseline.Sequential
 }
 
-func start(rounds int, chart string) *bench {
-	b := &bench{rounds: rounds, chart: chart, server: must(testserver.Launch())}
+func start(rounds int, charts string) *bench {
+	return open(rounds, charts, []*testserver.Process{must(testserver.Launch())})
+}
+
+// startCluster returns a bench on a Cluster of three primaries.
+func (b *bench) startCluster() *bench {
+	nodes := make([]*testserver.Process, 3)
+	for i := range nodes {
+		nodes[i] = must(testserver.Launch(testserver.ClusterArgs()...))
+	}
+	check(testserver.FormCluster(nodes))
+	return open(b.rounds, b.charts, nodes)
+}
+
+func open(rounds int, charts string, nodes []*testserver.Process) *bench {
+	b := &bench{rounds: rounds, charts: charts, server: nodes[0], nodes: nodes}
+	for _, node := range nodes {
+		b.admins = append(b.admins, must(rueidis.NewClient(rueidis.ClientOption{InitAddress: []string{node.Addr}, ForceSingleClient: true})))
+	}
 	b.client = connect(b.server.Addr)
 	b.ours = must(tagset.New(ctx, b.client, tagset.Options{Namespace: namespace}))
 	b.recipe = baseline.NewRecipe(b.client, namespace+":")
@@ -53,19 +73,36 @@ func connect(addr string) rueidis.Client {
 func (b *bench) close() {
 	check(b.ours.Close())
 	b.client.Close()
-	b.server.Close()
+	for i, node := range b.nodes {
+		b.admins[i].Close()
+		node.Close()
+	}
 }
 
-func (b *bench) do(words ...string) *rueidis.RedisMessage {
-	msg := must(b.client.Do(ctx, b.client.B().Arbitrary(words...).Build()).ToMessage())
+// usual returns the recipe in the form that suits the servers.
+func (b *bench) usual() store {
+	if len(b.nodes) > 1 {
+		return baseline.ClusterRecipe{Recipe: b.recipe}
+	}
+	return b.recipe
+}
+
+func do(client rueidis.Client, words ...string) *rueidis.RedisMessage {
+	msg := must(client.Do(ctx, client.B().Arbitrary(words...).Build()).ToMessage())
 	return &msg
 }
 
-func (b *bench) flush() { b.do("FLUSHALL", "SYNC") }
+func (b *bench) do(words ...string) *rueidis.RedisMessage { return do(b.admins[0], words...) }
 
-func (b *bench) info(section string) map[string]string {
+func (b *bench) flush() {
+	for _, admin := range b.admins {
+		do(admin, "FLUSHALL", "SYNC")
+	}
+}
+
+func info(client rueidis.Client, section string) map[string]string {
 	fields := map[string]string{}
-	for line := range strings.Lines(must(b.do("INFO", section).ToString())) {
+	for line := range strings.Lines(must(do(client, "INFO", section).ToString())) {
 		// Under RESP3 the text starts with "txt:", which is no field.
 		if name, text, ok := strings.Cut(strings.TrimSpace(line), ":"); ok && name != "txt" {
 			fields[name] = text
@@ -74,12 +111,21 @@ func (b *bench) info(section string) map[string]string {
 	return fields
 }
 
-func (b *bench) number(section, field string) float64 {
-	return must(strconv.ParseFloat(b.info(section)[field], 64))
+func (b *bench) info(section string) map[string]string { return info(b.admins[0], section) }
+
+// number adds up fields of INFO over all nodes.
+func (b *bench) number(section string, fields ...string) (sum float64) {
+	for _, admin := range b.admins {
+		all := info(admin, section)
+		for _, field := range fields {
+			sum += must(strconv.ParseFloat(all[field], 64))
+		}
+	}
+	return sum
 }
 
 func (b *bench) serverCPU() time.Duration {
-	return time.Duration((b.number("cpu", "used_cpu_sys") + b.number("cpu", "used_cpu_user")) * float64(time.Second))
+	return time.Duration(b.number("cpu", "used_cpu_sys", "used_cpu_user") * float64(time.Second))
 }
 
 // store is what all contestants have.
@@ -120,8 +166,8 @@ func hit(s store, key string) {
 	}
 }
 
-func purge(s store, want int, tag string) {
-	if n := must(s.Purge(ctx, tag)); n != want {
-		panic(fmt.Sprintf("a purge of %s removed %d entries, not %d", tag, n, want))
+func purge(s store, want int, tags ...string) {
+	if n := must(s.Purge(ctx, tags...)); n != want {
+		panic(fmt.Sprintf("a purge of %s removed %d entries, not %d", tags[0], n, want))
 	}
 }
