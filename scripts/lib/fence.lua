@@ -16,7 +16,7 @@ local function trim(now, floor, added)
     tags[i] = string.sub(members[i], 2)
   end
   call('ZADD', log, -math.max(floor, tonumber(oldest[#oldest])), 'floor')
-  call('HDEL', closed, unpack(tags))
+  call('HDEL', locks, unpack(tags))
   call('ZREM', log, unpack(members))
 end
 
@@ -30,13 +30,13 @@ local function stamp(tags, nonce)
 end
 
 -- close makes the closure of `purger` on tags last `micros` from now; 0 ends
--- it. A tag's field in `closed` lists 'purger=deadline ' for each closure, and
+-- it. A tag's field in `locks` lists 'purger=deadline ' for each closure, and
 -- its time in the log is the latest deadline, so one that lapses acts as a
 -- stamp. Returns whether the purger held every tag until now.
 local function close(tags, purger, micros)
   local now, floor = tick(purger)
   local held, scores, fields, open = true, {}, {}, {}
-  for i, list in ipairs(call('HMGET', closed, unpack(tags))) do
+  for i, list in ipairs(call('HMGET', locks, unpack(tags))) do
     local kept, latest, mine = '', now + micros, false
     if micros > 0 then kept = string.format('%s=%.0f ', purger, latest) end
     for who, deadline in string.gmatch(list or '', '(%d+)=(%d+)') do
@@ -58,8 +58,8 @@ local function close(tags, purger, micros)
     end
   end
   call('ZADD', log, unpack(scores))
-  if #fields > 0 then call('HSET', closed, unpack(fields)) end
-  if #open > 0 then call('HDEL', closed, unpack(open)) end
+  if #fields > 0 then call('HSET', locks, unpack(fields)) end
+  if #open > 0 then call('HDEL', locks, unpack(open)) end
   trim(now, floor, #tags)
   return held
 end

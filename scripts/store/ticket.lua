@@ -11,11 +11,21 @@
 -- dies. The ticket then ends with it.
 
 --#include lib/names.lua
---#include lib/clock.lua
+--#include lib/purge_log.lua
+--#include lib/log_members.lua
 
-local now, _, epoch = tick(ARGV[1], true)
-local name = shard .. 'l:' .. ARGV[3]
+local now, floor, epoch = tick(ARGV[1], true)
+local time, name = string.format('%.0f', now), shard .. 'l:' .. ARGV[3]
 local generation, holder = string.match(call('GET', name) or '', '^(%d+):(%d*)$')
-generation = generation or string.format('%.0f', now)
+if generation then
+  -- The lease is older than this ticket, so it does not show the fence that the
+  -- ticket was issued. Without this member:
+  --
+  --  1. the ticket is issued at 12:00:05, and the replica does not hear of it;
+  --  2. the replica is promoted, with a clock that says 12:00:01;
+  --  3. a purge is logged at 12:00:02, and so seems to be before the ticket.
+  trim(now, floor, call('ZADD', log, time, ticket_member(time)), ARGV[1])
+end
+generation = generation or time
 if not holder or holder == '' then call('SET', name, generation .. ':', 'PX', ARGV[2]) end
-return string.format('%.0f:%.0f:%s:', now, epoch, generation)
+return string.format('%s:%.0f:%s:', time, epoch, generation)

@@ -1,0 +1,39 @@
+--#include lib/clock.lua
+
+-- trim forgets the oldest members of the log. It keeps
+--
+--   100,000  at most,
+--    10,000  if the others are older than 20 seconds and the longest hold-off,
+--     1,000  if they are older than five minutes and that hold-off.
+--
+-- The floor rises first, so a forgotten purge still refuses the tickets taken
+-- before it. `added` is how many members the script has just added. One that
+-- added few trims only one time in ten, going by the last digit of `nonce`.
+local function trim(now, floor, added, nonce)
+  if added < 10 and string.sub(nonce, -1) ~= '0' then return end
+  local size = call('ZCARD', log)
+  if size <= 1000 then return end
+  local before, keep = now, 100000
+  if size <= keep then
+    before = now + tonumber(call('ZSCORE', log, 'holdoff') or '0')
+    if size > 10000 then before, keep = before - 20000000, 10000 else before, keep = before - 300000000, 1000 end
+  end
+  local oldest = call('ZRANGEBYSCORE', log, 0, before, 'LIMIT', 0, math.min(size - keep, added + 200))
+  if #oldest == 0 then return end
+  call('ZADD', log, -math.max(floor, tonumber(call('ZSCORE', log, oldest[#oldest]))), 'floor')
+  call('ZREM', log, unpack(oldest))
+  if call('EXISTS', locks) == 0 then return end
+  for i = 1, #oldest do oldest[i] = string.sub(oldest[i], 2) end
+  call('HDEL', locks, unpack(oldest)) -- those of purgers that died
+end
+
+-- stamp gives the log's present time to the member `prefix .. name` for each of
+-- `names`. It leaves a locked tag locked.
+local function stamp(prefix, names, nonce)
+  local now, floor = read_clock(nonce)
+  local time = string.format('%.0f', now)
+  local scores = { time, prefix .. names[1] }
+  for i = 2, #names do scores[2 * i - 1], scores[2 * i] = time, prefix .. names[i] end
+  call('ZADD', log, '-' .. time, 'clock')
+  trim(now, floor, call('ZADD', log, 'GT', unpack(scores)), nonce)
+end
