@@ -31,6 +31,7 @@ type Process struct {
 	Dir  string // holds its log, its data and its cluster state
 
 	args   []string
+	env    []string // besides this process's
 	cmd    *exec.Cmd
 	exited chan struct{}
 }
@@ -71,7 +72,7 @@ func (p *Process) Start() error {
 	_ = os.Remove(logFile)
 	cmd, exited := exec.Command(binary, p.args...), make(chan struct{})
 	var output strings.Builder
-	cmd.Stdout, cmd.Stderr = &output, &output
+	cmd.Stdout, cmd.Stderr, cmd.Env = &output, &output, append(os.Environ(), p.env...)
 	DieWithParent(cmd)
 	if err := cmd.Start(); err != nil {
 		return err

@@ -53,7 +53,7 @@ func (p *Process) AwaitFollowing(t testing.TB, primary *Process) {
 // command line.
 func (s *Server) AddReplica(t testing.TB, primary *Process, args ...string) *Process {
 	t.Helper()
-	replica := launch(t, append([]string{"--cluster-enabled", "yes", "--cluster-require-full-coverage", "no"}, args...)...)
+	replica := launch(t, append(ClusterArgs(), args...)...)
 	// Meeting every node is quicker than waiting for gossip.
 	for _, node := range s.Nodes {
 		host, port, _ := net.SplitHostPort(node.Addr)
