@@ -78,7 +78,7 @@ func (c *Cache[T]) startMemory(store Store) (err error) {
 	if c.options.DisableBus {
 		c.memory.TrustForever()
 	}
-	c.unwatch, err = notifier.Watch(WatchRequest{Notify: c.notify, Trust: c.memory.Trust, Local: c.options.DisableBus})
+	c.unwatch, err = notifier.Watch(WatchRequest{Notify: c.notify, Trust: c.memory.Trust, Used: c.memory.Used, Local: c.options.DisableBus})
 	return err
 }
 

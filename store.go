@@ -41,6 +41,10 @@ type Entry struct {
 	// NoExpiry.
 	TTL time.Duration
 
+	// MaxTTL, unless it is 0, takes the place of the store's default if that
+	// is longer. It has no effect on an entry that has a TTL.
+	MaxTTL time.Duration
+
 	// Grace keeps the entry this much longer as an expired one, which only
 	// Store.Read and Store.Lease return.
 	Grace time.Duration
@@ -223,6 +227,11 @@ type WatchRequest struct {
 	// second after a moment up to which every change has been reported. There
 	// is no trust before the first call, and the zero time withdraws it.
 	Trust func(until time.Time)
+
+	// Used, unless it is nil, reports whether copies were asked for since its
+	// last call. A Notifier may let trust run out while they are not, and
+	// renews it soon after they are. Notify is called either way.
+	Used func() bool
 
 	// Local asks only for the changes made through this Store. Trust is then
 	// never called.

@@ -56,6 +56,7 @@ type Tier[T any] struct {
 	fixed   int       // the weight of an entry with no text
 	epoch   time.Time // the zero of the tier's clock
 	trusted atomic.Int64
+	used    atomic.Bool
 	current atomic.Pointer[generation[T]]
 
 	// mu orders Put against notices: a notice either is in the history when
@@ -96,8 +97,14 @@ func (t *Tier[T]) Trust(until time.Time) { t.trusted.Store(int64(until.Sub(t.epo
 // TrustForever is for a tier that hears of every change at once.
 func (t *Tier[T]) TrustForever() { t.trusted.Store(math.MaxInt64) }
 
+// Used reports whether Get was called since the last call of Used.
+func (t *Tier[T]) Used() bool { return t.used.Swap(false) }
+
 // Get returns the copy of key, which must not be changed, or nil.
 func (t *Tier[T]) Get(key string) *Copy[T] {
+	if !t.used.Load() { // a write at every hit would make readers contend
+		t.used.Store(true)
+	}
 	// Trust is read first. Read last, it could be new trust that was given on
 	// the strength of a notice that ended the copy in hand.
 	now := time.Since(t.epoch)
