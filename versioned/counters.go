@@ -15,6 +15,7 @@ import (
 	"github.com/tagevict/tagevict"
 	"github.com/tagevict/tagevict/internal/limits"
 	"github.com/tagevict/tagevict/internal/redis/counter"
+	"github.com/tagevict/tagevict/internal/redis/purgehistory"
 	"github.com/tagevict/tagevict/internal/redis/runner"
 	"github.com/tagevict/tagevict/internal/telemetry"
 )
@@ -43,6 +44,11 @@ type CounterOptions struct {
 	// hold it.
 	WaitReplicas int
 
+	// Actor and HistoryBytes are as in [Options]. Bumps are recorded in the same
+	// history as the stores' purges.
+	Actor        string
+	HistoryBytes int
+
 	// MeterProvider and TracerProvider turn on metrics and spans.
 	MeterProvider  metric.MeterProvider
 	TracerProvider trace.TracerProvider
@@ -56,11 +62,13 @@ type CounterOptions struct {
 // expired or was evicted does not bring old keys back. Compare versions only
 // for equality.
 //
-// Counters is safe for concurrent use and needs no closing.
+// Counters is safe for concurrent use. Only a program that exits straight after
+// a bump needs to call [Counters.Close].
 type Counters struct {
 	set        counter.Set
 	defaultTTL time.Duration
 	maxValue   int
+	history    *purgehistory.Writer
 	telemetry  telemetry.Source
 	bumps      *telemetry.Counter
 }
@@ -82,16 +90,24 @@ func NewCounters(client rueidis.Client, options CounterOptions) (*Counters, erro
 		return nil, fmt.Errorf("versioned: %w", err)
 	}
 	source := telemetry.New(options.MeterProvider, options.TracerProvider, attribute.String("namespace", namespace))
+	run := runner.New(client, options.Timeout)
 	return &Counters{
-		set: counter.Set{
-			Runner: runner.New(client, options.Timeout), Namespace: namespace,
-			TTL: counterTTL, Replicas: options.WaitReplicas,
-		},
+		set: counter.Set{Runner: run, Namespace: namespace, TTL: counterTTL, Replicas: options.WaitReplicas},
+		history: purgehistory.NewWriter(purgehistory.Config{
+			Runner: run, Namespace: namespace, Actor: options.Actor, Bytes: options.HistoryBytes,
+		}),
 		defaultTTL: defaultTTL,
 		maxValue:   cmp.Or(options.MaxValueBytes, limits.DefaultMaxValue),
 		telemetry:  source,
 		bumps:      source.Counter("tagevict.versions.bumps", "Version counters bumped"),
 	}, nil
+}
+
+// Close waits, for a second at most, until the history has the bumps so far; it
+// is written in the background. Later bumps work, and are not recorded.
+func (c *Counters) Close() error {
+	c.history.Close()
+	return nil
 }
 
 // Version returns the scope's version. It starts a missing counter, and renews
@@ -130,11 +146,13 @@ func (c *Counters) BumpMany(ctx context.Context, scopes ...string) (map[string]i
 	versions, err := c.set.Bump(ctx, scopes)
 	c.bumps.Add(ctx, len(versions))
 	span.Count("tagevict.bumped", len(versions))
-	switch {
-	case errors.Is(err, tagevict.ErrInvalid):
+	if errors.Is(err, tagevict.ErrInvalid) {
 		err = fmt.Errorf("versioned: bump: %w", err)
-	case err != nil:
-		err = fmt.Errorf("versioned: bump %w: %w", tagevict.ErrIncomplete, err)
+	} else if len(scopes) > 0 {
+		c.history.Add(ctx, purgehistory.Change{Kind: purgehistory.Bump, Names: scopes, Uncounted: true, Incomplete: err != nil})
+		if err != nil {
+			err = fmt.Errorf("versioned: bump %w: %w", tagevict.ErrIncomplete, err)
+		}
 	}
 	span.End(err)
 	return versions, err
@@ -156,6 +174,7 @@ func (c *Counters) Clear(ctx context.Context) (int, error) {
 	bumps, err := c.set.BumpAll(ctx)
 	c.bumps.Add(ctx, bumps)
 	span.Count("tagevict.bumped", bumps)
+	c.history.Add(ctx, purgehistory.Change{Kind: purgehistory.Bump, Uncounted: true, Incomplete: err != nil})
 	if err != nil {
 		err = fmt.Errorf("versioned: clear %w: %w", tagevict.ErrIncomplete, err)
 	}

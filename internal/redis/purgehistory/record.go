@@ -45,7 +45,7 @@ type Change struct {
 	Kind Kind
 
 	// Names are the tags of a purge, the keys of a delete or the scopes of a
-	// bump.
+	// bump. A clear has none, and nor has a bump of every counter.
 	Names []string
 
 	// Deleted counts the entries that were removed, or marked by a soft purge.

@@ -14,6 +14,7 @@ import (
 	"github.com/redis/rueidis"
 
 	"github.com/tagevict/tagevict"
+	"github.com/tagevict/tagevict/internal/backoff"
 	"github.com/tagevict/tagevict/internal/redis/cappedlog"
 	"github.com/tagevict/tagevict/internal/redis/keyname"
 	"github.com/tagevict/tagevict/internal/redis/runner"
@@ -31,13 +32,14 @@ const (
 	// maxPending bounds the batches that wait in memory.
 	maxPending = 128
 
-	sendInterval  = 50 * time.Millisecond
-	retryInterval = time.Second
-	closeTimeout  = time.Second
+	sendInterval = 50 * time.Millisecond
+	closeTimeout = time.Second
 
 	// offInterval is how long the history stays off once Redis has refused it.
 	offInterval = time.Minute
 )
+
+var retries = backoff.Policy{First: 2 * sendInterval, Max: 2 * time.Second}
 
 // Commands returns what a Writer's ACL rule must allow, beside EVAL and EVALSHA,
 // on the key keyname.History. The stores need all of them too.
@@ -166,12 +168,15 @@ func (w *Writer) dropOldest() {
 // sendAll sends the first record at once, and then what has gathered after each
 // pause, until nothing has.
 func (w *Writer) sendAll() {
+	failures := 0
 	for batches := w.take(); len(batches) > 0; batches = w.take() {
 		pause := sendInterval
 		if failed, err := w.send(batches); err != nil {
 			w.handleFailure(failed, err)
-			pause = retryInterval
+			pause = retries.Pause(failures)
+			failures++
 		} else {
+			failures = 0
 			w.reportDropped()
 		}
 		select {
