@@ -3,35 +3,30 @@ package purge
 import (
 	"math/rand/v2"
 	"time"
+
+	"github.com/tagevict/tagevict/internal/backoff"
 )
 
-const (
-	firstPause   = 50 * time.Millisecond
-	longestPause = 5 * time.Second
+var retryPolicy = backoff.Policy{First: 50 * time.Millisecond, Max: 5 * time.Second}
 
-	// wholeTries is how often a batch is tried as it is before it is suspected
-	// of holding an item that fails every call it is in.
-	wholeTries = 3
-)
+// fullBatchTries is how often a batch is tried as it is before it is suspected
+// of holding an item that fails every call it is in.
+const fullBatchTries = 3
 
 // failures counts failed attempts in a row.
 type failures int
 
-// pause returns how long to wait before the next attempt. The jitter keeps a
-// fleet from returning to a recovering server in step.
-func (f failures) pause() time.Duration {
-	longest := min(firstPause<<min(max(f-1, 0), 10), longestPause)
-	return longest/2 + rand.N(longest/2)
-}
+// pause returns how long to wait before the next attempt.
+func (f failures) pause() time.Duration { return retryPolicy.Pause(int(f) - 1) }
 
 // share returns how many of n items the next attempt takes: at first all, then
 // ever fewer. So an item that always fails cannot hold up the others for good,
 // and a target that is down still gets one call per pause.
 func (f failures) share(n int) int {
-	if f < wholeTries || n < 2 {
+	if f < fullBatchTries || n < 2 {
 		return n
 	}
-	return max(n>>min(f-wholeTries+1, 30), 1)
+	return max(n>>min(f-fullBatchTries+1, 30), 1)
 }
 
 // sample draws the share at random, for items whose order must be kept elsewhere.

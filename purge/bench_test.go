@@ -135,7 +135,7 @@ func oursStream(b *testing.B, writer, reader rueidis.Client, receive func(string
 }
 
 // The bare routes send the same bytes, but neither check nor parse them.
-const bareHead, bareTail = beforeType + "product" + beforeID, beforeReason + "price-updated" + afterReason
+const bareHead, bareTail = `{"Version":1,"EntityType":"` + "product" + `","EntityId":"`, `","Reason":"` + "price-updated" + `"}`
 
 func bareID(text string) string { return strings.TrimSuffix(text[len(bareHead):], bareTail) }
 

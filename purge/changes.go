@@ -16,7 +16,7 @@ const changesPage = 1000
 
 var changesScript = runner.Load("events/changes.lua")
 
-// A member of the record is a kind, the entity type, a newline, which no type
+// A member of the change log is a kind, the entity type, a newline, which no type
 // contains, and then:
 const (
 	kindEntity = "e" // the ID: an event without tags
@@ -54,7 +54,7 @@ func eventOf(member string) (e Event, ok bool) {
 	return e, ok && e.check() == nil
 }
 
-// Changes is what the record holds about a span of time.
+// Changes is what the change log holds about a span of time.
 type Changes struct {
 	// Events has one event for each entity that changed, and for each tag that
 	// an event listed, oldest first. They have no Reason.
@@ -64,7 +64,7 @@ type Changes struct {
 	// next. It does not go back when that clock does.
 	Until time.Time
 
-	// Complete is false if the record does not reach back far enough, so that
+	// Complete is false if the change log does not reach back far enough, so that
 	// anything may have changed.
 	Complete bool
 }
@@ -77,7 +77,7 @@ func (p *PubSub) Changes(ctx context.Context, since time.Time) (Changes, error) 
 	needed := since.UnixMicro()
 	from, to := strconv.FormatInt(needed, 10), "+inf"
 	for first := true; ; first = false {
-		page, err := p.readRecord(ctx, "page", from, to, strconv.Itoa(changesPage))
+		page, err := p.readChangeLog(ctx, "page", from, to, strconv.Itoa(changesPage))
 		if err != nil {
 			return Changes{}, fmt.Errorf("purge: read changes: %w", err)
 		}
@@ -106,18 +106,18 @@ func (p *PubSub) Changes(ctx context.Context, since time.Time) (Changes, error) 
 
 // ChangedSince reports whether an event of the entity was published at or after
 // since, by the server's clock. It errs towards true, which is also the answer
-// if the record does not reach back that far, and beside an error.
+// if the change log does not reach back that far, and beside an error.
 func (p *PubSub) ChangedSince(ctx context.Context, entityType, id string, since time.Time) (bool, error) {
 	// The tag keeps the check to the type and the ID.
 	if err := (Event{Type: entityType, ID: id, Tags: []string{"-"}}).check(); err != nil {
 		return true, fmt.Errorf("purge: read changes: %w", err)
 	}
-	record, err := p.readRecord(ctx, "scores", member(kindEntity, entityType, id), member(kindTagged, entityType, id))
+	log, err := p.readChangeLog(ctx, "scores", member(kindEntity, entityType, id), member(kindTagged, entityType, id))
 	if err != nil {
 		return true, fmt.Errorf("purge: read changes: %w", err)
 	}
-	latest := record.floor
-	for _, text := range record.found {
+	latest := log.floor
+	for _, text := range log.found {
 		if score, err := parseScore(text); err == nil {
 			latest = max(latest, score)
 		}
@@ -125,13 +125,13 @@ func (p *PubSub) ChangedSince(ctx context.Context, entityType, id string, since 
 	return latest >= since.UnixMicro(), nil
 }
 
-// recordReply is the reply of changes.lua.
-type recordReply struct {
+// changeLogReply is the reply of changes.lua.
+type changeLogReply struct {
 	now, floor int64
 	found      []string
 }
 
-func (p *PubSub) readRecord(ctx context.Context, args ...string) (reply recordReply, err error) {
+func (p *PubSub) readChangeLog(ctx context.Context, args ...string) (reply changeLogReply, err error) {
 	message, err := p.runner.Do(ctx, runner.Call{Script: changesScript, Keys: changesKeys, Args: args, Repeatable: true})
 	if err != nil {
 		return reply, err

@@ -24,8 +24,8 @@ const (
 	defaultClaimAfter = 30 * time.Second
 	maxGroupName      = 256
 
-	// lookEvery is the longest that a quiet stream goes unchecked for a gap.
-	lookEvery = time.Second
+	// gapCheckInterval is the longest that a quiet stream goes unchecked for a gap.
+	gapCheckInterval = time.Second
 
 	// The stream of entries that were set aside is for people to look into.
 	asideLength = "1000"
@@ -92,7 +92,7 @@ func (s *Stream) Subscribe(ctx context.Context, options SubscribeOptions) (*Subs
 		defer stopGauge()
 		// A step that is cancelled may still run, and take events for a
 		// consumer that has gone. So steps get a moment longer than callbacks.
-		steps, cancel := outlast(ctx, max(lookEvery, s.runner.Timeout()/5))
+		steps, cancel := withGrace(ctx, max(gapCheckInterval, s.runner.Timeout()/5))
 		defer cancel()
 		c.run(ctx, steps)
 		c.leave(steps)
@@ -119,8 +119,8 @@ func (s *Stream) newConsumer(options SubscribeOptions) (*consumer, error) {
 	return c, err
 }
 
-// outlast returns a context that ends d after ctx does.
-func outlast(ctx context.Context, d time.Duration) (context.Context, context.CancelFunc) {
+// withGrace returns a context that is cancelled d after ctx is.
+func withGrace(ctx context.Context, d time.Duration) (context.Context, context.CancelFunc) {
 	longer, cancel := context.WithCancel(context.WithoutCancel(ctx))
 	stop := context.AfterFunc(ctx, func() { time.AfterFunc(d, cancel) })
 	return longer, func() { stop(); cancel() }
@@ -134,7 +134,7 @@ func (c *consumer) run(ctx, steps context.Context) {
 			continue
 		}
 		failed++
-		backoff.Sleep(ctx, min(failed.pause(), lookEvery))
+		backoff.Sleep(ctx, min(failed.pause(), gapCheckInterval))
 	}
 }
 
@@ -164,11 +164,11 @@ func (c *consumer) round(ctx, steps context.Context) error {
 	switch taken := len(step.events) / 2; {
 	case taken >= handleBatch:
 	case taken > 0 || len(c.acks) > 0:
-		backoff.Sleep(ctx, gather-time.Since(began))
+		backoff.Sleep(ctx, readInterval-time.Since(began))
 	case count == 0:
-		backoff.Sleep(ctx, c.handler.patience(lookEvery))
+		backoff.Sleep(ctx, c.handler.untilRetry(gapCheckInterval))
 	case mode == takeNew:
-		patience := c.handler.patience(min(lookEvery, time.Until(c.claimAt)))
+		patience := c.handler.untilRetry(min(gapCheckInterval, time.Until(c.claimAt)))
 		_, err = listen.Stream(ctx, c.stream.runner, c.stream.keys[1], step.last, 1, patience)
 	}
 	return err

@@ -13,8 +13,8 @@ const (
 	maxType   = 128
 	maxReason = 1024
 
-	// looseType is the entity type of a tag that does not name one.
-	looseType = "tag"
+	// fallbackType is the entity type of a tag that does not name one.
+	fallbackType = "tag"
 )
 
 // Event says that an entity has changed. Its JSON form is what travels.
@@ -88,7 +88,7 @@ func eventsOf(tags []string) ([]Event, error) {
 	for _, tag := range limits.Distinct(tags) {
 		var event Event
 		if event.Type, event.ID, _ = strings.Cut(tag, ":"); event.check() != nil {
-			event = Event{Type: looseType, ID: strings.ToValidUTF8(tag, "?"), Tags: []string{tag}}
+			event = Event{Type: fallbackType, ID: strings.ToValidUTF8(tag, "?"), Tags: []string{tag}}
 		}
 		events = append(events, event)
 	}

@@ -1,14 +1,15 @@
 package purge
 
 import (
-	"cmp"
-	"encoding/json"
 	"errors"
 	"fmt"
 	"strings"
 	"unicode/utf8"
 
+	"github.com/go-json-experiment/json"
+
 	"github.com/tagevict/tagevict/internal/limits"
+	"github.com/tagevict/tagevict/internal/text/strictjson"
 )
 
 const eventVersion = 1
@@ -35,27 +36,7 @@ func (id *wireID) UnmarshalJSON(data []byte) error {
 	case c == '"' || c == 'n':
 		return json.Unmarshal(data, (*string)(id))
 	}
-	return errors.New("EntityId must be a string or a number")
-}
-
-// The usual event has no tags and nothing to escape. It is these pieces with the
-// type, ID and reason between them, and needs no reflection either way.
-const (
-	beforeType   = `{"Version":1,"EntityType":"`
-	beforeID     = `","EntityId":"`
-	beforeReason = `","Reason":"`
-	afterReason  = `"}`
-)
-
-func (e Event) plain() bool {
-	for _, text := range [...]string{e.Type, e.ID, e.Reason} {
-		for i := range len(text) {
-			if c := text[i]; c < ' ' || c == '"' || c == '\\' {
-				return false
-			}
-		}
-	}
-	return len(e.Tags) == 0
+	return errors.New("it must be a string or a number")
 }
 
 // MarshalJSON returns the event as it is published.
@@ -78,9 +59,6 @@ func (e *Event) UnmarshalJSON(data []byte) error {
 func (e Event) encode() (string, error) {
 	if err := e.check(); err != nil {
 		return "", err
-	}
-	if e.plain() {
-		return beforeType + e.Type + beforeID + e.ID + beforeReason + e.Reason + afterReason, nil
 	}
 	wire := wireEvent{Version: eventVersion, EntityType: e.Type, EntityID: wireID(e.ID), Reason: e.Reason}
 	for _, tag := range e.Tags {
@@ -107,33 +85,10 @@ func encodeAll(events []Event) ([]string, error) {
 }
 
 func decodeEvent(text string) (Event, error) {
-	if event, ok := decodePlain(text); ok && event.check() == nil {
-		return event, nil
-	}
-	return decodeJSON(text)
-}
-
-func decodePlain(text string) (e Event, ok bool) {
-	rest, ok1 := strings.CutPrefix(text, beforeType)
-	rest, ok2 := strings.CutSuffix(rest, afterReason)
-	e.Type, rest, _ = strings.Cut(rest, beforeID)
-	e.ID, e.Reason, ok = strings.Cut(rest, beforeReason)
-	return e, ok && ok1 && ok2 && e.plain()
-}
-
-func decodeJSON(text string) (Event, error) {
-	// encoding/json would put U+FFFD in place of such bytes, and the wrong tag
-	// would be purged.
-	if !utf8.ValidString(text) {
-		return Event{}, invalid("event is not UTF-8")
-	}
 	var wire wireEvent
-	if err := json.Unmarshal([]byte(strings.TrimPrefix(text, "\ufeff")), &wire); err != nil {
-		var mistyped *json.UnmarshalTypeError
-		if errors.As(err, &mistyped) {
-			return Event{}, invalid("%s cannot be a JSON %s", cmp.Or(mistyped.Field, "an event"), mistyped.Value)
-		}
-		return Event{}, invalid("event is not readable JSON: %v", err)
+	// .NET writes a byte-order mark by default.
+	if err := strictjson.Unmarshal([]byte(strings.TrimPrefix(text, "\ufeff")), &wire); err != nil {
+		return Event{}, fmt.Errorf("read event: %w", err)
 	}
 	if wire.Version != 0 && wire.Version != eventVersion {
 		return Event{}, &limits.Error{What: "event version", Limit: fmt.Sprint(eventVersion), Got: fmt.Sprint(wire.Version)}

@@ -53,13 +53,12 @@ func TestVersion1KeysAreRead(t *testing.T) {
 func TestBareEventsAreRead(t *testing.T) {
 	t.Parallel()
 	for text, want := range map[string]Event{
-		`{"EntityType":"product","EntityId":"42","Reason":"price-updated"}`:  {Type: "product", ID: "42", Reason: "price-updated"},
-		`{"entityType":"Product","entityId":42,"reason":null,"Extra":{}}`:    {Type: "Product", ID: "42"},
-		`{"ENTITYTYPE":"p","ENTITYID":-9223372036854775807,"tags":null}`:     {Type: "p", ID: "-9223372036854775807"},
-		"\ufeff{\r\n \"EntityType\": \"p\",\r\n \"EntityId\": 1\r\n}\r\n":    {Type: "p", ID: "1"},
-		`{"EntityType":"caf\u00E9","EntityId":"a\u002Bb","Tags":["x"]}`:      {Type: "café", ID: "a+b", Tags: []string{"x"}},
-		`{"EntityType":"p","EntityId":1,"Reason":"` + long(2000) + `"}`:      {Type: "p", ID: "1", Reason: long(maxReason)},
-		beforeType + "p" + beforeID + "1" + beforeReason + long(2000) + `"}`: {Type: "p", ID: "1", Reason: long(maxReason)},
+		`{"EntityType":"product","EntityId":"42","Reason":"price-updated"}`: {Type: "product", ID: "42", Reason: "price-updated"},
+		`{"entityType":"Product","entityId":42,"reason":null,"Extra":{}}`:   {Type: "Product", ID: "42"},
+		`{"ENTITYTYPE":"p","ENTITYID":-9223372036854775807,"tags":null}`:    {Type: "p", ID: "-9223372036854775807"},
+		"\ufeff{\r\n \"EntityType\": \"p\",\r\n \"EntityId\": 1\r\n}\r\n":   {Type: "p", ID: "1"},
+		`{"EntityType":"caf\u00E9","EntityId":"a\u002Bb","Tags":["x"]}`:     {Type: "café", ID: "a+b", Tags: []string{"x"}},
+		`{"EntityType":"p","EntityId":1,"Reason":"` + long(2000) + `"}`:     {Type: "p", ID: "1", Reason: long(maxReason)},
 	} {
 		got, err := decodeEvent(text)
 		check(t, err)
@@ -72,12 +71,14 @@ func long(n int) string { return strings.Repeat("x", n) }
 func TestMalformedEventsAreRefusedWithTheirCause(t *testing.T) {
 	t.Parallel()
 	for text, want := range map[string]string{
-		``:                                   "not readable JSON",
-		`[]`:                                 "an event cannot be a JSON array",
+		``:   "empty",
+		`[]`: "must be an object, got an array",
+		`{"EntityType":"p","EntityId":1,"tags":["a"],"Tags":["b"]}`: "given twice",
+		`{"EntityType":"p","EntityId":"a\ud800"}`:                   "surrogate",
 		`null`:                               "entity type",
 		`{"EntityType":"p"}`:                 "entity ID",
-		`{"EntityType":"p","EntityId":true}`: "EntityId must be a string or a number",
-		`{"EntityType":"p","EntityId":1,"Tags":"x"}`:         "Tags cannot be a JSON string",
+		`{"EntityType":"p","EntityId":true}`: "must be a string or a number",
+		`{"EntityType":"p","EntityId":1,"Tags":"x"}`:         "must be an array, got a string",
 		`{"EntityType":"p","EntityId":1,"Tags":[""]}`:        "tag must be",
 		`{"EntityType":"p\n","EntityId":1}`:                  "control characters",
 		`{"Version":2,"EntityType":"p","EntityId":1}`:        "event version must be 1",
@@ -110,21 +111,5 @@ func FuzzTagsSurviveAsEvents(f *testing.F) {
 		members := appendMembers(nil, received)
 		recorded, _ := eventOf(members[len(members)-1])
 		equal(t, "recorded", recorded, received)
-	})
-}
-
-// The quick way to read an event agrees with encoding/json.
-func FuzzDecodeEvent(f *testing.F) {
-	for _, middle := range []string{`p","EntityId":"1","Reason":"r`, `p","EntityId":"1","Reason":"r","Tags":["x"],"Note":"`, `p\u0041","EntityId":"1","Reason":"`, ``} {
-		f.Add(beforeType + middle + afterReason)
-	}
-	f.Fuzz(func(t *testing.T, text string) {
-		got, gotErr := decodeEvent(text)
-		want, wantErr := decodeJSON(text)
-		if (gotErr == nil) != (wantErr == nil) {
-			t.Fatalf("got %v, want %v", gotErr, wantErr)
-		} else if gotErr == nil {
-			equal(t, "event", got, want)
-		}
 	})
 }

@@ -9,15 +9,16 @@ import (
 	"github.com/tagevict/tagevict/internal/backoff"
 	"github.com/tagevict/tagevict/internal/limits"
 	"github.com/tagevict/tagevict/internal/telemetry"
+	"github.com/tagevict/tagevict/purge/internal/refusal"
 )
 
 const (
 	// handleBatch bounds the events of one call of the Target.
 	handleBatch = 512
 
-	// gather is the least time between two reads that do not fill a batch. A
+	// readInterval is the least time between two reads that do not fill a batch. A
 	// lone event is read at once; in a flood, events share reads and purges.
-	gather = time.Millisecond
+	readInterval = time.Millisecond
 
 	// maxHeld is how many failed events stop a subscriber from taking more.
 	maxHeld = 2 * handleBatch
@@ -88,8 +89,8 @@ func (h *handler) setAside(ctx context.Context, d delivery, err error) {
 
 func (h *handler) full() bool { return len(h.held) >= maxHeld }
 
-// patience returns the time until a retry is due, or longest.
-func (h *handler) patience(longest time.Duration) time.Duration {
+// untilRetry returns the time until a retry is due, or longest.
+func (h *handler) untilRetry(longest time.Duration) time.Duration {
 	if len(h.held) == 0 {
 		return longest
 	}
@@ -134,11 +135,11 @@ func (h *handler) try(ctx context.Context, batch []delivery) (failed []delivery)
 	finish := func(d delivery, err error) {
 		if err == nil && h.options.OnEvent != nil {
 			if err = ctx.Err(); err == nil {
-				err = guarded(func() error { return h.options.OnEvent(ctx, d.event) })
+				err = recovering(func() error { return h.options.OnEvent(ctx, d.event) })
 			}
 		}
 		switch {
-		case refused(err):
+		case refusal.Is(err):
 			h.setAside(ctx, d, err)
 		case err != nil:
 			failed, last = append(failed, d), err
@@ -148,10 +149,10 @@ func (h *handler) try(ctx context.Context, batch []delivery) (failed []delivery)
 			}
 		}
 	}
-	// Each part is finished here unless it was refused, so sift has no error left.
-	_ = sift(batch, func(part []delivery) error {
+	// Each part is finished here unless it was refused, so Bisect has no error left.
+	_ = refusal.Bisect(batch, func(part []delivery) error {
 		err := h.purge(ctx, part)
-		if refused(err) {
+		if refusal.Is(err) {
 			return err
 		}
 		for _, d := range part {
@@ -176,7 +177,7 @@ func (h *handler) purge(ctx context.Context, batch []delivery) error {
 		tags = d.event.appendTags(tags)
 	}
 	slices.Sort(tags)
-	return guarded(func() error {
+	return recovering(func() error {
 		_, err := h.options.Target.Purge(ctx, slices.Compact(tags)...)
 		return err
 	})
@@ -188,7 +189,7 @@ func (h *handler) gap(ctx context.Context, gap Gap, meanwhile func()) bool {
 	h.meters.gaps.Add(ctx, 1)
 	h.logger.WarnContext(ctx, "tagevict: events may have been missed", "cause", gap.Cause, "caught_up", gap.CaughtUp)
 	for failed := failures(1); ; failed++ {
-		err := guarded(func() (err error) {
+		err := recovering(func() (err error) {
 			switch {
 			case h.options.OnGap != nil:
 				err = h.options.OnGap(ctx, gap)

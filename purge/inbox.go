@@ -29,6 +29,10 @@ type inbox struct {
 type missed struct {
 	since time.Time
 	cause string // empty for a routine poll
+
+	// failover says that the change log cannot close the gap, as it may lack
+	// the old primary's last writes.
+	failover bool
 }
 
 func newInbox() *inbox { return &inbox{ready: make(chan struct{}, 1)} }
@@ -43,18 +47,18 @@ func (b *inbox) put(_, text string) {
 	if fits {
 		signal(b.ready)
 	} else {
-		b.miss("events came faster than they were handled")
+		b.miss("events came faster than they were handled", false)
 	}
 }
 
-func (b *inbox) miss(cause string) {
+func (b *inbox) miss(cause string, failover bool) {
 	b.mu.Lock()
 	defer b.mu.Unlock()
 	if b.missed == nil {
 		b.missed = &missed{since: b.through}
 	}
-	if b.missed.cause == "" || cause == failedOver {
-		b.missed.cause = cause
+	if b.missed.cause == "" || failover {
+		b.missed.cause, b.missed.failover = cause, failover
 	}
 	signal(b.ready)
 }

@@ -11,10 +11,11 @@ import (
 	"github.com/tagevict/tagevict/internal/backoff"
 	"github.com/tagevict/tagevict/internal/limits"
 	"github.com/tagevict/tagevict/internal/telemetry"
+	"github.com/tagevict/tagevict/purge/internal/refusal"
 )
 
-// debt is one tag that a target is owed.
-type debt struct {
+// request is one tag to purge from a target.
+type request struct {
 	tag    string
 	origin origin // zero unless the tag came from an event
 }
@@ -46,8 +47,8 @@ func newLane(route Route, stage, size int, earlier []*lane) *lane {
 	}
 }
 
-// hopeless reports a failure that no retry can mend.
-func hopeless(err error) bool {
+// permanent reports a failure that retrying cannot fix.
+func permanent(err error) bool {
 	var several *resultError
 	if errors.As(err, &several) {
 		return false // another of that Purger's targets may yet succeed
@@ -55,13 +56,13 @@ func hopeless(err error) bool {
 	return errors.Is(err, tagevict.ErrClosed) || errors.Is(err, tagevict.ErrReadOnly)
 }
 
-// send makes one attempt, and passes the debts that the target refuses to reject.
-func (l *lane) send(ctx context.Context, timeout time.Duration, debts []debt, reject func(debt, error)) (removed int, err error) {
+// send makes one attempt, and passes the requests that the target refuses to reject.
+func (l *lane) send(ctx context.Context, timeout time.Duration, requests []request, reject func(request, error)) (removed int, err error) {
 	step, cancel := context.WithTimeout(ctx, timeout)
 	defer cancel()
-	err = sift(debts, func(debts []debt) error {
-		return guarded(func() error {
-			tags, events := l.split(debts)
+	err = refusal.Bisect(requests, func(requests []request) error {
+		return recovering(func() error {
+			tags, events := l.split(requests)
 			if len(events) > 0 {
 				if err := l.Target.(Publisher).Publish(step, events...); err != nil || len(tags) == 0 {
 					return err
@@ -85,9 +86,9 @@ func (l *lane) settle(ctx context.Context, err error) error {
 }
 
 // split puts events together again for a target that wants them.
-func (l *lane) split(debts []debt) (tags []string, events []Event) {
+func (l *lane) split(requests []request) (tags []string, events []Event) {
 	index := map[origin]int{}
-	for _, d := range debts {
+	for _, d := range requests {
 		if !l.publishes || d.origin == (origin{}) {
 			tags = append(tags, d.tag)
 			continue
@@ -112,7 +113,7 @@ func (l *lane) split(debts []debt) (tags []string, events []Event) {
 func (l *lane) clear(ctx context.Context, timeout time.Duration) (removed int, err error) {
 	step, cancel := context.WithTimeout(ctx, max(20*timeout, timeout))
 	defer cancel()
-	err = guarded(func() (err error) {
+	err = recovering(func() (err error) {
 		removed, err = l.Target.(Clearer).Clear(step)
 		return err
 	})

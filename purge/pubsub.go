@@ -41,9 +41,9 @@ var (
 
 // PubSubOptions configures a PubSub. Its zero value is ready to use.
 type PubSubOptions struct {
-	// RecordSize bounds the record of changes: 10,000 if it is 0. An entity
+	// RecordSize bounds the change log: 10,000 if it is 0. An entity
 	// takes one place, and so does each tag of an event that lists tags. All
-	// publishers of a server share the record, so give them the same size.
+	// publishers of a server share the change log, so give them the same size.
 	// Each trims it only now and then, and may be up to 128 places over.
 	RecordSize int
 
@@ -61,7 +61,7 @@ type PubSubOptions struct {
 // PubSub carries events over Redis pub/sub, on the channel
 // "cache-invalidation:TYPE". Delivery is best effort: a subscriber gets only what
 // is published while it is connected, and what it can read afterwards from a
-// bounded record of changes. A PubSub is safe for concurrent use, and needs no
+// bounded change log. A PubSub is safe for concurrent use, and needs no
 // closing.
 type PubSub struct {
 	runner     *runner.Runner
@@ -138,7 +138,7 @@ func (p *PubSub) Publish(ctx context.Context, events ...Event) (err error) {
 }
 
 // publication is one caller's share of a script's arguments: members of the
-// record, then channels and events in turn.
+// change log, then channels and events in turn.
 type publication struct {
 	args    []string
 	members int

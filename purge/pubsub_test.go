@@ -26,7 +26,7 @@ func newTestPubSub(t *testing.T, server *testserver.Server, recordSize int) *Pub
 
 func serverTime(t *testing.T, p *PubSub) time.Time {
 	t.Helper()
-	record, err := p.readRecord(t.Context(), "scores")
+	record, err := p.readChangeLog(t.Context(), "scores")
 	check(t, err)
 	return time.UnixMicro(record.now)
 }
@@ -357,10 +357,11 @@ func TestAFailoverIsNotHiddenBehindAnEarlierBreak(t *testing.T) {
 	t.Parallel()
 	b := newInbox()
 	for _, cause := range []string{"a break", failedOver, "another"} {
-		b.miss(cause)
+		b.miss(cause, cause == failedOver)
 	}
 	_, m := b.take(nil)
 	equal(t, "cause", m.cause, failedOver)
+	equal(t, "failover", m.failover, true)
 }
 
 func TestSubscribeEndsWhenTheClientHasNoConnectionToSpare(t *testing.T) {

@@ -93,27 +93,27 @@ func (p *Purger) PurgeWithResult(ctx context.Context, tags ...string) (Result, e
 		err = fmt.Errorf("purge: %w", err)
 		return failure(err), err
 	}
-	var debts []debt
+	var requests []request
 	for _, tag := range limits.Distinct(tags) {
-		debts = append(debts, debt{tag: tag})
+		requests = append(requests, request{tag: tag})
 	}
-	result := p.send(ctx, debts)
+	result := p.send(ctx, requests)
 	return result, result.Err
 }
 
 // Publish is [Purger.Purge] of the events' tags, except that targets that are
 // Publishers get the events themselves. It gives a publish the retry queue.
 func (p *Purger) Publish(ctx context.Context, events ...Event) error {
-	var debts []debt
+	var requests []request
 	for _, event := range events {
 		if err := event.check(); err != nil {
 			return fmt.Errorf("purge: %w", err)
 		}
 		for _, tag := range limits.Distinct(event.PurgeTags()) {
-			debts = append(debts, debt{tag, origin{event.Type, event.ID, event.Reason}})
+			requests = append(requests, request{tag, origin{event.Type, event.ID, event.Reason}})
 		}
 	}
-	return p.send(ctx, debts).Err
+	return p.send(ctx, requests).Err
 }
 
 // Clear clears, stage by stage, every target that is a [Clearer]. It logs the
@@ -139,20 +139,20 @@ func (p *Purger) Clear(ctx context.Context) (int, error) {
 	return result.Removed, result.Err
 }
 
-func (p *Purger) send(ctx context.Context, debts []debt) Result {
-	if len(debts) == 0 {
+func (p *Purger) send(ctx context.Context, requests []request) Result {
+	if len(requests) == 0 {
 		return Result{Status: Done}
 	}
 	return p.run(ctx, "tagevict.purger.purge", func(ctx context.Context, l *lane) TargetResult {
-		result := p.sendTo(ctx, l, debts)
+		result := p.sendTo(ctx, l, requests)
 		l.outcomes[result.Status].Add(ctx, 1)
 		return result
 	})
 }
 
-func (p *Purger) sendTo(ctx context.Context, l *lane, debts []debt) TargetResult {
+func (p *Purger) sendTo(ctx context.Context, l *lane, requests []request) TargetResult {
 	var refusal error
-	removed, err := l.send(ctx, p.options.Timeout, debts, func(_ debt, err error) { refusal = err })
+	removed, err := l.send(ctx, p.options.Timeout, requests, func(_ request, err error) { refusal = err })
 	result := TargetResult{Status: Failed, Removed: removed, Err: err}
 	switch {
 	case err == nil:
@@ -162,7 +162,7 @@ func (p *Purger) sendTo(ctx context.Context, l *lane, debts []debt) TargetResult
 		if result.Err = refusal; refusal == nil {
 			result.Status = Done
 		}
-	case !hopeless(err) && p.enqueue(ctx, l, debts, err) && refusal == nil:
+	case !permanent(err) && p.enqueue(ctx, l, requests, err) && refusal == nil:
 		result.Status = Queued
 	}
 	return result

@@ -9,6 +9,7 @@ import (
 	"time"
 
 	"github.com/tagevict/tagevict"
+	"github.com/tagevict/tagevict/purge/internal/refusal"
 )
 
 // bubble runs test on a fake clock.
@@ -105,12 +106,12 @@ func TestATagThatOneTargetRefusesTakesNoOthersWithIt(t *testing.T) {
 		picky := new(spy).failOn("bad", tagevict.ErrInvalid)
 		result, err := newPurger(t, Options{}, picky).PurgeWithResult(t.Context(), "a", "bad", "c")
 		equal(t, "status", result.Status, Failed)
-		equal(t, "only a refusal", refused(err), true)
+		equal(t, "only a refusal", refusal.Is(err), true)
 		equal(t, "calls", picky.history(), []string{"a", "c"})
 
 		// A subscriber must not set an event aside while another target needs it.
 		_, err = newPurger(t, Options{}, picky, new(spy).fail(errDown)).Purge(t.Context(), "bad")
-		equal(t, "only a refusal", refused(err), false)
+		equal(t, "only a refusal", refusal.Is(err), false)
 	})
 }
 

@@ -13,15 +13,15 @@ type queue struct {
 	collapses bool
 
 	order list.List // of *item
-	items map[debt]*item
+	items map[request]*item
 	tags  map[string]int // how many items have each tag
 	all   *item          // a Clear, which stands for every item; or nil
 	last  error          // the target's latest failure
 }
 
-// item is a queued debt, or a queued Clear.
+// item is a queued request, or a queued Clear.
 type item struct {
-	debt    debt
+	request request
 	element *list.Element
 
 	// renewals counts the times that the item was queued again. An attempt
@@ -34,7 +34,7 @@ type item struct {
 }
 
 func newQueue(size int, collapses bool) queue {
-	return queue{size: size, collapses: collapses, items: map[debt]*item{}, tags: map[string]int{}}
+	return queue{size: size, collapses: collapses, items: map[request]*item{}, tags: map[string]int{}}
 }
 
 func (q *queue) depth() int {
@@ -44,10 +44,10 @@ func (q *queue) depth() int {
 	return len(q.items)
 }
 
-func (q *queue) owes(tag string) bool { return q.all != nil || q.tags[tag] > 0 }
+func (q *queue) holds(tag string) bool { return q.all != nil || q.tags[tag] > 0 }
 
-// add queues a debt and returns the tag that had to make room for it, if any.
-func (q *queue) add(d debt, failed bool) (dropped string) {
+// add queues a request and returns the tag that had to make room for it, if any.
+func (q *queue) add(d request, failed bool) (dropped string) {
 	it := q.items[d]
 	if it == nil && q.all == nil && len(q.items) == q.size {
 		if q.collapses {
@@ -55,14 +55,14 @@ func (q *queue) add(d debt, failed bool) (dropped string) {
 		} else {
 			oldest := q.order.Front().Value.(*item)
 			q.remove(oldest)
-			dropped = oldest.debt.tag
+			dropped = oldest.request.tag
 		}
 	}
 	switch {
 	case q.all != nil:
 		it = q.all
 	case it == nil:
-		it = &item{debt: d}
+		it = &item{request: d}
 		it.element = q.order.PushBack(it)
 		q.items[d] = it
 		q.tags[d.tag]++
@@ -87,13 +87,13 @@ func (q *queue) remove(it *item) bool {
 		q.all = nil
 		return true
 	}
-	if q.items[it.debt] != it {
+	if q.items[it.request] != it {
 		return false
 	}
 	q.order.Remove(it.element)
-	delete(q.items, it.debt)
-	if q.tags[it.debt.tag]--; q.tags[it.debt.tag] == 0 {
-		delete(q.tags, it.debt.tag)
+	delete(q.items, it.request)
+	if q.tags[it.request.tag]--; q.tags[it.request.tag] == 0 {
+		delete(q.tags, it.request.tag)
 	}
 	return true
 }

@@ -6,6 +6,7 @@ import (
 	"strings"
 
 	"github.com/tagevict/tagevict"
+	"github.com/tagevict/tagevict/purge/internal/refusal"
 )
 
 // ErrQueued marks a purge that is not done yet but that the Purger will go on
@@ -53,7 +54,7 @@ type TargetResult struct {
 	Err     error // nil if Status is Done
 }
 
-// Undone is what a target was owed when a Purger gave up.
+// Undone is what was still to be purged from a target when a Purger gave up.
 type Undone struct {
 	// Target is the route's name.
 	Target string
@@ -61,7 +62,7 @@ type Undone struct {
 	// Tags were not purged, or not after an earlier stage had been.
 	Tags []string
 
-	// All says that the target was owed a Clear.
+	// All says that the target was still to be cleared.
 	All bool
 
 	// Err is the reason for giving up.
@@ -83,7 +84,7 @@ func summarize(targets []TargetResult) Result {
 		if result.Status != Failed {
 			result.Status = t.Status
 		}
-		incomplete = incomplete || !refused(t.Err)
+		incomplete = incomplete || !refusal.Is(t.Err)
 		texts = append(texts, fmt.Sprintf("%s %s: %v", t.Name, t.Status, t.Err))
 		causes = append(causes, t.Err)
 	}

@@ -15,10 +15,10 @@ const retryBatch = 1000
 
 var errOverflow = errors.New("the retry queue is full")
 
-// enqueue queues debts for a target that failed, and for every later stage: a
+// enqueue queues requests for a target that failed, and for every later stage: a
 // cache there may refill from this one until the retry succeeds. So each target
 // holds all that it is owed, and overflows by its own rule.
-func (p *Purger) enqueue(ctx context.Context, failed *lane, debts []debt, cause error) bool {
+func (p *Purger) enqueue(ctx context.Context, failed *lane, requests []request, cause error) bool {
 	if p.options.QueueSize == NoQueue {
 		return false
 	}
@@ -31,7 +31,7 @@ func (p *Purger) enqueue(ctx context.Context, failed *lane, debts []debt, cause 
 	lanes := append([]*lane{failed}, failed.later...)
 	dropped := make([][]string, len(lanes))
 	for i, l := range lanes {
-		for _, d := range debts {
+		for _, d := range requests {
 			if !l.publishes {
 				d.origin = origin{}
 			}
@@ -96,7 +96,7 @@ func (p *Purger) retry(ctx context.Context, l *lane) {
 }
 
 func (l *lane) pause(ctx context.Context, d time.Duration) bool {
-	least := min(d, firstPause)
+	least := min(d, retryPolicy.First)
 	if !backoff.Sleep(ctx, least) {
 		return false
 	}
@@ -133,7 +133,7 @@ func (p *Purger) claim(l *lane) []claim {
 	}
 	for element := l.order.Front(); element != nil && len(claims) < retryBatch; element = element.Next() {
 		it := element.Value.(*item)
-		consider(it, func(e *lane) bool { return e.owes(it.debt.tag) })
+		consider(it, func(e *lane) bool { return e.holds(it.request.tag) })
 	}
 	return claims
 }
@@ -141,17 +141,17 @@ func (p *Purger) claim(l *lane) []claim {
 // attempt sends claims to the target, and reports whether they are settled.
 func (p *Purger) attempt(ctx context.Context, l *lane, claims []claim) bool {
 	var err, refusal error
-	rejected := map[debt]bool{}
+	rejected := map[request]bool{}
 	if claims[0].all {
 		_, err = l.clear(ctx, p.options.Timeout)
 	} else {
-		debts := make([]debt, len(claims))
+		requests := make([]request, len(claims))
 		for i, c := range claims {
-			debts[i] = c.item.debt
+			requests[i] = c.item.request
 		}
-		_, err = l.send(ctx, p.options.Timeout, debts, func(d debt, err error) { rejected[d], refusal = true, err })
+		_, err = l.send(ctx, p.options.Timeout, requests, func(d request, err error) { rejected[d], refusal = true, err })
 	}
-	giveUp := hopeless(err)
+	giveUp := permanent(err)
 	if giveUp {
 		refusal = err
 	}
@@ -162,9 +162,9 @@ func (p *Purger) attempt(ctx context.Context, l *lane, claims []claim) bool {
 		switch it := c.item; {
 		case giveUp && c.all:
 			lost.All = l.remove(it)
-		case giveUp || rejected[it.debt]:
+		case giveUp || rejected[it.request]:
 			if l.remove(it) {
-				lost.Tags = append(lost.Tags, it.debt.tag)
+				lost.Tags = append(lost.Tags, it.request.tag)
 			}
 		case err != nil:
 			it.failed = true

@@ -33,7 +33,7 @@ func TestFailedPurgesAreRetriedWithBackoffAndWithoutRepeats(t *testing.T) {
 		}
 		equal(t, "depth", metric("tagevict.queue.depth"), 2)
 		broken.fail(nil)
-		time.Sleep(longestPause)
+		time.Sleep(retryPolicy.Max)
 		synctest.Wait()
 		equal(t, "purged once each", len(broken.history()) == 2 && broken.has("x", "y"), true)
 		equal(t, "depth", metric("tagevict.queue.depth"), 0)
@@ -133,8 +133,8 @@ func TestHeldEventsTakeTurns(t *testing.T) {
 		h := handler{options: SubscribeOptions{Target: target}, logger: quiet, health: &health{logger: quiet}}
 		for range 20 {
 			h.handle(t.Context(), []delivery{{event: Event{Type: "p", ID: "poison"}}, {event: Event{Type: "p", ID: "sound"}}})
-			for range wholeTries + 1 {
-				time.Sleep(longestPause)
+			for range fullBatchTries + 1 {
+				time.Sleep(retryPolicy.Max)
 				h.handle(t.Context(), nil)
 			}
 			equal(t, "events held", len(h.held), 1)

@@ -28,14 +28,12 @@ type subscriber struct {
 	servers string // what sentinelChoice said before the latest session or poll
 }
 
-// failedOver is the cause of a gap that the record cannot close: it may lack
-// what the old primary took last.
 const failedOver = "Sentinel has moved the client to another server"
 
 // Subscribe returns once the subscription is live. ctx bounds only that.
 //
 // After a break the subscription reconnects, reads what it missed from the
-// record of changes, and calls OnGap. It polls the record for as long as that
+// change log, and calls OnGap. It polls the change log for as long as that
 // can be read and subscribing fails. The caller must Close the Subscription.
 func (p *PubSub) Subscribe(ctx context.Context, options SubscribeOptions) (*Subscription, error) {
 	if err := options.check(); err != nil {
@@ -62,14 +60,14 @@ func (p *PubSub) Subscribe(ctx context.Context, options SubscribeOptions) (*Subs
 	return s.Subscription, nil
 }
 
-// now returns the server's time, or zero if the record cannot be read. Events
+// now returns the server's time, or zero if the change log cannot be read. Events
 // can be received all the same.
 func (s *subscriber) now(ctx context.Context) time.Time {
-	record, err := s.source.readRecord(ctx, "scores")
+	log, err := s.source.readChangeLog(ctx, "scores")
 	if err != nil {
 		return time.Time{}
 	}
-	return time.UnixMicro(record.now)
+	return time.UnixMicro(log.now)
 }
 
 // sentinelChoice names the servers that Sentinel has led the client to, if it
@@ -123,10 +121,11 @@ func (s *subscriber) reconnect(ctx context.Context) *listen.Session {
 
 // miss asks for a catch-up, and blames a failover if servers are new.
 func (s *subscriber) miss(cause, servers string) {
-	if servers != s.servers {
+	failover := servers != s.servers
+	if failover {
 		s.servers, cause = servers, failedOver
 	}
-	s.inbox.miss(cause)
+	s.inbox.miss(cause, failover)
 }
 
 func (s *subscriber) work(ctx context.Context) {
@@ -149,14 +148,14 @@ func (s *subscriber) work(ctx context.Context) {
 			s.catchUp(ctx, *missed)
 		}
 		if len(batch) > 0 && len(batch) < handleBatch {
-			backoff.Sleep(ctx, gather-time.Since(began))
+			backoff.Sleep(ctx, readInterval-time.Since(began))
 		}
 		ready, due := s.inbox.ready, (<-chan time.Time)(nil)
 		if s.handler.full() {
 			ready = nil
 		}
 		if len(s.handler.held) > 0 {
-			retry.Reset(s.handler.patience(longestPause))
+			retry.Reset(s.handler.untilRetry(retryPolicy.Max))
 			due = retry.C
 		}
 		select {
@@ -180,14 +179,14 @@ func (s *subscriber) catchUp(ctx context.Context, m missed) {
 	if m.cause == "" && changes.Complete {
 		return
 	}
-	gap := Gap{Cause: m.cause, CaughtUp: changes.Complete && m.cause != failedOver}
+	gap := Gap{Cause: m.cause, CaughtUp: changes.Complete && !m.failover}
 	if m.cause == "" {
 		gap.Cause = "the subscription is down"
 	}
 	if err != nil {
-		gap.Cause += ", and the record of changes cannot be read: " + err.Error()
+		gap.Cause += ", and the change log cannot be read: " + err.Error()
 	} else if !changes.Complete {
-		gap.Cause += ", and the record of changes does not reach back that far"
+		gap.Cause += ", and the change log does not reach back that far"
 	}
 	s.handler.gap(ctx, gap, nil)
 }

@@ -75,9 +75,9 @@ type Gap struct {
 	Cause string
 
 	// CaughtUp says that a pub/sub subscription has read what it missed from
-	// the record of changes. Only events that were published without this
+	// the change log. Only events that were published without this
 	// package, such as those of .NET services, may still be missing. It is
-	// false after a failover by Sentinel, which may cut the record short.
+	// false after a failover by Sentinel, which may cut the change log short.
 	CaughtUp bool
 }
 

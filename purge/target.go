@@ -2,7 +2,6 @@ package purge
 
 import (
 	"context"
-	"errors"
 	"fmt"
 
 	"github.com/tagevict/tagevict"
@@ -52,33 +51,9 @@ func canClear(target Target) bool {
 	return ok
 }
 
-// refused reports an error that rejects the input and leaves nothing else undone.
-func refused(err error) bool {
-	return errors.Is(err, tagevict.ErrInvalid) && !errors.Is(err, tagevict.ErrIncomplete)
-}
-
-// sift calls try on items and, while they are refused, on ever smaller parts of
-// them, so that one bad item does not take the others with it. It passes each
-// bad item to reject, and stops at the first error of another kind.
-func sift[T any](items []T, try func([]T) error, reject func(T, error)) error {
-	err := try(items)
-	switch {
-	case !refused(err):
-		return err
-	case len(items) == 1:
-		reject(items[0], err)
-		return nil
-	}
-	half := len(items) / 2
-	if err := sift(items[:half], try, reject); err != nil {
-		return err
-	}
-	return sift(items[half:], try, reject)
-}
-
-// guarded turns a panic in the user's code into an error. That code runs on our
-// goroutines, where the user cannot recover it.
-func guarded(call func() error) (err error) {
+// recovering calls call, and turns a panic in the user's code into an
+// error. That code runs on our goroutines, where the user cannot recover it.
+func recovering(call func() error) (err error) {
 	defer func() {
 		if value := recover(); value != nil {
 			err = fmt.Errorf("panic: %v", value)

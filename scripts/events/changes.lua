@@ -1,10 +1,10 @@
--- Reads the record that publish.lua keeps, and starts it if it is missing, so
+-- Reads the change log that publish.lua keeps, and starts it if it is missing, so
 -- that from then on "no change" can be told from "not known".
 --
--- KEYS[1]  the record
+-- KEYS[1]  the change log
 -- ARGV[1]  'scores', then members; or 'page', a lowest score, a highest score
 --          and a count
--- Reply    the server's time, the record's floor, and a list: each member's
+-- Reply    the server's time, the change log's floor, and a list: each member's
 --          score or '', or else members and scores in turn. All are strings, and
 --          times are in microseconds.
 --
@@ -12,22 +12,22 @@
 -- one can start after that score. Every later change scores above a time that a
 -- caller may ask from next: the member 'clock' holds the last one.
 --#include events/lib_clock.lua
-local record = KEYS[1]
-local now, latest = nextTime(record)
+local log = KEYS[1]
+local now, latest = next_time(log)
 
-local lowest = redis.call('ZRANGE', record, 0, 0, 'WITHSCORES')
+local lowest = redis.call('ZRANGE', log, 0, 0, 'WITHSCORES')
 local floor = lowest[2] or string.format('%.0f', tonumber(now) - 1)
 if lowest[1] ~= '' then
-  -- On a full server this fails, and the record starts at a later call.
-  redis.pcall('ZADD', record, floor, '')
+  -- On a full server this fails, and the change log starts at a later call.
+  redis.pcall('ZADD', log, floor, '')
 end
 
 -- A caller who asks about members has no use for the time.
 if ARGV[1] == 'page' or #ARGV == 1 then
   if latest then
-    redis.pcall('ZREM', record, '-') -- lets the write pass a full server
+    redis.pcall('ZREM', log, '-') -- lets the write pass a full server
   end
-  if type(redis.pcall('ZADD', record, now, 'clock')) ~= 'number' then
+  if type(redis.pcall('ZADD', log, now, 'clock')) ~= 'number' then
     now = latest or now
   end
 end
@@ -35,12 +35,12 @@ end
 local found = {}
 if ARGV[1] == 'scores' then
   for i = 2, #ARGV do
-    found[i - 1] = redis.call('ZSCORE', record, ARGV[i]) or ''
+    found[i - 1] = redis.call('ZSCORE', log, ARGV[i]) or ''
   end
 else
-  found = redis.call('ZRANGEBYSCORE', record, ARGV[2], ARGV[3], 'WITHSCORES', 'LIMIT', 0, ARGV[4])
+  found = redis.call('ZRANGEBYSCORE', log, ARGV[2], ARGV[3], 'WITHSCORES', 'LIMIT', 0, ARGV[4])
   if #found == 2 * tonumber(ARGV[4]) then
-    found = redis.call('ZRANGEBYSCORE', record, ARGV[2], found[#found], 'WITHSCORES')
+    found = redis.call('ZRANGEBYSCORE', log, ARGV[2], found[#found], 'WITHSCORES')
   end
 end
 return {now, floor, found}
