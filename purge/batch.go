@@ -9,9 +9,11 @@ import (
 	"slices"
 	"strings"
 	"sync"
+	"time"
 
 	"github.com/tagevict/tagevict"
 	"github.com/tagevict/tagevict/internal/limits"
+	"github.com/tagevict/tagevict/internal/telemetry"
 )
 
 // Batch collects the tags of one database transaction. A purge sent before the
@@ -21,16 +23,23 @@ type Batch struct {
 	purger *Purger
 
 	mu   sync.Mutex
-	tags map[string]struct{} // nil once the batch has ended
+	tags map[string]time.Duration // each tag's window; nil once the batch has ended
 }
 
 // Batch starts an empty batch.
-func (p *Purger) Batch() *Batch { return &Batch{purger: p, tags: map[string]struct{}{}} }
+func (p *Purger) Batch() *Batch { return &Batch{purger: p, tags: map[string]time.Duration{}} }
 
 // Add notes tags. It reports an invalid one now, while the transaction can still
 // be rolled back, and keeps the others. After the batch has ended, it returns an
 // error that matches tagevict.ErrClosed.
-func (b *Batch) Add(tags ...string) error {
+func (b *Batch) Add(tags ...string) error { return b.AddSoft(0, tags...) }
+
+// AddSoft is [Batch.Add] for a soft purge, whose window starts at the commit. A
+// tag that is added twice gets the shorter window, so a hard purge wins.
+func (b *Batch) AddSoft(window time.Duration, tags ...string) error {
+	if err := limits.NotNegative("window", window); err != nil {
+		return fmt.Errorf("purge: add to batch: %w", err)
+	}
 	b.mu.Lock()
 	defer b.mu.Unlock()
 	if b.tags == nil {
@@ -40,8 +49,8 @@ func (b *Batch) Add(tags ...string) error {
 	for _, tag := range tags {
 		if err := limits.Tags(tag); err != nil {
 			refusal = fmt.Errorf("purge: add to batch: %w", err)
-		} else {
-			b.tags[tag] = struct{}{}
+		} else if earlier, seen := b.tags[tag]; !seen || window < earlier {
+			b.tags[tag] = window
 		}
 	}
 	return refusal
@@ -51,10 +60,10 @@ func (b *Batch) Add(tags ...string) error {
 // can be deferred beside the transaction's Rollback.
 func (b *Batch) Discard() { b.end() }
 
-func (b *Batch) end() (tags []string) {
+func (b *Batch) end() (tags map[string]time.Duration) {
 	b.mu.Lock()
 	defer b.mu.Unlock()
-	tags, b.tags = slices.Collect(maps.Keys(b.tags)), nil
+	tags, b.tags = b.tags, nil
 	return tags
 }
 
@@ -82,7 +91,12 @@ func (b *Batch) Commit(ctx context.Context, commit func() error) (Result, error)
 		return Result{}, err
 	}
 	ctx = context.WithoutCancel(ctx)
-	result, _ := b.purger.PurgeWithResult(ctx, tags...)
+	var requests []request
+	for _, tag := range slices.Sorted(maps.Keys(tags)) {
+		softUntil, _ := windowEnd(tags[tag]) // AddSoft has checked it
+		requests = append(requests, request{requestKey{tag: tag}, softUntil, telemetry.Reason(ctx)})
+	}
+	result := b.purger.send(ctx, requests)
 	if result.Status == Failed {
 		b.purger.options.Logger.ErrorContext(ctx, "tagevict: purge after commit failed", "tags", len(tags), "error", result.Err)
 	}

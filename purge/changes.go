@@ -57,7 +57,8 @@ func eventOf(member string) (e Event, ok bool) {
 // Changes is what the change log holds about a span of time.
 type Changes struct {
 	// Events has one event for each entity that changed, and for each tag that
-	// an event listed, oldest first. They have no Reason.
+	// an event listed, oldest first. They have no Reason and no
+	// SoftUntil, so a subscriber that catches up purges hard.
 	Events []Event
 
 	// Until is the end of the span by the server's clock: the time to ask from

@@ -84,7 +84,7 @@ func (s *Stream) Subscribe(ctx context.Context, options SubscribeOptions) (*Subs
 		return nil, fmt.Errorf("purge: subscribe: %w", err)
 	}
 	logger := s.logger.With("group", options.Group)
-	c.Subscription, ctx = newSubscription(ctx, logger)
+	c.Subscription, ctx = newSubscription(WithWait(ctx), logger) // an acknowledged event is gone
 	c.handler = handler{options: c.options, logger: logger, meters: s.meters, health: &c.handling, done: c.done}
 	stopGauge := s.meters.Gauge("tagevict.stream.lag", "Events that a consumer group has not been given yet.",
 		c.lag.Load, attribute.String("group", options.Group))

@@ -2,7 +2,9 @@ package purge
 
 import (
 	"fmt"
+	"slices"
 	"strings"
+	"time"
 	"unicode"
 	"unicode/utf8"
 
@@ -33,16 +35,19 @@ type Event struct {
 	// Tags, if there are any, are purged instead of the tag "Type:ID". They
 	// may be any bytes; the other fields must be UTF-8.
 	Tags []string
+
+	// SoftUntil, unless it is zero, makes the purge a soft one whose window ends
+	// at this time. A subscriber that gets the event later, by its own clock, or
+	// that cannot purge softly, purges hard.
+	SoftUntil time.Time
 }
 
 // PurgeTags returns the tags that the event invalidates.
-func (e Event) PurgeTags() []string { return e.appendTags(nil) }
-
-func (e Event) appendTags(tags []string) []string {
+func (e Event) PurgeTags() []string {
 	if len(e.Tags) == 0 {
-		return append(tags, e.defaultTag())
+		return []string{e.defaultTag()}
 	}
-	return append(tags, e.Tags...)
+	return slices.Clone(e.Tags)
 }
 
 func (e Event) defaultTag() string { return e.Type + ":" + e.ID }
@@ -69,6 +74,8 @@ func (e Event) check() error {
 		return &limits.Error{What: "entity ID", Limit: "UTF-8", Got: limits.Quote(e.ID)}
 	case len(e.Reason) > maxReason || !utf8.ValidString(e.Reason):
 		return &limits.Error{What: "reason", Limit: fmt.Sprintf("at most %d bytes of UTF-8", maxReason), Got: limits.Quote(e.Reason)}
+	case e.SoftUntil.UTC().Year() < 1 || e.SoftUntil.UTC().Year() > 9999:
+		return &limits.Error{What: "SoftUntil", Limit: "in the years 1 to 9999", Got: e.SoftUntil.String()}
 	case len(e.Tags) > limits.MaxTags:
 		return &limits.Error{What: "tags", Limit: fmt.Sprintf("at most %d in one event", limits.MaxTags), Got: fmt.Sprint(len(e.Tags))}
 	case len(e.Tags) == 0 && len(e.Type)+1+len(e.ID) > limits.MaxTag:
@@ -76,6 +83,10 @@ func (e Event) check() error {
 	}
 	return limits.Tags(e.Tags...)
 }
+
+// clipReason makes any text fit for Event.Reason. A long or garbled note is no
+// reason to lose a purge.
+func clipReason(text string) string { return strings.ToValidUTF8(text[:min(len(text), maxReason)], "") }
 
 // eventsOf returns an event for each tag. "product:42" becomes the event of
 // product 42, so that it reaches those who listen for products and know nothing

@@ -4,6 +4,7 @@ import (
 	"errors"
 	"fmt"
 	"strings"
+	"time"
 	"unicode/utf8"
 
 	"github.com/go-json-experiment/json"
@@ -21,8 +22,9 @@ type wireEvent struct {
 	EntityType string
 	EntityID   wireID `json:"EntityId"`
 	Reason     string
-	Tags       []string `json:",omitempty"`
-	TagsBase64 [][]byte `json:",omitempty"` // tags that are not UTF-8
+	Tags       []string  `json:",omitempty"`
+	TagsBase64 [][]byte  `json:",omitempty"` // tags that are not UTF-8
+	SoftUntil  time.Time `json:",omitzero"`  // a reader that does not know it purges hard
 }
 
 // wireID keeps the digits of a numeric ID as they were written.
@@ -60,7 +62,7 @@ func (e Event) encode() (string, error) {
 	if err := e.check(); err != nil {
 		return "", err
 	}
-	wire := wireEvent{Version: eventVersion, EntityType: e.Type, EntityID: wireID(e.ID), Reason: e.Reason}
+	wire := wireEvent{Version: eventVersion, EntityType: e.Type, EntityID: wireID(e.ID), Reason: e.Reason, SoftUntil: e.SoftUntil.UTC()}
 	for _, tag := range e.Tags {
 		if utf8.ValidString(tag) {
 			wire.Tags = append(wire.Tags, tag)
@@ -93,14 +95,10 @@ func decodeEvent(text string) (Event, error) {
 	if wire.Version != 0 && wire.Version != eventVersion {
 		return Event{}, &limits.Error{What: "event version", Limit: fmt.Sprint(eventVersion), Got: fmt.Sprint(wire.Version)}
 	}
-	event := Event{Type: wire.EntityType, ID: string(wire.EntityID), Reason: wire.Reason}
+	event := Event{Type: wire.EntityType, ID: string(wire.EntityID), Reason: clipReason(wire.Reason), SoftUntil: wire.SoftUntil}
 	event.Tags = append(event.Tags, wire.Tags...)
 	for _, tag := range wire.TagsBase64 {
 		event.Tags = append(event.Tags, string(tag))
-	}
-	// Another service's long note is no reason to keep a stale entry.
-	if len(event.Reason) > maxReason {
-		event.Reason = strings.ToValidUTF8(event.Reason[:maxReason], "")
 	}
 	return event, event.check()
 }

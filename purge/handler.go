@@ -6,6 +6,7 @@ import (
 	"slices"
 	"time"
 
+	"github.com/tagevict/tagevict"
 	"github.com/tagevict/tagevict/internal/backoff"
 	"github.com/tagevict/tagevict/internal/limits"
 	"github.com/tagevict/tagevict/internal/telemetry"
@@ -172,13 +173,18 @@ func (h *handler) purge(ctx context.Context, batch []delivery) error {
 	if h.options.Target == nil {
 		return nil
 	}
-	tags := make([]string, 0, len(batch))
-	for _, d := range batch {
-		tags = d.event.appendTags(tags)
+	requests := make([]request, 0, len(batch))
+	for i, d := range batch {
+		r := request{softUntil: d.event.SoftUntil}
+		if i <= maxReasons { // no more are spelt out
+			r.reason = d.event.origin()
+		}
+		for _, r.tag = range d.event.PurgeTags() {
+			requests = append(requests, r)
+		}
 	}
-	slices.Sort(tags)
 	return recovering(func() error {
-		_, err := h.options.Target.Purge(ctx, slices.Compact(tags)...)
+		_, err := purgeTarget(ctx, h.options.Target, requests)
 		return err
 	})
 }
@@ -188,6 +194,7 @@ func (h *handler) purge(ctx context.Context, batch []delivery) error {
 func (h *handler) gap(ctx context.Context, gap Gap, meanwhile func()) bool {
 	h.meters.gaps.Add(ctx, 1)
 	h.logger.WarnContext(ctx, "tagevict: events may have been missed", "cause", gap.Cause, "caught_up", gap.CaughtUp)
+	ctx = tagevict.WithReason(ctx, "events may have been missed: "+gap.Cause)
 	for failed := failures(1); ; failed++ {
 		err := recovering(func() (err error) {
 			switch {

@@ -14,15 +14,6 @@ import (
 	"github.com/tagevict/tagevict/purge/internal/refusal"
 )
 
-// request is one tag to purge from a target.
-type request struct {
-	tag    string
-	origin origin // zero unless the tag came from an event
-}
-
-// origin is an event without its tags.
-type origin struct{ entityType, id, reason string }
-
 // lane is a route, its place among the stages, and its retry queue.
 type lane struct {
 	Route
@@ -30,6 +21,9 @@ type lane struct {
 	stage          int
 	earlier, later []*lane
 	publishes      bool
+
+	lastInForeground bool // in the last stage of Options.Stages
+	background       bool // in Options.Background
 
 	wake    chan struct{} // something may have become ready
 	hurry   chan struct{} // cut the pause short
@@ -58,22 +52,23 @@ func permanent(err error) bool {
 
 // send makes one attempt, and passes the requests that the target refuses to reject.
 func (l *lane) send(ctx context.Context, timeout time.Duration, requests []request, reject func(request, error)) (removed int, err error) {
-	step, cancel := context.WithTimeout(ctx, timeout)
+	// A target that is itself a Purger must be done before the next stage begins.
+	step, cancel := context.WithTimeout(WithWait(ctx), timeout)
 	defer cancel()
 	err = refusal.Bisect(requests, func(requests []request) error {
 		return recovering(func() error {
-			tags, events := l.split(requests)
+			plain, events := l.split(requests)
 			if len(events) > 0 {
-				if err := l.Target.(Publisher).Publish(step, events...); err != nil || len(tags) == 0 {
+				if err := l.Target.(Publisher).Publish(step, events...); err != nil {
 					return err
 				}
 			}
-			n, err := l.Target.Purge(step, tags...)
+			n, err := purgeTarget(step, l.Target, plain)
 			removed += n
 			return err
 		})
 	}, reject)
-	return removed, l.settle(ctx, err)
+	return removed, err
 }
 
 // settle waits out Route.Settle after an attempt that succeeded. A wait that is
@@ -85,27 +80,33 @@ func (l *lane) settle(ctx context.Context, err error) error {
 	return err
 }
 
-// split puts events together again for a target that wants them.
-func (l *lane) split(requests []request) (tags []string, events []Event) {
-	index := map[origin]int{}
-	for _, d := range requests {
-		if !l.publishes || d.origin == (origin{}) {
-			tags = append(tags, d.tag)
+// split puts events together again for a target that wants them, and returns the
+// other requests as they are.
+func (l *lane) split(requests []request) (plain []request, events []Event) {
+	if !l.publishes {
+		return requests, nil
+	}
+	index := map[request]int{}
+	for _, r := range requests {
+		if r.event == (eventKey{}) {
+			plain = append(plain, r)
 			continue
 		}
-		i, ok := index[d.origin]
-		if !ok {
-			i, index[d.origin] = len(events), len(events)
-			events = append(events, Event{Type: d.origin.entityType, ID: d.origin.id, Reason: d.origin.reason})
+		tag := r.tag
+		r.tag = ""
+		i, ok := index[r]
+		if !ok || len(events[i].Tags) == limits.MaxTags {
+			i, index[r] = len(events), len(events)
+			events = append(events, Event{Type: r.event.typ, ID: r.event.id, Reason: r.event.reason, SoftUntil: r.softUntil})
 		}
-		events[i].Tags = append(events[i].Tags, d.tag)
+		events[i].Tags = append(events[i].Tags, tag)
 	}
 	for i, event := range events {
 		if len(event.Tags) == 1 && event.Tags[0] == event.defaultTag() {
 			events[i].Tags = nil
 		}
 	}
-	return limits.Distinct(tags), events
+	return plain, events
 }
 
 // clear gets longer than a purge. It may scan a whole server, and unlike a purge

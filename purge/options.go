@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"log/slog"
+	"slices"
 	"time"
 
 	"go.opentelemetry.io/otel/metric"
@@ -48,6 +49,12 @@ type Options struct {
 	// is filled from: data, then what is built from it, then CDNs and events.
 	Stages []Stage
 
+	// Background stages follow Stages, off the caller's path: a purge returns
+	// with the status Scheduled, and without waiting for the Settle of the last
+	// of Stages. They wait in the retry queues, which are in memory. See also
+	// [WithWait].
+	Background []Stage
+
 	// QueueSize bounds the tags that wait for each target: 10,000 if it is 0.
 	// NoQueue turns the queue off.
 	QueueSize int
@@ -73,6 +80,9 @@ func (o *Options) fill() error {
 	if o.QueueSize < NoQueue {
 		return invalid("QueueSize must be positive, 0 for the default, or NoQueue, got %d", o.QueueSize)
 	}
+	if o.QueueSize == NoQueue && len(o.Background) > 0 {
+		return invalid("Background needs the queue, which NoQueue turns off")
+	}
 	o.QueueSize = cmp.Or(o.QueueSize, defaultQueueSize)
 	o.Timeout = cmp.Or(o.Timeout, defaultTimeout)
 	o.Logger = cmp.Or(o.Logger, slog.Default())
@@ -82,7 +92,13 @@ func (o *Options) fill() error {
 // lanes checks the routes and links each to those before and after it.
 func (o *Options) lanes() (stages [][]*lane, all []*lane, err error) {
 	names := map[string]bool{}
+	last := -1 // of Stages that has a target
 	for i, stage := range o.Stages {
+		if len(stage) > 0 {
+			last = i
+		}
+	}
+	for i, stage := range slices.Concat(o.Stages, o.Background) {
 		earlier := all[:len(all):len(all)]
 		for j, route := range stage {
 			route.Name = cmp.Or(route.Name, fmt.Sprintf("%T[%d][%d]", route.Target, i, j))
@@ -98,6 +114,7 @@ func (o *Options) lanes() (stages [][]*lane, all []*lane, err error) {
 			}
 			names[route.Name] = true
 			l := newLane(route, i, o.QueueSize, earlier)
+			l.lastInForeground, l.background = i == last, i > last
 			for _, e := range earlier {
 				e.later = append(e.later, l)
 			}
@@ -105,7 +122,7 @@ func (o *Options) lanes() (stages [][]*lane, all []*lane, err error) {
 		}
 		stages = append(stages, all[len(earlier):])
 	}
-	if len(all) == 0 {
+	if last < 0 {
 		err = invalid("Stages has no target")
 	}
 	return stages, all, err

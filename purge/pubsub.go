@@ -101,14 +101,25 @@ func checkClient(client rueidis.Client) error {
 
 // Purge publishes an event for each tag, and returns 0. The tag "product:42"
 // becomes the event of product 42; one without such parts has the type "tag".
+// Their Reason is that of [tagevict.WithReason].
 func (p *PubSub) Purge(ctx context.Context, tags ...string) (int, error) {
-	return 0, publishTags(ctx, p, tags)
+	return p.SoftPurge(ctx, 0, tags...)
 }
 
-func publishTags(ctx context.Context, p Publisher, tags []string) error {
-	events, err := eventsOf(tags)
-	if err != nil {
+// SoftPurge is [PubSub.Purge] with events whose SoftUntil is window from now.
+func (p *PubSub) SoftPurge(ctx context.Context, window time.Duration, tags ...string) (int, error) {
+	return 0, publishTags(ctx, p, window, tags)
+}
+
+func publishTags(ctx context.Context, p Publisher, window time.Duration, tags []string) error {
+	events, badTag := eventsOf(tags)
+	softUntil, err := windowEnd(window)
+	if err = cmp.Or(badTag, err); err != nil {
 		return fmt.Errorf("purge: publish: %w", err)
+	}
+	reason := clipReason(telemetry.Reason(ctx))
+	for i := range events {
+		events[i].Reason, events[i].SoftUntil = reason, softUntil
 	}
 	return p.Publish(ctx, events...)
 }

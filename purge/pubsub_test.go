@@ -113,7 +113,7 @@ var recordCases = map[string]func(*testing.T, *testserver.Server){
 		check(t, err)
 		var got []string
 		for _, event := range changes.Events {
-			got = event.appendTags(got)
+			got = append(got, event.PurgeTags()...)
 		}
 		equal(t, "complete", changes.Complete, true)
 		equal(t, "tags", strings.Join(got, " "), strings.Join(append(tags[1:], tags[0]), " "))

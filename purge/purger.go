@@ -1,11 +1,13 @@
 package purge
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
 	"slices"
 	"sync"
+	"time"
 
 	"go.opentelemetry.io/otel/attribute"
 
@@ -15,13 +17,14 @@ import (
 )
 
 // Purger sends each purge to many targets, stage by stage, and retries what
-// failed. It is safe for concurrent use, and is itself a [Clearer] and a
-// [Publisher].
+// failed. It is safe for concurrent use, and is itself a [SoftPurger], a
+// [Clearer] and a [Publisher].
 type Purger struct {
-	options   Options
-	stages    [][]*lane
-	lanes     []*lane
-	telemetry telemetry.Source
+	options    Options
+	stages     [][]*lane
+	lanes      []*lane
+	background []*lane // the last of lanes
+	telemetry  telemetry.Source
 
 	stop       context.CancelFunc
 	workers    sync.WaitGroup
@@ -49,6 +52,9 @@ func New(options Options) (*Purger, error) {
 		telemetry: telemetry.New(options.MeterProvider, options.TracerProvider),
 	}
 	for _, l := range lanes {
+		if l.background {
+			p.background = append(p.background, l)
+		}
 		p.instrument(l)
 		if options.QueueSize != NoQueue {
 			p.workers.Go(func() { p.retry(ctx, l) })
@@ -60,7 +66,7 @@ func New(options Options) (*Purger, error) {
 func (p *Purger) instrument(l *lane) {
 	target := attribute.String("target", l.Name)
 	l.outcomes = map[Status]*telemetry.Counter{}
-	for _, status := range []Status{Done, Queued, Failed} {
+	for _, status := range statuses {
 		l.outcomes[status] = p.telemetry.Counter("tagevict.purger.calls", "Purges sent to a target, by outcome.",
 			target, attribute.String("status", string(status)))
 	}
@@ -76,7 +82,7 @@ func (p *Purger) instrument(l *lane) {
 }
 
 // Purge is [Purger.PurgeWithResult] for callers that need only the total. The
-// error is nil only if every target is done.
+// error is nil only if every target is done, or is in Options.Background.
 func (p *Purger) Purge(ctx context.Context, tags ...string) (int, error) {
 	result, err := p.PurgeWithResult(ctx, tags...)
 	return result.Removed, err
@@ -89,16 +95,29 @@ func (p *Purger) Purge(ctx context.Context, tags ...string) (int, error) {
 // stages are purged now and once more after it has succeeded, because they may
 // have refilled from it meanwhile.
 func (p *Purger) PurgeWithResult(ctx context.Context, tags ...string) (Result, error) {
-	if err := limits.Tags(tags...); err != nil {
-		err = fmt.Errorf("purge: %w", err)
-		return failure(err), err
+	result := p.purge(ctx, 0, tags)
+	return result, result.Err
+}
+
+// SoftPurge is [Purger.Purge], but soft for the targets that are SoftPurgers. The
+// window starts now: a later stage or a retry gets what is left of it, or a hard
+// purge if nothing is. In a queue, the stricter of two purges of a tag wins.
+func (p *Purger) SoftPurge(ctx context.Context, window time.Duration, tags ...string) (int, error) {
+	result := p.purge(ctx, window, tags)
+	return result.Removed, result.Err
+}
+
+func (p *Purger) purge(ctx context.Context, window time.Duration, tags []string) Result {
+	softUntil, err := windowEnd(window)
+	if err = cmp.Or(err, limits.Tags(tags...)); err != nil {
+		return failure(fmt.Errorf("purge: %w", err))
 	}
 	var requests []request
+	reason := telemetry.Reason(ctx)
 	for _, tag := range limits.Distinct(tags) {
-		requests = append(requests, request{tag: tag})
+		requests = append(requests, request{requestKey{tag: tag}, softUntil, reason})
 	}
-	result := p.send(ctx, requests)
-	return result, result.Err
+	return p.send(ctx, requests)
 }
 
 // Publish is [Purger.Purge] of the events' tags, except that targets that are
@@ -109,16 +128,17 @@ func (p *Purger) Publish(ctx context.Context, events ...Event) error {
 		if err := event.check(); err != nil {
 			return fmt.Errorf("purge: %w", err)
 		}
+		key, reason := eventKey{event.Type, event.ID, event.Reason}, cmp.Or(telemetry.Reason(ctx), event.origin())
 		for _, tag := range limits.Distinct(event.PurgeTags()) {
-			requests = append(requests, request{tag, origin{event.Type, event.ID, event.Reason}})
+			requests = append(requests, request{requestKey{tag, key}, event.SoftUntil, reason})
 		}
 	}
 	return p.send(ctx, requests).Err
 }
 
 // Clear clears, stage by stage, every target that is a [Clearer]. It logs the
-// others, publishers apart, and fails if there is no Clearer at all. A clear
-// that fails is not queued.
+// others, publishers apart, and fails if there is no Clearer at all. It runs
+// the Background stages too, and a clear that fails is not queued.
 func (p *Purger) Clear(ctx context.Context) (int, error) {
 	if !canClear(p) {
 		return 0, fmt.Errorf("purge: clear: %w: no target can be cleared", errors.ErrUnsupported)
@@ -143,16 +163,28 @@ func (p *Purger) send(ctx context.Context, requests []request) Result {
 	if len(requests) == 0 {
 		return Result{Status: Done}
 	}
-	return p.run(ctx, "tagevict.purger.purge", func(ctx context.Context, l *lane) TargetResult {
-		result := p.sendTo(ctx, l, requests)
+	scheduling := p.maySchedule(ctx, len(requests))
+	schedule := sync.OnceValue(func() bool { return p.schedule(ctx, requests) })
+	return p.run(ctx, "tagevict.purger.purge", func(ctx context.Context, l *lane) (result TargetResult) {
+		switch {
+		case !scheduling || !l.background:
+			result = p.sendTo(ctx, l, requests, !scheduling || !l.lastInForeground)
+		case schedule():
+			result = TargetResult{Status: Scheduled}
+		default:
+			result = TargetResult{Status: Failed, Err: tagevict.ErrClosed}
+		}
 		l.outcomes[result.Status].Add(ctx, 1)
 		return result
 	})
 }
 
-func (p *Purger) sendTo(ctx context.Context, l *lane, requests []request) TargetResult {
+func (p *Purger) sendTo(ctx context.Context, l *lane, requests []request, settle bool) TargetResult {
 	var refusal error
 	removed, err := l.send(ctx, p.options.Timeout, requests, func(_ request, err error) { refusal = err })
+	if settle {
+		err = l.settle(ctx, err)
+	}
 	result := TargetResult{Status: Failed, Removed: removed, Err: err}
 	switch {
 	case err == nil:
@@ -162,7 +194,7 @@ func (p *Purger) sendTo(ctx context.Context, l *lane, requests []request) Target
 		if result.Err = refusal; refusal == nil {
 			result.Status = Done
 		}
-	case !permanent(err) && p.enqueue(ctx, l, requests, err) && refusal == nil:
+	case !permanent(err) && p.queueFailed(ctx, l, requests, err) && refusal == nil:
 		result.Status = Queued
 	}
 	return result

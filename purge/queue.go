@@ -1,19 +1,21 @@
 package purge
 
 import (
+	"cmp"
 	"container/list"
+	"time"
 
 	"github.com/tagevict/tagevict/internal/limits"
 )
 
-// queue holds what one target is owed, oldest first and without repeats. The
+// queue holds what is still to be purged from one target, oldest first and without repeats. The
 // Purger's mutex guards it.
 type queue struct {
 	size      int
 	collapses bool
 
 	order list.List // of *item
-	items map[request]*item
+	items map[requestKey]*item
 	tags  map[string]int // how many items have each tag
 	all   *item          // a Clear, which stands for every item; or nil
 	last  error          // the target's latest failure
@@ -21,20 +23,24 @@ type queue struct {
 
 // item is a queued request, or a queued Clear.
 type item struct {
-	request request
+	request
 	element *list.Element
 
 	// renewals counts the times that the item was queued again. An attempt
-	// that began before the latest of them does not pay it.
+	// that began before the latest of them does not end it.
 	renewals int
 
-	// failed says that the target's own purge has not succeeded. Otherwise
-	// the item only waits to be repeated after the earlier stages.
-	failed bool
+	// ready says that the item is worth sending even while an earlier stage has
+	// its tag queued. Otherwise it only waits to follow those stages.
+	ready bool
+
+	// The item is not sent before firstDue, and only an attempt that begins
+	// from lastDue on ends it. They differ once it was scheduled again.
+	firstDue, lastDue time.Time
 }
 
 func newQueue(size int, collapses bool) queue {
-	return queue{size: size, collapses: collapses, items: map[request]*item{}, tags: map[string]int{}}
+	return queue{size: size, collapses: collapses, items: map[requestKey]*item{}, tags: map[string]int{}}
 }
 
 func (q *queue) depth() int {
@@ -47,35 +53,45 @@ func (q *queue) depth() int {
 func (q *queue) holds(tag string) bool { return q.all != nil || q.tags[tag] > 0 }
 
 // add queues a request and returns the tag that had to make room for it, if any.
-func (q *queue) add(d request, failed bool) (dropped string) {
-	it := q.items[d]
+func (q *queue) add(r request, due time.Time, ready bool) (dropped string) {
+	it := q.items[r.requestKey]
 	if it == nil && q.all == nil && len(q.items) == q.size {
 		if q.collapses {
 			q.collapse()
 		} else {
 			oldest := q.order.Front().Value.(*item)
 			q.remove(oldest)
-			dropped = oldest.request.tag
+			dropped = oldest.tag
 		}
 	}
 	switch {
 	case q.all != nil:
 		it = q.all
 	case it == nil:
-		it = &item{request: d}
+		it = &item{request: r, firstDue: due}
 		it.element = q.order.PushBack(it)
-		q.items[d] = it
-		q.tags[d.tag]++
+		q.items[r.requestKey] = it
+		q.tags[r.tag]++
 	}
-	it.renewals++
-	it.failed = it.failed || failed
+	it.merge(&item{request: r, ready: ready, lastDue: due})
 	return dropped
 }
 
+// merge makes the item stand for another too. It keeps the first reason.
+func (it *item) merge(other *item) {
+	it.renewals++
+	it.ready = it.ready || other.ready
+	it.softUntil = stricter(it.softUntil, other.softUntil)
+	it.reason = cmp.Or(it.reason, other.reason)
+	if other.lastDue.After(it.lastDue) {
+		it.lastDue = other.lastDue
+	}
+}
+
 func (q *queue) collapse() {
-	all := &item{}
+	all := &item{request: request{reason: errOverflow.Error()}}
 	for _, it := range q.items {
-		all.failed = all.failed || it.failed
+		all.merge(it)
 		q.remove(it)
 	}
 	q.all = all
@@ -87,13 +103,13 @@ func (q *queue) remove(it *item) bool {
 		q.all = nil
 		return true
 	}
-	if q.items[it.request] != it {
+	if q.items[it.requestKey] != it {
 		return false
 	}
 	q.order.Remove(it.element)
-	delete(q.items, it.request)
-	if q.tags[it.request.tag]--; q.tags[it.request.tag] == 0 {
-		delete(q.tags, it.request.tag)
+	delete(q.items, it.requestKey)
+	if q.tags[it.tag]--; q.tags[it.tag] == 0 {
+		delete(q.tags, it.tag)
 	}
 	return true
 }

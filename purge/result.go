@@ -3,6 +3,7 @@ package purge
 import (
 	"errors"
 	"fmt"
+	"slices"
 	"strings"
 
 	"github.com/tagevict/tagevict"
@@ -21,6 +22,10 @@ const (
 	// Done means that the purge has taken effect.
 	Done Status = "done"
 
+	// Scheduled means that the purge has taken effect but for the stages of
+	// Options.Background, where it follows. It is no error.
+	Scheduled Status = "scheduled"
+
 	// Queued means that the purge failed and will be tried again.
 	Queued Status = "queued"
 
@@ -28,6 +33,9 @@ const (
 	// not be tried again.
 	Failed Status = "failed"
 )
+
+// statuses are in order from best to worst.
+var statuses = []Status{Done, Scheduled, Queued, Failed}
 
 // Result says what one call to a Purger did.
 type Result struct {
@@ -41,7 +49,7 @@ type Result struct {
 	// was nothing to send, or if the call was refused as a whole.
 	Targets []TargetResult
 
-	// Err is nil if Status is Done, and matches ErrQueued if it is Queued.
+	// Err is nil if Status is Done or Scheduled, and matches ErrQueued if it is Queued.
 	Err error
 }
 
@@ -51,7 +59,7 @@ type TargetResult struct {
 	Stage   int // counted from 0
 	Status  Status
 	Removed int
-	Err     error // nil if Status is Done
+	Err     error // nil if Status is Done or Scheduled
 }
 
 // Undone is what was still to be purged from a target when a Purger gave up.
@@ -78,17 +86,17 @@ func summarize(targets []TargetResult) Result {
 	incomplete := false
 	for _, t := range targets {
 		result.Removed += t.Removed
-		if t.Status == Done {
-			continue
-		}
-		if result.Status != Failed {
+		if slices.Index(statuses, t.Status) > slices.Index(statuses, result.Status) {
 			result.Status = t.Status
+		}
+		if t.Err == nil {
+			continue
 		}
 		incomplete = incomplete || !refusal.Is(t.Err)
 		texts = append(texts, fmt.Sprintf("%s %s: %v", t.Name, t.Status, t.Err))
 		causes = append(causes, t.Err)
 	}
-	if result.Status == Done {
+	if causes == nil {
 		return result
 	}
 	if incomplete {

@@ -6,6 +6,7 @@ import (
 	"slices"
 	"time"
 
+	"github.com/tagevict/tagevict"
 	"github.com/tagevict/tagevict/internal/backoff"
 	"github.com/tagevict/tagevict/internal/limits"
 )
@@ -15,36 +16,43 @@ const retryBatch = 1000
 
 var errOverflow = errors.New("the retry queue is full")
 
-// enqueue queues requests for a target that failed, and for every later stage: a
-// cache there may refill from this one until the retry succeeds. So each target
-// holds all that it is owed, and overflows by its own rule.
-func (p *Purger) enqueue(ctx context.Context, failed *lane, requests []request, cause error) bool {
-	if p.options.QueueSize == NoQueue {
+// queueFailed queues requests for a target that failed, and for every later
+// stage: a cache there may refill from this one until the retry succeeds. So each
+// queue is complete by itself, and overflows by its own rule.
+func (p *Purger) queueFailed(ctx context.Context, failed *lane, requests []request, cause error) bool {
+	lanes := append([]*lane{failed}, failed.later...)
+	if p.options.QueueSize == NoQueue || !p.enqueue(ctx, lanes, requests, time.Time{}, func(l *lane) bool { return l == failed }) {
 		return false
 	}
+	p.mu.Lock()
+	failed.last = cause
+	p.mu.Unlock()
+	if !failed.failing.Swap(true) {
+		p.options.Logger.WarnContext(ctx, "tagevict: purge failed and is queued", "target", failed.Name, "error", cause)
+	}
+	return true
+}
+
+// enqueue adds requests to the lanes' queues, unless the Purger has closed.
+func (p *Purger) enqueue(ctx context.Context, lanes []*lane, requests []request, due time.Time, ready func(*lane) bool) bool {
 	p.mu.Lock()
 	if p.closed {
 		p.mu.Unlock()
 		return false
 	}
-	failed.last = cause
-	lanes := append([]*lane{failed}, failed.later...)
 	dropped := make([][]string, len(lanes))
 	for i, l := range lanes {
-		for _, d := range requests {
+		for _, r := range requests {
 			if !l.publishes {
-				d.origin = origin{}
+				r.event = eventKey{}
 			}
-			if tag := l.add(d, l == failed); tag != "" {
+			if tag := l.add(r, due, ready(l)); tag != "" {
 				dropped[i] = append(dropped[i], tag)
 			}
 		}
 	}
 	p.mu.Unlock()
 
-	if !failed.failing.Swap(true) {
-		p.options.Logger.WarnContext(ctx, "tagevict: purge failed and is queued", "target", failed.Name, "error", cause)
-	}
 	for i, l := range lanes {
 		signal(l.wake)
 		if dropped[i] != nil {
@@ -70,11 +78,13 @@ func (p *Purger) dropped(ctx context.Context, l *lane, undone Undone) {
 
 // retry works off one lane's queue until ctx ends.
 func (p *Purger) retry(ctx context.Context, l *lane) {
+	var due <-chan time.Time
 	for {
 		select {
 		case <-ctx.Done():
 			return
 		case <-l.wake:
+		case <-due:
 		}
 		// The first pause also keeps a burst of wake-ups from scanning the
 		// queue once each.
@@ -82,11 +92,14 @@ func (p *Purger) retry(ctx context.Context, l *lane) {
 			if wait && !l.pause(ctx, failed.pause()) {
 				return
 			}
-			claims := sample(p.claim(l), failed)
+			claims, next := p.claim(l)
 			if len(claims) == 0 {
+				if due = nil; !next.IsZero() {
+					due = time.After(time.Until(next))
+				}
 				break
 			}
-			if wait = !p.attempt(ctx, l, claims); wait {
+			if wait = !p.attempt(ctx, l, sample(claims, failed)); wait {
 				failed++
 			} else {
 				failed = 0
@@ -113,19 +126,25 @@ func (l *lane) pause(ctx context.Context, d time.Duration) bool {
 // claim is an item as it was when an attempt began.
 type claim struct {
 	item     *item
+	request  request
 	renewals int
 	all      bool
-	last     bool // no earlier stage was still owed it, so success ends it
+	last     bool // it was wholly due, and in no earlier stage's queue, so success ends it
 }
 
-// claim returns the items that are worth an attempt now.
-func (p *Purger) claim(l *lane) []claim {
+// claim returns the items that are worth an attempt now, and the time at which
+// the next of the others is due, if any.
+func (p *Purger) claim(l *lane) (claims []claim, next time.Time) {
 	p.mu.Lock()
 	defer p.mu.Unlock()
-	var claims []claim
+	now := time.Now()
 	consider := func(it *item, holdsUp func(*lane) bool) {
-		if last := !slices.ContainsFunc(l.earlier, holdsUp); last || it.failed {
-			claims = append(claims, claim{it, it.renewals, it == l.all, last})
+		switch free := !slices.ContainsFunc(l.earlier, holdsUp); {
+		case !free && !it.ready:
+		case !it.firstDue.After(now):
+			claims = append(claims, claim{it, it.request, it.renewals, it == l.all, free && !it.lastDue.After(now)})
+		case next.IsZero() || it.firstDue.Before(next):
+			next = it.firstDue
 		}
 	}
 	if l.all != nil {
@@ -133,47 +152,52 @@ func (p *Purger) claim(l *lane) []claim {
 	}
 	for element := l.order.Front(); element != nil && len(claims) < retryBatch; element = element.Next() {
 		it := element.Value.(*item)
-		consider(it, func(e *lane) bool { return e.holds(it.request.tag) })
+		consider(it, func(e *lane) bool { return e.holds(it.tag) })
 	}
-	return claims
+	return claims, next
 }
 
-// attempt sends claims to the target, and reports whether they are settled.
+// attempt sends claims to the target, and reports false if it is to be retried.
 func (p *Purger) attempt(ctx context.Context, l *lane, claims []claim) bool {
-	var err, refusal error
-	rejected := map[request]bool{}
+	var err, cause error
+	rejected := map[requestKey]bool{}
 	if claims[0].all {
-		_, err = l.clear(ctx, p.options.Timeout)
+		_, err = l.clear(tagevict.WithReason(ctx, claims[0].request.reason), p.options.Timeout)
 	} else {
 		requests := make([]request, len(claims))
 		for i, c := range claims {
-			requests[i] = c.item.request
+			requests[i] = c.request
 		}
-		_, err = l.send(ctx, p.options.Timeout, requests, func(d request, err error) { rejected[d], refusal = true, err })
+		_, err = l.send(ctx, p.options.Timeout, requests, func(r request, err error) { rejected[r.requestKey], cause = true, err })
+		err = l.settle(ctx, err)
 	}
 	giveUp := permanent(err)
 	if giveUp {
-		refusal = err
+		cause = err
 	}
 
-	lost := Undone{Err: refusal}
+	lost := Undone{Err: cause}
+	again := map[string]bool{} // purged, and still queued
 	p.mu.Lock()
 	for _, c := range claims {
 		switch it := c.item; {
 		case giveUp && c.all:
 			lost.All = l.remove(it)
-		case giveUp || rejected[it.request]:
+		case giveUp || rejected[it.requestKey]:
 			if l.remove(it) {
-				lost.Tags = append(lost.Tags, it.request.tag)
+				lost.Tags = append(lost.Tags, it.tag)
 			}
 		case err != nil:
-			it.failed = true
-		case it.renewals != c.renewals:
-		case c.last:
+			it.ready = true
+		case c.last && it.renewals == c.renewals:
 			l.remove(it)
 		default:
-			it.failed = false
+			it.ready = it.ready && it.renewals != c.renewals
+			it.firstDue, again[it.tag] = it.lastDue, true
 		}
+	}
+	if l.background && len(again) > 0 {
+		l.passOn(again)
 	}
 	if ctx.Err() == nil {
 		l.last = err

@@ -99,7 +99,12 @@ func NewStream(client rueidis.Client, options StreamOptions) (*Stream, error) {
 
 // Purge publishes an event for each tag, as [PubSub.Purge] does, and returns 0.
 func (s *Stream) Purge(ctx context.Context, tags ...string) (int, error) {
-	return 0, publishTags(ctx, s, tags)
+	return s.SoftPurge(ctx, 0, tags...)
+}
+
+// SoftPurge is [Stream.Purge] with events whose SoftUntil is window from now.
+func (s *Stream) SoftPurge(ctx context.Context, window time.Duration, tags ...string) (int, error) {
+	return 0, publishTags(ctx, s, window, tags)
 }
 
 // Publish returns nil once the events are in the stream, which works with the

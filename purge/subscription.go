@@ -20,9 +20,10 @@ type Source interface {
 // One subscription's callbacks run one at a time. They may see an event more
 // than once, and out of order after a failure.
 type SubscribeOptions struct {
-	// Target is purged of each event's tags. Events that wait are purged in
-	// one call. A failure is tried again, with backoff, while later events go
-	// on; an event that is refused with tagevict.ErrInvalid is set aside.
+	// Target is purged of each event's tags, with the event as the reason, and
+	// softly if it is a SoftPurger and the event says so. Events that wait are
+	// purged together. A failure is tried again, with backoff, while later
+	// events go on; one that is refused with tagevict.ErrInvalid is set aside.
 	Target Target
 
 	// OnEvent is called after the Target, if any, has been purged. Its errors

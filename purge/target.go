@@ -3,6 +3,7 @@ package purge
 import (
 	"context"
 	"fmt"
+	"time"
 
 	"github.com/tagevict/tagevict"
 )
@@ -23,6 +24,16 @@ type TargetFunc func(ctx context.Context, tags ...string) (int, error)
 
 // Purge calls f.
 func (f TargetFunc) Purge(ctx context.Context, tags ...string) (int, error) { return f(ctx, tags...) }
+
+// SoftPurger is a Target that can also purge softly. Where a soft purge meets a
+// Target that is none, or its window has ended on the way, it is a hard one.
+type SoftPurger interface {
+	Target
+
+	// SoftPurge is Purge, except that the entries may be served for up to
+	// window more while they are refreshed. A window of 0 is a hard purge.
+	SoftPurge(ctx context.Context, window time.Duration, tags ...string) (int, error)
+}
 
 // Clearer is a Target that can also invalidate everything. That is the way out
 // when the tags to purge are no longer known.

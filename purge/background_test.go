@@ -1,0 +1,113 @@
+package purge
+
+import (
+	"context"
+	"testing"
+	"time"
+
+	"github.com/tagevict/tagevict"
+	"github.com/tagevict/tagevict/internal/testing/testserver"
+)
+
+// behind returns a Purger whose data settles for a second, with a background
+// stage for each later target.
+func behind(t *testing.T, options Options, data Target, later ...Target) *Purger {
+	options.Stages = []Stage{{{Target: data, Settle: time.Second}}, {}}
+	for _, target := range later {
+		options.Background = append(options.Background, Stage{{Target: target}})
+	}
+	return newPurger(t, options)
+}
+
+func TestBackgroundStagesFollowInOrderOnceTheDataHasSettled(t *testing.T) {
+	bubble(t, func(t *testing.T) {
+		data, cdn, events := new(spy), new(softSpy), new(spy)
+		cdn.fail(errDown)
+		start := time.Now()
+		result, err := behind(t, Options{}, data, cdn, events).PurgeWithResult(tagevict.WithReason(t.Context(), "sale"), "x")
+		check(t, err)
+		equal(t, "time", time.Since(start), 0)
+		equal(t, "statuses", []Status{result.Status, result.Targets[0].Status, result.Targets[2].Status}, []Status{Scheduled, Done, Scheduled})
+		time.Sleep(999 * time.Millisecond)
+		equal(t, "attempts before the data has settled", cdn.tries(), 0)
+		time.Sleep(10 * time.Second)
+		equal(t, "retried", cdn.tries() > 3, true)
+		equal(t, "the stage after it", events.history(), nil)
+		cdn.fail(nil)
+		time.Sleep(10 * time.Second)
+		equal(t, "afterwards", [][]string{cdn.history(), events.history(), cdn.reasons.all()}, [][]string{{"x"}, {"x"}, {"sale"}})
+	})
+}
+
+func TestATagThatIsPurgedWithoutABreakReachesEveryBackgroundStage(t *testing.T) {
+	bubble(t, func(t *testing.T) {
+		var times journal[time.Time]
+		cdn, events := new(spy).on(func(ctx context.Context, _ []string) error { return times.add(ctx, time.Now()) }), new(spy)
+		p := behind(t, Options{}, new(spy), cdn, events)
+		for range 100 {
+			time.Sleep(100 * time.Millisecond)
+			announce(t, p, "hot")
+		}
+		last := time.Now()
+		for _, n := range []int{cdn.tries(), events.tries()} {
+			if n < 5 || n > 15 {
+				t.Errorf("%d purges in 10 s, want about one a second", n)
+			}
+		}
+		left, err := p.Close(t.Context())
+		check(t, err)
+		equal(t, "left", left, nil)
+		all := times.all()
+		equal(t, "the last purge has settled", all[len(all)-1].Sub(last) >= time.Second, true)
+	})
+}
+
+func TestABackgroundStageIsPurgedAgainAfterAQueuedOne(t *testing.T) {
+	bubble(t, func(t *testing.T) {
+		data, cdn := new(spy).fail(errDown), new(spy)
+		mustQueue(t, behind(t, Options{}, data, cdn), "x")
+		time.Sleep(time.Minute)
+		equal(t, "while data is down", cdn.history(), []string{"x"})
+		data.fail(nil)
+		time.Sleep(time.Minute)
+		equal(t, "afterwards", cdn.history(), []string{"x", "x"})
+	})
+}
+
+func TestWithWaitSucceedsOnlyWhenEveryStageIsDone(t *testing.T) {
+	bubble(t, func(t *testing.T) {
+		cdn := new(spy)
+		p, start := behind(t, Options{}, new(spy), cdn), time.Now()
+		result, err := p.PurgeWithResult(WithWait(t.Context()), "x")
+		check(t, err)
+		equal(t, "done", result.Status == Done && cdn.has("x"), true)
+		equal(t, "time", time.Since(start), time.Second)
+		announce(t, newPurger(t, Options{}, p), "nested")
+		equal(t, "as another purger's target", cdn.has("nested"), true)
+		cdn.fail(errDown)
+		_, err = p.Purge(WithWait(t.Context()), "y")
+		matches(t, err, ErrQueued)
+	})
+}
+
+func TestAPurgeTooLargeForTheQueueRunsTheBackgroundStagesItself(t *testing.T) {
+	bubble(t, func(t *testing.T) {
+		cdn, tags := new(spy), numbered("t", 0, 11)
+		announce(t, behind(t, Options{QueueSize: 10}, new(spy), cdn), tags...)
+		equal(t, "purged", cdn.has(tags...), true)
+		_, err := New(Options{Stages: []Stage{{{Target: cdn}}}, Background: []Stage{{{Target: cdn}}}, QueueSize: NoQueue})
+		matches(t, err, tagevict.ErrInvalid)
+	})
+}
+
+func TestAStreamEventIsHandledOnlyAfterTheBackgroundStages(t *testing.T) {
+	t.Parallel()
+	s, cdn := newTestStream(t, testserver.Redis(t), StreamOptions{}), new(spy)
+	p := newPurger(t, Options{Background: []Stage{{{Target: cdn}}}}, new(spy))
+	var reached journal[bool]
+	subscribe(t, s.Stream, SubscribeOptions{Group: "g", Target: p, OnEvent: func(ctx context.Context, _ Event) error {
+		return reached.add(ctx, cdn.has("p:1"))
+	}})
+	announce(t, s.Stream, "p:1")
+	equal(t, "the CDN was purged", reached.await(t, 1), []bool{true})
+}

@@ -1,0 +1,123 @@
+package purge
+
+import (
+	"context"
+	"fmt"
+	"maps"
+	"math/bits"
+	"slices"
+	"strings"
+	"time"
+
+	"github.com/tagevict/tagevict"
+	"github.com/tagevict/tagevict/internal/limits"
+)
+
+// request is one tag to purge from a target.
+type request struct {
+	requestKey
+
+	// softUntil is the end of a soft purge's window, and zero for a hard purge.
+	// Being a time and not a duration, it is not extended by waiting in a queue.
+	softUntil time.Time
+
+	reason string
+}
+
+// requestKey is what makes two requests the same, so that a queue keeps only one.
+type requestKey struct {
+	tag   string
+	event eventKey // zero unless the tag came from an event
+}
+
+// eventKey is the Type, ID and Reason of an event.
+type eventKey struct{ typ, id, reason string }
+
+// windowEnd returns the softUntil of a window that starts now.
+func windowEnd(window time.Duration) (time.Time, error) {
+	if window <= 0 {
+		return time.Time{}, limits.NotNegative("window", window)
+	}
+	return time.Now().Add(time.Duration(limits.Millis(window)) * time.Millisecond), nil
+}
+
+// stricter returns the softUntil that satisfies two purges of one tag. That is
+// the earlier, so a hard purge wins.
+func stricter(a, b time.Time) time.Time {
+	if b.Before(a) {
+		return b
+	}
+	return a
+}
+
+// purgeTarget purges the requests' tags in few calls: one for the hard purges,
+// and one for each set of windows that lie within a factor of two, which gets
+// the shortest of them. A window that has ended makes a hard purge.
+func purgeTarget(ctx context.Context, target Target, requests []request) (removed int, err error) {
+	soft, canSoft := target.(SoftPurger)
+	ends := make(map[string]time.Time, len(requests))
+	for _, r := range requests {
+		if end, seen := ends[r.tag]; seen {
+			r.softUntil = stricter(r.softUntil, end)
+		}
+		ends[r.tag] = r.softUntil
+	}
+	type call struct {
+		tags []string
+		end  time.Time
+	}
+	calls, now := map[int]call{}, time.Now()
+	for tag, end := range ends {
+		class := 0
+		if canSoft && end.After(now) {
+			class = bits.Len64(uint64(end.Sub(now)))
+		}
+		c, seen := calls[class]
+		if seen {
+			end = stricter(end, c.end)
+		}
+		calls[class] = call{append(c.tags, tag), end}
+	}
+
+	if reason := joinReasons(requests); reason != "" {
+		ctx = tagevict.WithReason(ctx, reason)
+	}
+	for _, class := range slices.Sorted(maps.Keys(calls)) {
+		c, n := calls[class], 0
+		slices.Sort(c.tags)
+		if window := time.Until(c.end).Round(time.Millisecond); canSoft && window > 0 {
+			n, err = soft.SoftPurge(ctx, window, c.tags...)
+		} else {
+			n, err = target.Purge(ctx, c.tags...)
+		}
+		if removed += n; err != nil {
+			break
+		}
+	}
+	return removed, err
+}
+
+// maxReasons bounds the reasons that are spelt out for purges that share a call.
+const maxReasons = 3
+
+func joinReasons(requests []request) string {
+	var reasons []string
+	for _, r := range requests {
+		switch {
+		case r.reason == "" || slices.Contains(reasons, r.reason):
+		case len(reasons) == maxReasons:
+			return strings.Join(reasons, "; ") + "; and others"
+		default:
+			reasons = append(reasons, r.reason)
+		}
+	}
+	return strings.Join(reasons, "; ")
+}
+
+// origin describes an event as the reason of its purge.
+func (e Event) origin() string {
+	if e.Reason == "" {
+		return "event " + e.defaultTag()
+	}
+	return fmt.Sprintf("event %s (%s)", e.defaultTag(), e.Reason)
+}
