@@ -94,7 +94,7 @@ func New(on kv.Backend, config Config) *Store {
 // Close ends the store's background work and waits for it.
 func (s *Store) Close() error {
 	s.closed.Store(true)
-	s.notices.close()
+	s.notices.Close()
 	s.reclaiming.Lock()
 	defer s.reclaiming.Unlock()
 	return nil

@@ -9,11 +9,7 @@ import (
 
 	"github.com/tagevict/tagevict"
 	"github.com/tagevict/tagevict/internal/backoff"
-)
-
-const (
-	trustFor  = time.Second
-	heartbeat = trustFor / 4
+	"github.com/tagevict/tagevict/internal/notice"
 )
 
 var (
@@ -21,46 +17,10 @@ var (
 	errEnded  = errors.New("the subscription ended")
 )
 
-// subscribe keeps a subscription up until unsubscribe is called. It waits a
-// moment for the first, so that a tier normally works from the start.
-func (n *notices) subscribe() {
-	ctx, cancel := context.WithCancel(context.Background())
-	settled := make(chan struct{})
-	settle := sync.OnceFunc(func() { close(settled) })
-	var wg sync.WaitGroup
-	wg.Go(func() {
-		for failures := 0; ; failures++ {
-			worked, err := n.session(ctx, settle)
-			settle()
-			if ctx.Err() != nil {
-				return
-			}
-			if worked {
-				failures = 0
-				n.resets.Add(ctx, 1)
-			}
-			if failures == 0 {
-				n.logger.WarnContext(ctx, "tagevict: memory tier is off until the bus is back", "channel", n.channel, "error", err)
-			}
-			if !backoff.Sleep(ctx, min(10*time.Millisecond<<min(failures, 6), 2*heartbeat)) {
-				return
-			}
-		}
-	})
-	n.unsubscribe = func() {
-		cancel()
-		wg.Wait()
-	}
-	select {
-	case <-settled:
-	case <-time.After(trustFor):
-	}
-}
-
 // session is the life of one subscription. A Broadcaster keeps order and skips
 // nothing, so when a heartbeat comes back, so has every notice published before
 // it was sent. A heartbeat carries that time, as an offset from the start.
-func (n *notices) session(ctx context.Context, settle func()) (worked bool, err error) {
+func (n *notices) session(ctx context.Context, ready func()) (worked bool, err error) {
 	ctx, cancel := context.WithCancelCause(ctx)
 	start, self := time.Now(), unique()
 	echoes := make(chan struct{}, 1)
@@ -72,19 +32,19 @@ func (n *notices) session(ctx context.Context, settle func()) (worked bool, err 
 			case m.beat != 0 && m.origin == self:
 				if first {
 					first = false
-					n.notify(tagevict.Notice{All: true}, false) // for the time without a subscription
+					n.NotifyRemote(tagevict.Notice{All: true}) // for the time without a subscription
 				}
-				n.trust(start.Add(time.Duration(m.beat - 1)).Add(trustFor))
-				settle()
+				n.Trust(start.Add(time.Duration(m.beat - 1)).Add(notice.TrustFor))
+				ready()
 				select {
 				case echoes <- struct{}{}:
 				default:
 				}
 			case m.beat == 0 && m.origin != n.origin:
-				n.notify(m.notice, false)
+				n.NotifyRemote(m.notice)
 			}
 		})
-		n.trust(time.Time{})
+		n.Trust(time.Time{})
 		cancel(cmp.Or(err, errEnded))
 	})
 	defer wg.Wait()
@@ -92,7 +52,7 @@ func (n *notices) session(ctx context.Context, settle func()) (worked bool, err 
 
 	// Nothing says when the subscription begins, so the first heartbeats come
 	// quickly, and may go unheard.
-	for heard, pause := start, time.Millisecond; ; pause = min(2*pause, heartbeat) {
+	for heard, pause := start, time.Millisecond; ; pause = min(2*pause, notice.Heartbeat) {
 		if err := n.publish(ctx, message{origin: self, beat: uint64(time.Since(start)) + 1}); err != nil {
 			return worked, cmp.Or(context.Cause(ctx), err)
 		}
@@ -101,9 +61,9 @@ func (n *notices) session(ctx context.Context, settle func()) (worked bool, err 
 		}
 		select {
 		case <-echoes:
-			worked, heard, pause = true, time.Now(), heartbeat
+			worked, heard, pause = true, time.Now(), notice.Heartbeat
 		default:
-			if time.Since(heard) > max(trustFor, n.backend.timeout) {
+			if time.Since(heard) > max(notice.TrustFor, n.backend.timeout) {
 				return worked, errSilent
 			}
 		}

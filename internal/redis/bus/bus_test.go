@@ -12,6 +12,7 @@ import (
 	"github.com/redis/rueidis"
 
 	"github.com/tagevict/tagevict"
+	"github.com/tagevict/tagevict/internal/notice"
 	"github.com/tagevict/tagevict/internal/redis/runner"
 	"github.com/tagevict/tagevict/internal/testing/testserver"
 )
@@ -89,7 +90,7 @@ func keyNotice(from *Bus, key string) string {
 // settle waits for trust that covers everything so far, and returns what the
 // watcher had been told by then.
 func (l *listener) settle() (keys []string, drops int) {
-	covers := time.Now().Add(trustFor)
+	covers := time.Now().Add(notice.TrustFor)
 	testserver.Eventually(l.t, "the bus is trusted", func() bool {
 		l.mu.Lock()
 		defer l.mu.Unlock()

@@ -10,13 +10,8 @@ import (
 	"github.com/redis/rueidis"
 
 	"github.com/tagevict/tagevict"
-	"github.com/tagevict/tagevict/internal/backoff"
+	"github.com/tagevict/tagevict/internal/notice"
 	"github.com/tagevict/tagevict/internal/redis/runner"
-)
-
-const (
-	trustFor  = time.Second
-	heartbeat = trustFor / 4
 )
 
 var (
@@ -24,37 +19,15 @@ var (
 	errNoHead = errors.New("nothing has been written yet")
 )
 
-// run keeps a subscription up until ctx ends. It calls settled when the first
-// one works or has failed.
-func (b *Bus) run(ctx context.Context, settled func()) {
-	for failures := 0; ; failures++ {
-		worked, err := b.session(ctx, settled)
-		settled()
-		if ctx.Err() != nil {
-			return
-		}
-		if worked {
-			failures = 0
-			b.resets.Add(ctx, 1)
-		}
-		if failures == 0 {
-			b.Logger.WarnContext(ctx, "tagevict: memory tier is off until the bus is back", "channel", b.Channel, "error", err)
-		}
-		if !backoff.Sleep(ctx, min(10*time.Millisecond<<min(failures, 6), 2*heartbeat)) {
-			return
-		}
-	}
-}
-
 // session is the life of one subscription. It has a connection of its own, so
 // that a slow watcher holds up no other command.
-func (b *Bus) session(ctx context.Context, settled func()) (worked bool, err error) {
+func (b *Bus) session(ctx context.Context, ready func()) (worked bool, err error) {
 	conn, _, err := b.Runner.Dedicate(ctx, b.Runner.Client())
 	if err != nil {
 		return false, fmt.Errorf("subscribe: %w", err)
 	}
 	defer conn.Close()
-	defer b.trust(time.Time{})
+	defer b.Trust(time.Time{}) // first, as closing a stalled connection takes a second
 
 	links := newChain()
 	broken := conn.SetPubSubHooks(rueidis.PubSubHooks{OnMessage: func(m rueidis.PubSubMessage) { b.receive(m.Message, links) }})
@@ -71,16 +44,16 @@ func (b *Bus) session(ctx context.Context, settled func()) (worked bool, err err
 		return false, err
 	}
 	// Whatever is read from now on is at least as new as these heads.
-	b.notify(tagevict.Notice{All: true}, false)
+	b.NotifyRemote(tagevict.Notice{All: true})
 	for {
-		b.trust(asked.Add(trustFor))
-		settled()
+		b.Trust(asked.Add(notice.TrustFor))
+		ready()
 		select {
 		case <-ctx.Done():
 			return true, ctx.Err()
 		case err := <-broken:
 			return true, errors.Join(errLost, err)
-		case <-time.After(time.Until(asked.Add(heartbeat))):
+		case <-time.After(time.Until(asked.Add(notice.Heartbeat))):
 		}
 		links.age()
 		asked = time.Now()
@@ -88,7 +61,7 @@ func (b *Bus) session(ctx context.Context, settled func()) (worked bool, err err
 		if err != nil {
 			return true, err
 		}
-		for late := time.After(trustFor - heartbeat); !links.advance(at, heads); {
+		for late := time.After(notice.TrustFor - notice.Heartbeat); !links.advance(at, heads); {
 			select {
 			case <-links.grown:
 			case <-late:
@@ -107,12 +80,11 @@ func (b *Bus) session(ctx context.Context, settled func()) (worked bool, err err
 func (b *Bus) receive(text string, links *chain) {
 	m, err := Decode(text)
 	if err != nil {
-		b.resets.Add(context.Background(), 1)
-		b.notify(tagevict.Notice{All: true}, false)
+		b.Lost(context.Background())
 		return
 	}
 	if binary.BigEndian.Uint64(m.token[:]) != b.origin.Load() {
-		b.notify(m.Notice, false)
+		b.NotifyRemote(m.Notice)
 	}
 	links.link(m.previous, m.token)
 }

@@ -20,13 +20,14 @@ type valuesOf struct {
 
 func (c valuesOf) Value(key any) any { return c.values.Value(key) }
 
-// undated hides a deadline. Given one, an idle rueidis connection waits on its
-// socket until then and does not notice a cancellation. Without one, a new
-// connection's handshake waits for the dialer's timeout instead, so it is hidden
-// only while the server has been answering.
-type undated struct{ context.Context }
+// hiddenDeadline is a context that ends at its deadline without reporting one.
+// Given a deadline, an idle rueidis connection waits on its socket until then
+// and does not notice a cancellation. Given none, a new connection's handshake
+// waits for the dialer's timeout instead. So the deadline is hidden only while
+// the server has been answering.
+type hiddenDeadline struct{ context.Context }
 
-func (undated) Deadline() (time.Time, bool) { return time.Time{}, false }
+func (hiddenDeadline) Deadline() (time.Time, bool) { return time.Time{}, false }
 
 // Step returns a context that ends with ctx or after the step's timeout.
 //
@@ -39,7 +40,7 @@ func (r *Runner) Step(ctx context.Context) (context.Context, context.CancelFunc)
 		}
 		bounded, cancel := context.WithTimeout(ctx, r.timeout)
 		if r.answering.Load() {
-			return undated{bounded}, cancel
+			return hiddenDeadline{bounded}, cancel
 		}
 		return bounded, cancel
 	}

@@ -11,16 +11,20 @@ import (
 	"github.com/redis/rueidis"
 
 	"github.com/tagevict/tagevict"
+	"github.com/tagevict/tagevict/internal/backoff"
 )
 
 // connectionRetries is enough to replace each of a client's pooled connections
 // after a restart, and few enough for a dead server to be reported at once.
 const connectionRetries = 5
 
-// attempt is the history of one call within a step.
+// afterRefusal spaces out the repeats of a call that the server put off.
+var afterRefusal = backoff.Policy{First: 2 * time.Millisecond, Max: 100 * time.Millisecond}
+
+// attempt is what has happened to one call within a step.
 type attempt struct {
 	withSource bool  // the server did not know the script
-	refusals   int   // times the server asked for patience
+	refusals   int   // times the server refused it for now
 	broken     int   // times the connection failed
 	last       error // the latest failure other than running out of time
 }
@@ -49,8 +53,8 @@ func (a *attempt) failed(ctx context.Context, r *Runner, call *Call, err error) 
 		r.client.Do(ctx, r.client.B().Arbitrary("PEXPIRE").Keys(call.Keys[0]).Args("1", "GT").Build())
 	}
 	// Nothing leads a client of one fixed address to the new primary.
-	hopeless := demoted(err) && r.client.Mode() == rueidis.ClientModeStandalone
-	return min(time.Millisecond<<min(a.refusals, 7), 100*time.Millisecond), passing(err) && !hopeless
+	stuck := demoted(err) && r.client.Mode() == rueidis.ClientModeStandalone
+	return afterRefusal.Pause(a.refusals - 1), transient(err) && !stuck
 }
 
 // cause prefers what the server last said to the timeout that ended the step.
@@ -78,9 +82,9 @@ func demoted(err error) bool {
 	return code(err) == "READONLY" || strings.Contains(err.Error(), "non local key")
 }
 
-// passing reports an error reply to a call that changed nothing and may
+// transient reports an error reply to a call that changed nothing and may
 // succeed shortly.
-func passing(err error) bool {
+func transient(err error) bool {
 	switch code(err) {
 	case "TRYAGAIN", "CLUSTERDOWN", "LOADING", "MASTERDOWN", "BUSY", "MOVED", "ASK", "NOREPLICAS":
 		return true
@@ -112,7 +116,7 @@ func (r *Runner) Explain(ctx context.Context, err error) error {
 	case word == "NOPERM", word == "NOAUTH", word == "WRONGPASS",
 		strings.Contains(text, "user executing the script can't"), strings.Contains(text, "ACL failure"):
 		kind = tagevict.ErrDenied
-	case !errors.As(err, &reply), passing(err), word == "UNBLOCKED", word == "MISCONF":
+	case !errors.As(err, &reply), transient(err), word == "UNBLOCKED", word == "MISCONF":
 		kind = tagevict.ErrUnavailable
 	case word == "OOM":
 		kind = tagevict.ErrFull
