@@ -11,7 +11,8 @@ func doctorCommands(a *app) []*cobra.Command {
 		Use:   "doctor",
 		Short: "Check the server and a namespace, and say how to mend what is wrong",
 		Long: `Check the server and its version, the eviction policy and the read mode that
-follows, memory, this user's ACL rights, the namespace's format and shards, dead
+follows, memory, what a restart would bring back, the server's commands and this
+user's rights to them, the namespace's format and shards, its purge log, dead
 memberships, entries that are missing from their tags' sets, the largest tags,
 the balance of a Cluster, and the lag of each stream's consumer groups.
 

@@ -1,7 +1,7 @@
 -- Reads, and can renew, the record of a store: a hash of
 --
 --   format    the format version
---   shards    1 or 32
+--   shards    a power of two, up to 32
 --   evicting  when the server was last seen able to evict bookkeeping
 --   repaired  when the last complete repair began
 --
@@ -15,15 +15,14 @@
 -- ARGV[4]  a time for `evicting`, 'now', or 0
 -- ARGV[5]  a time for `repaired`, or 0
 --
--- Reply: {format, shards, evicting, repaired, now, 1 on a real server}, with 0
--- for what is not recorded.
+-- Reply: {format, shards, evicting, repaired, now}, with 0 for what is not recorded.
 --
 -- Invariant: a record that disagrees with the caller is left as it is, and its
 -- times never go back.
 
 local call, record = redis.call, KEYS[1]
 
-call('PEXPIRETIME', record) -- fails before Redis 7.0
+call('PEXPIRETIME', record) -- fails before Redis 7.0, as after a failover to an older server
 
 local time = call('TIME')
 local now = tonumber(time[1]) * 1000000 + tonumber(time[2])
@@ -40,4 +39,4 @@ if (ARGV[1] == 'create' and missing) or (ARGV[1] ~= 'read' and changed) then
   call('HSET', record, 'format', format, 'shards', shards, 'evicting', evicting, 'repaired', repaired)
   state = { format, shards, evicting, repaired }
 end
-return { state[1], state[2], state[3], state[4], now, redis.REDIS_VERSION and 1 or 0 }
+return { state[1], state[2], state[3], state[4], now }

@@ -43,7 +43,7 @@ type Config struct {
 
 	// Attach is for tools. The engine takes the layout from the record instead
 	// of refusing one that differs, makes a record only with its first write,
-	// and without one invalidates under both layouts.
+	// and without one invalidates under every layout.
 	Attach bool
 
 	Namespace      string
@@ -66,7 +66,7 @@ type Config struct {
 
 // Check refuses options that make no sense and fills in the defaults.
 func (c *Config) Check() error {
-	var namespaceErr, ttlErr, modeErr error
+	var namespaceErr, ttlErr, modeErr, shardsErr error
 	c.Namespace, namespaceErr = limits.Namespace(c.Namespace)
 	c.DefaultTTL, ttlErr = limits.TTL(c.DefaultTTL, limits.DefaultTTL)
 	c.MaxValueBytes = cmp.Or(c.MaxValueBytes, limits.DefaultMaxValue)
@@ -74,7 +74,10 @@ func (c *Config) Check() error {
 	if c.ReadMode < ReadAuto || c.ReadMode > ReadVerified {
 		modeErr = &limits.Error{What: "ReadMode", Limit: "ReadAuto, ReadPlain or ReadVerified", Got: strconv.Itoa(int(c.ReadMode))}
 	}
-	return cmp.Or(namespaceErr, ttlErr, modeErr,
+	if c.Shards != 0 && !keyname.ValidShards(c.Shards) {
+		shardsErr = &limits.Error{What: "Shards", Limit: "1, 2, 4, 8, 16 or 32", Got: strconv.Itoa(c.Shards)}
+	}
+	return cmp.Or(namespaceErr, ttlErr, modeErr, shardsErr,
 		limits.NotNegative("MaxValueBytes", c.MaxValueBytes), limits.NotNegative("Timeout", c.Timeout),
 		limits.NotNegative("HoldOff", c.HoldOff), limits.NotNegative("WaitReplicas", c.WaitReplicas))
 }
@@ -87,15 +90,15 @@ type Engine struct {
 	run     *runner.Runner
 	space   keyname.Space
 	channel string
-	shards  [keyname.ClusterShards]shard // the layout says how many are used
+	shards  [keyname.ClusterShards]shard // the layout says which are used
 	bus     *bus.Bus
 
-	state   atomic.Pointer[state]
-	looking sync.Mutex  // held while the state is renewed
-	writes  atomic.Bool // the engine keeps the record in being
+	state      atomic.Pointer[state]
+	refreshing sync.Mutex  // held while the state is replaced
+	writes     atomic.Bool // the engine makes the record again if it is lost
 
-	closed   atomic.Bool
-	stopLook func()
+	closed         atomic.Bool
+	stopRefreshing func()
 
 	telemetry telemetry.Source
 	entries   entryState
@@ -118,18 +121,18 @@ func Open(ctx context.Context, client rueidis.Client, config Config) (*Engine, e
 	}
 	e.instrument()
 
-	if err := e.firstLook(ctx); err != nil {
+	if err := e.firstRefresh(ctx); err != nil {
 		return nil, fmt.Errorf("open namespace %q: %w", config.Namespace, err)
 	}
-	heads := make([]string, e.Status().Shards)
-	for i := range heads {
-		heads[i] = e.shards[i].name.Head()
+	var heads []string
+	for _, i := range keyname.Layout(e.Status().Shards) {
+		heads = append(heads, e.shards[i].name.Head())
 	}
 	e.bus = bus.New(bus.Config{
 		Runner: e.run, Channel: e.channel, Heads: heads,
 		ReadOnly: config.ReadOnly, Logger: config.Logger, Telemetry: e.telemetry,
 	})
-	e.startLooking()
+	e.stopRefreshing = e.keepRefreshing()
 	return e, nil
 }
 
@@ -143,7 +146,7 @@ func (e *Engine) instrument() {
 // Close stops the engine's goroutines and waits for them. The client stays open.
 func (e *Engine) Close() error {
 	e.closed.Store(true)
-	e.stopLook()
+	e.stopRefreshing()
 	e.purges.close()
 	e.bus.Close()
 	for i := range e.shards {
@@ -188,7 +191,7 @@ func (e *Engine) storable(ctx context.Context) (*Status, error) {
 	if err != nil || e.writes.Load() {
 		return status, err
 	}
-	if err := e.look(ctx, lookOptions{create: true}); err != nil && !errors.Is(err, errRecordAway) {
+	if err := e.refresh(ctx, refreshOptions{create: true}); err != nil && !errors.Is(err, errRecordAway) {
 		return nil, err
 	}
 	e.writes.Store(true)

@@ -11,7 +11,7 @@ import (
 )
 
 // unsure reports a tool that has found no record. The namespace may be unused,
-// or its record evicted, and then it may have either layout.
+// or its record evicted, and then it may have any layout.
 func (e *Engine) unsure(status *Status) bool { return e.config.Attach && !status.Recorded }
 
 // Shards returns the indexes of the shards that may hold the engine's data.
@@ -99,6 +99,20 @@ func (e *Engine) traces(ctx context.Context, family keyname.Family, names []stri
 		}
 	}
 	return shards, err
+}
+
+// hasTagsOutside reports whether entries were written to a shard that a layout
+// leaves out. Heads and logs do not show that: a tool's purge leaves them there.
+func (e *Engine) hasTagsOutside(ctx context.Context, shards int) bool {
+	var calls []runner.Call
+	for _, i := range keyname.Outside(shards) {
+		s := e.shards[i].name
+		calls = append(calls, runner.Call{Command: "EXISTS", Keys: []string{s.Registry(), s.Key(keyname.Markers, everything)}, Repeatable: true})
+	}
+	return slices.ContainsFunc(e.run.DoAll(ctx, calls), func(reply runner.Reply) bool {
+		found, _ := reply.Message.AsInt64()
+		return found > 0
+	})
 }
 
 var errFound = errors.New("found")

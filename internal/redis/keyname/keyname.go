@@ -52,6 +52,16 @@ func Layout(shards int) []int {
 	return indexes
 }
 
+// Outside returns the indexes that Layout leaves out.
+func Outside(shards int) (indexes []int) {
+	for i := range ClusterShards {
+		if i%(ClusterShards/shards) != 0 {
+			indexes = append(indexes, i)
+		}
+	}
+	return indexes
+}
+
 // ShardOf returns the index of the shard that holds key in Layout(shards).
 func ShardOf(key string, shards int) int {
 	if shards == 1 {
@@ -77,6 +87,10 @@ func (s Space) Shard(i int) Shard { return Shard(string(s) + "{" + hashTags[i] +
 
 // Record returns the key that records the space's format and layout.
 func (s Space) Record() string { return string(s.Shard(0)) + "record" }
+
+// RecordCopy returns the key of the record's copy, which only a Cluster
+// namespace with fewer than ClusterShards has.
+func (s Space) RecordCopy() string { return string(s.Shard(ClusterShards/2)) + "record" }
 
 // Pattern matches the keys of all shards whose suffix starts with family.
 func (s Space) Pattern(family Family) string { return string(s) + "{???}" + string(family) + "*" }

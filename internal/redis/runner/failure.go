@@ -92,6 +92,14 @@ func transient(err error) bool {
 	return demoted(err)
 }
 
+// Denied reports whether the text of an error reply is about credentials or
+// rights.
+func Denied(text string) bool {
+	word, _, _ := strings.Cut(text, " ")
+	return word == "NOPERM" || word == "NOAUTH" || word == "WRONGPASS" ||
+		strings.Contains(text, "user executing the script can't") || strings.Contains(text, "ACL failure")
+}
+
 // Explain turns an error from rueidis into the caller's own context error, or
 // wraps it in the root package's error for its kind. ctx is the caller's
 // context, not the step's.
@@ -113,8 +121,7 @@ func (r *Runner) Explain(ctx context.Context, err error) error {
 	var reply *rueidis.RedisError
 	var kind error
 	switch word := code(err); {
-	case word == "NOPERM", word == "NOAUTH", word == "WRONGPASS",
-		strings.Contains(text, "user executing the script can't"), strings.Contains(text, "ACL failure"):
+	case Denied(text):
 		kind = tagevict.ErrDenied
 	case !errors.As(err, &reply), transient(err), word == "UNBLOCKED", word == "MISCONF":
 		kind = tagevict.ErrUnavailable

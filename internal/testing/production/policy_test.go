@@ -43,7 +43,7 @@ func setPolicy(t *testing.T, node rueidis.Client, policy string) {
 // awaitLooks waits until the server has been asked for its policy n more times.
 func awaitLooks(t *testing.T, admin rueidis.Client, n int) {
 	t.Helper()
-	// A look ends with the record's script, which alone calls PEXPIRETIME.
+	// A refresh ends with the record's script, which alone calls PEXPIRETIME.
 	n += commandCalls(t, admin)["pexpiretime"]
 	testserver.Eventually(t, "the store has looked at the policy", func() bool {
 		time.Sleep(50 * time.Millisecond)

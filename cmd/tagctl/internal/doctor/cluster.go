@@ -18,14 +18,15 @@ import (
 // refused exactly where a purge would be.
 func (x *exam) cluster(ctx context.Context) Finding {
 	const check = "cluster"
-	calls := make([]runner.Call, keyname.ClusterShards)
-	for i := range calls {
-		calls[i] = runner.Call{Command: "EXISTS", Keys: keyname.TagSets(x.Namespace).Shard(i).ScriptKeys(), Repeatable: true}
+	layout := x.layout()
+	calls := make([]runner.Call, len(layout))
+	for i, shard := range layout {
+		calls[i] = runner.Call{Command: "EXISTS", Keys: keyname.TagSets(x.Namespace).Shard(shard).ScriptKeys(), Repeatable: true}
 	}
 	var away []int
 	for i, reply := range x.run.DoAll(ctx, calls) {
 		if errors.Is(reply.Err, tagevict.ErrUnavailable) {
-			away, x.away = append(away, i), cmp.Or(x.away, reply.Err)
+			away, x.away = append(away, layout[i]), cmp.Or(x.away, reply.Err)
 		} else if reply.Err != nil {
 			return unknown(check, reply.Err)
 		}
@@ -54,12 +55,13 @@ type share struct {
 }
 
 // shares finds the shards of each primary: it redirects for the others. The
-// runner would take that for a passing fault, and wait.
+// runner would take that for a transient fault, and wait.
 func (x *exam) shares(ctx context.Context, perShard []int) (shares []share, err error) {
+	layout := x.layout()
 	for _, n := range x.primaries() {
-		client, probes := n.run.Client(), make([]rueidis.Completed, keyname.ClusterShards)
-		for i := range probes {
-			probes[i] = client.B().Arbitrary("EXISTS").Keys(keyname.TagSets(x.Namespace).Shard(i).Head()).Build()
+		client, probes := n.run.Client(), make([]rueidis.Completed, len(layout))
+		for i, shard := range layout {
+			probes[i] = client.B().Arbitrary("EXISTS").Keys(keyname.TagSets(x.Namespace).Shard(shard).Head()).Build()
 		}
 		step, cancel := n.run.Step(ctx)
 		results := client.DoMulti(step, probes...)
@@ -70,8 +72,8 @@ func (x *exam) shares(ctx context.Context, perShard []int) (shares []share, err 
 				return nil, n.run.Explain(ctx, err)
 			}
 			if result.Error() == nil {
-				if own.shards++; i < len(perShard) {
-					own.entries += perShard[i]
+				if own.shards++; layout[i] < len(perShard) {
+					own.entries += perShard[layout[i]]
 				}
 			}
 		}
@@ -86,24 +88,27 @@ const skewAllowance = 50
 
 func (x *exam) balance(shares []share, perShard []int) Finding {
 	const check = "balance"
-	total, busiest := 0, 0
+	shards, total, busiest := 0, 0, 0
+	for _, s := range shares {
+		shards += s.shards
+	}
 	for i, entries := range perShard {
 		if total += entries; entries > perShard[busiest] {
 			busiest = i
 		}
 	}
 	// Keys are spread by their hash, so no choice of names explains this.
-	if perShard[busiest] > 2*total/keyname.ClusterShards+skewAllowance {
+	if perShard[busiest] > 2*total/max(shards, 1)+skewAllowance {
 		return Finding{
 			check, Warning, fmt.Sprintf("shard %d holds %d of %d entries, as if a writer took the Cluster for a single server", busiest, perShard[busiest], total),
 			"Connect every service with a Cluster client, and run " + x.command("purge --all") + ".",
 		}
 	}
 	finding, parts := Finding{Check: check, Status: OK}, make([]string, len(shares))
-	fair := (keyname.ClusterShards + len(shares) - 1) / max(len(shares), 1)
+	fair := (shards + len(shares) - 1) / max(len(shares), 1)
 	for i, s := range shares {
 		parts[i] = fmt.Sprintf("%s has %s and %s", s.addr, count(s.shards, "shard", "shards"), count(s.entries, "entry", "entries"))
-		if 2*s.shards > 3*fair || s.shards == 0 && len(shares) <= keyname.ClusterShards {
+		if 2*s.shards > 3*fair || s.shards == 0 && len(shares) <= shards {
 			finding.Status, finding.Remedy = Warning, "Shards lie evenly along the slots, so even those out with 'redis-cli --cluster rebalance'."
 		}
 	}

@@ -49,7 +49,7 @@ func (x *exam) contents(ctx context.Context) (findings []Finding) {
 func (x *exam) deadMembers(stats index.Stats) Finding {
 	dead, all := stats.DeadMembers, stats.Members
 	finding := Finding{"dead-members", OK, fmt.Sprintf("%d of %s dead (%d%%)", dead, count(all, "membership", "memberships"), dead*100/max(all, 1)), ""}
-	if dead > 2*(all-dead)+deadAllowance*len(stats.PerShard) {
+	if dead > 2*(all-dead)+deadAllowance*x.tagSets.Status().Shards {
 		finding.Status, finding.Remedy = Warning, "Writes sweep them as they go. If writes have stopped or slowed, run "+x.command("prune")+"."
 	}
 	return finding

@@ -3,6 +3,7 @@
 package doctor
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -16,6 +17,7 @@ import (
 
 	"github.com/tagevict/tagevict"
 	"github.com/tagevict/tagevict/internal/redis/engine"
+	"github.com/tagevict/tagevict/internal/redis/keyname"
 	"github.com/tagevict/tagevict/internal/redis/runner"
 )
 
@@ -23,7 +25,8 @@ import (
 type Status string
 
 // The grades. Danger means that purges fail, that stale entries can be served,
-// or that services are refused. A Warning costs only memory, time or hits.
+// or that services are refused. A Warning costs memory, time or hits, or becomes
+// a danger only after a further event, such as a restart.
 const (
 	OK      Status = "ok"
 	Unknown Status = "unknown"
@@ -91,8 +94,8 @@ func Examine(ctx context.Context, client rueidis.Client, config Config) ([]Findi
 	if x.run.Cluster() {
 		findings = append(findings, x.cluster(ctx))
 	}
-	findings = append(findings, x.eviction(), x.memory(), x.rights(ctx))
-	findings = slices.Concat(findings, x.formats(ctx), x.contents(ctx), x.streams(ctx))
+	findings = append(findings, x.eviction(), x.memory(), x.persistence(ctx))
+	findings = slices.Concat(findings, x.rights(ctx), x.formats(ctx), x.contents(ctx), x.streams(ctx))
 	if err := ctx.Err(); err != nil {
 		return nil, err
 	}
@@ -104,6 +107,17 @@ func (x *exam) open(ctx context.Context, kind engine.Kind, name string) store {
 		Kind: kind, Attach: true, ReadOnly: true, Namespace: x.Namespace, Timeout: x.Timeout, Logger: slog.New(slog.DiscardHandler),
 	})
 	return store{e, name, err}
+}
+
+// layout returns the indexes of the shards that the namespace's stores use.
+func (x *exam) layout() []int {
+	shards := 0
+	for _, s := range []store{x.tagSets, x.lazy} {
+		if s.err == nil && s.Status().Recorded {
+			shards = max(shards, s.Status().Shards)
+		}
+	}
+	return keyname.Layout(cmp.Or(shards, keyname.ClusterShards))
 }
 
 // command returns a tagctl command line for a remedy.

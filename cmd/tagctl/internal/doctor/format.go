@@ -41,9 +41,9 @@ func (x *exam) format(ctx context.Context, s store) (_ Finding, used bool) {
 	if s.err != nil {
 		return unknown(formatCheck, s.err), true
 	}
-	status, expected, server := s.Status(), 1, "single server"
+	status, server := s.Status(), "single server"
 	if x.run.Cluster() {
-		expected, server = keyname.ClusterShards, "Cluster"
+		server = "Cluster, with the same Shards"
 	}
 	if !status.Recorded {
 		if x.away != nil {
@@ -61,8 +61,8 @@ func (x *exam) format(ctx context.Context, s store) (_ Finding, used bool) {
 
 	layout := fmt.Sprintf("format %d, %s", entry.Version, count(status.Shards, "shard", "shards"))
 	relayout := "Connect every service the same way, as to a " + server + ". Then move them to a new namespace, or stop them and delete the keys " + keyname.Namespace(x.Namespace) + "*."
-	if status.Shards != expected {
-		return Finding{formatCheck, Danger, fmt.Sprintf("%s, but a client of a %s uses %d, and is refused", layout, server, expected), relayout}, true
+	if status.Shards != 1 && !x.run.Cluster() {
+		return Finding{formatCheck, Danger, layout + ", but a client of a single server uses 1, and is refused", relayout}, true
 	}
 	strays, err := x.strays(ctx, s.Engine)
 	if err != nil {
@@ -71,17 +71,19 @@ func (x *exam) format(ctx context.Context, s store) (_ Finding, used bool) {
 	if strays > 0 {
 		return Finding{formatCheck, Danger, fmt.Sprintf("%s, but other shards hold %s, which no purge reaches", layout, count(strays, "entry", "entries")), relayout}, true
 	}
+	if x.run.Cluster() && status.Shards != keyname.ClusterShards {
+		return Finding{formatCheck, OK, layout, fmt.Sprintf("Every service needs Shards: %d, or it is refused.", status.Shards)}, true
+	}
 	return Finding{formatCheck, OK, layout, ""}, true
 }
 
 // strays counts the entries outside the recorded layout. They were written while
 // the record was missing.
 func (x *exam) strays(ctx context.Context, e *engine.Engine) (entries int, err error) {
-	var outside []int
+	outside := keyname.Outside(e.Status().Shards)
 	var calls []runner.Call
-	for i := e.Status().Shards; i < keyname.ClusterShards; i++ {
+	for _, i := range outside {
 		shard := e.Space().Shard(i)
-		outside = append(outside, i)
 		calls = append(calls, runner.Call{Command: "EXISTS", Keys: []string{shard.Head(), shard.Log(), shard.Registry()}, Repeatable: true})
 	}
 	// The scan is spared unless one of those shards shows a trace of use.

@@ -9,152 +9,196 @@ import (
 
 	"github.com/tagevict/tagevict"
 	"github.com/tagevict/tagevict/internal/redis/keyname"
-	"github.com/tagevict/tagevict/internal/redis/runner"
+	"github.com/tagevict/tagevict/internal/redis/support"
 )
-
-var rightsScript = runner.Load("doctor/rights.lua")
 
 // feature is one rule of the ACL section of docs/operations.md, to which a test
 // holds it.
 type feature struct {
-	name string
-
-	// commands are separated by commas, and have arguments of the right number.
-	// K stands for a key and C for a channel.
-	commands string
-
-	// events says that the key and channel are those of events, and not the
-	// namespace's.
-	events bool
+	name     string
+	commands support.Commands
+	scope    func(namespace string) scope
 }
 
-var (
-	stores = feature{name: "stores", commands: `eval s 0, evalsha s 0, ping, time, scan 0, publish C m, subscribe C,
-		exists K, unlink K, rename K K, persist K, pexpire K 1, pexpiretime K, pttl K,
-		get K, mget K, getrange K 0 1, strlen K, set K v, hmget K f, hset K f v, hdel K f,
-		sadd K m, srem K m, scard K, sismember K m, smismember K m, smembers K, srandmember K, sscan K 0,
-		zadd K 1 m, zrem K m, zcard K, zscore K m, zmscore K m, zincrby K 1 m, zrangebyscore K 0 1`}
+// scope is a key and a channel that a feature uses, and the words of an ACL rule
+// that allow them.
+type scope struct{ key, keys, channel, channels string }
 
-	clustering = feature{name: "Cluster", commands: "cluster slots, cluster shards, asking"}
+func storeScope(namespace string) scope {
+	space, prefix := keyname.TagSets(namespace), keyname.Namespace(namespace)
+	return scope{space.Record(), "~" + prefix + "*", space.Channel(), "&" + prefix + "*"}
+}
+
+func historyScope(namespace string) scope {
+	s := storeScope(namespace)
+	s.key = keyname.History(namespace)
+	return s
+}
+
+func eventScope(string) scope {
+	return scope{keyname.Changes, "~" + keyname.EventsRoot + "*", keyname.EventChannels, "&" + keyname.EventChannels}
+}
+
+const clusterCommands = "cluster slots, cluster shards, asking"
+
+var (
+	stores = feature{"stores", "eval s 0, evalsha s 0, ping, scan 0, subscribe C," + support.Scripts, storeScope}
+
+	// history is on by default, and turns itself off if it is refused.
+	history = feature{"history", "zmscore K m, zadd K 1 m, zrem K m, zrangebyscore K 0 1, pexpire K 1", historyScope}
 
 	extras = []feature{
-		{name: "WaitReplicas", commands: "wait 1 1"},
-		{name: "version counters", commands: "del K, incr K"},
-		{name: "manifests", commands: "hget K f, hsetnx K f v, hexists K f, hscan K 0, zrangebylex K - +"},
-		{name: "pub/sub events", events: true, commands: "publish C m, psubscribe C, zrange K 0 1, zremrangebyrank K 0 1"},
-		{name: "streams", events: true, commands: `del K, hget K f, hkeys K, xadd K * f v, xrange K - +, xack K g 0, xpending K g,
+		{"WaitReplicas", "wait 1 1", storeScope},
+		{"version counters", "del K, incr K", storeScope},
+		{"manifests", "hget K f, hsetnx K f v, hexists K f, hscan K 0, zrangebylex K - +", storeScope},
+		{"pub/sub events", "publish C m, psubscribe C, zrange K 0 1, zremrangebyrank K 0 1", eventScope},
+		{"streams", `del K, hget K f, hkeys K, xadd K * f v, xrange K - +, xack K g 0, xpending K g,
 			xread STREAMS K 0, xreadgroup GROUP g c STREAMS K >, xautoclaim K g c 0 0, xinfo stream K, xinfo groups K, xinfo consumers K g,
-			xgroup create K g 0, xgroup destroy K g, xgroup delconsumer K g c`},
+			xgroup create K g 0, xgroup destroy K g, xgroup delconsumer K g c`, eventScope},
 	}
 )
 
-// probe is a command to ask about, and the word of an ACL rule that allows it.
-type probe struct {
-	command, right string
-	scope          string // the word that allows its key or channel, if it has one
+// access is what one node says about a feature.
+type access struct {
+	missing []string // commands that the server lacks
+	denied  []string // words that the user's rule lacks
+	untold  bool     // the server does not tell about rights
 }
 
-func (f feature) probes(namespace string) (probes []probe) {
-	space, prefix := keyname.TagSets(namespace), keyname.Namespace(namespace)
-	key, keys, channel, channels := space.Record(), "~"+prefix+"*", space.Channel(), "&"+prefix+"*"
-	if f.events {
-		key, keys, channel, channels = keyname.Changes, "~"+keyname.EventsRoot+"*", keyname.EventChannels, "&"+keyname.EventChannels
-	}
-	for command := range strings.SplitSeq(f.commands, ",") {
-		words := strings.Fields(command)
-		p := probe{right: "+" + words[0]}
-		if slices.Contains([]string{"cluster", "xinfo", "xgroup"}, words[0]) {
-			p.right += "|" + words[1]
-		}
-		for i, word := range words {
-			switch word {
-			case "K":
-				words[i], p.scope = key, keys
-			case "C":
-				words[i], p.scope = channel, channels
-			}
-		}
-		p.command = strings.Join(words, " ")
-		probes = append(probes, p)
-	}
-	return probes
-}
-
-var errNoACL = errors.New("the server has no ACLs")
-
-// lacking returns the words that the user's rule on one node lacks for a feature.
-func (x *exam) lacking(ctx context.Context, n *node, f feature) (words []string, err error) {
-	probes := f.probes(x.Namespace)
-	call := runner.Call{Script: rightsScript, Repeatable: true}
-	for _, p := range probes {
-		call.Args = append(call.Args, p.command)
-	}
-	msg, err := n.run.Do(ctx, call)
+func (x *exam) access(ctx context.Context, n *node, f feature) (a access, err error) {
+	s := f.scope(x.Namespace)
+	answers, err := support.Ask(ctx, n.run, nil, f.commands, s.key, s.channel)
 	if err != nil {
-		return nil, err
+		return a, err
 	}
-	allowed, _ := msg.AsIntSlice()
-	if len(allowed) != len(probes) {
-		return nil, errNoACL
+	pattern := func(answer support.Answer) string {
+		switch {
+		case slices.Contains(answer.Words, "K"):
+			return s.keys
+		case slices.Contains(answer.Words, "C"):
+			return s.channels
+		}
+		return ""
 	}
 	reached := map[string]bool{"": true}
-	for i, p := range probes {
-		reached[p.scope] = reached[p.scope] || allowed[i] == 1
+	for _, answer := range answers {
+		reached[pattern(answer)] = reached[pattern(answer)] || answer.Verdict == support.Allowed
+		a.untold = a.untold || answer.Verdict == support.Present
 	}
-	for i, p := range probes {
-		if allowed[i] == 1 {
+	for _, answer := range answers {
+		if answer.Verdict != support.Denied {
 			continue
 		}
 		// The server does not say whether it minds the command or its key. If
 		// no command reaches the key, it may be either.
-		if !reached[p.scope] && !slices.Contains(words, p.scope) {
-			words = append(words, p.scope)
+		if p := pattern(answer); !reached[p] && !slices.Contains(a.denied, p) {
+			a.denied = append(a.denied, p)
 		}
-		words = append(words, p.right)
+		right := "+" + answer.Words[0]
+		if slices.Contains([]string{"cluster", "xinfo", "xgroup"}, answer.Words[0]) {
+			right += "|" + answer.Words[1]
+		}
+		a.denied = append(a.denied, right)
 	}
-	return words, nil
+	a.missing = support.MissingNames(answers)
+	return a, nil
 }
 
-// rights checks each node, because a Cluster does not share its users.
-func (x *exam) rights(ctx context.Context) Finding {
-	const check = "acl"
+// nodeAccess is what one node says about every feature.
+type nodeAccess struct {
+	*node
+	stores, history access
+	extras          []access
+}
+
+// rights asks each node, because a Cluster does not share its users. A command
+// that the server lacks is a finding of its own: no ACL rule mends it.
+func (x *exam) rights(ctx context.Context) []Finding {
 	essential := stores
 	if x.run.Cluster() {
-		essential.commands += "," + clustering.commands
+		essential.commands += "," + clusterCommands
 	}
-	var barred []string
+	var nodes []nodeAccess
 	for _, n := range x.living() {
-		words, err := x.lacking(ctx, n, essential)
-		switch {
-		case errors.Is(err, errNoACL):
-			return Finding{check, OK, err.Error(), ""}
-		case errors.Is(err, tagevict.ErrDenied):
-			return Finding{
-				check, Danger, "this user cannot write or purge" + x.on(n) + ": " + err.Error(),
-				"Add +eval +evalsha to its rule, and run doctor again.",
+		var all []access
+		for _, f := range append([]feature{essential, history}, extras...) {
+			a, err := x.access(ctx, n, f)
+			switch {
+			case errors.Is(err, tagevict.ErrDenied):
+				return []Finding{{
+					"acl", Danger, "this user cannot write or purge" + x.on(n) + ": " + err.Error(),
+					"Add +eval +evalsha to its rule, and run doctor again.",
+				}}
+			case errors.Is(err, tagevict.ErrUnsupported):
+				return []Finding{{"commands", Danger, "the server runs no scripts" + x.on(n) + ": " + err.Error(), enableRemedy}, unknown("acl", err)}
+			case err != nil:
+				return []Finding{unknown("acl", err)}
 			}
-		case err != nil:
-			return unknown(check, err)
-		case len(words) > 0:
-			return Finding{
-				check, Danger, fmt.Sprintf("this user lacks %s%s that the stores need", count(len(words), "right", "rights"), x.on(n)),
-				"Add to its rule, with ACL SETUSER: " + strings.Join(words, " "),
-			}
+			all = append(all, a)
 		}
-		for _, extra := range extras {
-			words, err := x.lacking(ctx, n, extra)
-			if err != nil {
-				return unknown(check, err)
-			}
-			if len(words) > 0 && !slices.Contains(barred, extra.name) {
-				barred = append(barred, extra.name)
+		nodes = append(nodes, nodeAccess{n, all[0], all[1], all[2:]})
+	}
+	if len(nodes) == 0 {
+		return []Finding{unknown("acl", errors.New("no node answers"))}
+	}
+	findings := []Finding{x.commands(nodes), x.acl(nodes)}
+	for _, n := range nodes {
+		if words := n.history.denied; len(words) > 0 {
+			return append(findings, Finding{
+				"history", Warning, "this user may not write the history" + x.on(n.node) + ", so its purges work but are not recorded", addRemedy(words),
+			})
+		}
+	}
+	return findings
+}
+
+const enableRemedy = "No ACL rule mends this. Remove the server's rename-command setting, or choose a service that has the command."
+
+func addRemedy(words []string) string {
+	return "Add to its rule, with ACL SETUSER: " + strings.Join(words, " ")
+}
+
+func (x *exam) commands(nodes []nodeAccess) Finding {
+	const check = "commands"
+	var lacks []string
+	for _, n := range nodes {
+		if missing := n.stores.missing; len(missing) > 0 {
+			return Finding{check, Danger, fmt.Sprintf("the server lacks %s%s, which the stores need", strings.Join(missing, ", "), x.on(n.node)), enableRemedy}
+		}
+		for i, a := range n.extras {
+			if lack := fmt.Sprintf("%s (for %s)", strings.Join(a.missing, ", "), extras[i].name); len(a.missing) > 0 && !slices.Contains(lacks, lack) {
+				lacks = append(lacks, lack)
 			}
 		}
 	}
-	switch {
-	case len(x.living()) == 0:
-		return unknown(check, errors.New("no node answers"))
-	case len(barred) > 0:
+	if len(lacks) > 0 {
+		return Finding{check, OK, "the server has what the stores need, but lacks " + strings.Join(lacks, "; "), enableRemedy}
+	}
+	return Finding{check, OK, "the server has the commands of every feature", ""}
+}
+
+func (x *exam) acl(nodes []nodeAccess) Finding {
+	const check = "acl"
+	var barred []string
+	for _, n := range nodes {
+		switch words := n.stores.denied; {
+		case x.emulated():
+			return Finding{check, OK, "the server has no ACLs", ""}
+		case n.stores.untold:
+			return Finding{
+				check, Unknown, "the server does not tell a script about this user's rights",
+				"Compare its rule with the ACL section of docs/operations.md.",
+			}
+		case len(words) > 0:
+			return Finding{check, Danger, fmt.Sprintf("this user lacks %s%s that the stores need", count(len(words), "right", "rights"), x.on(n.node)), addRemedy(words)}
+		}
+		for i, a := range n.extras {
+			if len(a.denied) > 0 && !slices.Contains(barred, extras[i].name) {
+				barred = append(barred, extras[i].name)
+			}
+		}
+	}
+	if len(barred) > 0 {
 		return Finding{
 			check, OK, "this user may use the stores, but not " + strings.Join(barred, ", "),
 			"If it needs those, add their rights from the ACL section of docs/operations.md.",

@@ -8,6 +8,7 @@ import (
 	"strings"
 
 	"github.com/tagevict/tagevict"
+	"github.com/tagevict/tagevict/internal/redis/engine"
 	"github.com/tagevict/tagevict/internal/text/display"
 )
 
@@ -42,7 +43,7 @@ func (x *exam) server() Finding {
 		return Finding{check, Danger, x.tagSets.err.Error(), upgradeRemedy}
 	}
 	if x.emulated() {
-		return Finding{check, OK, "an emulated server such as miniredis, good for tests and demonstrations", ""}
+		return Finding{check, OK, "an emulated server, miniredis, good for tests and demonstrations", ""}
 	}
 	if len(x.living()) == 0 && len(x.nodes) > 0 {
 		return Finding{check, Danger, x.nodes[0].down.Error(), "Check that the server runs and that no slow command holds it."}
@@ -103,7 +104,7 @@ func (x *exam) eviction() Finding {
 	switch {
 	case len(policies) > 1:
 		return Finding{check, Warning, "the nodes differ: " + policy + "; " + mode, "Give every node, replicas too, the same maxmemory-policy."}
-	case policy != "noeviction" && !strings.HasPrefix(policy, "volatile-"):
+	case engine.EvictsAnyKey(policy):
 		return Finding{
 			check, OK, policy + " can evict tag sets, so " + mode,
 			"Never force ReadPlain here. For plain reads, set maxmemory-policy to volatile-lru and run " + x.command("prune") + ".",
