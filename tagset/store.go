@@ -27,10 +27,14 @@ type Store struct {
 var (
 	_ tagevict.Store    = (*Store)(nil)
 	_ tagevict.Notifier = (*Store)(nil)
+	_ tagevict.AuditLog = (*Store)(nil)
 )
 
 // New opens a store on Redis 7.0 or later, or Valkey. The caller keeps the
 // client, and closes it after the store.
+//
+// The error matches [tagevict.ErrUnsupported] if the server lacks something that
+// the store needs, and [tagevict.ErrFormat] if the namespace has other Shards.
 func New(ctx context.Context, client rueidis.Client, options Options) (*Store, error) {
 	e, err := engine.Open(ctx, client, options.config())
 	if err != nil {
@@ -140,3 +144,8 @@ func (s *Store) Invalidate(ctx context.Context, req tagevict.InvalidateRequest) 
 
 // Watch implements [tagevict.Notifier].
 func (s *Store) Watch(req tagevict.WatchRequest) (stop func(), err error) { return s.engine.Watch(req) }
+
+// RecordAudit implements [tagevict.AuditLog].
+func (s *Store) RecordAudit(ctx context.Context, report tagevict.AuditReport) error {
+	return s.engine.RecordAudit(ctx, report)
+}

@@ -38,10 +38,14 @@ type core interface {
 var (
 	_ tagevict.Store    = (*Store)(nil)
 	_ tagevict.Notifier = (*Store)(nil)
+	_ tagevict.AuditLog = (*Store)(nil)
 )
 
 // NewStore opens a store on Redis 7.0 or later, or Valkey. The caller keeps the
 // client, and closes it after the store.
+//
+// The error matches [tagevict.ErrUnsupported] if the server lacks something that
+// the store needs, and [tagevict.ErrFormat] if the namespace has other Shards.
 func NewStore(ctx context.Context, client rueidis.Client, options Options) (*Store, error) {
 	e, err := engine.Open(ctx, client, options.config())
 	if err != nil {
@@ -144,3 +148,12 @@ func (s *Store) Invalidate(ctx context.Context, req tagevict.InvalidateRequest) 
 
 // Watch implements [tagevict.Notifier].
 func (s *Store) Watch(req tagevict.WatchRequest) (stop func(), err error) { return s.engine.Watch(req) }
+
+// RecordAudit implements [tagevict.AuditLog]. A store from [NewStoreOn] has no
+// such log, and does nothing.
+func (s *Store) RecordAudit(ctx context.Context, report tagevict.AuditReport) error {
+	if log, ok := s.engine.(tagevict.AuditLog); ok {
+		return log.RecordAudit(ctx, report)
+	}
+	return nil
+}

@@ -15,14 +15,24 @@ import (
 // or package rediskv's. It keeps the promises of one from [NewStore], with more
 // calls for a write or a purge. The caller keeps the backend.
 //
-// Options.WaitReplicas must be 0, because replication is the backend's affair.
+// Replication, sharding and compression are the backend's affair, so
+// WaitReplicas, Shards and Compress must be zero. Opening calls no backend, with
+// or without StartOffline. The store keeps no history, whatever Actor and
+// HistoryBytes say, no audit log, and no entry's Shape or time of writing.
+//
 // Unless the backend is a [kv.Broadcaster], a Cache with a memory tier needs
 // DisableBus, and must then be the only one that uses the namespace.
 func NewStoreOn(backend kv.Backend, options Options) (*Store, error) {
 	c := options.config()
 	err := c.Check()
-	if err == nil && c.WaitReplicas != 0 {
+	switch {
+	case err != nil:
+	case c.WaitReplicas != 0:
 		err = &limits.Error{What: "WaitReplicas", Limit: "0 on a kv.Backend, which sees to its own replicas", Got: fmt.Sprint(c.WaitReplicas)}
+	case c.Shards != 0:
+		err = &limits.Error{What: "Shards", Limit: "0 on a kv.Backend, which places its own keys", Got: fmt.Sprint(c.Shards)}
+	case c.Compress:
+		err = &limits.Error{What: "Compress", Limit: "false on a kv.Backend, which may compress values itself", Got: "true"}
 	}
 	if err == nil && backend == nil {
 		err = fmt.Errorf("%w: the backend is nil", limits.ErrInvalid)

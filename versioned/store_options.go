@@ -40,24 +40,30 @@ type Options struct {
 	// tagevict.ErrReadOnly.
 	ReadOnly bool
 
-	// Shards is how many shards a new namespace on a Cluster has: a power of two
-	// up to 32, which is the default. A purge costs by the shard.
+	// Shards is how many shards a new namespace has on a Cluster: 1, 2, 4, 8, 16
+	// or 32, which is the default. A purge costs by the shard, and a namespace
+	// can use no more primaries than it has shards. A store that disagrees with
+	// its namespace gets tagevict.ErrFormat. A single server has one shard.
 	Shards int
 
 	// Compress compresses large values when that pays. Every reader understands
 	// both forms.
 	Compress bool
 
-	// StartOffline opens the store even if the server cannot be reached. Calls
-	// fail with tagevict.ErrUnavailable until it has been checked.
+	// StartOffline opens the store even if the server cannot be reached, after
+	// trying for Timeout at most. Until the server has been checked, calls fail
+	// with tagevict.ErrUnavailable and a Cache answers from its loaders. With
+	// ForceSingleClient, rueidis.NewClient returns a usable client beside its
+	// error; it makes none for a Cluster or Sentinel that it cannot reach.
 	StartOffline bool
 
 	// Actor says in the history who made this store's purges. The default is
-	// the program and the host.
+	// PROGRAM@HOST.
 	Actor string
 
-	// HistoryBytes bounds the namespace's history of purges. A negative value
-	// keeps this store from writing to it.
+	// HistoryBytes sets the size of the namespace's history of purges, for all
+	// its writers. Zero leaves the size as it is: 4 MiB, unless someone has set
+	// it. A negative value keeps this store from writing to the history.
 	HistoryBytes int
 
 	// Logger gets warnings. The default is slog.Default.

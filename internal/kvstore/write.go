@@ -57,7 +57,7 @@ func (s *Store) Write(ctx context.Context, req tagevict.WriteRequest) (_ tagevic
 
 func (s *Store) prepare(w *write, e tagevict.Entry, now moment) error {
 	tags, badTags := limits.EntryTags(e.Tags)
-	ttl, badTTL := limits.TTL(e.TTL, s.config.DefaultTTL)
+	ttl, badTTL := limits.TTL(e.TTL, limits.CapTTL(s.config.DefaultTTL, e.MaxTTL))
 	err := cmp.Or(limits.Keys(e.Key), badTags, badTTL,
 		limits.Value(len(e.Value), s.config.MaxValueBytes), limits.NotNegative("grace", e.Grace))
 	if err != nil {

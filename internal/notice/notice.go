@@ -22,6 +22,9 @@ const (
 
 	// Heartbeat is how often a session renews that trust.
 	Heartbeat = TrustFor / 4
+
+	// IdleAfter is how long the tiers must go unread to count as idle.
+	IdleAfter = 3 * time.Second
 )
 
 var reconnect = backoff.Policy{First: 10 * time.Millisecond, Max: 2 * Heartbeat}
@@ -53,6 +56,7 @@ type Hub struct {
 	mu       sync.RWMutex // held while callbacks run
 	watchers map[*tagevict.WatchRequest]struct{}
 	trusted  time.Time
+	lastUsed time.Time
 }
 
 // NewHub returns a Hub with no watchers.
@@ -80,6 +84,7 @@ func (h *Hub) Watch(req tagevict.WatchRequest) (stop func(), err error) {
 	h.watchers[&req] = struct{}{}
 	if !req.Local {
 		req.Trust(h.trusted)
+		h.lastUsed = time.Now()
 	}
 	h.mu.Unlock()
 	if !req.Local {
@@ -153,6 +158,19 @@ func (h *Hub) Trust(until time.Time) {
 			w.Trust(until)
 		}
 	}
+}
+
+// Idle reports whether no tier has been read for IdleAfter, so that trust need
+// not be renewed. It must be asked at every heartbeat.
+func (h *Hub) Idle() bool {
+	h.mu.Lock()
+	defer h.mu.Unlock()
+	for w := range h.watchers {
+		if !w.Local && (w.Used == nil || w.Used()) {
+			h.lastUsed = time.Now()
+		}
+	}
+	return time.Since(h.lastUsed) > IdleAfter
 }
 
 func (h *Hub) subscribe() {

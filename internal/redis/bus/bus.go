@@ -5,7 +5,8 @@
 // previous one through a head key. A subscriber reads the heads four times a
 // second. When the notices that it received form an unbroken chain up to those
 // heads, it has seen every change made before it asked, whatever became of its
-// connection, and it trusts its tier for one second from then.
+// connection, and it trusts its tier for one second from then. While no one
+// reads the tier, it does not read the heads.
 package bus
 
 import (

@@ -37,22 +37,33 @@ func (c *chain) advance(at, goals []token) bool {
 	defer c.mu.Unlock()
 	arrived := true
 	for i := range at {
-		for at[i] != goals[i] {
-			links := c.recent
-			next, ok := links[at[i]]
-			if !ok {
-				links = c.older
-				next, ok = links[at[i]]
-			}
-			if !ok {
-				arrived = false
-				break
-			}
-			delete(links, at[i])
-			at[i] = next
+		for at[i] != goals[i] && c.step(&at[i]) {
 		}
+		arrived = arrived && at[i] == goals[i]
 	}
 	return arrived
+}
+
+// follow moves each of at as far as its links lead.
+func (c *chain) follow(at []token) {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	for i := range at {
+		for c.step(&at[i]) {
+		}
+	}
+}
+
+// step moves at along one link, which it uses up, or reports that there is none.
+func (c *chain) step(at *token) bool {
+	for _, links := range []map[token]token{c.recent, c.older} {
+		if next, ok := links[*at]; ok {
+			delete(links, *at)
+			*at = next
+			return true
+		}
+	}
+	return false
 }
 
 // age starts a new round.

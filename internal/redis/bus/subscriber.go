@@ -48,12 +48,21 @@ func (b *Bus) session(ctx context.Context, ready func()) (worked bool, err error
 	for {
 		b.Trust(asked.Add(notice.TrustFor))
 		ready()
-		select {
-		case <-ctx.Done():
-			return true, ctx.Err()
-		case err := <-broken:
-			return true, errors.Join(errLost, err)
-		case <-time.After(time.Until(asked.Add(notice.Heartbeat))):
+		for next := asked.Add(notice.Heartbeat); ; next = time.Now().Add(notice.Heartbeat) {
+			select {
+			case <-ctx.Done():
+				return true, ctx.Err()
+			case err := <-broken:
+				return true, errors.Join(errLost, err)
+			case <-time.After(time.Until(next)):
+			}
+			if !b.Idle() {
+				break
+			}
+			// Trust runs out, but the tiers keep their copies: the next reading
+			// of the heads shows whether the chains have held meanwhile.
+			links.follow(at)
+			links.age()
 		}
 		links.age()
 		asked = time.Now()

@@ -164,7 +164,7 @@ func TestUndecodableEntryCanBeLeased(t *testing.T) {
 	t.Parallel()
 	client := testserver.Redis(t).Client(t)
 	e := open(t, client, Config{})
-	for i, data := range []string{"plain text", "\x01\x04\x00\x00\x00\x00v", "\x01\x00\x00\x00\x00\x09\x1ft", "\x01\x02\x00\x00\x00\x00\x00"} {
+	for i, data := range []string{"plain text", "\x01\x80\x00\x00\x00\x00v", "\x01\x00\x00\x00\x00\x09\x1ft", "\x01\x02\x00\x00\x00\x00\x00"} {
 		key := strconv.Itoa(i)
 		testserver.Do(t, client, "SET", e.shards[0].name.Key(keyname.Entries, key), data)
 		result, err := e.Lease(t.Context(), tagevict.LeaseRequest{Acquire: []string{key}, TTL: time.Second})

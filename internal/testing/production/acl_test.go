@@ -157,7 +157,8 @@ func TestDocumentedACLRuleHasEveryCommandOfTheScripts(t *testing.T) {
 	base, extra := manual.ACL(t)
 	known, err := testserver.Redis(t).Nodes[0].Do(t, "COMMAND", "LIST").AsStrSlice()
 	must(t, err)
-	comment, word := regexp.MustCompile(`--.*`), regexp.MustCompile(`'([A-Z]+)'`)
+	// A script goes on if its INFO is refused.
+	comment, word := regexp.MustCompile(`--.*|pcall\('INFO'`), regexp.MustCompile(`'([A-Z]+)'`)
 	for folder, rule := range map[string][]string{
 		"lib": base, "store": base, "tagset": base, "lazy": base, "kv": base,
 		"counter":  slices.Concat(base, extra["version counters"]),
@@ -175,7 +176,7 @@ func TestDocumentedACLRuleHasEveryCommandOfTheScripts(t *testing.T) {
 				command := string(bytes.ToLower(match[1]))
 				grants := func(w string) bool { return w == "+"+command || strings.HasPrefix(w, "+"+command+"|") }
 				if slices.Contains(known, command) && !slices.ContainsFunc(rule, grants) {
-					t.Errorf("%s uses %s: add it to docs/operations.md and doctor's rights.go", file, command)
+					t.Errorf("%s uses %s: add it to docs/operations.md and to package support or doctor's rights.go", file, command)
 				}
 			}
 		}

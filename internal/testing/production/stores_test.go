@@ -80,6 +80,7 @@ func (k kind) tryOpen(client rueidis.Client, o tagset.Options) (store, error) {
 	}
 	return versioned.NewStore(background, client, versioned.Options{
 		Namespace: o.Namespace, Timeout: o.Timeout, WaitReplicas: o.WaitReplicas, ReadOnly: o.ReadOnly, Logger: quiet,
+		Shards: o.Shards, StartOffline: o.StartOffline, Compress: o.Compress, HoldOff: o.HoldOff, HistoryBytes: o.HistoryBytes,
 	})
 }
 
