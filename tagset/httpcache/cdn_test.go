@@ -11,6 +11,7 @@ import (
 	"time"
 
 	"github.com/tagevict/tagevict"
+	"github.com/tagevict/tagevict/internal/cache/page"
 	"github.com/tagevict/tagevict/versioned"
 	"github.com/tagevict/tagevict/versioned/kv"
 )
@@ -29,7 +30,7 @@ func TestResponseBuiltFromAnOvertakenReadIsKeptFromTheCDN(t *testing.T) {
 		if err != nil {
 			t.Error(err)
 		}
-		page(r.URL.Path)(w, r)
+		sends(r.URL.Path)(w, r)
 	})
 	products, err := tagevict.New[string](s.store, tagevict.Options{})
 	s.ok(err)
@@ -50,7 +51,7 @@ func TestResponseBuiltFromAnOvertakenReadIsKeptFromTheCDN(t *testing.T) {
 
 func TestWitnessIsFreeAgainAfterEveryKindOfResponse(t *testing.T) {
 	s := newSite(t, Options{ForwardTags: SurrogateKey}, func(w http.ResponseWriter, r *http.Request) {
-		page("x", r.Header["Reply"]...)(w, r)
+		sends("x", r.Header["Reply"]...)(w, r)
 	})
 	for _, c := range []struct{ reply, want string }{
 		{"Cache-Control: private", missed}, {"X-Tags: none", stored}, {"Surrogate-Key: t", stored},
@@ -63,14 +64,14 @@ func TestWitnessIsFreeAgainAfterEveryKindOfResponse(t *testing.T) {
 }
 
 func TestPageWithoutAWitnessIsKeptFromTheCDN(t *testing.T) {
-	s := newSite(t, Options{ForwardTags: SurrogateKey}, page("x", "Surrogate-Key: t"))
-	newWitness(t.Context(), s.store, "http:"+pageKey(httptest.NewRequest(http.MethodGet, "/", nil))) // of a process that died
+	s := newSite(t, Options{ForwardTags: SurrogateKey}, sends("x", "Surrogate-Key: t"))
+	newWitness(t.Context(), s.store, "http:"+page.Key(httptest.NewRequest(http.MethodGet, "/", nil))) // of a process that died
 	equal(t, "the CDN", s.want(stored, "/", "Host: example.com").header.Get("Cdn-Cache-Control"), "no-store")
 	equal(t, "the CDN", s.want(hit, "/", "Host: example.com").header.Get("Cdn-Cache-Control"), "")
 }
 
 func TestCDNMayKeepPagesWhileTheStoreIsDown(t *testing.T) {
-	s := newSite(t, Options{ForwardTags: SurrogateKey}, page("x", "Surrogate-Key: t"))
+	s := newSite(t, Options{ForwardTags: SurrogateKey}, sends("x", "Surrogate-Key: t"))
 	s.store.Client().Close()
 	equal(t, "the CDN", s.want(missed, "/").header.Get("Cdn-Cache-Control"), "")
 }
@@ -101,7 +102,7 @@ func TestOvertakenPageIsKeptFromTheCDNForWaitingRequestsToo(t *testing.T) {
 				if _, err := store.Purge(r.Context(), purged); err != nil {
 					t.Error(err)
 				}
-				page("x", "Surrogate-Key: t")(w, r)
+				sends("x", "Surrogate-Key: t")(w, r)
 			}))
 			leader, waiter := httptest.NewRecorder(), httptest.NewRecorder()
 			var wg sync.WaitGroup
@@ -127,7 +128,7 @@ func TestPageThatAClearOrAPostHasOvertakenIsKeptFromTheCDN(t *testing.T) {
 				if r.Method == http.MethodGet {
 					equal(t, "error", overtake(s), nil)
 				}
-				page("old", r.Header["Reply"]...)(w, r)
+				sends("old", r.Header["Reply"]...)(w, r)
 			})
 			for _, reply := range []string{"Reply: Surrogate-Key: t", "Reply: X-Tags: none"} {
 				equal(t, "the CDN after "+reply, s.want(missed, "/", reply).header.Get("Cdn-Cache-Control"), "no-store")

@@ -25,7 +25,7 @@ func snapshot(t testing.TB) []byte {
 }
 
 func TestStoredFormatOpens(t *testing.T) {
-	s := newSite(t, Options{ForwardTags: CacheTag}, page("rebuilt"))
+	s := newSite(t, Options{ForwardTags: CacheTag}, sends("rebuilt"))
 	data, key := snapshot(t), "http:shop.example/p#T9A_wOlbWfJoNToFsY1NNxDX"
 	s.ok(s.store.Set(t.Context(), key, data, 0))
 	r := s.want(hit, "/p?q", "Host: shop.example", "Accept-Language: fr")
@@ -50,7 +50,7 @@ func FuzzDecodedPageEncodesAgain(f *testing.F) {
 			return
 		}
 		encoded, _ := codec{}.Encode(page)
-		if again, err := (codec{}).Decode(encoded); err != nil || string(again.body) != string(page.body) {
+		if again, err := (codec{}).Decode(encoded); err != nil || string(again.Body) != string(page.Body) {
 			t.Errorf("got %+v, %v", again, err)
 		}
 	})

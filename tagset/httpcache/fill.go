@@ -31,28 +31,28 @@ func (x *exchange) fill(turn *turn, cacheStatus string) {
 
 	header := canonical(w.held)
 	turn.fill.Tag(headerTags(header)...)
-	page := newResponse(x.r, w.status, w.outer, header, w.body, turn.fill.Tags(), w.freshness)
+	p := newResponse(x.r, w.status, w.outer, header, w.body, turn.fill.Tags(), w.freshness)
 	replace(x.w.Header(), header.Clone()) // the page shares its values, and outer middleware may edit them
-	if w.overtaken() || witness.overtaken(turn.ctx, page.tags) {
+	if w.overtaken() || witness.overtaken(turn.ctx, p.Tags) {
 		keepFromCDN(x.w.Header())
 	}
-	body := x.begin(page, cacheStatus)
+	body := x.begin(p, cacheStatus)
 	head := min(len(body), opening)
 	_, _ = x.w.Write(body[:head]) // even if empty: some writers keep the header until then
 	w.turn = nil
-	x.settle(turn, page, w.freshness, canonical(x.w.Header()))
+	x.settle(turn, p, w.freshness, canonical(x.w.Header()))
 	x.send(body[head:])
 }
 
 // settle ends the turn as the header that was sent allows. f is what the
 // handler's own header said.
-func (x *exchange) settle(turn *turn, page *response, f freshness, sent http.Header) {
-	final, storable := judge(page.status, sent, f.at)
+func (x *exchange) settle(turn *turn, p *response, f freshness, sent http.Header) {
+	final, storable := judge(p.Status, sent, f.at)
 	if !storable {
 		turn.decline()
 		return
 	}
-	page.varyOn(x.r, sent["Vary"])
+	p.varyOn(x.r, sent["Vary"])
 	if final.ttl > 0 && (f.ttl == 0 || final.ttl < f.ttl) {
 		f.ttl = final.ttl
 	}
@@ -60,7 +60,7 @@ func (x *exchange) settle(turn *turn, page *response, f freshness, sent http.Hea
 		// The response has aged while its body was written.
 		turn.fill.SetTTL(max(f.ttl-time.Since(f.at).Truncate(time.Second), time.Millisecond))
 	}
-	if err := turn.store(page); err != nil && x.r.Context().Err() == nil {
+	if err := turn.store(p); err != nil && x.r.Context().Err() == nil {
 		x.options.Logger.WarnContext(x.r.Context(), "tagevict: a page could not be cached", "path", x.r.URL.Path, "error", err)
 	}
 }

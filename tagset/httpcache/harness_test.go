@@ -171,8 +171,8 @@ func equal[T comparable](t testing.TB, what string, got, want T) {
 	}
 }
 
-// page is a handler that sends body with the given header lines.
-func page(body string, header ...string) http.HandlerFunc {
+// sends is a handler that sends body with the given header lines.
+func sends(body string, header ...string) http.HandlerFunc {
 	return func(w http.ResponseWriter, _ *http.Request) {
 		addLines(w.Header(), header...)
 		_, _ = io.WriteString(w, body)

@@ -5,6 +5,8 @@ import (
 	"net/http"
 	"slices"
 	"strings"
+
+	"github.com/tagevict/tagevict/internal/cache/page"
 )
 
 // elements splits the lines of a list-valued header at the commas outside quotes.
@@ -52,22 +54,9 @@ var unstored = []string{
 	"Age", "Content-Length", string(SurrogateKey), string(CacheTag),
 }
 
-// edit is a change that the handler made to the header that it was given.
-type edit struct {
-	kind   byte
-	name   string
-	values []string
-}
-
-const (
-	editSet    = 's'
-	editAppend = 'a'
-	editDelete = 'd'
-)
-
 // diff returns what the handler did to outer. Only that is stored: outer
 // middleware sets its own headers again for each request.
-func diff(outer, final http.Header) (edits []edit) {
+func diff(outer, final http.Header) (edits []page.Edit) {
 	named := elements(final["Connection"])
 	stored := func(name string) bool {
 		return !slices.Contains(unstored, name) && !slices.ContainsFunc(named, func(hop string) bool { return strings.EqualFold(hop, name) })
@@ -78,27 +67,15 @@ func diff(outer, final http.Header) (edits []edit) {
 		case !stored(name), had && slices.Equal(before, after):
 		case len(before) > 0 && len(after) > len(before) && slices.Equal(before, after[:len(before)]),
 			name == "Vary" && !had: // outer middleware may send Vary only with some requests
-			edits = append(edits, edit{editAppend, name, after[len(before):]})
+			edits = append(edits, page.Edit{Kind: page.Append, Name: name, Values: after[len(before):]})
 		default:
-			edits = append(edits, edit{editSet, name, after})
+			edits = append(edits, page.Edit{Kind: page.Set, Name: name, Values: after})
 		}
 	}
 	for _, name := range slices.Sorted(maps.Keys(outer)) {
 		if _, kept := final[name]; !kept && stored(name) {
-			edits = append(edits, edit{editDelete, name, nil})
+			edits = append(edits, page.Edit{Kind: page.Delete, Name: name})
 		}
 	}
 	return edits
-}
-
-// apply copies the values, since requests share the edit.
-func (e *edit) apply(header http.Header) {
-	switch e.kind {
-	case editSet:
-		header[e.name] = slices.Clone(e.values)
-	case editAppend:
-		header[e.name] = slices.Concat(header[e.name], e.values)
-	case editDelete:
-		delete(header, e.name)
-	}
 }

@@ -25,7 +25,7 @@ func TestHTTP2PagesAreStoredServedAndPurged(t *testing.T) {
 	body := strings.Repeat("0123456789", 20_000) // many frames
 	s := http2Site(t, Options{ForwardTags: CacheTag}, func(w http.ResponseWriter, r *http.Request) {
 		w.WriteHeader(http.StatusEarlyHints)
-		page(body, "Surrogate-Key: t", "Vary: Accept-Language")(w, r)
+		sends(body, "Surrogate-Key: t", "Vary: Accept-Language")(w, r)
 	})
 	for range 2 {
 		first, second := s.want(stored, "/"), s.want(hit, "/")
@@ -84,14 +84,14 @@ func TestHTTP2StreamPassesThroughWithItsTrailer(t *testing.T) {
 func TestHTTP2HandlerThatCannotHijackStillAnswers(t *testing.T) {
 	s := http2Site(t, Options{}, func(w http.ResponseWriter, r *http.Request) {
 		_, _, err := http.NewResponseController(w).Hijack()
-		page(fmt.Sprint(errors.Is(err, http.ErrNotSupported)))(w, r)
+		sends(fmt.Sprint(errors.Is(err, http.ErrNotSupported)))(w, r)
 	})
 	equal(t, "Hijack is not supported", s.want(missed, "/").body, "true")
 }
 
 func TestHTTP2AbortedResponseResetsOnlyItsOwnStream(t *testing.T) {
 	s := http2Site(t, Options{}, func(w http.ResponseWriter, r *http.Request) {
-		if page("page")(w, r); r.Header.Get("Abort") != "" {
+		if sends("page")(w, r); r.Header.Get("Abort") != "" {
 			panic(http.ErrAbortHandler)
 		}
 	})

@@ -24,6 +24,7 @@ import (
 	"go.opentelemetry.io/otel/trace"
 
 	"github.com/tagevict/tagevict"
+	"github.com/tagevict/tagevict/internal/cache/page"
 )
 
 // Options configures a [Middleware]. The zero value is a safe default.
@@ -67,7 +68,7 @@ type Options struct {
 const maxPrefix = 1024
 
 func (o *Options) complete() error {
-	o.Prefix = cmp.Or(o.Prefix, "http:")
+	o.Prefix = cmp.Or(o.Prefix, page.DefaultPrefix)
 	o.MaxBodyBytes = cmp.Or(o.MaxBodyBytes, 1<<20)
 	o.MaxWait = cmp.Or(o.MaxWait, 10*time.Second)
 	o.Logger = cmp.Or(o.Logger, slog.Default())
@@ -122,7 +123,7 @@ func (m *Middleware) Handler(next http.Handler) http.Handler {
 		case r.Method == http.MethodOptions || r.Method == http.MethodTrace:
 			x.pass("fwd=method")
 		case r.Method != http.MethodGet && r.Method != http.MethodHead:
-			x.changes = pageKey(r) // now, as the handler may rewrite the request
+			x.changes = page.Key(r) // now, as the handler may rewrite the request
 			x.pass("fwd=method")
 		case bypasses(r, m.options.AllowCookies):
 			x.pass("fwd=bypass")
@@ -154,9 +155,9 @@ const maxLookups = 3
 // removing the first entry makes all variants unreachable.
 func (x *exchange) lookUp() {
 	arrived := time.Now()
-	key, miss := pageKey(x.r), "fwd=uri-miss"
+	key, miss := page.Key(x.r), "fwd=uri-miss"
 	for range maxLookups {
-		page, turn, err := await(x.r.Context(), x.pages, key, x.options.MaxWait)
+		p, turn, err := await(x.r.Context(), x.pages, key, x.options.MaxWait)
 		switch {
 		case turn != nil && mayFill(x.r):
 			x.fill(turn, miss)
@@ -172,28 +173,28 @@ func (x *exchange) lookUp() {
 		case err != nil:
 			x.pass(miss)
 			return
-		case page.suits(x.r):
-			page.applyHeader(x.w.Header())
+		case p.suits(x.r):
+			p.ApplyHeader(x.w.Header())
 			status := "hit"
-			if page.built.After(arrived) {
+			if p.Built.After(arrived) {
 				status = miss + "; collapsed"
-				if x.options.ForwardTags != "" && !x.holds(key, page) {
+				if x.options.ForwardTags != "" && !x.holds(key, p) {
 					keepFromCDN(x.w.Header())
 				}
 			}
-			x.send(x.begin(page, status))
+			x.send(x.begin(p, status))
 			return
 		}
-		key, miss = variantKey(x.r, page), "fwd=vary-miss"
+		key, miss = page.VariantKey(x.r, p.Page), "fwd=vary-miss"
 	}
 	x.pass(miss)
 }
 
-// holds reports whether page is the one stored under key. A request that waited
+// holds reports whether p is the one stored under key. A request that waited
 // may be given a page that the fence has refused.
-func (x *exchange) holds(key string, page *response) bool {
+func (x *exchange) holds(key string, p *response) bool {
 	kept, ok, _ := x.pages.Get(x.r.Context(), key)
-	return ok && kept.built.Equal(page.built)
+	return ok && kept.Built.Equal(p.Built)
 }
 
 // pass lets the handler answer by itself.

@@ -18,12 +18,13 @@ import (
 	"go.opentelemetry.io/otel/sdk/metric/metricdata"
 
 	"github.com/tagevict/tagevict"
+	"github.com/tagevict/tagevict/internal/cache/page"
 	"github.com/tagevict/tagevict/tagset"
 	"github.com/tagevict/tagevict/tagset/tagsettest"
 )
 
 func TestHitRepeatsTheResponse(t *testing.T) {
-	s := newSite(t, Options{MemoryBytes: 1 << 20}, page("<html>hi", "X-Many: 1", "X-Many: 2", "Cache-Status: origin; hit"))
+	s := newSite(t, Options{MemoryBytes: 1 << 20}, sends("<html>hi", "X-Many: 1", "X-Many: 2", "Cache-Status: origin; hit"))
 	first, second := s.want("origin; hit, "+stored, "/"), s.want("origin; hit, "+hit, "/")
 	equal(t, "calls", s.calls.Load(), 1)
 	equal(t, "body", second.body, "<html>hi")
@@ -43,7 +44,7 @@ func TestURLsDoNotShareAPage(t *testing.T) {
 			next.ServeHTTP(w, r)
 		})
 	}
-	s := newSite(t, Options{}, page("x"), strip)
+	s := newSite(t, Options{}, sends("x"), strip)
 	long := "/" + strings.Repeat("p", 5000)
 	for _, want := range []string{stored, hit} {
 		for _, target := range []string{"/a", "/A", "/a/", "/a?", "/a?b", "/a%3Fb", "/a/b", "/a%2Fb", "/a?b&c", "/a?c&b", "/mount/a", long + "1", long + "2"} {
@@ -57,7 +58,7 @@ func TestURLsDoNotShareAPage(t *testing.T) {
 
 	plain, secure := httptest.NewRequest("GET", "http://a/", nil), httptest.NewRequest("GET", "https://a/", nil)
 	plain.RequestURI, secure.RequestURI = "/", "/"
-	if pageKey(plain) == pageKey(secure) {
+	if page.Key(plain) == pageKey(secure) {
 		t.Error("http and https share a key")
 	}
 }
@@ -93,7 +94,7 @@ func TestWhatASharedCacheMayNotStorePassesThrough(t *testing.T) {
 }
 
 func TestPersonalRequestsNeitherUseNorFillTheCache(t *testing.T) {
-	s := newSite(t, Options{}, page("x", "Cache-Control: public, max-age=60"))
+	s := newSite(t, Options{}, sends("x", "Cache-Control: public, max-age=60"))
 	for _, then := range []string{stored, hit} {
 		for _, header := range []string{"Authorization: Bearer x", "Cookie: a=b", "Upgrade: websocket", `If-Match: "x"`} {
 			s.want(bypassed, "/", header)
@@ -109,7 +110,7 @@ func TestPersonalRequestsNeitherUseNorFillTheCache(t *testing.T) {
 }
 
 func TestCookiesCanBeAllowed(t *testing.T) {
-	s := newSite(t, Options{AllowCookies: true}, page("x"))
+	s := newSite(t, Options{AllowCookies: true}, sends("x"))
 	s.want(stored, "/", "Cookie: a=1")
 	s.want(hit, "/", "Cookie: a=2")
 	s.want(bypassed, "/", "Authorization: x")
@@ -147,7 +148,7 @@ func lasts(t *testing.T, handler http.Handler, target string, lifetime time.Dura
 }
 
 func TestAgeIncludesTheHandlersOwn(t *testing.T) {
-	s := newSite(t, Options{}, page("x", "Age: 45"))
+	s := newSite(t, Options{}, sends("x", "Age: 45"))
 	s.want(stored, "/")
 	if age, _ := strconv.Atoi(s.want(hit, "/").header.Get("Age")); age < 45 {
 		t.Errorf("Age is %d", age)
@@ -159,7 +160,7 @@ func TestEachVariantGoesToItsOwnRequests(t *testing.T) {
 	s := newSite(t, Options{}, func(w http.ResponseWriter, r *http.Request) {
 		body := variant(r.Header)
 		r.Header.Del("A")
-		page(body, "Vary: a", "Vary: b", "Cache-Tag: t")(w, r)
+		sends(body, "Vary: a", "Vary: b", "Cache-Tag: t")(w, r)
 	})
 	variants := [][]string{{"A: 1"}, {}, {"A: "}, {"B: 1"}, {"A: 1", "B: 2"}, {"A: 12"}, {"A: 1", "A: 2"}}
 	round := func(first, others string) {
@@ -182,9 +183,9 @@ func TestEachVariantGoesToItsOwnRequests(t *testing.T) {
 func TestVariantsMayDifferInTheirVary(t *testing.T) {
 	s := newSite(t, Options{}, func(w http.ResponseWriter, r *http.Request) {
 		if r.Header.Get("A") == "" {
-			page("", "Vary: A")(w, r)
+			sends("", "Vary: A")(w, r)
 		} else {
-			page(r.Header.Get("B"), "Vary: A, B")(w, r)
+			sends(r.Header.Get("B"), "Vary: A, B")(w, r)
 		}
 	})
 	s.want(stored, "/")
@@ -243,7 +244,7 @@ func TestConditionalRangeAndHeadRequests(t *testing.T) {
 }
 
 func TestETagFollowsTheBody(t *testing.T) {
-	s := newSite(t, Options{}, func(w http.ResponseWriter, r *http.Request) { page(r.FormValue("body"))(w, r) })
+	s := newSite(t, Options{}, func(w http.ResponseWriter, r *http.Request) { sends(r.FormValue("body"))(w, r) })
 	etag := "If-None-Match: " + s.want(stored, "/?body=1").header.Get("Etag")
 	equal(t, "same body", s.want(stored, "/again?body=1", etag).status, 304)
 	equal(t, "other body", s.want(stored, "/?body=2", etag).status, 200)
@@ -261,7 +262,7 @@ func TestOnlyTheHandlersEndToEndHeadersAreStored(t *testing.T) {
 	s := newSite(t, Options{}, func(w http.ResponseWriter, r *http.Request) {
 		w.Header().Set("X-Replaced", "inner")
 		w.Header().Del("X-Removed")
-		page("x", "Link: inner", "Connection: x-hop", "X-Hop: 1", "Keep-Alive: timeout=5", "Proxy-Authenticate: Basic")(w, r)
+		sends("x", "Link: inner", "Connection: x-hop", "X-Hop: 1", "Keep-Alive: timeout=5", "Proxy-Authenticate: Basic")(w, r)
 		w.Header().Set("X-Late", "1")
 	}, outer)
 	equal(t, "late header", s.want(stored, "/").header.Get("X-Late"), "")
@@ -276,7 +277,7 @@ func TestOnlyTheHandlersEndToEndHeadersAreStored(t *testing.T) {
 }
 
 func TestHandlerAnswersWhenTheStoreIsDown(t *testing.T) {
-	s := newSite(t, Options{}, page("x"))
+	s := newSite(t, Options{}, sends("x"))
 	s.store.Client().Close()
 	equal(t, "body", s.want(missed, "/").body, "x")
 	equal(t, "body", s.want("tagevict; fwd=method", "POST /").body, "x")

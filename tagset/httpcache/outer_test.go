@@ -88,7 +88,7 @@ func TestLateCookieOnA304KeepsThePageFromOthers(t *testing.T) {
 func TestLateHeaderKeepsThePageFromWaitingRequests(t *testing.T) {
 	for _, line := range []string{"Set-Cookie: a=b", "Vary: User"} {
 		t.Run(line, func(t *testing.T) {
-			inCrowd(t, func(w http.ResponseWriter, r *http.Request, _ bool) { page(r.Header.Get("User"))(w, r) }, func(t *testing.T, c *crowd) {
+			inCrowd(t, func(w http.ResponseWriter, r *http.Request, _ bool) { sends(r.Header.Get("User"))(w, r) }, func(t *testing.T, c *crowd) {
 				c.handler = late(-1, line)(c.handler)
 				visits := c.arrive(t, 3)
 				c.finish(t, visits)
@@ -154,7 +154,7 @@ func (w signingWriter) WriteHeader(status int) {
 }
 
 func TestValueThatOuterMiddlewareChangesInPlaceIsNotStored(t *testing.T) {
-	s := newSite(t, Options{}, page("x", "Link: /next"), func(next http.Handler) http.Handler {
+	s := newSite(t, Options{}, sends("x", "Link: /next"), func(next http.Handler) http.Handler {
 		return http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
 			next.ServeHTTP(signingWriter{w, r.Header.Get("User")}, r)
 		})

@@ -2,10 +2,7 @@ package httpcache
 
 import (
 	"context"
-	"crypto/sha256"
-	"encoding/base64"
 	"net/http"
-	"strconv"
 	"strings"
 )
 
@@ -31,45 +28,6 @@ func unconditional(ctx context.Context, r *http.Request) *http.Request {
 	r.Header.Del("If-None-Match")
 	r.Header.Del("If-Modified-Since")
 	return r
-}
-
-// digest hashes a list of strings so that no two lists give the same input.
-func digest(parts ...string) string {
-	var input []byte
-	for _, part := range parts {
-		input = appendString(input, part)
-	}
-	sum := sha256.Sum256(input)
-	return base64.RawURLEncoding.EncodeToString(sum[:18])
-}
-
-// pageKey starts with the host and path, for people, and ends with the digest
-// that tells URLs apart. That covers the target both as it was sent and as outer
-// middleware, such as http.StripPrefix, has rewritten it.
-func pageKey(r *http.Request) string {
-	const readable = 200
-	host := strings.ToLower(r.Host)
-	label := host + r.URL.EscapedPath()
-	return label[:min(len(label), readable)] + "#" + digest(strconv.FormatBool(r.TLS != nil), host, r.RequestURI, r.URL.RequestURI())
-}
-
-// variantKey is where to look when first does not suit r.
-func variantKey(r *http.Request, first *response) string {
-	return pageKey(r) + "." + digest(strconv.FormatInt(first.built.UnixNano(), 10), first.variant, variantOf(r, first.vary))
-}
-
-// variantOf digests the request's values of the named headers. An absent header
-// differs from an empty one.
-func variantOf(r *http.Request, vary []string) string {
-	if len(vary) == 0 {
-		return ""
-	}
-	var parts []string
-	for _, name := range vary {
-		values := r.Header.Values(name)
-		parts = append(append(parts, name, strconv.Itoa(len(values))), values...)
-	}
-	return digest(parts...)
 }
 
 // notModified evaluates the request's validators against a response's header.

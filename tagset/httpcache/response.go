@@ -8,20 +8,20 @@ import (
 	"strconv"
 	"strings"
 	"time"
+
+	"github.com/tagevict/tagevict/internal/cache/page"
 )
 
-// response is a stored page. Requests share it, so nothing changes it.
-type response struct {
-	status int
-	built  time.Time     // when its handler had finished
-	age    time.Duration // how old it was by then
+// response is a stored page. Its name is the "type" attribute of the metrics.
+type response struct{ *page.Page }
 
-	vary    []string // the request headers that select it
-	variant string   // the digest of their values
+type codec struct{}
 
-	edits []edit
-	tags  []string
-	body  []byte
+func (codec) Encode(p *response) ([]byte, error) { return p.Encode(), nil }
+
+func (codec) Decode(data []byte) (*response, error) {
+	p, err := page.Decode(data)
+	return &response{p}, err
 }
 
 // newResponse completes header with what net/http would add anew each time, and
@@ -38,57 +38,51 @@ func newResponse(r *http.Request, status int, outer, header http.Header, body []
 	}
 	if _, ok := header["Etag"]; !ok && status == http.StatusOK {
 		sum := sha256.Sum256(body)
-		header.Set("Etag", `"`+digest(header.Get("Content-Type"), string(sum[:]))+`"`)
+		header.Set("Etag", `"`+page.Digest(header.Get("Content-Type"), string(sum[:]))+`"`)
 	}
 	now := time.Now()
-	page := &response{status: status, built: now, age: f.age + now.Sub(f.at), edits: diff(outer, header), tags: tags, body: body}
-	page.varyOn(r, header["Vary"])
-	return page
+	p := &response{&page.Page{Status: status, Built: now, Age: f.age + now.Sub(f.at), Edits: diff(outer, header), Tags: tags, Body: body}}
+	p.varyOn(r, header["Vary"])
+	return p
 }
 
 // varyOn adds to the request headers that select a page that is not yet shared.
 func (p *response) varyOn(r *http.Request, lines []string) {
 	for _, name := range elements(lines) {
-		if !slices.Contains(p.vary, name) {
-			p.vary = append(p.vary, name)
+		if !slices.Contains(p.Vary, name) {
+			p.Vary = append(p.Vary, name)
 		}
 	}
-	p.variant = variantOf(r, p.vary)
+	p.Variant = page.VariantOf(r, p.Vary)
 }
 
-func (p *response) suits(r *http.Request) bool { return variantOf(r, p.vary) == p.variant }
-
-func (p *response) applyHeader(header http.Header) {
-	for i := range p.edits {
-		p.edits[i].apply(header)
-	}
-}
+func (p *response) suits(r *http.Request) bool { return page.VariantOf(r, p.Vary) == p.Variant }
 
 // begin starts to send a page whose own header is already in place, and returns
 // the body that is still to be sent.
-func (x *exchange) begin(page *response, cacheStatus string) (body []byte) {
+func (x *exchange) begin(p *response, cacheStatus string) (body []byte) {
 	w, r, header := x.w, x.r, x.w.Header()
-	x.options.ForwardTags.forward(header, page.tags)
+	x.options.ForwardTags.forward(header, p.Tags)
 	report(header, cacheStatus)
 	// Age says that the handler did not make the response for this request.
 	if cacheStatus == "hit" || strings.HasSuffix(cacheStatus, "collapsed") {
-		age := page.age + max(time.Since(page.built), 0)
+		age := p.Age + max(time.Since(p.Built), 0)
 		header.Set("Age", strconv.FormatInt(int64(age/time.Second), 10))
 	}
 	header.Del("Content-Length")
 	switch {
-	case page.status == http.StatusOK && notModified(r, header):
+	case p.Status == http.StatusOK && notModified(r, header):
 		writeNotModified(w)
-	case page.status == http.StatusOK && r.Method == http.MethodGet && len(r.Header["Range"]) > 0 && header.Get("Accept-Ranges") != "none":
+	case p.Status == http.StatusOK && r.Method == http.MethodGet && len(r.Header["Range"]) > 0 && header.Get("Accept-Ranges") != "none":
 		modified, _ := http.ParseTime(header.Get("Last-Modified"))
-		http.ServeContent(w, r, "", modified, bytes.NewReader(page.body))
+		http.ServeContent(w, r, "", modified, bytes.NewReader(p.Body))
 	default:
-		if page.status != http.StatusNoContent {
-			header.Set("Content-Length", strconv.Itoa(len(page.body)))
+		if p.Status != http.StatusNoContent {
+			header.Set("Content-Length", strconv.Itoa(len(p.Body)))
 		}
-		w.WriteHeader(page.status)
+		w.WriteHeader(p.Status)
 		if r.Method != http.MethodHead {
-			return page.body
+			return p.Body
 		}
 	}
 	return nil

@@ -21,7 +21,7 @@ func readingSite(t *testing.T, options Options, header ...string) *site {
 		if err != nil {
 			t.Error(err)
 		}
-		page(name, header...)(w, r)
+		sends(name, header...)(w, r)
 	})
 	products, err := tagevict.New[string](s.store, tagevict.Options{})
 	s.ok(err)
@@ -78,7 +78,7 @@ func TestUnsafeTagsNeverReachAHeader(t *testing.T) {
 }
 
 func TestPageWithATagThatCannotBeStoredIsServedUncached(t *testing.T) {
-	s := newSite(t, Options{}, page("x", "Surrogate-Key: "+strings.Repeat("t", 1025)))
+	s := newSite(t, Options{}, sends("x", "Surrogate-Key: "+strings.Repeat("t", 1025)))
 	s.want(missed, "/")
 	equal(t, "body", s.want(missed, "/").body, "x")
 }
@@ -91,7 +91,7 @@ func TestPageOvertakenByAPurgeIsNotStored(t *testing.T) {
 				t.Error(err)
 			}
 		}
-		page(fmt.Sprint(s.calls.Load()), "Surrogate-Key: t")(w, r)
+		sends(fmt.Sprint(s.calls.Load()), "Surrogate-Key: t")(w, r)
 	})
 	first := s.want(missed, "/")
 	equal(t, "its own client's body", first.body, "1")

@@ -98,7 +98,7 @@ func (c *crowd) finish(t *testing.T, visits []*visit) {
 }
 
 func TestOneRequestBuildsThePageForAll(t *testing.T) {
-	inCrowd(t, func(w http.ResponseWriter, r *http.Request, _ bool) { page("page")(w, r) }, func(t *testing.T, c *crowd) {
+	inCrowd(t, func(w http.ResponseWriter, r *http.Request, _ bool) { sends("page")(w, r) }, func(t *testing.T, c *crowd) {
 		visits := c.arrive(t, 20)
 		c.finish(t, visits)
 		equal(t, "calls", len(c.calls), 1)
@@ -109,7 +109,7 @@ func TestOneRequestBuildsThePageForAll(t *testing.T) {
 }
 
 func TestResponseForOneClientNeverGoesToAnother(t *testing.T) {
-	header := func(line string) http.HandlerFunc { return page("", line) }
+	header := func(line string) http.HandlerFunc { return sends("", line) }
 	for name, finishing := range map[string]http.HandlerFunc{
 		"private":   header("Cache-Control: private"),
 		"cookie":    header("Set-Cookie: a=b"),
@@ -152,7 +152,7 @@ func TestEndlessStreamKeepsNobodyWaiting(t *testing.T) {
 }
 
 func TestRequestsWaitNoLongerThanMaxWait(t *testing.T) {
-	inCrowd(t, func(w http.ResponseWriter, r *http.Request, _ bool) { page("page")(w, r) }, func(t *testing.T, c *crowd) {
+	inCrowd(t, func(w http.ResponseWriter, r *http.Request, _ bool) { sends("page")(w, r) }, func(t *testing.T, c *crowd) {
 		start, visits := time.Now(), c.arrive(t, 2)
 		<-visits[1].done
 		equal(t, "wait", time.Since(start), 10*time.Second)
@@ -184,7 +184,7 @@ func TestPanicReachesItsOwnRequestOnly(t *testing.T) {
 	for _, cause := range []any{"boom", http.ErrAbortHandler} {
 		t.Run(fmt.Sprint(cause), func(t *testing.T) {
 			inCrowd(t, func(w http.ResponseWriter, r *http.Request, first bool) {
-				if page("half", "Cache-Tag: t")(w, r); first {
+				if sends("half", "Cache-Tag: t")(w, r); first {
 					panic(cause)
 				}
 				_, _ = io.WriteString(w, " and half")
@@ -203,7 +203,7 @@ func TestPanicReachesItsOwnRequestOnly(t *testing.T) {
 
 func TestWriterIsDeadOnceTheHandlerHasReturned(t *testing.T) {
 	var leaked http.ResponseWriter
-	inCrowd(t, func(w http.ResponseWriter, r *http.Request, _ bool) { leaked = w; page("page")(w, r) }, func(t *testing.T, c *crowd) {
+	inCrowd(t, func(w http.ResponseWriter, r *http.Request, _ bool) { leaked = w; sends("page")(w, r) }, func(t *testing.T, c *crowd) {
 		visits := c.arrive(t, 1)
 		c.finish(t, visits)
 		leaked.Header().Set("X-Late", "1")
@@ -217,7 +217,7 @@ func TestWriterIsDeadOnceTheHandlerHasReturned(t *testing.T) {
 
 func TestTimeSpentOnTheBodyCountsAsAge(t *testing.T) {
 	inCrowd(t, func(w http.ResponseWriter, r *http.Request, first bool) {
-		if page("page", "Cache-Control: max-age=10")(w, r); first {
+		if sends("page", "Cache-Control: max-age=10")(w, r); first {
 			time.Sleep(7 * time.Second)
 		}
 	}, func(t *testing.T, c *crowd) {

@@ -67,7 +67,7 @@ func TestStreamReachesItsClientWhileTheHandlerRuns(t *testing.T) {
 }
 
 func TestBodyOfExactlyTheLimitIsStored(t *testing.T) {
-	s := newSite(t, Options{MaxBodyBytes: 4}, func(w http.ResponseWriter, r *http.Request) { page(r.URL.RawQuery)(w, r) })
+	s := newSite(t, Options{MaxBodyBytes: 4}, func(w http.ResponseWriter, r *http.Request) { sends(r.URL.RawQuery)(w, r) })
 	s.want(stored, "/?1234")
 	equal(t, "body", s.want(missed, "/?12345").body, "12345")
 }
@@ -92,7 +92,7 @@ func TestEarlyHintsGoOutAndThePageIsStored(t *testing.T) {
 	s := newSite(t, Options{}, func(w http.ResponseWriter, r *http.Request) {
 		addLines(w.Header(), "Link: </a.css>", "Surrogate-Key: t")
 		w.WriteHeader(http.StatusEarlyHints)
-		page("x")(w, r)
+		sends("x")(w, r)
 	})
 	var hints string
 	ctx := httptrace.WithClientTrace(t.Context(), &httptrace.ClientTrace{Got1xxResponse: func(_ int, h textproto.MIMEHeader) error {
@@ -123,7 +123,7 @@ func TestHijackedConnectionIsTheHandlers(t *testing.T) {
 
 func TestAbortedResponseIsNeitherCompletedNorStored(t *testing.T) {
 	s := newSite(t, Options{}, func(w http.ResponseWriter, r *http.Request) {
-		page("half")(w, r)
+		sends("half")(w, r)
 		panic(http.ErrAbortHandler)
 	})
 	for range 2 {

@@ -1,4 +1,4 @@
-package httpcache
+package page
 
 import (
 	"encoding/binary"
@@ -10,20 +10,18 @@ const formatVersion = 1
 
 var errUnreadable = errors.New("not a stored page of format 1")
 
-// codec stores a response in the layout that docs/http.md gives.
-type codec struct{}
-
-func (codec) Encode(p *response) ([]byte, error) {
-	out := append(make([]byte, 0, 512+len(p.body)), formatVersion)
-	out = binary.AppendUvarint(out, uint64(p.status))
-	out = binary.AppendUvarint(out, uint64(p.built.UnixNano()))
-	out = binary.AppendUvarint(out, uint64(p.age))
-	out = appendString(appendList(out, p.vary), p.variant)
-	out = binary.AppendUvarint(appendList(out, p.tags), uint64(len(p.edits)))
-	for _, e := range p.edits {
-		out = appendList(appendString(append(out, e.kind), e.name), e.values)
+// Encode returns the page in the layout that docs/http.md gives.
+func (p *Page) Encode() []byte {
+	out := append(make([]byte, 0, 512+len(p.Body)), formatVersion)
+	out = binary.AppendUvarint(out, uint64(p.Status))
+	out = binary.AppendUvarint(out, uint64(p.Built.UnixNano()))
+	out = binary.AppendUvarint(out, uint64(p.Age))
+	out = appendString(appendList(out, p.Vary), p.Variant)
+	out = binary.AppendUvarint(appendList(out, p.Tags), uint64(len(p.Edits)))
+	for _, e := range p.Edits {
+		out = appendList(appendString(append(out, e.Kind), e.Name), e.Values)
 	}
-	return append(binary.AppendUvarint(out, uint64(len(p.body))), p.body...), nil
+	return append(binary.AppendUvarint(out, uint64(len(p.Body))), p.Body...)
 }
 
 func appendString(out []byte, s string) []byte {
@@ -38,18 +36,19 @@ func appendList(out []byte, list []string) []byte {
 	return out
 }
 
-func (codec) Decode(data []byte) (*response, error) {
+// Decode reads what Encode wrote. The page's Body is part of data.
+func Decode(data []byte) (*Page, error) {
 	d := decoder{rest: data}
 	if d.number() != formatVersion {
 		return nil, errUnreadable
 	}
-	p := &response{status: int(d.number()), built: time.Unix(0, int64(d.number())), age: time.Duration(d.number())}
-	p.vary, p.variant, p.tags = d.list(), string(d.bytes()), d.list()
+	p := &Page{Status: int(d.number()), Built: time.Unix(0, int64(d.number())), Age: time.Duration(d.number())}
+	p.Vary, p.Variant, p.Tags = d.list(), string(d.bytes()), d.list()
 	for range d.count() {
-		p.edits = append(p.edits, edit{byte(d.number()), string(d.bytes()), d.list()})
+		p.Edits = append(p.Edits, Edit{byte(d.number()), string(d.bytes()), d.list()})
 	}
-	p.body = d.bytes()
-	if d.failed || len(d.rest) > 0 || p.status < 200 || p.status > 399 {
+	p.Body = d.bytes()
+	if d.failed || len(d.rest) > 0 || p.Status < 200 || p.Status > 399 {
 		return nil, errUnreadable
 	}
 	return p, nil

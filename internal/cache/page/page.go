@@ -1,0 +1,51 @@
+// Package page is the stored form of an HTTP response: its key and its encoding.
+// httpcache writes pages, and tagctl finds and shows them.
+package page
+
+import (
+	"net/http"
+	"slices"
+	"time"
+)
+
+// Page is a stored response. Requests share it, so nothing changes it.
+type Page struct {
+	Status int
+	Built  time.Time     // when its handler had finished
+	Age    time.Duration // how old it was by then
+
+	Vary    []string // the request headers that select it
+	Variant string   // the digest of their values
+
+	Edits []Edit
+	Tags  []string
+	Body  []byte
+}
+
+// Edit is a change that the handler made to the header that it was given.
+type Edit struct {
+	Kind   byte
+	Name   string
+	Values []string
+}
+
+// The kinds of Edit.
+const (
+	Set    = 's'
+	Append = 'a'
+	Delete = 'd'
+)
+
+// ApplyHeader makes the page's edits to header, with copies of their values.
+func (p *Page) ApplyHeader(header http.Header) {
+	for _, e := range p.Edits {
+		switch e.Kind {
+		case Set:
+			header[e.Name] = slices.Clone(e.Values)
+		case Append:
+			header[e.Name] = slices.Concat(header[e.Name], e.Values)
+		case Delete:
+			delete(header, e.Name)
+		}
+	}
+}
