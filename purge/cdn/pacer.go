@@ -1,0 +1,84 @@
+package cdn
+
+import (
+	"context"
+	"fmt"
+	"net/http"
+	"strconv"
+	"sync"
+	"time"
+
+	"golang.org/x/time/rate"
+
+	"github.com/tagevict/tagevict/internal/backoff"
+)
+
+const (
+	burst = 25
+
+	// defaultPause follows a 429 that names no time.
+	defaultPause = time.Second
+
+	// A call fails at once rather than sit out a pause of more than maxWait. No
+	// pause lasts over maxPause, so that one odd answer does not stop all purges.
+	maxWait  = time.Minute
+	maxPause = time.Hour
+)
+
+// pacer keeps a Target's calls within its rate, and holds all of them back while
+// the service has asked for a pause.
+type pacer struct {
+	limiter *rate.Limiter
+
+	mu     sync.Mutex
+	resume time.Time
+}
+
+func newPacer(perSecond float64) *pacer {
+	return &pacer{limiter: rate.NewLimiter(rate.Limit(perSecond), burst)}
+}
+
+// wait returns when a call may be made. It fails at once if that is too far off.
+func (p *pacer) wait(ctx context.Context) error {
+	p.mu.Lock()
+	resume := p.resume
+	p.mu.Unlock()
+	pause := time.Until(resume)
+	if deadline, ok := ctx.Deadline(); pause > maxWait || ok && pause > 0 && resume.After(deadline) {
+		return fmt.Errorf("it has asked for a pause, of which %v are left", pause.Round(time.Second))
+	}
+	if !backoff.Sleep(ctx, pause) {
+		return ctx.Err()
+	}
+	if err := p.limiter.Wait(ctx); err != nil {
+		return fmt.Errorf("keep to %.3g calls a second: %w", p.limiter.Limit(), err)
+	}
+	return nil
+}
+
+// heed notes the pause that an answer asks for, and reports whether it does.
+func (p *pacer) heed(res *http.Response) bool {
+	pause, named := retryAfter(res.Header.Get("Retry-After"))
+	switch {
+	case res.StatusCode == http.StatusTooManyRequests && !named:
+		pause = defaultPause
+	case res.StatusCode == http.StatusTooManyRequests, res.StatusCode == http.StatusServiceUnavailable && named:
+	default:
+		return false // Varnish puts Retry-After on a 403 too
+	}
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	if resume := time.Now().Add(min(pause, maxPause)); resume.After(p.resume) {
+		p.resume = resume
+	}
+	return true
+}
+
+// retryAfter reads seconds or a date.
+func retryAfter(text string) (time.Duration, bool) {
+	if seconds, err := strconv.ParseUint(text, 10, 32); err == nil {
+		return time.Duration(seconds) * time.Second, true
+	}
+	date, err := http.ParseTime(text)
+	return time.Until(date), err == nil
+}
