@@ -58,7 +58,7 @@ func TestURLsDoNotShareAPage(t *testing.T) {
 
 	plain, secure := httptest.NewRequest("GET", "http://a/", nil), httptest.NewRequest("GET", "https://a/", nil)
 	plain.RequestURI, secure.RequestURI = "/", "/"
-	if page.Key(plain) == pageKey(secure) {
+	if page.Key(plain) == page.Key(secure) {
 		t.Error("http and https share a key")
 	}
 }
