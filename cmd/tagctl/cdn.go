@@ -1,0 +1,138 @@
+package main
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"io"
+	"os"
+	"strconv"
+	"strings"
+	"sync"
+	"time"
+	"unicode"
+
+	"github.com/spf13/cobra"
+
+	"github.com/tagevict/tagevict/internal/backoff"
+	"github.com/tagevict/tagevict/internal/limits"
+	"github.com/tagevict/tagevict/internal/text/textfile"
+	"github.com/tagevict/tagevict/purge"
+	"github.com/tagevict/tagevict/purge/cdn"
+)
+
+const (
+	// memoryTierLag is how long memory tiers may serve what Redis has purged. A
+	// CDN that is purged sooner can fetch the old page again.
+	memoryTierLag = time.Second
+
+	maxTokenFile = 16 << 10
+)
+
+var errCDNCannotClear = usagef("a CDN is purged only by tag; give --cdn none, and clear the CDN with its own tools")
+
+var cdnKinds = map[string]struct {
+	open        func(string, cdn.Options) (*cdn.Target, error)
+	vendorToken string // the variable of the vendor's own tools, if a token is required
+}{
+	"varnish":    {cdn.NewVarnish, ""},
+	"fastly":     {cdn.NewFastly, "FASTLY_API_TOKEN"},
+	"cloudflare": {cdn.NewCloudflare, "CLOUDFLARE_API_TOKEN"},
+}
+
+// cdnFlags is the --cdn of purge and serve.
+type cdnFlags struct{ specs []string }
+
+func (f *cdnFlags) register(cmd *cobra.Command) {
+	cmd.Flags().StringArrayVar(&f.specs, "cdn", nil,
+		"then purge this `CDN`: varnish=URL, fastly=SERVICE, cloudflare=ZONE or none; repeatable (default $TAGCTL_CDN)")
+}
+
+// stage returns a route for each CDN. It contacts none.
+func (f *cdnFlags) stage(a *app) (purge.Stage, error) {
+	specs, source := f.specs, "--cdn"
+	if len(specs) == 0 {
+		source = "TAGCTL_CDN"
+		specs = strings.FieldsFunc(a.getenv(source), func(r rune) bool { return r == ',' || unicode.IsSpace(r) })
+	}
+	if specs = limits.Distinct(specs); len(specs) == 1 && specs[0] == "none" {
+		return nil, nil
+	}
+	var stage purge.Stage
+	seen := map[string]int{}
+	for _, spec := range specs {
+		target, err := a.openCDN(spec)
+		if err != nil {
+			return nil, usagef("%s: %w", source, err)
+		}
+		name := target.String()
+		if seen[name]++; seen[name] > 1 { // two paths of one host
+			name += " #" + strconv.Itoa(seen[name])
+		}
+		stage = append(stage, purge.Route{Name: name, Target: target})
+	}
+	return stage, nil
+}
+
+func (a *app) openCDN(spec string) (_ *cdn.Target, err error) {
+	name, address, _ := strings.Cut(spec, "=")
+	kind, known := cdnKinds[name]
+	if !known || address == "" {
+		return nil, errors.New("a CDN is varnish=URL, fastly=SERVICE or cloudflare=ZONE; none stands alone")
+	}
+	prefix := "TAGCTL_" + strings.ToUpper(name) + "_"
+	options := cdn.Options{Token: a.getenv(prefix + "TOKEN"), Endpoint: a.getenv(prefix + "ENDPOINT"), Logger: a.logger()}
+	if path := a.getenv(prefix + "TOKEN_FILE"); path != "" {
+		if options.Token, err = readCDNToken(path); err != nil {
+			return nil, fmt.Errorf("%sTOKEN_FILE: %w", prefix, err)
+		}
+	}
+	if kind.vendorToken != "" {
+		if options.Token = cmp.Or(options.Token, a.getenv(kind.vendorToken)); options.Token == "" {
+			return nil, fmt.Errorf("%s needs a token in %[2]sTOKEN, or its file in %[2]sTOKEN_FILE", name, prefix)
+		}
+	}
+	options.Token = strings.TrimSpace(options.Token)
+	if text := a.getenv(prefix + "RATE"); text != "" {
+		if options.Rate, err = strconv.ParseFloat(text, 64); err != nil {
+			return nil, fmt.Errorf("%sRATE must be a number of calls a second, got %s", prefix, limits.Quote(text))
+		}
+	}
+	return kind.open(address, options)
+}
+
+func readCDNToken(path string) (string, error) {
+	file, err := os.Open(path)
+	if err != nil {
+		return "", err
+	}
+	defer file.Close()
+	text, err := io.ReadAll(io.LimitReader(textfile.NewReader(file), maxTokenFile+1))
+	token := strings.TrimSpace(string(text))
+	if err == nil && (token == "" || len(text) > maxTokenFile) {
+		err = fmt.Errorf("%s must hold a token of 1 to %d bytes", path, maxTokenFile)
+	}
+	return token, err
+}
+
+// purgeCDNs follows a purge of Redis that has just succeeded. It tries every CDN,
+// whatever becomes of the others.
+func (a *app) purgeCDNs(ctx context.Context, stage purge.Stage, window time.Duration, tags []string) error {
+	if len(stage) == 0 || len(tags) == 0 {
+		return nil
+	}
+	backoff.Sleep(ctx, memoryTierLag) // if ctx ends, the purges say so
+	errs := make([]error, len(stage))
+	var wg sync.WaitGroup
+	for i, route := range stage {
+		wg.Go(func() {
+			_, errs[i] = route.Target.(purge.SoftPurger).SoftPurge(ctx, max(window-memoryTierLag, 0), tags...)
+		})
+	}
+	wg.Wait()
+	if err := errors.Join(errs...); err != nil {
+		return withStatus(statusFailed, fmt.Errorf("purged Redis, but not the CDN; repeating is safe: %w", err))
+	}
+	return nil
+}
