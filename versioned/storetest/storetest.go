@@ -59,7 +59,7 @@ type Subject struct {
 // Run runs the suite on a kind of store, as parallel subtests of t.
 func Run(t *testing.T, subject Subject) {
 	t.Helper()
-	for _, cases := range []map[string]func(*rig){entryCases, limitCases, purgeCases, fenceCases, leaseCases, noticeCases} {
+	for _, cases := range []map[string]func(*rig){entryCases, limitCases, purgeCases, fenceCases, leaseCases, noticeCases, optionalCases} {
 		for _, name := range slices.Sorted(maps.Keys(cases)) {
 			if subject.Only != nil && !subject.Only(name) {
 				continue

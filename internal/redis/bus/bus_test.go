@@ -6,6 +6,7 @@ import (
 	"slices"
 	"strings"
 	"sync"
+	"sync/atomic"
 	"testing"
 	"time"
 
@@ -42,6 +43,7 @@ type listener struct {
 	*Bus
 	t      *testing.T
 	client rueidis.Client
+	unread atomic.Bool
 
 	mu       sync.Mutex
 	keys     []string
@@ -64,6 +66,7 @@ func listen(t *testing.T) *listener {
 				l.drops++
 			}
 		},
+		Used: func() bool { return !l.unread.Load() },
 		Trust: func(until time.Time) {
 			l.mu.Lock()
 			defer l.mu.Unlock()
@@ -149,5 +152,30 @@ func TestOwnChangeThatLandsLateIsApplied(t *testing.T) {
 	l.announce("head", "bus", notice)
 	if keys, _ := l.settle(); !slices.Equal(keys, []string{"k", "k"}) {
 		t.Errorf("the watcher got %q, want the key when the call failed and again when it ran", keys)
+	}
+}
+
+func TestIdleTierIsNotPolledAndKeepsItsCopies(t *testing.T) {
+	for name, channel := range map[string]string{"every notice arrives": "bus", "a notice is lost": ""} {
+		t.Run(name, func(t *testing.T) {
+			l := listen(t)
+			_, before := l.settle()
+			l.unread.Store(true)
+			testserver.Eventually(t, "trust has run out", func() bool {
+				l.mu.Lock()
+				defer l.mu.Unlock()
+				return time.Since(l.trusted) > 0 && l.Idle()
+			})
+			polls := testserver.Info(t, l.client, "commandstats")["cmdstat_get"]
+			l.announce("head", channel, keyNotice(l.stranger, "a"))
+			time.Sleep(3 * notice.Heartbeat) // longer than a link is kept
+			if now := testserver.Info(t, l.client, "commandstats")["cmdstat_get"]; now != polls {
+				t.Errorf("GET went from %s to %s", polls, now)
+			}
+			l.unread.Store(false)
+			if keys, drops := l.settle(); (drops > before) != (channel == "") || channel != "" && !slices.Equal(keys, []string{"a"}) {
+				t.Errorf("the watcher got %q and %d drops", keys, drops-before)
+			}
+		})
 	}
 }

@@ -199,3 +199,57 @@ func TestLosingBookkeepingDuringAPurgeCausesOnlyMisses(t *testing.T) {
 		wantServed(t, "without "+suffix, s, keys, 0)
 	}
 }
+
+func TestMemoryTierIsDroppedWhenReadsBecomeVerified(t *testing.T) {
+	t.Parallel()
+	admin := testserver.Redis(t).Client(t)
+	s := tagSets.open(t, admin, tagset.Options{Namespace: "shop"})
+	cache, loads := newCache(t, s, 1<<20), 0
+	load(t, cache, "page", &loads)
+	testserver.Do(t, admin, "DEL", keyname.TagSets("shop").Shard(0).Key(keyname.Sets, ownTag("page")))
+	mustPurge(t, s, ownTag("page"))
+	if load(t, cache, "page", &loads); loads != 1 {
+		t.Fatal("the purge found the entry without its tag set")
+	}
+	setPolicy(t, admin, "allkeys-lru")
+	testserver.Eventually(t, "the stale copy is gone", func() bool {
+		load(t, cache, "page", &loads)
+		return loads > 1
+	})
+}
+
+func TestPolicyThatChangesAndChangesBackIsNoticed(t *testing.T) {
+	t.Parallel()
+	for name, c := range map[string]struct {
+		policy   string
+		commands [][]string
+		noticed  bool
+	}{
+		"noeviction": {"noeviction", [][]string{{"maxmemory-policy", "allkeys-random", "maxmemory", "1"}, {"maxmemory-policy", "noeviction", "maxmemory", "0"}}, true},
+		"volatile":   {"volatile-lru", [][]string{{"maxmemory-policy", "allkeys-random", "maxmemory", "1"}, {"maxmemory-policy", "volatile-lru", "maxmemory", "0"}}, true},
+
+		"evictions alone":     {"volatile-lru", [][]string{{"maxmemory", "1"}}, false},
+		"reconfiguring alone": {"volatile-lru", [][]string{{"maxmemory-policy", "volatile-ttl"}, {"maxmemory-policy", "volatile-lru"}}, false},
+	} {
+		t.Run(name, func(t *testing.T) {
+			t.Parallel()
+			admin := testserver.Redis(t, "--maxmemory-policy", c.policy).Client(t)
+			e := tagSets.attach(t, admin, "shop")
+			write(t, e, names("k", 100))
+			for _, words := range c.commands {
+				testserver.Do(t, admin, append([]string{"CONFIG", "SET"}, words...)...)
+			}
+			awaitLooks(t, admin, 2)
+			if status := e.Status(); status.Verified != c.noticed {
+				t.Errorf("the store has %+v", status)
+			}
+			if later := tagSets.attach(t, admin, "shop").Status(); later.Verified != c.noticed {
+				t.Errorf("a store that opens later has %+v", later)
+			}
+			must(t, e.Repair(background, func() error { return nil }))
+			if e.Status().Verified {
+				t.Error("reads are verified after a repair")
+			}
+		})
+	}
+}

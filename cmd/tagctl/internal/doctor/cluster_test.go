@@ -1,11 +1,13 @@
 package doctor
 
 import (
+	"strconv"
 	"testing"
 	"time"
 
 	"github.com/tagevict/tagevict/internal/redis/keyname"
 	"github.com/tagevict/tagevict/internal/testing/testserver"
+	"github.com/tagevict/tagevict/tagset"
 )
 
 // The steps share one Cluster, and each leaves it worse.
@@ -21,6 +23,18 @@ func TestClusterFaults(t *testing.T) {
 	if Worst(findings) != OK {
 		t.Errorf("a healthy Cluster: %+v", findings)
 	}
+
+	small, err := tagset.New(t.Context(), client, tagset.Options{Namespace: "small", Shards: 4})
+	must(t, err)
+	for i := range 400 {
+		must(t, small.Set(t.Context(), strconv.Itoa(i), nil, 0, "all"))
+	}
+	must(t, small.Close())
+	findings, err = Examine(t.Context(), client, Config{Namespace: "small", Timeout: time.Minute})
+	must(t, err)
+	findings.want(t, "format", OK, "4 shards")
+	findings.want(t, "cluster", OK, "all 4 shards serve")
+	findings.want(t, "balance", OK, server.Nodes[0].Addr+" has 2 shards and 200 entries")
 
 	// Policy and users belong to each node.
 	server.Nodes[1].Do(t, "CONFIG", "SET", "maxmemory-policy", "allkeys-lru")

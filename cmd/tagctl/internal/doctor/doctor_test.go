@@ -260,3 +260,22 @@ func TestEachGroupsLag(t *testing.T) {
 	findings.want(t, "stream", Warning, "stream unread has no consumer group")
 	findings.want(t, "stream", Danger, "group g0 of stream evicted")
 }
+
+func TestSnapshotsAreAWarning(t *testing.T) {
+	t.Parallel()
+	server := testserver.Redis(t)
+	admin := server.Client(t)
+	withoutConfig := server.Restrict(t, []string{"on", ">PASSWORD", "~*", "&*", "+@all", "-config"})
+	examine(t, admin).want(t, "persistence", OK, "nothing is saved")
+	examine(t, withoutConfig).want(t, "persistence", OK, "no snapshot has been saved")
+
+	testserver.Do(t, admin, "CONFIG", "SET", "save", "3600 1")
+	examine(t, admin).want(t, "persistence", Warning, "a restart brings back values")
+	testserver.Do(t, admin, "SAVE")
+	examine(t, withoutConfig).want(t, "persistence", Warning, "a restart brings back values")
+
+	testserver.Do(t, admin, "CONFIG", "SET", "appendonly", "yes")
+	examine(t, admin).want(t, "persistence", OK, "append-only file")
+	testserver.Do(t, admin, "ACL", "SETUSER", "shop", "-info")
+	examine(t, withoutConfig).want(t, "persistence", Unknown, "does not tell")
+}

@@ -6,6 +6,7 @@ import (
 	"testing"
 	"time"
 
+	"github.com/tagevict/tagevict/internal/redis/purgehistory"
 	"github.com/tagevict/tagevict/internal/testing/manual"
 	"github.com/tagevict/tagevict/internal/testing/testserver"
 )
@@ -51,4 +52,31 @@ func TestDoctorAsksForExactlyTheDocumentedRights(t *testing.T) {
 			}
 		}
 	}
+}
+
+func TestMissingCommandIsNotAMissingRight(t *testing.T) {
+	t.Parallel()
+	findings := examine(t, testserver.Redis(t, "--rename-command", "WAIT", "", "--rename-command", "PSUBSCRIBE", "").Client(t))
+	findings.want(t, "commands", OK, "lacks WAIT (for WaitReplicas); PSUBSCRIBE (for pub/sub events)")
+	findings.want(t, "acl", OK, "the rights for every feature")
+
+	findings = examine(t, testserver.Redis(t, "--rename-command", "SSCAN", "").Client(t))
+	findings.want(t, "commands", Danger, "lacks SSCAN")
+	findings.want(t, "acl", OK, "the rights for every feature")
+
+	findings = examine(t, testserver.Redis(t).Restrict(t, []string{"on", ">PASSWORD", "~*", "&*", "+@all", "-wait"}))
+	findings.want(t, "commands", OK, "the commands of every feature")
+	findings.want(t, "acl", OK, "but not WaitReplicas")
+}
+
+func TestHistoryThatIsDeniedIsAWarning(t *testing.T) {
+	t.Parallel()
+	for _, command := range purgehistory.Commands() {
+		if !strings.Contains(string(history.commands), strings.ToLower(command)+" ") {
+			t.Errorf("doctor does not ask about the history's %s", command)
+		}
+	}
+	findings := examine(t, testserver.Redis(t).Restrict(t, []string{"on", ">PASSWORD", "~te:shop:{*", "&*", "+@all"}))
+	findings.want(t, "acl", OK, "may use the stores")
+	findings.want(t, "history", Warning, "not recorded")
 }
