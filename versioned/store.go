@@ -84,7 +84,7 @@ func (s *Store) SetMany(ctx context.Context, entries []tagevict.Entry) error {
 	return s.engine.SetMany(ctx, entries)
 }
 
-// Ticket marks the moment before a key's value is read from its source, for
+// Ticket marks the time before a key's value is read from its source, for
 // [Store.SetFenced]. It is good for one write within ten minutes.
 func (s *Store) Ticket(ctx context.Context, key string) (tagevict.Ticket, error) {
 	return s.engine.Ticket(ctx, key)

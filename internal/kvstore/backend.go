@@ -12,27 +12,27 @@ import (
 	"github.com/tagevict/tagevict/versioned/kv"
 )
 
-// moment is a time in microseconds since 1970. Unlike nanoseconds, these hold
+// timestamp is a time in microseconds since 1970. Unlike nanoseconds, these hold
 // the sum of any two TTLs.
-type moment int64
+type timestamp int64
 
-const never moment = math.MaxInt64
+const never timestamp = math.MaxInt64
 
 // add rounds d, which is not negative or is NoExpiry, up to milliseconds.
-func (m moment) add(d time.Duration) moment {
+func (m timestamp) add(d time.Duration) timestamp {
 	if m == never || d == limits.NoExpiry {
 		return never
 	}
-	return m + moment(limits.Millis(d)*1000)
+	return m + timestamp(limits.Millis(d)*1000)
 }
 
-func (m moment) since(earlier moment) time.Duration {
-	const longest = moment(math.MaxInt64 / time.Millisecond * 1000)
+func (m timestamp) since(earlier timestamp) time.Duration {
+	const longest = timestamp(math.MaxInt64 / time.Millisecond * 1000)
 	return time.Duration(min(m-earlier, longest)) * time.Microsecond
 }
 
-// item returns the write that keeps value until a moment.
-func item(key string, value []byte, until, now moment) kv.Item {
+// item returns the write that keeps value until a time.
+func item(key string, value []byte, until, now timestamp) kv.Item {
 	if until == never {
 		return kv.Item{Key: key, Value: value}
 	}
@@ -46,7 +46,7 @@ type backend struct {
 	timeout time.Duration
 }
 
-func (b backend) now() moment { return moment(b.Now().UnixMicro()) }
+func (b backend) now() timestamp { return timestamp(b.Now().UnixMicro()) }
 
 func (b backend) get(ctx context.Context, keys []string) (values [][]byte, err error) {
 	err = b.call(ctx, len(keys), func(step context.Context) error {

@@ -68,7 +68,7 @@ func FuzzWhatDecodesEncodesAlike(f *testing.F) {
 				t.Errorf("%x is written back as %x", data, encoded)
 			}
 		}
-		r, m, l, n := decodeRecord(data), decodeMarker(data), decodeLog(data), decodeMessage(data)
+		r, m, l, n := decodeRow(data), decodeMarker(data), decodeLog(data), decodeMessage(data)
 		alike(r.guard != 0, r.encode())
 		alike(m.stamp != 0, m.encode())
 		alike(l.id != 0, l.encode())

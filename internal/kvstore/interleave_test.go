@@ -144,7 +144,7 @@ func (w *world) run() {
 		defer stop()
 		clients = append(clients, next)
 	}
-	keys := []string{names.Log(), names.Log(), names.Marker("a"), names.Marker(everything), names.Record("row"), names.Record("page")}
+	keys := []string{names.Log(), names.Log(), names.Marker("a"), names.Marker(everything), names.Row("row"), names.Row("page")}
 	for len(clients) > 0 {
 		// Runs of any length let one client overtake a whole call of another.
 		i := w.random.IntN(len(clients))

@@ -13,17 +13,17 @@ import (
 )
 
 const (
-	// mostClosed is how many tags a purge closes by name. A larger one closes
+	// mostLocked is how many tags a purge locks by name. A larger one locks
 	// all tags, rather than push every other purge out of the log.
-	mostClosed = logSize / 2
+	mostLocked = logSize / 2
 
-	// closureSteps is how many timeouts a closure lasts.
-	closureSteps = 4
+	// lockSteps is how many timeouts a lock lasts.
+	lockSteps = 4
 
 	mostRestarts = 10
 )
 
-var errLapsed = errors.New("the purge log was lost, or the purge taken for dead, again and again")
+var errLockLost = errors.New("the purge kept losing its lock on the tags")
 
 // Invalidate implements tagevict.Store. It counts nothing.
 func (s *Store) Invalidate(ctx context.Context, req tagevict.InvalidateRequest) (result tagevict.InvalidateResult, err error) {
@@ -46,12 +46,12 @@ func (s *Store) Invalidate(ctx context.Context, req tagevict.InvalidateRequest) 
 	return result, err
 }
 
-// deleteKeys removes whole records, and so their guards and leases too.
+// deleteKeys removes whole rows, and so their guards and leases too.
 func (s *Store) deleteKeys(ctx context.Context, keys []string) (err error) {
 	defer explain(&err, "delete", "key", keys...)
 	ctx, span := s.config.Telemetry.Start(ctx, "tagevict.store.delete")
 	for batch := range slices.Chunk(keys, perBatch) {
-		if err = s.backend.delete(ctx, s.recordKeys(batch)); err != nil {
+		if err = s.backend.delete(ctx, s.rowKeys(batch)); err != nil {
 			break
 		}
 	}
@@ -75,37 +75,37 @@ func (s *Store) announcePurge(ctx context.Context, spanName string, tags []strin
 }
 
 func (s *Store) purge(ctx context.Context, tags []string) error {
-	closed := tags
-	if len(tags) > mostClosed {
-		closed = []string{everything}
+	locked := tags
+	if len(tags) > mostLocked {
+		locked = []string{everything}
 	}
-	hashes := slices.Collect(maps.Keys(hashTags(closed)))
+	hashes := slices.Collect(maps.Keys(hashTags(locked)))
 	for range mostRestarts {
-		p := purger{Store: s, closure: closure{id: unique(), tags: hashes}}
+		p := purger{Store: s, lock: tagLock{id: unique(), tags: hashes}}
 		done, err := p.run(ctx, tags)
 		if err != nil {
-			// Failing this, the tags stay closed until the closure lapses.
-			tidy(ctx, func(ctx context.Context) { _, _ = p.reopen(ctx) })
+			// If this fails too, the tags stay locked until the lock expires.
+			cleanUp(ctx, func(ctx context.Context) { _, _ = p.unlock(ctx) })
 		}
 		if done || err != nil {
 			return err
 		}
 	}
-	return fmt.Errorf("%w: %w", tagevict.ErrUnavailable, errLapsed)
+	return fmt.Errorf("%w: %w", tagevict.ErrUnavailable, errLockLost)
 }
 
 // purger is one attempt at a purge.
 type purger struct {
 	*Store
-	closure closure
+	lock tagLock
 }
 
-// run is done only if its closure stood from before the first delete until
-// after the last. Otherwise a fill may have copied a dying entry.
+// run is done only if its lock held from before the first delete until
+// after the last. Otherwise a fill may have been built from an entry that was about to go.
 func (p *purger) run(ctx context.Context, tags []string) (done bool, err error) {
-	_, err = p.changeLog(ctx, func(l *purgeLog, now moment) {
+	_, err = p.changeLog(ctx, func(l *purgeLog, now timestamp) {
 		p.prolong(now)
-		l.closures = append(l.closures, p.closure)
+		l.locks = append(l.locks, p.lock)
 	})
 	// A full backend can still delete. That does not fence fills, so the purge
 	// fails, but it ends stale reads.
@@ -115,12 +115,12 @@ func (p *purger) run(ctx context.Context, tags []string) (done bool, err error) 
 	if err = cmp.Or(p.deleteMarkers(ctx, tags), err); err != nil {
 		return false, err
 	}
-	return p.reopen(ctx)
+	return p.unlock(ctx)
 }
 
-func (p *purger) reopen(ctx context.Context) (stood bool, err error) {
-	_, err = p.changeLog(ctx, func(l *purgeLog, now moment) { stood = l.reopen(now, p.owns) })
-	return stood && err == nil, err
+func (p *purger) unlock(ctx context.Context) (held bool, err error) {
+	_, err = p.changeLog(ctx, func(l *purgeLog, now timestamp) { held = l.unlock(now, p.owns) })
+	return held && err == nil, err
 }
 
 func (p *purger) deleteMarkers(ctx context.Context, tags []string) error {
@@ -135,20 +135,20 @@ func (p *purger) deleteMarkers(ctx context.Context, tags []string) error {
 	return nil
 }
 
-// renew prolongs the closure once half of it has run out.
+// renew prolongs the lock once half of it has run out.
 func (p *purger) renew(ctx context.Context) error {
-	if p.backend.now().add(closureSteps/2*p.config.Timeout) < p.closure.deadline {
+	if p.backend.now().add(lockSteps/2*p.config.Timeout) < p.lock.deadline {
 		return nil
 	}
-	_, err := p.changeLog(ctx, func(l *purgeLog, now moment) {
+	_, err := p.changeLog(ctx, func(l *purgeLog, now timestamp) {
 		p.prolong(now)
-		if i := slices.IndexFunc(l.closures, p.owns); i >= 0 {
-			l.closures[i] = p.closure
+		if i := slices.IndexFunc(l.locks, p.owns); i >= 0 {
+			l.locks[i] = p.lock
 		}
 	})
 	return err
 }
 
-func (p *purger) prolong(now moment) { p.closure.deadline = now.add(closureSteps * p.config.Timeout) }
+func (p *purger) prolong(now timestamp) { p.lock.deadline = now.add(lockSteps * p.config.Timeout) }
 
-func (p *purger) owns(c closure) bool { return c.id == p.closure.id }
+func (p *purger) owns(c tagLock) bool { return c.id == p.lock.id }

@@ -17,11 +17,11 @@ const ticketLife = 10 * time.Minute
 
 // token is the content of a ticket.
 type token struct {
-	guard  uint64 // the record's
+	guard  uint64 // the row's
 	holder uint64 // the lease, or 0 for a ticket that has none
 	logID  uint64
-	last   moment // the log's latest time
-	taken  moment // the clock's, for HoldOff
+	last   timestamp // the log's latest time
+	taken  timestamp // the clock's, for HoldOff
 }
 
 func (t token) ticket(key string) tagevict.Ticket {
@@ -29,29 +29,29 @@ func (t token) ticket(key string) tagevict.Ticket {
 	w.u64(t.guard)
 	w.u64(t.holder)
 	w.u64(t.logID)
-	w.moment(t.last)
-	w.moment(t.taken)
+	w.timestamp(t.last)
+	w.timestamp(t.taken)
 	return tagevict.Ticket{Key: key, Token: string(w)}
 }
 
 func parseTicket(ticket tagevict.Ticket) (token, error) {
 	in := newReader([]byte(ticket.Token))
-	t := token{in.u64(), in.u64(), in.u64(), in.moment(), in.moment()}
+	t := token{in.u64(), in.u64(), in.u64(), in.timestamp(), in.timestamp()}
 	if !in.done() || t.guard == 0 || t.logID == 0 {
 		return token{}, fmt.Errorf("%w: the ticket for %s was not issued by this kind of store", tagevict.ErrInvalid, limits.Quote(ticket.Key))
 	}
 	return t, limits.Keys(ticket.Key)
 }
 
-// holds reports whether the token's lease is the record's and has not lapsed.
-func (t token) holds(r *record, now moment) bool { return r.leased(now) && r.holder == t.holder }
+// holds reports whether the token's lease is the row's and has not lapsed.
+func (t token) holds(r *row, now timestamp) bool { return r.leased(now) && r.holder == t.holder }
 
 // position returns a token with the log's present position. It starts the log
 // if there is none, so that the first fill of a namespace can pass.
 func (s *Store) position(ctx context.Context) (token, error) {
 	l, _, err := s.readLog(ctx)
-	if err == nil && (l.id == 0 || l.lapse(s.backend.now())) {
-		l, err = s.changeLog(ctx, func(*purgeLog, moment) {})
+	if err == nil && (l.id == 0 || l.expireLocks(s.backend.now())) {
+		l, err = s.changeLog(ctx, func(*purgeLog, timestamp) {})
 	}
 	if err != nil {
 		return token{}, err
@@ -69,7 +69,7 @@ func (s *Store) Ticket(ctx context.Context, key string) (_ tagevict.Ticket, err 
 	if err != nil {
 		return tagevict.Ticket{}, err
 	}
-	err = s.update(ctx, []string{key}, false, func(_ int, r *record, now moment) bool {
+	err = s.update(ctx, []string{key}, false, func(_ int, r *row, now timestamp) bool {
 		r.guard = cmp.Or(r.guard, unique())
 		t.guard = r.guard
 		if r.keep >= now.add(ticketLife) {
@@ -93,15 +93,15 @@ func (s *Store) Lease(ctx context.Context, req tagevict.LeaseRequest) (_ tagevic
 	if len(req.Acquire)+len(req.Renew) > 0 && req.TTL <= 0 {
 		return tagevict.LeaseResult{}, &limits.Error{What: "ttl", Limit: "positive for a lease", Got: req.TTL.String()}
 	}
-	if err := s.amend(ctx, req); err != nil {
+	if err := s.releaseAndRenew(ctx, req); err != nil {
 		return tagevict.LeaseResult{}, err
 	}
 	leases, err := s.acquire(ctx, req)
 	return tagevict.LeaseResult{Leases: leases}, err
 }
 
-// amend releases and renews leases.
-func (s *Store) amend(ctx context.Context, req tagevict.LeaseRequest) (err error) {
+// releaseAndRenew releases and renews leases.
+func (s *Store) releaseAndRenew(ctx context.Context, req tagevict.LeaseRequest) (err error) {
 	tickets := slices.Concat(req.Release, req.Renew)
 	keys, tokens := make([]string, len(tickets)), make([]token, len(tickets))
 	for i, ticket := range tickets {
@@ -110,7 +110,7 @@ func (s *Store) amend(ctx context.Context, req tagevict.LeaseRequest) (err error
 			return err
 		}
 	}
-	return s.update(ctx, keys, false, func(i int, r *record, now moment) bool {
+	return s.update(ctx, keys, false, func(i int, r *row, now timestamp) bool {
 		switch {
 		case !tokens[i].holds(r, now):
 			return false
@@ -132,7 +132,7 @@ func (s *Store) acquire(ctx context.Context, req tagevict.LeaseRequest) ([]tagev
 		return nil, err
 	}
 	leases := make([]tagevict.Lease, len(req.Acquire))
-	err = s.update(ctx, req.Acquire, true, func(i int, r *record, now moment) bool {
+	err = s.update(ctx, req.Acquire, true, func(i int, r *row, now timestamp) bool {
 		hit := r.entry.hit(now, true, true)
 		leases[i] = tagevict.Lease{Hit: hit}
 		if hit.Found && !hit.Expired && !req.Force {
@@ -154,7 +154,7 @@ func (s *Store) acquire(ctx context.Context, req tagevict.LeaseRequest) ([]tagev
 				release.Release = append(release.Release, lease.Ticket)
 			}
 		}
-		tidy(ctx, func(ctx context.Context) { _ = s.amend(ctx, release) }) // else they lapse
+		cleanUp(ctx, func(ctx context.Context) { _ = s.releaseAndRenew(ctx, release) }) // else they lapse
 		return nil, err
 	}
 	return leases, nil

@@ -26,37 +26,36 @@ func hashTags(tags []string) map[tagHash]bool {
 	return hashes
 }
 
-// purgeLog fences fills. Its times follow the clock where they can, for the
-// sake of HoldOff, but each exceeds the one before: the order of the swaps
-// orders them.
+// purgeLog fences fills. Its times follow the clock, which HoldOff needs, but
+// always rise, so they are in the order of the swaps even if the clock is not.
 type purgeLog struct {
-	id       uint64 // 0 if there is no log; tickets are good for one id only
-	last     moment // the latest time given out
-	floor    moment // purges up to this time are forgotten
-	closures []closure
-	purges   []purged // oldest first, one for each tag
+	id     uint64    // 0 if there is no log; tickets are good for one id only
+	last   timestamp // the latest time given out
+	floor  timestamp // purges up to this time are forgotten
+	locks  []tagLock
+	purges []purged // oldest first, one for each tag
 }
 
-// closure keeps tags closed to fills while one purger works on them. It counts
+// tagLock refuses fills of its tags while one purger works on them. It counts
 // until someone takes it out of the log, whatever its deadline says.
-type closure struct {
+type tagLock struct {
 	id       uint64
-	deadline moment
+	deadline timestamp
 	tags     []tagHash
 }
 
 type purged struct {
 	tag tagHash
-	at  moment
+	at  timestamp
 }
 
-// admits reports whether none of the tags is closed, or was purged after since.
-func (l *purgeLog) admits(id uint64, since moment, tags []string) bool {
+// admits reports whether none of the tags is locked, or was purged after since.
+func (l *purgeLog) admits(id uint64, since timestamp, tags []string) bool {
 	if l.id != id || l.floor > since {
 		return false
 	}
 	hashes := hashTags(tags)
-	for _, c := range l.closures {
+	for _, c := range l.locks {
 		if slices.ContainsFunc(c.tags, func(tag tagHash) bool { return hashes[tag] }) {
 			return false
 		}
@@ -72,10 +71,10 @@ func (l *purgeLog) admits(id uint64, since moment, tags []string) bool {
 	return true
 }
 
-// reopen ends the closures that ended selects, and stamps their tags.
-func (l *purgeLog) reopen(now moment, ended func(closure) bool) (found bool) {
+// unlock ends the locks that ended selects, and logs their tags as purged now.
+func (l *purgeLog) unlock(now timestamp, ended func(tagLock) bool) (found bool) {
 	tags := map[tagHash]bool{}
-	l.closures = slices.DeleteFunc(l.closures, func(c closure) bool {
+	l.locks = slices.DeleteFunc(l.locks, func(c tagLock) bool {
 		if !ended(c) {
 			return false
 		}
@@ -99,21 +98,21 @@ func (l *purgeLog) reopen(now moment, ended func(closure) bool) (found bool) {
 	return true
 }
 
-// lapse ends the closures of purgers that seem to have died. One that is alive
-// finds its closure gone and starts over.
-func (l *purgeLog) lapse(now moment) (found bool) {
-	return l.reopen(now, func(c closure) bool { return c.deadline <= now })
+// expireLocks ends the locks of purgers that seem to have died. One that is alive
+// finds its lock gone and starts over.
+func (l *purgeLog) expireLocks(now timestamp) (found bool) {
+	return l.unlock(now, func(c tagLock) bool { return c.deadline <= now })
 }
 
 func (l *purgeLog) encode() []byte {
 	w := newWriter(64 + 12*len(l.purges))
 	w.u64(l.id)
-	w.moment(l.last)
-	w.moment(l.floor)
-	w.u32(uint32(len(l.closures)))
-	for _, c := range l.closures {
+	w.timestamp(l.last)
+	w.timestamp(l.floor)
+	w.u32(uint32(len(l.locks)))
+	for _, c := range l.locks {
 		w.u64(c.id)
-		w.moment(c.deadline)
+		w.timestamp(c.deadline)
 		w.u16(len(c.tags))
 		for _, tag := range c.tags {
 			w.u32(uint32(tag))
@@ -121,7 +120,7 @@ func (l *purgeLog) encode() []byte {
 	}
 	for _, p := range l.purges {
 		w.u32(uint32(p.tag))
-		w.moment(p.at)
+		w.timestamp(p.at)
 	}
 	return w
 }
@@ -129,17 +128,17 @@ func (l *purgeLog) encode() []byte {
 // decodeLog takes what it cannot read for a lost log.
 func decodeLog(data []byte) *purgeLog {
 	in := newReader(data)
-	l := &purgeLog{id: in.u64(), last: in.moment(), floor: in.moment()}
+	l := &purgeLog{id: in.u64(), last: in.timestamp(), floor: in.timestamp()}
 	for n := in.u32(); n > 0 && in.ok; n-- {
-		c := closure{id: in.u64(), deadline: in.moment()}
+		c := tagLock{id: in.u64(), deadline: in.timestamp()}
 		for n := in.u16(); n > 0 && in.ok; n-- {
 			c.tags = append(c.tags, tagHash(in.u32()))
 		}
-		l.closures = append(l.closures, c)
+		l.locks = append(l.locks, c)
 	}
 	l.purges = make([]purged, 0, len(in.rest)/12)
 	for in.more() {
-		l.purges = append(l.purges, purged{tagHash(in.u32()), in.moment()})
+		l.purges = append(l.purges, purged{tagHash(in.u32()), in.timestamp()})
 	}
 	if !in.ok {
 		return &purgeLog{}
@@ -157,7 +156,7 @@ func (s *Store) readLog(ctx context.Context) (l *purgeLog, stored []byte, err er
 
 // changeLog applies change to the log, which it starts if need be, atomically.
 // change may run several times.
-func (s *Store) changeLog(ctx context.Context, change func(l *purgeLog, now moment)) (l *purgeLog, err error) {
+func (s *Store) changeLog(ctx context.Context, change func(l *purgeLog, now timestamp)) (l *purgeLog, err error) {
 	select {
 	case s.logTurn <- struct{}{}:
 		defer func() { <-s.logTurn }()
@@ -177,7 +176,7 @@ func (s *Store) changeLog(ctx context.Context, change func(l *purgeLog, now mome
 			l = &purgeLog{id: unique(), last: now, floor: now}
 		}
 		change(l, now)
-		l.lapse(now)
+		l.expireLocks(now)
 		swapped, err := s.backend.swap(ctx, []kv.Swap{{Item: item(s.names.Log(), l.encode(), never, now), Old: stored}})
 		return err == nil && swapped[0], err
 	})

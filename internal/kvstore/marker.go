@@ -11,20 +11,20 @@ import (
 
 // marker is what the entries of a tag must match.
 type marker struct {
-	stamp uint64 // 0 if there is no marker
-	until moment // when the backend reclaims it
+	stamp uint64    // 0 if there is no marker
+	until timestamp // when the backend reclaims it
 }
 
 func (m marker) encode() []byte {
 	w := newWriter(17)
 	w.u64(m.stamp)
-	w.moment(m.until)
+	w.timestamp(m.until)
 	return w
 }
 
 func decodeMarker(data []byte) marker {
 	in := newReader(data)
-	if m := (marker{in.u64(), in.moment()}); in.done() {
+	if m := (marker{in.u64(), in.timestamp()}); in.done() {
 		return m
 	}
 	return marker{}
@@ -41,14 +41,14 @@ func (s *Store) markerKeys(tags []string) []string {
 	return keys
 }
 
-// secureMarkers makes each tag's marker outlive the moment given for it, and
+// ensureMarkers makes each tag's marker outlive the time given for it, and
 // returns the stamps. A swap, unlike a set, cannot bring back a stamp that a
 // purge has deleted meanwhile.
-func (s *Store) secureMarkers(ctx context.Context, ends map[string]moment) (map[string]uint64, error) {
+func (s *Store) ensureMarkers(ctx context.Context, ends map[string]timestamp) (map[string]uint64, error) {
 	stamps := make(map[string]uint64, len(ends))
 	for pending := range slices.Chunk(slices.Sorted(maps.Keys(ends)), 4*perBatch) {
 		err := retry(ctx, func() (done bool, err error) {
-			pending, err = s.trySecure(ctx, pending, ends, stamps)
+			pending, err = s.tryEnsureMarkers(ctx, pending, ends, stamps)
 			return len(pending) == 0, err
 		})
 		if err != nil {
@@ -58,7 +58,7 @@ func (s *Store) secureMarkers(ctx context.Context, ends map[string]moment) (map[
 	return stamps, nil
 }
 
-func (s *Store) trySecure(ctx context.Context, tags []string, ends map[string]moment, stamps map[string]uint64) (lost []string, err error) {
+func (s *Store) tryEnsureMarkers(ctx context.Context, tags []string, ends map[string]timestamp, stamps map[string]uint64) (lost []string, err error) {
 	keys := s.markerKeys(tags)
 	values, err := s.backend.get(ctx, keys)
 	if err != nil {
@@ -95,14 +95,14 @@ func (s *Store) trySecure(ctx context.Context, tags []string, ends map[string]mo
 	return lost, nil
 }
 
-// dropDead takes out of the records each entry that has ended or whose stamps
+// dropDead takes out of the rows each entry that has ended or whose stamps
 // no longer match. It costs at most one call.
-func (s *Store) dropDead(ctx context.Context, records []record, now moment) error {
+func (s *Store) dropDead(ctx context.Context, rows []row, now timestamp) error {
 	place := map[string]int{}
 	var tags []string
-	for i, r := range records {
+	for i, r := range rows {
 		if r.entry == nil || r.entry.end <= now {
-			records[i].entry = nil
+			rows[i].entry = nil
 			continue
 		}
 		for _, tag := range r.entry.tags {
@@ -115,9 +115,9 @@ func (s *Store) dropDead(ctx context.Context, records []record, now moment) erro
 	if err != nil {
 		return err
 	}
-	for i, r := range records {
+	for i, r := range rows {
 		if r.entry != nil && !r.entry.matches(func(tag string) uint64 { return decodeMarker(markers[place[tag]]).stamp }) {
-			records[i].entry = nil
+			rows[i].entry = nil
 		}
 	}
 	return nil

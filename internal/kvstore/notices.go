@@ -38,7 +38,7 @@ func (n *notices) changed(ctx context.Context, change tagevict.Notice, err error
 	}
 	if err != nil {
 		change.Source = 0
-		tidy(ctx, func(ctx context.Context) { _ = n.publish(ctx, m) })
+		cleanUp(ctx, func(ctx context.Context) { _ = n.publish(ctx, m) })
 	}
 	n.Notify(change)
 	return err

@@ -12,7 +12,7 @@ import (
 )
 
 // Read implements tagevict.Store, with two calls to the backend for a batch:
-// one for the records and one for the markers. Stamps never come back, so an
+// one for the rows and one for the markers. Stamps never come back, so an
 // entry that matches at the second was valid at the first.
 func (s *Store) Read(ctx context.Context, req tagevict.ReadRequest) (_ tagevict.ReadResult, err error) {
 	defer explain(&err, "get", "key", req.Keys...)
@@ -22,22 +22,22 @@ func (s *Store) Read(ctx context.Context, req tagevict.ReadRequest) (_ tagevict.
 	hits := make([]tagevict.Hit, len(req.Keys))
 	for from, to := range batches(req.Keys) {
 		keys := req.Keys[from:to]
-		records, _, err := s.readRecords(ctx, keys)
+		rows, _, err := s.readRows(ctx, keys)
 		if err != nil {
 			return tagevict.ReadResult{}, err
 		}
-		now, read := s.backend.now(), slices.Clone(records)
-		if err := s.dropDead(ctx, records, now); err != nil {
+		now, read := s.backend.now(), slices.Clone(rows)
+		if err := s.dropDead(ctx, rows, now); err != nil {
 			return tagevict.ReadResult{}, err
 		}
-		var immortal []string
-		for i, r := range records {
+		var neverExpiring []string
+		for i, r := range rows {
 			hits[from+i] = r.entry.hit(now, req.WithTags, req.WithTTL)
 			if was := read[i].entry; r.entry == nil && was != nil && was.end == never {
-				immortal = append(immortal, keys[i])
+				neverExpiring = append(neverExpiring, keys[i])
 			}
 		}
-		s.reclaim(ctx, immortal)
+		s.reclaim(ctx, neverExpiring)
 	}
 	return tagevict.ReadResult{Hits: hits}, nil
 }
@@ -55,7 +55,7 @@ func (s *Store) reclaim(ctx context.Context, keys []string) {
 	}
 	go func() {
 		defer s.reclaiming.Unlock()
-		_ = s.update(context.WithoutCancel(ctx), keys, true, func(_ int, r *record, _ moment) bool {
+		_ = s.update(context.WithoutCancel(ctx), keys, true, func(_ int, r *row, _ timestamp) bool {
 			return r.guard != 0 && r.entry == nil
 		})
 	}()
@@ -81,29 +81,29 @@ func batches(keys []string) iter.Seq2[int, int] {
 	}
 }
 
-func (s *Store) recordKeys(keys []string) []string {
+func (s *Store) rowKeys(keys []string) []string {
 	names := make([]string, len(keys))
 	for i, key := range keys {
-		names[i] = s.names.Record(key)
+		names[i] = s.names.Row(key)
 	}
 	return names
 }
 
-func (s *Store) readRecords(ctx context.Context, keys []string) (records []record, stored [][]byte, err error) {
-	if stored, err = s.backend.get(ctx, s.recordKeys(keys)); err != nil {
+func (s *Store) readRows(ctx context.Context, keys []string) (rows []row, stored [][]byte, err error) {
+	if stored, err = s.backend.get(ctx, s.rowKeys(keys)); err != nil {
 		return nil, nil, err
 	}
-	records = make([]record, len(keys))
+	rows = make([]row, len(keys))
 	for i, data := range stored {
-		records[i] = decodeRecord(data)
+		rows[i] = decodeRow(data)
 	}
-	return records, stored, nil
+	return rows, stored, nil
 }
 
-// update applies change to the record of each key atomically, and stores the
-// records for which it returns true. change may run several times for a key;
+// update applies change to the row of each key atomically, and stores the
+// rows for which it returns true. change may run several times for a key;
 // its last run is the one that counts. With verify, it sees no dead entry.
-func (s *Store) update(ctx context.Context, keys []string, verify bool, change func(i int, r *record, now moment) bool) error {
+func (s *Store) update(ctx context.Context, keys []string, verify bool, change func(i int, r *row, now timestamp) bool) error {
 	for from, to := range batches(keys) {
 		pending := make([]int, to-from)
 		for j := range pending {
@@ -114,10 +114,10 @@ func (s *Store) update(ctx context.Context, keys []string, verify bool, change f
 			for j, i := range pending {
 				names[j] = keys[i]
 			}
-			records, stored, err := s.readRecords(ctx, names)
+			rows, stored, err := s.readRows(ctx, names)
 			now := s.backend.now()
 			if err == nil && verify {
-				err = s.dropDead(ctx, records, now)
+				err = s.dropDead(ctx, rows, now)
 			}
 			if err != nil {
 				return false, err
@@ -125,9 +125,9 @@ func (s *Store) update(ctx context.Context, keys []string, verify bool, change f
 			var changed []int
 			var swaps []kv.Swap
 			for j, i := range pending {
-				if change(i, &records[j], now) {
+				if change(i, &rows[j], now) {
 					changed = append(changed, i)
-					swaps = append(swaps, kv.Swap{Item: records[j].item(s.names.Record(keys[i]), now), Old: stored[j]})
+					swaps = append(swaps, kv.Swap{Item: rows[j].item(s.names.Row(keys[i]), now), Old: stored[j]})
 				}
 			}
 			swapped, err := s.backend.swap(ctx, swaps)

@@ -1,20 +1,20 @@
 // Package kvstore is the lazy store over a kv.Backend, which is atomic for one
 // key at a time only. It keeps three kinds of key:
 //
-//   - A record for each key, with its entry, its lease and a random guard that
+//   - A row for each key, with its entry, its lease and a random guard that
 //     every write replaces.
 //   - A marker for each tag, with a random stamp. An entry carries its tags'
 //     stamps and is valid while they all still match. Every entry also carries
 //     the empty tag, which Clear purges.
 //   - One bounded log of recent purges and of those under way.
 //
-// A purge (1) closes its tags in the log, (2) deletes their markers, and
-// (3) reopens and stamps the tags in the log. A fill (a) reads or creates its
+// A purge (1) locks its tags in the log, (2) deletes their markers, and
+// (3) unlocks the tags and logs the time. A fill (a) reads or creates its
 // markers, (b) checks its ticket against the log, and (c) swaps its entry in
 // if the guard is still the ticket's. If 1 comes before b, the fill is refused.
-// Otherwise a came before 2, so the entry's stamps die with the purge, even if
-// c comes later. A value built from an entry that step 2 was about to kill has
-// a ticket from before 3, which is why the log is written twice.
+// Otherwise a came before 2, so the purge deletes the markers that the entry
+// must match, even if c comes later. A value built from an entry that step 2 was
+// about to end has a ticket from before 3, which is why the log is written twice.
 //
 // Guards, stamps and the log's identity are random and are compared for
 // equality, so the loss of any key gives misses and refused fills, nothing else.
@@ -45,7 +45,7 @@ const (
 	// everything is the tag that every entry carries. No user's tag is empty.
 	everything = ""
 
-	// perBatch bounds the keys of the user's that share a backend call.
+	// perBatch bounds the user's keys that share a backend call.
 	perBatch = 500
 )
 
@@ -117,25 +117,27 @@ func (s *Store) writable() error {
 // unique returns a random number that is not 0, which stands for none.
 func unique() uint64 { return rand.Uint64() | 1 }
 
-// tidy gives a call that has failed, or whose caller has given up, a moment to
-// limit the damage.
-func tidy(ctx context.Context, do func(context.Context)) {
+// cleanUp runs do, briefly, after a call has failed or its caller has given up.
+func cleanUp(ctx context.Context, do func(context.Context)) {
 	ctx, cancel := context.WithTimeout(context.WithoutCancel(ctx), 100*time.Millisecond)
 	defer cancel()
 	do(ctx)
 }
 
-var errContended = errors.New("too many concurrent changes of one key")
+var (
+	afterConflict = backoff.Policy{First: 100 * time.Microsecond, Max: 40 * time.Millisecond}
+	errContended  = errors.New("too many concurrent changes of one key")
+)
 
 // retry repeats attempt, which reads and then swaps, until it is done. An
 // attempt fails only because another one succeeded.
 func retry(ctx context.Context, attempt func() (done bool, err error)) error {
-	const eager, most = 3, 100
+	const withoutPause, most = 3, 100
 	for try := range most {
 		if done, err := attempt(); done || err != nil {
 			return err
 		}
-		if try >= eager && !backoff.Sleep(ctx, rand.N(100*time.Microsecond<<min(try-eager, 9))) {
+		if try >= withoutPause && !afterConflict.Wait(ctx, try-withoutPause) {
 			return ctx.Err()
 		}
 	}

@@ -46,7 +46,7 @@ func TestALostOrGarbledKeyGivesOnlyMissesAndRefusals(t *testing.T) {
 				r.check(r.memory.Set(t.Context(), []kv.Item{{Key: key, Value: []byte(garbage)}}))
 			}
 		}
-		for _, key := range []string{names.Marker("a"), names.Marker(everything), names.Record("k")} {
+		for _, key := range []string{names.Marker("a"), names.Marker(everything), names.Row("k")} {
 			r.set("k", 0, "a")
 			spoil(key)
 			r.want(false, "k")
@@ -80,7 +80,7 @@ func TestMarkersOutliveTheirEntriesAndAreThenReclaimed(t *testing.T) {
 		t.Fatalf("the entry in its grace: %+v, %v", result, err)
 	}
 	r.advance(time.Hour / 2)
-	for _, key := range append(r.markerKeys([]string{"a", "b", "c", everything}), r.recordKeys([]string{"short", "long", "prolonged", "grace"})...) {
+	for _, key := range append(r.markerKeys([]string{"a", "b", "c", everything}), r.rowKeys([]string{"short", "long", "prolonged", "grace"})...) {
 		if r.raw(key) != nil {
 			t.Errorf("%q is still held", key)
 		}
@@ -102,7 +102,7 @@ func TestAReadReclaimsAPurgedEntryThatHasNoTTL(t *testing.T) {
 		r.want(false, "k")
 		synctest.Wait()
 		r.advance(time.Second)
-		if r.raw(names.Record("k")) != nil {
+		if r.raw(names.Row("k")) != nil {
 			t.Fatal("the entry is still held")
 		}
 	})
@@ -145,7 +145,7 @@ func TestTheLogIsBoundedAndAStormOnOneTagDisplacesNothing(t *testing.T) {
 func TestAFillIsNeverReadableAfterAPurgeThatOvertookIt(t *testing.T) {
 	for _, step := range [][2]string{
 		{"get", names.Marker(everything)}, {"swap", names.Marker(everything)}, {"get", names.Log()},
-		{"get", names.Record("k")}, {"swap", names.Record("k")}, {"publish", names.Channel()},
+		{"get", names.Row("k")}, {"swap", names.Row("k")}, {"publish", names.Channel()},
 	} {
 		r := newRig(t)
 		r.once(step[0], step[1], func() {
@@ -166,7 +166,7 @@ func TestProlongingAMarkerDoesNotUndoAPurge(t *testing.T) {
 }
 
 func TestATagIsClosedToFillsDuringItsPurge(t *testing.T) {
-	for _, tags := range [][]string{{"a"}, append(numbered("b", mostClosed), "a")} {
+	for _, tags := range [][]string{{"a"}, append(numbered("b", mostLocked), "a")} {
 		r := newRig(t)
 		var during tagevict.Ticket
 		r.once("delete", names.Marker("a"), func() {
@@ -181,7 +181,7 @@ func TestATagIsClosedToFillsDuringItsPurge(t *testing.T) {
 	}
 }
 
-func TestAPurgerWhoseClosureEndedStartsOver(t *testing.T) {
+func TestAPurgerWhoseLockEndedStartsOver(t *testing.T) {
 	for _, end := range []func(rig){
 		func(r rig) { r.advance(time.Minute) },
 		func(r rig) { r.lose(names.Log()) },
@@ -204,7 +204,7 @@ func TestAPurgerWhoseClosureEndedStartsOver(t *testing.T) {
 	}
 }
 
-func TestALongPurgeKeepsItsClosure(t *testing.T) {
+func TestALongPurgeKeepsItsLock(t *testing.T) {
 	r, deletes := newRig(t), 0
 	r.hooked(func(operation, _ string) error {
 		if operation == "delete" {
@@ -238,7 +238,7 @@ func failEachCallOfAPurge(t *testing.T) {
 				t.Fatalf("with call %d failing: %v", failing, err)
 			}
 			if dies {
-				r.advance(closureSteps * defaultTimeout)
+				r.advance(lockSteps * defaultTimeout)
 			}
 			r.wantFill(true, r.ticket("k"), "a")
 		}

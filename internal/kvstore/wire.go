@@ -10,11 +10,11 @@ type writer []byte
 
 func newWriter(size int) writer { return append(make(writer, 0, size), formatVersion) }
 
-func (w *writer) u8(n uint8)      { *w = append(*w, n) }
-func (w *writer) u16(n int)       { *w = binary.BigEndian.AppendUint16(*w, uint16(n)) }
-func (w *writer) u32(n uint32)    { *w = binary.BigEndian.AppendUint32(*w, n) }
-func (w *writer) u64(n uint64)    { *w = binary.BigEndian.AppendUint64(*w, n) }
-func (w *writer) moment(m moment) { w.u64(uint64(m)) }
+func (w *writer) u8(n uint8)            { *w = append(*w, n) }
+func (w *writer) u16(n int)             { *w = binary.BigEndian.AppendUint16(*w, uint16(n)) }
+func (w *writer) u32(n uint32)          { *w = binary.BigEndian.AppendUint32(*w, n) }
+func (w *writer) u64(n uint64)          { *w = binary.BigEndian.AppendUint64(*w, n) }
+func (w *writer) timestamp(m timestamp) { w.u64(uint64(m)) }
 
 func (w *writer) text(s string) {
 	w.u16(len(s))
@@ -46,11 +46,11 @@ func (r *reader) take(n int) []byte {
 	return taken
 }
 
-func (r *reader) u8() uint8      { return r.take(1)[0] }
-func (r *reader) u16() int       { return int(binary.BigEndian.Uint16(r.take(2))) }
-func (r *reader) u32() uint32    { return binary.BigEndian.Uint32(r.take(4)) }
-func (r *reader) u64() uint64    { return binary.BigEndian.Uint64(r.take(8)) }
-func (r *reader) moment() moment { return moment(r.u64()) }
-func (r *reader) text() string   { return string(r.take(r.u16())) }
-func (r *reader) more() bool     { return len(r.rest) > 0 }
-func (r *reader) done() bool     { return r.ok && !r.more() }
+func (r *reader) u8() uint8            { return r.take(1)[0] }
+func (r *reader) u16() int             { return int(binary.BigEndian.Uint16(r.take(2))) }
+func (r *reader) u32() uint32          { return binary.BigEndian.Uint32(r.take(4)) }
+func (r *reader) u64() uint64          { return binary.BigEndian.Uint64(r.take(8)) }
+func (r *reader) timestamp() timestamp { return timestamp(r.u64()) }
+func (r *reader) text() string         { return string(r.take(r.u16())) }
+func (r *reader) more() bool           { return len(r.rest) > 0 }
+func (r *reader) done() bool           { return r.ok && !r.more() }

@@ -55,7 +55,7 @@ func (s *Store) Write(ctx context.Context, req tagevict.WriteRequest) (_ tagevic
 	return tagevict.WriteResult{Writes: outcomes}, nil
 }
 
-func (s *Store) prepare(w *write, e tagevict.Entry, now moment) error {
+func (s *Store) prepare(w *write, e tagevict.Entry, now timestamp) error {
 	tags, badTags := limits.EntryTags(e.Tags)
 	ttl, badTTL := limits.TTL(e.TTL, limits.CapTTL(s.config.DefaultTTL, e.MaxTTL))
 	err := cmp.Or(limits.Keys(e.Key), badTags, badTTL,
@@ -80,13 +80,13 @@ func (s *Store) prepare(w *write, e tagevict.Entry, now moment) error {
 
 // writeBatch stores writes whose keys differ.
 func (s *Store) writeBatch(ctx context.Context, writes []write) error {
-	ends := map[string]moment{}
+	ends := map[string]timestamp{}
 	for _, w := range writes {
 		for _, tag := range w.entry.tags {
 			ends[tag] = max(ends[tag], w.entry.end)
 		}
 	}
-	stamps, err := s.secureMarkers(ctx, ends)
+	stamps, err := s.ensureMarkers(ctx, ends)
 	if err != nil {
 		return err
 	}
@@ -107,11 +107,11 @@ func (s *Store) writeBatch(ctx context.Context, writes []write) error {
 	return s.fill(ctx, fenced)
 }
 
-// overwrite replaces whole records, which ends their leases and tickets.
+// overwrite replaces whole rows, which ends their leases and tickets.
 func (s *Store) overwrite(ctx context.Context, writes []write) error {
 	items, now := make([]kv.Item, len(writes)), s.backend.now()
 	for i, w := range writes {
-		items[i] = record{guard: unique(), entry: &w.entry}.item(s.names.Record(w.key), now)
+		items[i] = row{guard: unique(), entry: &w.entry}.item(s.names.Row(w.key), now)
 	}
 	if err := s.backend.set(ctx, items); err != nil {
 		return err
@@ -136,13 +136,13 @@ func (s *Store) fill(ctx context.Context, writes []write) error {
 	for i, w := range writes {
 		keys[i] = w.key
 	}
-	err = s.update(ctx, keys, false, func(i int, r *record, now moment) bool {
+	err = s.update(ctx, keys, false, func(i int, r *row, now timestamp) bool {
 		t, e := writes[i].token, &writes[i].entry
 		holds := t.holds(r, now)
 		stored[i] = r.guard == t.guard && (holds || t.holder == 0) && l.admits(t.logID, s.since(t), e.tags)
 		switch {
 		case stored[i]:
-			*r = record{guard: unique(), entry: e}
+			*r = row{guard: unique(), entry: e}
 		case holds:
 			r.holder, r.leaseEnd = 0, 0
 		}
@@ -159,11 +159,11 @@ func (s *Store) fill(ctx context.Context, writes []write) error {
 
 // since returns the log time after which a purge refuses the token. The clock
 // can only make it earlier.
-func (s *Store) since(t token) moment {
+func (s *Store) since(t token) timestamp {
 	if s.config.HoldOff == 0 {
 		return t.last
 	}
-	return min(t.last, t.taken-moment(0).add(s.config.HoldOff))
+	return min(t.last, t.taken-timestamp(0).add(s.config.HoldOff))
 }
 
 // Expire gives a fresh entry a new TTL, and keeps its grace.
@@ -174,18 +174,18 @@ func (s *Store) Expire(ctx context.Context, key string, ttl time.Duration) (foun
 		return false, err
 	}
 	var failure error
-	err = s.update(ctx, []string{key}, true, func(_ int, r *record, now moment) bool {
+	err = s.update(ctx, []string{key}, true, func(_ int, r *row, now timestamp) bool {
 		e := r.entry
 		if found = e != nil && e.fresh > now && !e.absent; !found {
 			return false
 		}
 		e.fresh, e.end = now.add(ttl), now.add(ttl).add(e.end.since(e.fresh))
-		ends := make(map[string]moment, len(e.tags))
+		ends := make(map[string]timestamp, len(e.tags))
 		for _, tag := range e.tags {
 			ends[tag] = e.end
 		}
 		// The entry keeps its old stamps, so a purge meanwhile still kills it.
-		_, failure = s.secureMarkers(ctx, ends)
+		_, failure = s.ensureMarkers(ctx, ends)
 		return failure == nil
 	})
 	if err = cmp.Or(err, failure); found || err != nil {

@@ -9,7 +9,7 @@ import (
 	"github.com/tagevict/tagevict/versioned"
 )
 
-// watcher records what Watch reports.
+// watcher collects what Watch reports.
 type watcher struct {
 	stop func()
 

@@ -12,7 +12,7 @@ import (
 )
 
 const (
-	// long outlasts any test, and patience any pause of an overloaded machine.
+	// long is longer than any test, and patience than any pause of an overloaded machine.
 	long     = time.Hour
 	patience = 30 * time.Second
 )

@@ -43,8 +43,8 @@ type Backend string
 // is the format's version.
 func OnBackend(namespace string) Backend { return Backend(Namespace(namespace) + "kv1:") }
 
-// Record returns the key of the entry and the lease of a user's key.
-func (b Backend) Record(key string) string { return string(b) + string(Entries) + key }
+// Row returns the key of the entry and the lease of a user's key.
+func (b Backend) Row(key string) string { return string(b) + string(Entries) + key }
 
 // Marker returns the key of a tag's marker.
 func (b Backend) Marker(tag string) string { return string(b) + string(Markers) + tag }

@@ -7,21 +7,21 @@ import (
 	"github.com/tagevict/tagevict/versioned/kv"
 )
 
-// record is all that is kept for one key. It is one value, so that one swap
+// row is all that is kept for one key. It is one value, so that one swap
 // checks a ticket and stores its entry.
-type record struct {
-	guard    uint64 // 0 if there is no record
+type row struct {
+	guard    uint64 // 0 if there is no row
 	holder   uint64 // the lease, or 0
-	leaseEnd moment
-	keep     moment // tickets without a lease need the guard until then
+	leaseEnd timestamp
+	keep     timestamp // tickets without a lease need the guard until then
 	entry    *entry
 }
 
 type entry struct {
 	absent     bool
-	fresh, end moment   // when the TTL ends, and when the grace does
-	tags       []string // sorted, so everything comes first
-	stamps     []uint64 // one for each tag
+	fresh, end timestamp // when the TTL ends, and when the grace does
+	tags       []string  // sorted, so everything comes first
+	stamps     []uint64  // one for each tag
 	value      []byte
 }
 
@@ -31,10 +31,10 @@ const (
 	kindAbsent
 )
 
-func (r record) leased(now moment) bool { return r.holder != 0 && r.leaseEnd > now }
+func (r row) leased(now timestamp) bool { return r.holder != 0 && r.leaseEnd > now }
 
-// item returns the write that stores the record for as long as it is needed.
-func (r record) item(key string, now moment) kv.Item {
+// item returns the write that stores the row for as long as it is needed.
+func (r row) item(key string, now timestamp) kv.Item {
 	until := max(r.leaseEnd, r.keep)
 	if r.entry != nil {
 		until = max(until, r.entry.end)
@@ -42,7 +42,7 @@ func (r record) item(key string, now moment) kv.Item {
 	return item(key, r.encode(), until, now)
 }
 
-func (r record) encode() []byte {
+func (r row) encode() []byte {
 	size, e := 64, r.entry
 	if e != nil {
 		size += len(e.value)
@@ -53,8 +53,8 @@ func (r record) encode() []byte {
 	w := newWriter(size)
 	w.u64(r.guard)
 	w.u64(r.holder)
-	w.moment(r.leaseEnd)
-	w.moment(r.keep)
+	w.timestamp(r.leaseEnd)
+	w.timestamp(r.keep)
 	switch {
 	case e == nil:
 		w.u8(kindEmpty)
@@ -64,8 +64,8 @@ func (r record) encode() []byte {
 	default:
 		w.u8(kindValue)
 	}
-	w.moment(e.fresh)
-	w.moment(e.end)
+	w.timestamp(e.fresh)
+	w.timestamp(e.end)
 	w.u16(len(e.tags))
 	for i, tag := range e.tags {
 		w.text(tag)
@@ -74,28 +74,28 @@ func (r record) encode() []byte {
 	return append(w, e.value...)
 }
 
-// decodeRecord takes what it cannot read for a lost record. The value shares
+// decodeRow takes what it cannot read for a lost row. The value shares
 // data's memory.
-func decodeRecord(data []byte) record {
+func decodeRow(data []byte) row {
 	in := newReader(data)
-	r := record{guard: in.u64(), holder: in.u64(), leaseEnd: in.moment(), keep: in.moment()}
+	r := row{guard: in.u64(), holder: in.u64(), leaseEnd: in.timestamp(), keep: in.timestamp()}
 	kind := in.u8()
 	if kind == kindEmpty && in.done() {
 		return r
 	}
-	e := &entry{absent: kind == kindAbsent, fresh: in.moment(), end: in.moment()}
+	e := &entry{absent: kind == kindAbsent, fresh: in.timestamp(), end: in.timestamp()}
 	for n := in.u16(); n > 0 && in.ok; n-- {
 		e.tags, e.stamps = append(e.tags, in.text()), append(e.stamps, in.u64())
 	}
 	if !in.ok || kind != kindValue && kind != kindAbsent || len(e.tags) == 0 || e.tags[0] != everything {
-		return record{}
+		return row{}
 	}
 	e.value, r.entry = in.rest, e
 	return r
 }
 
 // hit describes an entry that is valid, or a miss for nil.
-func (e *entry) hit(now moment, withTags, withTTL bool) tagevict.Hit {
+func (e *entry) hit(now timestamp, withTags, withTTL bool) tagevict.Hit {
 	if e == nil {
 		return tagevict.Hit{}
 	}
