@@ -1,17 +1,25 @@
--- Renews or ends a purger's closure on one shard.
+-- Takes, renews or ends a purger's tag lock on one shard.
 --
 -- KEYS      see lib/names.lua
--- ARGV[1]   purger, as in lib/purge_step.lua
--- ARGV[2]   microseconds that the closure is to last from now; 0 ends it
--- ARGV[3..] tags
+-- ARGV[1]   channel
+-- ARGV[2]   notice that names the tags, or '' for none
+-- ARGV[3]   purger, as in lib/purge_step.lua
+-- ARGV[4]   microseconds that the lock is to last from now; 0 ends it
+-- ARGV[5..] tags
 --
--- Reply: 1 if the closure had held until now. On 0 the purger must start over:
--- a loader may have built an entry from one that was about to be deleted.
+-- Reply: 1 if the lock had held until now. A purger whose lock had not must start
+-- over: a loader may have built an entry from one that was about to be deleted.
 --
--- Invariant: every ticket taken while a tag was closed is refused for that tag.
+-- Invariant: every ticket taken while a tag was locked is refused for that tag.
+-- The first write is a delete, so a full server cannot refuse it.
 
 --#include lib/names.lua
---#include lib/overdraft.lua
---#include lib/fence.lua
+--#include lib/announce.lua
+--#include lib/tag_lock.lua
 
-return close({ unpack(ARGV, 3) }, ARGV[1], tonumber(ARGV[2])) and 1 or 0
+local tags = { unpack(ARGV, 5) }
+local lists = call('HMGET', locks, unpack(tags))
+call('HDEL', locks, unpack(tags))
+local held = set_lock(tags, lists, ARGV[3], tonumber(ARGV[4]))
+if ARGV[2] ~= '' then announce(head, ARGV[1], ARGV[2]) end
+return held and 1 or 0

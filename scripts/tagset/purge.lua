@@ -1,76 +1,22 @@
--- One bounded step of a purge, on one shard.
+-- Purges the small ones among some tags from one shard. The tags may be those of
+-- many callers. tagset/drain.lua takes over each tag that this leaves unfinished.
 --
--- KEYS         see lib/names.lua
--- ARGV, reply  see lib/purge_step.lua
+-- KEYS  see lib/names.lua
+-- ARGV  see lib/purge_step.lua; ARGV[7] is not used
 --
--- A set that fits the budget goes at once. A larger one is renamed to d:TAG and
--- drained there, so writers cannot keep the purge going. Every purger of the tag
--- finds it under that name and empties it before it turns to the live set.
+-- Reply: the pairs of lib/small_sets.lua, which count the entries removed.
 --
--- Invariant: an entry is deleted before its membership, and only if it carries
--- the tag now. A tag is done when a set is empty, never because a cursor has
--- ended: cursors do not survive a failover.
+-- Invariant: an entry is deleted only if it carries the tag now, and no later
+-- than its membership.
 
 --#include lib/names.lua
---#include lib/overdraft.lua
 --#include lib/purge_step.lua
---#include lib/sift.lua
+--#include lib/small_sets.lua
 
-local budget, removed = tonumber(ARGV[6]), 0
-
--- The place is: the tag's index, whether the detached set is this purger's
--- own, and a cursor into it.
-local index, own, cursor = string.match(ARGV[7], '^(%d+) (%d) (%d+)$')
-index, own, cursor = tonumber(index or '1'), own == '1', cursor or '0'
-
--- remove deletes the entries of members that carry the tag, as far as the budget
--- goes, and returns how many members it dealt with.
-local function remove(members, tag)
-  local live, dead, left = sift(members, tag, budget)
-  budget = left
-  if #live > 0 then removed = removed + call('UNLINK', unpack(live)) end
-  return #live + #dead
-end
-
--- drain works on a detached set and reports whether it is gone.
-local function drain(set, tag)
-  if call('EXISTS', set) == 0 then return true end
-  -- SSCAN returns a few more members than it is asked for.
-  local page = call('SSCAN', set, cursor, 'COUNT', math.max(math.floor(budget) - 8, 1))
-  local members = page[2]
-  local count = remove(members, tag)
-  if count > 0 then call('SREM', set, unpack(members, 1, count)) end
-  if count == #members then cursor = page[1] end
-  return call('EXISTS', set) == 0
-end
-
-local emptied = {}
-while index <= #tags and budget > 0 do
-  local tag = tags[index]
-  local set, detached = shard .. 't:' .. tag, shard .. 'd:' .. tag
-  if not drain(detached, tag) then break end
-
-  local size = call('SCARD', set)
-  if not own and size > 0 and size <= budget then
-    local members = call('SMEMBERS', set)
-    local count = remove(members, tag)
-    if count == size then call('UNLINK', set) else call('SREM', set, unpack(members, 1, count)) end
-    size = size - count
-  end
-  if own or size == 0 then
-    -- The empty tag is Clear's. It has no set, and in `big` it counts sweeps.
-    if size == 0 and tag ~= '' then emptied[#emptied + 1] = tag end
-    index, own, budget = index + 1, false, budget - 2
-  else
-    call('ZADD', shard .. 'big', 'NX', 0, tag) -- the sweep's, should this purger die
-    call('RENAME', set, detached)
-    own, budget = true, math.min(budget, 128) -- a large set's members cost more
-  end
-  cursor = '0'
-end
-if #emptied > 0 then
-  call('SREM', shard .. 'tags', unpack(emptied))
-  call('ZREM', shard .. 'big', unpack(emptied))
-end
-
-return end_step(removed, index > #tags and '' or string.format('%d %d %s', index, own and 1 or 0, cursor))
+local counts, emptied = visit_small_sets(tags, tonumber(ARGV[6]), function(live, set)
+  return call('UNLINK', set, unpack(live)) - 1
+end)
+-- Either is a delete, after which a full server lets the script write.
+if #emptied > 0 then call('SREM', shard .. 'tags', unpack(emptied)) else call('UNLINK', shard) end
+end_step(ARGV[4], #emptied > 0)
+return counts

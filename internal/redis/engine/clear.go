@@ -3,11 +3,41 @@ package engine
 import (
 	"context"
 	"errors"
+	"fmt"
+	"slices"
 
+	"github.com/tagevict/tagevict"
 	"github.com/tagevict/tagevict/internal/redis/keyname"
 	"github.com/tagevict/tagevict/internal/redis/runner"
 	"github.com/tagevict/tagevict/internal/redis/walk"
 )
+
+// clear removes every entry.
+func (p *purge) clear(ctx context.Context) (int, error) {
+	p.tags, p.notice = []string{everything}, tagevict.Notice{All: true}
+	if p.chooseShards(ctx, p.tags, p.purgeKind().findsEntries()) == 0 {
+		return 0, nil
+	}
+	if !p.purgeKind().findsEntries() {
+		p.purgeSmall(ctx)
+		p.advanced(ctx)
+		return p.result(ctx)
+	}
+	p.underLock(ctx, func() {
+		p.lockShards(ctx, p.bus.Encode(p.notice))
+		p.bus.Changed(p.notice, nil)
+		p.advanced(ctx)
+		p.deleteAll(ctx)
+	})
+	if p.shardErr(ctx) == nil {
+		// Dropping whole sets would leave an entry that was written meanwhile
+		// unpurgeable.
+		if _, err := p.Tidy(ctx, nil); err != nil {
+			return p.removed, fmt.Errorf("%w: the entries are gone, but not all their memberships: %w", tagevict.ErrIncomplete, err)
+		}
+	}
+	return p.result(ctx)
+}
 
 // deleteAll deletes every entry, with or without tags, that a scan finds.
 func (p *purge) deleteAll(ctx context.Context) {
@@ -15,19 +45,23 @@ func (p *purge) deleteAll(ctx context.Context) {
 	for _, s := range p.working() {
 		indexes = append(indexes, s.index)
 	}
-	err := p.walk(ctx, indexes, p.keyspace(keyname.Entries), func(pages map[int][]string) error {
+	entries := p.keyspace(keyname.Entries)
+	entries.confirm = p.replication
+	err := p.walk(ctx, indexes, entries, func(pages map[int][]string) error {
 		var shards []*purgeShard
 		var calls []runner.Call
-		for index, keys := range pages {
-			if s := p.shards[index]; s.err == nil {
-				for i, key := range keys {
-					keys[i] = s.entries + key
-				}
-				// The guard makes it wait for a slot that is half-moved.
-				shards, calls = append(shards, s), append(calls, runner.Call{Command: "UNLINK", Keys: append(keys, s.keys[0]), Repeatable: true})
+		for _, s := range p.working() {
+			keys := pages[s.index]
+			if len(keys) == 0 {
+				continue
 			}
+			for i, key := range keys {
+				keys[i] = s.entries + key
+			}
+			// With a key that never exists, it waits for a slot that is half-moved.
+			shards, calls = append(shards, s), append(calls, runner.Call{Command: "UNLINK", Keys: append(keys, s.keys[0]), Repeatable: true})
 		}
-		for i, reply := range p.run.DoReplicated(ctx, calls, p.config.WaitReplicas) {
+		for i, reply := range p.replication.Do(ctx, calls) {
 			removed, _ := reply.Message.AsInt64()
 			shards[i].err, p.removed = reply.Err, p.removed+int(removed)
 		}
@@ -36,8 +70,10 @@ func (p *purge) deleteAll(ctx context.Context) {
 	})
 	var unreached *walk.UnreachedError
 	if errors.As(err, &unreached) {
-		for _, index := range unreached.Parts {
-			p.shards[index].err = unreached.Cause
+		for _, s := range p.shards {
+			if slices.Contains(unreached.Parts, s.index) {
+				s.err = unreached.Cause
+			}
 		}
 	} else if err != nil {
 		p.fail(err)

@@ -5,13 +5,12 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"slices"
+	"time"
 
 	"github.com/tagevict/tagevict"
+	"github.com/tagevict/tagevict/internal/batch"
 	"github.com/tagevict/tagevict/internal/limits"
-	"github.com/tagevict/tagevict/internal/redis/entry"
-	"github.com/tagevict/tagevict/internal/redis/keyname"
-	"github.com/tagevict/tagevict/internal/redis/runner"
+	"github.com/tagevict/tagevict/internal/redis/purgehistory"
 	"github.com/tagevict/tagevict/internal/telemetry"
 )
 
@@ -24,23 +23,45 @@ const (
 	everything = ""
 )
 
-var deleteScript = runner.Load("store/delete.lua")
-
 // purgeState is what an engine's purges share.
 type purgeState struct {
+	queue   *batch.Queue[[]string, mergedResult]
+	history *purgehistory.Writer
+
 	finished, removed *telemetry.Counter
+	duration          *telemetry.Timer
 }
 
 func (s *purgeState) init(e *Engine) {
+	s.queue = batch.New(batch.ScriptLanes, tagsPerStep, e.sendPurges)
+	s.history = purgehistory.NewWriter(purgehistory.Config{
+		Runner: e.run, Namespace: e.config.Namespace, Actor: e.config.Actor, Bytes: e.config.HistoryBytes, Logger: e.config.Logger,
+	})
 	s.finished = e.telemetry.Counter("tagevict.store.purges", "Purges and clears that finished")
 	s.removed = e.telemetry.Counter("tagevict.store.removed", "Entries removed by purges and clears")
+	s.duration = e.telemetry.Timer("tagevict.store.purge.duration", "Time that purges and clears took")
 }
 
-func (s *purgeState) close() {}
+func (s *purgeState) close() {
+	s.queue.Wait()
+	s.history.Close()
+}
+
+func (e *Engine) purgeKind() purgeKind { return e.kind.(purgeKind) }
+
+// invalidatable is Writable for a purge, a delete or a clear. One that a store
+// cannot begin while it is offline is incomplete, like one that it cannot finish.
+func (e *Engine) invalidatable() (*Status, error) {
+	status, err := e.Writable()
+	if errors.Is(err, tagevict.ErrUnavailable) {
+		err = incomplete(err)
+	}
+	return status, err
+}
 
 // Invalidate implements tagevict.Store.
 func (e *Engine) Invalidate(ctx context.Context, req tagevict.InvalidateRequest) (result tagevict.InvalidateResult, err error) {
-	if err := cmp.Or(limits.Keys(req.Keys...), limits.Tags(req.Tags...)); err != nil {
+	if err := cmp.Or(limits.Keys(req.Keys...), limits.Tags(req.Tags...), limits.SoftWindow(req.Soft)); err != nil {
 		return result, fmt.Errorf("invalidate: %w", err)
 	}
 	if req.All {
@@ -51,41 +72,63 @@ func (e *Engine) Invalidate(ctx context.Context, req tagevict.InvalidateRequest)
 	if deleteErr != nil && !errors.Is(deleteErr, tagevict.ErrIncomplete) {
 		return result, deleteErr
 	}
-	purged, purgeErr := e.Purge(ctx, req.Tags...)
+	purged, purgeErr := e.SoftPurge(ctx, req.Soft, req.Tags...)
 	return tagevict.InvalidateResult{Removed: deleted + purged}, errors.Join(deleteErr, purgeErr)
 }
 
 // Purge removes the entries that carry any of the tags.
 func (e *Engine) Purge(ctx context.Context, tags ...string) (int, error) {
-	return e.PurgeWithProgress(ctx, nil, tags...)
+	return e.SoftPurgeWithProgress(ctx, nil, 0, tags...)
 }
 
 // PurgeWithProgress is Purge, and reports the entries removed so far after each
 // step.
-func (e *Engine) PurgeWithProgress(ctx context.Context, progress func(removed int), tags ...string) (removed int, err error) {
+func (e *Engine) PurgeWithProgress(ctx context.Context, progress func(removed int), tags ...string) (int, error) {
+	return e.SoftPurgeWithProgress(ctx, progress, 0, tags...)
+}
+
+// SoftPurge marks the entries that carry any of the tags as soft-purged, lets
+// them stay for the window at most, and counts those that were not marked
+// already. With a window of 0, and in the lazy store, it is Purge.
+func (e *Engine) SoftPurge(ctx context.Context, window time.Duration, tags ...string) (int, error) {
+	return e.SoftPurgeWithProgress(ctx, nil, window, tags...)
+}
+
+// SoftPurgeWithProgress is SoftPurge, and reports the count so far after each
+// step.
+func (e *Engine) SoftPurgeWithProgress(ctx context.Context, progress func(removed int), window time.Duration, tags ...string) (removed int, err error) {
 	defer func() {
 		if err != nil {
 			err = fmt.Errorf("purge %s: %w", describe("tag", tags), err)
 		}
 	}()
-	if err := limits.Tags(tags...); err != nil {
+	if err := cmp.Or(limits.Tags(tags...), limits.SoftWindow(window)); err != nil {
 		return 0, err
 	}
-	if _, err := e.Writable(); err != nil || len(tags) == 0 {
+	status, err := e.invalidatable()
+	if err != nil || len(tags) == 0 {
 		return 0, err
 	}
-	return e.observed(ctx, "tagevict.store.purge", func(ctx context.Context) (int, error) {
-		p := &purge{Engine: e, progress: progress}
-		for batch := range slices.Chunk(limits.Distinct(tags), tagsPerStep) {
-			stored := make([]string, len(batch))
-			for i, tag := range batch {
-				stored[i] = entry.StoredTag(tag)
-			}
-			if !p.batch(ctx, stored, tagevict.Notice{Tags: batch}, nil) {
-				break
-			}
+	distinct := limits.Distinct(tags)
+	change := purgehistory.Change{Kind: purgehistory.Purge, Names: distinct}
+	if window > 0 && e.purgeKind().findsEntries() {
+		change.Kind, change.Window = purgehistory.SoftPurge, window
+	}
+	return e.observed(ctx, "tagevict.store.purge", change, func(ctx context.Context) (int, error) {
+		if change.Window == 0 && progress == nil && e.mergeable(status, distinct) {
+			return e.purgeMerged(ctx, distinct)
 		}
-		return p.removed, p.err(ctx)
+		p := e.newPurge(progress)
+		if change.Window > 0 {
+			p.softPurgeTags(ctx, distinct, window)
+		} else {
+			p.purgeTags(ctx, distinct)
+		}
+		removed, err := p.result(ctx)
+		if err != nil && len(distinct) > tagsPerStep {
+			e.bus.Changed(tagevict.Notice{Tags: distinct}, err) // for the batches that it never reached
+		}
+		return removed, err
 	})
 }
 
@@ -95,24 +138,8 @@ func (e *Engine) Clear(ctx context.Context) (int, error) { return e.ClearWithPro
 // ClearWithProgress is Clear, and reports the entries removed so far after each
 // step.
 func (e *Engine) ClearWithProgress(ctx context.Context, progress func(removed int)) (removed int, err error) {
-	if _, err = e.Writable(); err == nil {
-		removed, err = e.observed(ctx, "tagevict.store.clear", func(ctx context.Context) (int, error) {
-			p := &purge{Engine: e, progress: progress}
-			if e.config.Kind == Lazy {
-				p.batch(ctx, []string{everything}, tagevict.Notice{All: true}, nil)
-				return 0, p.err(ctx)
-			}
-			p.batch(ctx, []string{everything}, tagevict.Notice{All: true}, p.deleteAll)
-			if err := p.err(ctx); err != nil || len(p.shards) == 0 {
-				return p.removed, err
-			}
-			// Dropping whole sets would leave an entry that was written
-			// meanwhile unpurgeable.
-			if _, err := e.Tidy(ctx, nil); err != nil {
-				return p.removed, fmt.Errorf("%w: the entries are gone, but not all their memberships: %w", tagevict.ErrIncomplete, err)
-			}
-			return p.removed, nil
-		})
+	if _, err = e.invalidatable(); err == nil {
+		removed, err = e.observed(ctx, "tagevict.store.clear", purgehistory.Change{Kind: purgehistory.Clear}, e.newPurge(progress).clear)
 	}
 	if err != nil {
 		return removed, fmt.Errorf("clear namespace %q: %w", e.config.Namespace, err)
@@ -120,70 +147,23 @@ func (e *Engine) ClearWithProgress(ctx context.Context, progress func(removed in
 	return removed, nil
 }
 
-func (e *Engine) observed(ctx context.Context, name string, work func(context.Context) (int, error)) (int, error) {
+// observed runs a purge or a clear in a span, and counts, times and records it.
+func (e *Engine) observed(ctx context.Context, name string, change purgehistory.Change, work func(context.Context) (int, error)) (int, error) {
 	ctx, span := e.telemetry.Start(ctx, name)
+	start := time.Now()
 	removed, err := work(ctx)
 	if err == nil {
 		e.purges.finished.Add(ctx, 1)
 	}
 	e.purges.removed.Add(ctx, removed)
+	e.purges.duration.Since(ctx, start)
+	e.addToHistory(ctx, change, removed, err)
 	span.Count("tagevict.removed", removed)
 	span.End(err)
 	return removed, err
 }
 
-// Delete removes the keys' entries.
-func (e *Engine) Delete(ctx context.Context, keys ...string) error {
-	_, err := e.delete(ctx, keys)
-	return err
-}
-
-func (e *Engine) delete(ctx context.Context, keys []string) (removed int, err error) {
-	defer func() {
-		if err != nil {
-			err = fmt.Errorf("delete %s: %w", describe("key", keys), err)
-		}
-	}()
-	if err := limits.Keys(keys...); err != nil {
-		return 0, err
-	}
-	status, err := e.Writable()
-	if err != nil || len(keys) == 0 {
-		return 0, err
-	}
-	ctx, span := e.telemetry.Start(ctx, "tagevict.store.delete")
-	defer func() { span.End(err) }()
-
-	rounds := e.splitKeys(status.Shards, keys, keysPerStep)
-	if e.unsure(status) {
-		used := e.shardsInUse(ctx, keyname.Entries, keys)
-		rounds = slices.Concat(e.splitKeys(1, keys, keysPerStep), e.splitKeys(keyname.ClusterShards, keys, keysPerStep))
-		for i := range rounds {
-			rounds[i] = slices.DeleteFunc(rounds[i], func(p part) bool { return !slices.Contains(used, p.shard) })
-		}
-	}
-	failed := map[*shard]bool{}
-	for _, round := range rounds {
-		var calls []runner.Call
-		var notices []tagevict.Notice
-		round = slices.DeleteFunc(round, func(p part) bool { return failed[p.shard] })
-		for _, p := range round {
-			notice := tagevict.Notice{Keys: pick(nil, keys, p)}
-			args := append([]string{e.channel, e.bus.Encode(notice)}, notice.Keys...)
-			calls, notices = append(calls, runner.Call{Script: deleteScript, Keys: p.shard.keys, Args: args, Repeatable: true}), append(notices, notice)
-		}
-		for i, reply := range e.run.DoReplicated(ctx, calls, e.config.WaitReplicas) {
-			e.bus.Changed(notices[i], reply.Err)
-			if reply.Err != nil {
-				failed[round[i].shard], err = true, cmp.Or(err, reply.Err)
-			} else if n, _ := reply.Message.AsInt64(); e.config.Kind == TagSets {
-				removed += int(n)
-			}
-		}
-	}
-	if err != nil {
-		e.bus.Changed(tagevict.Notice{Keys: keys}, err)
-		return removed, fmt.Errorf("%w: %w", tagevict.ErrIncomplete, err)
-	}
-	return removed, nil
+func (e *Engine) addToHistory(ctx context.Context, change purgehistory.Change, removed int, err error) {
+	change.Deleted, change.Uncounted, change.Incomplete = removed, !e.purgeKind().findsEntries(), err != nil
+	e.purges.history.Add(ctx, change)
 }

@@ -4,115 +4,105 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"slices"
 	"strconv"
 	"strings"
-	"time"
 
 	"github.com/tagevict/tagevict"
-	"github.com/tagevict/tagevict/internal/redis/keyname"
+	"github.com/tagevict/tagevict/internal/redis/entry"
 	"github.com/tagevict/tagevict/internal/redis/runner"
 )
 
-const (
-	// closeFor is how long a purger that has died keeps its tags uncacheable.
-	closeFor = 10 * time.Second
-
-	// attempts bounds the restarts of a purge whose closure keeps lapsing.
-	attempts = 5
-)
-
-var (
-	holdScript = runner.Load("store/hold.lua")
-
-	errLapsed = fmt.Errorf("%w: the purge kept losing its hold on the tags", tagevict.ErrUnavailable)
-)
-
-// purge is one call of Purge or Clear.
-//
-// Unless it is over in one script, it keeps its tags closed to fills on every
-// shard until all are done. Otherwise:
-//
-//  1. the purge finishes on shard A;
-//  2. a loader takes a ticket on A, and reads an entry with the tag from B;
-//  3. the purge finishes on B, and returns;
-//  4. the loader stores on A a page built from the purged entry.
+// purge is the work of one call of Purge, SoftPurge or Clear, or of several small
+// purges together. It takes its tags a batch at a time, and goes on with the
+// other shards when one fails.
 type purge struct {
 	*Engine
-	progress func(removed int)
-	removed  int
-	shards   []*purgeShard
+	replication *runner.Replication
+	progress    func(removed int)
+	removed     int
+	shards      []*purgeShard
 
 	// The batch of tags in hand.
-	tags    []string // in their stored form
-	notice  tagevict.Notice
-	id      string
-	renewed time.Time
-	lapsed  bool
+	tags   []string // in their stored form
+	notice tagevict.Notice
+	lock   tagLock
 }
 
 type purgeShard struct {
 	*shard
 	index  int
-	err    error  // the shard has failed, and is left out from then on
-	begun  bool   // it has had its first step
-	place  string // where its last step stopped
-	done   bool
-	closed bool // it may hold this purger's closure
+	err    error // the shard has failed, and is left out from then on
+	locked bool  // it may hold this purge's tag lock
+
+	// How far the draining of large tags has come.
+	begun, done bool
+	place       string
 }
 
-// batch purges one batch of tags and reports whether any shard is left to go on
-// with. between, if not nil, runs while the tags are closed.
-func (p *purge) batch(ctx context.Context, tags []string, notice tagevict.Notice, between func(context.Context)) bool {
-	p.tags, p.notice = tags, notice
-	p.chooseShards(ctx, between != nil)
-	for attempt := 1; ; attempt++ {
-		p.id, p.renewed, p.lapsed = nonce(), time.Now(), false
-		for _, s := range p.shards {
-			s.begun, s.closed = false, false
-		}
-		p.steps(ctx, len(p.shards) == 1 && between == nil)
-		if between != nil && !p.lapsed {
-			between(ctx)
-			p.steps(ctx, false) // for the notice
-		}
-		p.reopen(ctx)
-		if p.lapsed && attempt == attempts {
-			p.fail(errLapsed)
-		}
-		if !p.lapsed || len(p.working()) == 0 {
-			break
-		}
-	}
-	if p.err(ctx) != nil {
-		p.bus.Changed(notice, tagevict.ErrIncomplete)
-	}
-	return len(p.shards) == 0 || len(p.working()) > 0
+func (e *Engine) newPurge(progress func(removed int)) *purge {
+	return &purge{Engine: e, replication: e.run.Replicate(e.config.WaitReplicas), progress: progress}
 }
 
-func (p *purge) chooseShards(ctx context.Context, clearing bool) {
-	status := p.Status()
-	count := status.Shards
-	if p.unsure(&status) && len(p.shards) < keyname.ClusterShards {
-		family := keyname.Sets
-		if p.config.Kind == Lazy {
-			family = keyname.Markers
-		}
-		if count = len(p.shardsInUse(ctx, family, p.tags)); count == 0 && clearing && p.hasEntries(ctx) {
-			count = keyname.ClusterShards
-		}
+// purgeTags purges any number of distinct tags.
+func (p *purge) purgeTags(ctx context.Context, tags []string) {
+	if len(tags) > bulkTags && p.chooseShards(ctx, storedTags(tags), false) > 1 {
+		p.inBatches(ctx, p.purgeInBulk(ctx, tags), p.drain)
+		return
 	}
-	for i := len(p.shards); i < count; i++ {
-		p.shards = append(p.shards, &purgeShard{shard: &p.Engine.shards[i], index: i})
+	p.inBatches(ctx, tags, func(ctx context.Context) {
+		if large := p.purgeSmall(ctx).unfinished(p.notice.Tags); len(large) > 0 {
+			p.setBatch(large)
+			p.drain(ctx)
+		} else {
+			p.advanced(ctx)
+		}
+	})
+}
+
+// inBatches runs work on each batch of the tags, while any shard is left.
+func (p *purge) inBatches(ctx context.Context, tags []string, work func(context.Context)) {
+	for batch := range slices.Chunk(tags, tagsPerStep) {
+		p.setBatch(batch)
+		if p.chooseShards(ctx, p.tags, false) > 0 && len(p.working()) == 0 {
+			return
+		}
+		work(ctx)
 	}
 }
 
-func (p *purge) working() (shards []*purgeShard) {
-	for _, s := range p.shards {
-		if s.err == nil {
-			shards = append(shards, s)
+func (p *purge) setBatch(tags []string) {
+	p.tags, p.notice = storedTags(tags), tagevict.Notice{Tags: tags}
+}
+
+func storedTags(tags []string) []string {
+	stored := make([]string, len(tags))
+	for i, tag := range tags {
+		stored[i] = entry.StoredTag(tag)
+	}
+	return stored
+}
+
+// chooseShards adds the shards that the stored tags may be on, and returns how
+// many the purge then has.
+func (p *purge) chooseShards(ctx context.Context, tags []string, clearing bool) int {
+	indexes, known := p.shardsToPurge(ctx, tags, clearing), p.shards
+	if len(indexes) <= len(known) {
+		return len(known)
+	}
+	added := make([]purgeShard, len(indexes))
+	for i, index := range indexes {
+		if !slices.ContainsFunc(known, func(s *purgeShard) bool { return s.index == index }) {
+			added[i] = purgeShard{shard: &p.Engine.shards[index], index: index}
+			p.shards = append(p.shards, &added[i])
 		}
 	}
-	return shards
+	return len(p.shards)
+}
+
+// working returns the shards that have not failed.
+func (p *purge) working() []*purgeShard {
+	return slices.DeleteFunc(slices.Clone(p.shards), func(s *purgeShard) bool { return s.err != nil })
 }
 
 func (p *purge) fail(err error) {
@@ -121,52 +111,16 @@ func (p *purge) fail(err error) {
 	}
 }
 
-func micros(d time.Duration) string { return strconv.FormatInt(d.Microseconds(), 10) }
-
-// advanced reports progress and renews the closure when that is due.
+// advanced reports progress, and renews the tag lock when that is due.
 func (p *purge) advanced(ctx context.Context) {
 	if p.progress != nil {
 		p.progress(p.removed)
 	}
-	if time.Since(p.renewed) > closeFor/4 {
-		p.renewed = time.Now()
-		p.hold(ctx, p.working(), closeFor)
-	}
+	p.renewLock(ctx)
 }
 
-// reopen ends the closure. A cancelled purge has a moment to do so too, which
-// spares loaders the wait for it to lapse.
-func (p *purge) reopen(ctx context.Context) {
-	if ctx.Err() == nil {
-		p.hold(ctx, p.working(), 0)
-		return
-	}
-	ctx, cancel := context.WithTimeout(context.WithoutCancel(ctx), 250*time.Millisecond)
-	defer cancel()
-	p.hold(ctx, p.shards, 0)
-}
-
-func (p *purge) hold(ctx context.Context, shards []*purgeShard, length time.Duration) {
-	var closed []*purgeShard
-	var calls []runner.Call
-	for _, s := range shards {
-		if s.closed {
-			args := append([]string{p.id, micros(length)}, p.tags...)
-			closed, calls = append(closed, s), append(calls, runner.Call{Script: holdScript, Keys: s.keys, Args: args, Repeatable: true})
-		}
-	}
-	for i, reply := range p.run.DoReplicated(ctx, calls, p.config.WaitReplicas) {
-		if reply.Err == nil {
-			held, _ := reply.Message.AsBool()
-			p.lapsed = p.lapsed || !held
-		} else if closed[i].err == nil {
-			closed[i].err = reply.Err
-		}
-	}
-}
-
-// err says which shards are incomplete, and why the first of them is.
-func (p *purge) err(ctx context.Context) error {
+// shardErr says which shards are incomplete, and why the first of them is.
+func (p *purge) shardErr(ctx context.Context) error {
 	var failed []string
 	var cause error
 	for _, s := range p.shards {
@@ -180,7 +134,23 @@ func (p *purge) err(ctx context.Context) error {
 	case 0:
 		return nil
 	case len(p.shards):
-		return fmt.Errorf("%w: %w", tagevict.ErrIncomplete, cause)
+		return incomplete(cause)
 	}
 	return fmt.Errorf("%w on %d of %d shards (%s): %w", tagevict.ErrIncomplete, len(failed), len(p.shards), strings.Join(failed, ", "), cause)
+}
+
+// result returns the entries removed. Its error is runner.ErrUnconfirmed only if
+// every primary has finished.
+func (p *purge) result(ctx context.Context) (int, error) {
+	if err := p.shardErr(ctx); err != nil {
+		return p.removed, err
+	}
+	return p.removed, incomplete(p.replication.Err())
+}
+
+func incomplete(cause error) error {
+	if cause == nil {
+		return nil
+	}
+	return fmt.Errorf("%w: %w", tagevict.ErrIncomplete, cause)
 }

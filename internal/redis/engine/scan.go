@@ -9,6 +9,7 @@ import (
 
 	"github.com/tagevict/tagevict"
 	"github.com/tagevict/tagevict/internal/redis/keyname"
+	"github.com/tagevict/tagevict/internal/redis/runner"
 	"github.com/tagevict/tagevict/internal/redis/walk"
 )
 
@@ -16,6 +17,9 @@ import (
 type source struct {
 	command func(b rueidis.Builder, cursor string) rueidis.Completed
 	place   func(element string) (shard int, name string, ok bool)
+
+	// confirm, if not nil, has the replicas confirm what the walk has seen.
+	confirm *runner.Replication
 }
 
 // pageSize returns the COUNT of a scan. miniredis's cursors are positions,
@@ -74,6 +78,11 @@ func (e *Engine) walk(ctx context.Context, shards []int, from source, visit func
 	walker := walk.Walker{
 		Runner: e.run, Unit: "shard", Command: from.command, Held: e.held,
 		Key: func(shard int) string { return e.shards[shard].keys[0] },
+	}
+	if from.confirm != nil {
+		walker.Finish = func(ctx context.Context, conn rueidis.DedicatedClient, held []int) error {
+			return from.confirm.Confirm(ctx, conn, runner.Call{Script: startScript, Keys: e.shards[held[0]].keys, Args: []string{nonce()}})
+		}
 	}
 	return walker.Walk(ctx, shards, func(held []int, elements []string) error {
 		for first := true; first || len(elements) > 0; first = false {

@@ -6,11 +6,83 @@ import (
 	"fmt"
 	"strconv"
 	"sync"
+	"sync/atomic"
+	"time"
 
 	"github.com/redis/rueidis"
 )
 
-var errUnreplicated = errors.New("too few replicas confirmed the change")
+// ErrUnconfirmed says that a change was made on the primary, and that too few
+// replicas confirmed it in time.
+var ErrUnconfirmed = errors.New("too few replicas confirmed the change")
+
+var errUnreplicated = ErrUnconfirmed
+
+// Replication sends the steps of one change, and has replicas confirm each. Once
+// they have failed to, it goes on without them, so that a replica that is down
+// costs one wait and leaves nothing undone on the primary. It is safe for
+// concurrent use.
+type Replication struct {
+	runner      *Runner
+	replicas    int
+	unconfirmed atomic.Pointer[error]
+}
+
+// Replicate starts a change that so many replicas are to hold.
+func (r *Runner) Replicate(replicas int) *Replication {
+	return &Replication{runner: r, replicas: replicas}
+}
+
+// Err returns ErrUnconfirmed, wrapped, if any step went unconfirmed.
+func (c *Replication) Err() error {
+	if err := c.unconfirmed.Load(); err != nil {
+		return *err
+	}
+	return nil
+}
+
+func (c *Replication) waiting() bool { return c.replicas > 0 && c.unconfirmed.Load() == nil }
+
+// Do is DoReplicated, except that a call that the primary ran has succeeded.
+func (c *Replication) Do(ctx context.Context, calls []Call) []Reply {
+	if !c.waiting() {
+		return c.runner.DoAll(ctx, calls)
+	}
+	replies := c.runner.DoReplicated(ctx, calls, c.replicas)
+	for i := range replies {
+		replies[i].Err = c.note(replies[i].Err)
+	}
+	return replies
+}
+
+// Confirm has the replicas confirm all that has been read on conn, which must
+// not have been replaced since. write is any call that writes there. A scan
+// needs this, or else:
+//
+//  1. another client deletes a key, and the replica does not hear of it;
+//  2. the scan finds no such key, and so leaves it alone;
+//  3. the replica is promoted, with the key.
+func (c *Replication) Confirm(ctx context.Context, conn rueidis.DedicatedClient, write Call) error {
+	if !c.waiting() {
+		return nil
+	}
+	step, cancel := c.runner.Step(ctx)
+	defer cancel()
+	err := conn.Do(step, c.runner.build(&write, true)).Error()
+	if err == nil {
+		err = c.runner.wait(step, conn, c.replicas)
+	}
+	return c.note(c.runner.Explain(ctx, err))
+}
+
+// note keeps err if it is for want of confirmation, and returns any other.
+func (c *Replication) note(err error) error {
+	if !errors.Is(err, ErrUnconfirmed) {
+		return err
+	}
+	c.unconfirmed.CompareAndSwap(nil, &err)
+	return nil
+}
 
 // DoReplicated is DoAll for calls that succeed only once that many replicas
 // hold their writes. Each call must really write something: WAIT covers a
@@ -39,21 +111,28 @@ func (r *Runner) sendAndWait(ctx context.Context, command rueidis.Completed, rep
 		return rueidis.RedisMessage{}, err
 	}
 	msg, err := message(conn.Do(ctx, command))
-	if err != nil {
+	if err == nil {
+		err = r.wait(ctx, conn, replicas)
+	}
+	if err == nil || errors.Is(err, ErrUnconfirmed) {
+		release()
+	} else {
 		go conn.Close() // it may be stalled, and then closing takes a second
-		return msg, err
 	}
-	// WAIT gives up before the step does, so that the error can say why.
-	patience := max(r.timeout.Milliseconds()*3/4, 1)
-	wait := conn.B().Arbitrary("WAIT").Args(strconv.Itoa(replicas), strconv.FormatInt(patience, 10)).Build()
-	confirmed, err := conn.Do(ctx, wait).AsInt64()
-	if err != nil {
-		go conn.Close()
-		return msg, err
+	return msg, err
+}
+
+// wait sends WAIT. That gives up before the step does, so that the error can say
+// why, and leaves a caller with an earlier deadline half its time for the rest.
+func (r *Runner) wait(step context.Context, conn rueidis.DedicatedClient, replicas int) error {
+	patience := r.timeout * 3 / 4
+	if deadline, ok := step.Deadline(); ok && time.Until(deadline) < r.timeout*7/8 {
+		patience = time.Until(deadline) / 2
 	}
-	release()
-	if confirmed < int64(replicas) {
-		return msg, fmt.Errorf("%w: %d of %d", errUnreplicated, confirmed, replicas)
+	wait := conn.B().Arbitrary("WAIT").Args(strconv.Itoa(replicas), strconv.FormatInt(max(patience.Milliseconds(), 1), 10)).Build()
+	confirmed, err := conn.Do(step, wait).AsInt64()
+	if err == nil && confirmed < int64(replicas) {
+		return fmt.Errorf("%w: %d of %d", ErrUnconfirmed, confirmed, replicas)
 	}
-	return msg, nil
+	return err
 }

@@ -34,6 +34,10 @@ type Walker struct {
 
 	// Key returns any key in a part's slot.
 	Key func(part int) string
+
+	// Finish, if not nil, runs on a node's connection after its last step. If
+	// it fails, the parts are not done.
+	Finish func(ctx context.Context, conn rueidis.DedicatedClient, parts []int) error
 }
 
 // UnreachedError names the parts that a walk could not finish.
@@ -140,10 +144,16 @@ func (w *Walker) walkNode(ctx context.Context, node rueidis.Client, parts []int,
 			return nil, nil, err
 		}
 		if page.Cursor == 0 {
-			return parts, nil, nil
+			break
 		}
 		cursor = fmt.Sprint(page.Cursor)
 	}
+	if w.Finish != nil {
+		if nodeErr = w.Finish(ctx, conn, parts); nodeErr != nil {
+			return nil, nodeErr, nil
+		}
+	}
+	return parts, nil, nil
 }
 
 func (w *Walker) held(ctx context.Context, conn rueidis.DedicatedClient, parts []int) ([]int, error) {

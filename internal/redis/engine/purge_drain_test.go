@@ -56,7 +56,7 @@ func TestPurgeOnADistantServerTakesLargeSteps(t *testing.T) {
 	}}, Config{ReadMode: ReadPlain, Timeout: time.Minute})
 	keys, steps := fill(t, e, "k", 10_000, "t"), 0
 	n, err := e.PurgeWithProgress(t.Context(), func(int) { steps++ }, "t")
-	if n != len(keys) || err != nil || steps > len(keys)/laterStep/2 {
+	if n != len(keys) || err != nil || steps > len(keys)/laterBudget/2 {
 		t.Errorf("Purge() = %d, %v in %d steps", n, err, steps)
 	}
 }
@@ -66,16 +66,17 @@ func TestPurgeOnADistantServerTakesLargeSteps(t *testing.T) {
 func TestStepThatFindsNothingGivesWAITAWrite(t *testing.T) {
 	t.Parallel()
 	client := testserver.Redis(t).Client(t)
-	p := &purge{Engine: open(t, client, Config{Attach: true, Timeout: time.Minute}), id: nonce()}
+	p := open(t, client, Config{Attach: true, Timeout: time.Minute}).newPurge(nil)
+	p.lock.holder = nonce()
 	for i := range tagsPerStep {
 		p.tags = append(p.tags, strconv.Itoa(i))
 	}
 	changes := func() string { return testserver.Info(t, client, "persistence")["rdb_changes_since_last_save"] }
 	for s := (&purgeShard{shard: &p.Engine.shards[0], begun: true}); !s.done; {
 		before := changes()
-		msg, err := p.run.Do(t.Context(), p.stepCall(s, false, laterStep/2))
-		_, err = s.take(runner.Reply{Message: msg, Err: err})
-		if ok(t, err); changes() == before {
+		msg, err := p.run.Do(t.Context(), p.drainCall(s, laterBudget/2))
+		p.takeStep(s, runner.Reply{Message: msg, Err: err})
+		if ok(t, s.err); changes() == before {
 			t.Errorf("the step up to %q wrote nothing", s.place)
 		}
 	}

@@ -1,0 +1,73 @@
+package engine
+
+import (
+	"cmp"
+	"context"
+
+	"github.com/tagevict/tagevict"
+)
+
+// mergedTags is the most tags that a purge can have and still share a script.
+const mergedTags = 16
+
+// mergedResult is one caller's part in the first step of several purges.
+type mergedResult struct {
+	removed int
+	large   []string // the tags that the caller has yet to drain
+	err     error
+}
+
+// mergeable reports whether a purge may share its first step. One that waits for
+// replicas may not: while a replica is down it would hold up those behind it.
+func (e *Engine) mergeable(status *Status, tags []string) bool {
+	return len(tags) <= mergedTags && e.config.WaitReplicas == 0 && !e.unsure(status)
+}
+
+// purgeMerged purges distinct tags together with the purges that are waiting.
+// Those of its tags that turn out to be large it then drains on its own, so that
+// they hold no one up.
+func (e *Engine) purgeMerged(ctx context.Context, tags []string) (int, error) {
+	first, err := e.purges.queue.Do(ctx, tags, len(tags))
+	if err != nil {
+		e.bus.Changed(tagevict.Notice{Tags: tags}, err) // the script may yet run
+		return 0, incomplete(err)
+	}
+	if len(first.large) == 0 {
+		return first.removed, first.err
+	}
+	p := e.newPurge(nil)
+	p.inBatches(ctx, first.large, p.drain)
+	removed, err := p.result(ctx)
+	return first.removed + removed, cmp.Or(err, first.err)
+}
+
+// sendPurges runs the first step for several callers. The entries of a tag that
+// more than one of them names count for the first, as if they had taken turns.
+func (e *Engine) sendPurges(ctx context.Context, requests [][]string) []mergedResult {
+	tags, indexes := make([]string, 0, len(requests)), make(map[string]int, len(requests))
+	for _, request := range requests {
+		for _, tag := range request {
+			if _, seen := indexes[tag]; !seen {
+				indexes[tag], tags = len(tags), append(tags, tag)
+			}
+		}
+	}
+	p := e.newPurge(nil)
+	p.setBatch(tags)
+	p.chooseShards(ctx, p.tags, false)
+	out := p.purgeSmall(ctx)
+	_, err := p.result(ctx)
+
+	results := make([]mergedResult, len(requests))
+	for i, request := range requests {
+		results[i].err = err
+		for _, tag := range request {
+			outcome := &out[indexes[tag]]
+			results[i].removed, outcome.removed = results[i].removed+outcome.removed, 0
+			if len(outcome.large) > 0 {
+				results[i].large = append(results[i].large, tag)
+			}
+		}
+	}
+	return results
+}
