@@ -38,7 +38,7 @@ func TestCallsSendWhatTheyPromise(t *testing.T) {
 	t.Parallel()
 	server := testserver.Redis(t)
 	client := server.Client(t)
-	store, err := tagset.New(t.Context(), client, tagset.Options{})
+	store, err := tagset.New(t.Context(), client, tagset.Options{HistoryBytes: -1})
 	if err != nil {
 		t.Fatal(err)
 	}
