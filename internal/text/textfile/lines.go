@@ -34,7 +34,7 @@ type Lines struct {
 
 // NewLines returns the lines of r, which may have most bytes each.
 func NewLines(r io.Reader, most int) *Lines {
-	return &Lines{source: bufio.NewReaderSize(r, 64<<10), ends: "\r\n", most: most}
+	return &Lines{source: bufio.NewReaderSize(r, bufferSize), ends: "\r\n", most: most}
 }
 
 // NewRecords is NewLines for records that end in NUL.
@@ -101,10 +101,10 @@ func (l *Lines) Errorf(format string, args ...any) error {
 	return &LineError{l.number, fmt.Errorf(format, args...)}
 }
 
-// Trim removes the white space around a line, and the invisible marks that
-// joining files and copying from web pages leave there.
+// Trim removes the white space around a line, with the zero-width space that
+// copying from a web page leaves there, and the Ctrl-Z that ends a DOS file.
 func Trim(line []byte) []byte {
-	return bytes.TrimFunc(line, func(r rune) bool { return unicode.IsSpace(r) || r == '\ufeff' || r == '\u200b' || r == '\x1a' })
+	return bytes.TrimFunc(line, func(r rune) bool { return unicode.IsSpace(r) || r == '\u200b' || r == '\x1a' })
 }
 
 // Terminated reports whether the latest line had an end other than the input's.

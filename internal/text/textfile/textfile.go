@@ -6,59 +6,51 @@ import (
 	"bytes"
 	"io"
 
-	"golang.org/x/text/encoding"
 	"golang.org/x/text/encoding/unicode"
-	"golang.org/x/text/encoding/unicode/utf32"
+	"golang.org/x/text/transform"
 )
 
-const byteOrderMark = "\xef\xbb\xbf"
+const bufferSize = 64 << 10
 
-// NewReader returns r as UTF-8, without a byte order mark. It knows UTF-16 and
-// UTF-32 by their marks, and UTF-16 also by the zero bytes of its first
-// characters. Anything else passes unchanged, valid or not.
-func NewReader(r io.Reader) io.Reader { return &decoder{source: r} }
-
-// decoder looks at its source on the first Read, so that making one never blocks.
-type decoder struct {
-	source  io.Reader
-	decoded io.Reader
+// NewReader returns r as UTF-8, without its byte-order mark. Input is UTF-16 if
+// its mark says so, and otherwise passes unchanged. Whatever is not valid text
+// comes out as invalid UTF-8, for the caller to refuse with its line.
+func NewReader(r io.Reader) io.Reader {
+	source := bufio.NewReaderSize(r, bufferSize)
+	return &reader{source, transform.NewReader(source, &keepFaults{Transformer: unicode.BOMOverride(transform.Nop)})}
 }
 
-func (d *decoder) Read(p []byte) (int, error) {
-	if d.decoded == nil {
-		buffered := bufio.NewReader(d.source)
-		head, err := buffered.Peek(4)
-		d.decoded = buffered
-		if err != nil {
-			// A terminal reports its end only once.
-			d.decoded = io.MultiReader(bytes.NewReader(bytes.TrimPrefix(head, []byte(byteOrderMark))), failing{err})
-		} else if bytes.HasPrefix(head, []byte(byteOrderMark)) {
-			_, _ = buffered.Discard(len(byteOrderMark))
-		}
-		if wide := detect(head); wide != nil {
-			d.decoded = wide.NewDecoder().Reader(d.decoded)
-		}
-	}
-	return d.decoded.Read(p)
+// reader returns all the text that has arrived, where a transform.Reader stops
+// at 4 KiB. Lines.Ready relies on that to tell a fast source from a slow one.
+type reader struct {
+	source *bufio.Reader
+	text   io.Reader
 }
 
-type failing struct{ err error }
-
-func (f failing) Read([]byte) (int, error) { return 0, f.err }
-
-func detect(head []byte) encoding.Encoding {
-	starts := func(mark string) bool { return bytes.HasPrefix(head, []byte(mark)) }
-	switch {
-	case starts("\xff\xfe\x00\x00"), starts("\x00\x00\xfe\xff"):
-		return utf32.UTF32(utf32.LittleEndian, utf32.UseBOM)
-	case starts("\xff\xfe"), starts("\xfe\xff"):
-		return unicode.UTF16(unicode.LittleEndian, unicode.UseBOM)
-	case len(head) < 4:
-		return nil
-	case head[0] != 0 && head[1] == 0 && head[2] != 0 && head[3] == 0:
-		return unicode.UTF16(unicode.LittleEndian, unicode.IgnoreBOM)
-	case head[0] == 0 && head[1] != 0 && head[2] == 0 && head[3] != 0:
-		return unicode.UTF16(unicode.BigEndian, unicode.IgnoreBOM)
+func (r *reader) Read(p []byte) (int, error) {
+	for total := 0; ; {
+		n, err := r.text.Read(p[total:])
+		if total += n; err != nil || total == len(p) || r.source.Buffered() == 0 {
+			return total, err
+		}
 	}
-	return nil
+}
+
+// keepFaults stops the UTF-16 decoder from hiding a cut-off character or half a
+// surrogate pair. It writes U+FFFD for those, which would make a valid name of a
+// broken one, so every U+FFFD from UTF-16 is made invalid.
+type keepFaults struct {
+	transform.Transformer
+	started, utf16 bool
+}
+
+func (k *keepFaults) Transform(dst, src []byte, atEOF bool) (nDst, nSrc int, err error) {
+	if !k.started && len(src) > 0 {
+		k.started, k.utf16 = true, src[0] >= 0xfe // either order of the mark; UTF-8 has neither byte
+	}
+	nDst, nSrc, err = k.Transformer.Transform(dst, src, atEOF)
+	if k.utf16 {
+		copy(dst, bytes.ReplaceAll(dst[:nDst], []byte("\ufffd"), []byte("\xff\xff\xff")))
+	}
+	return nDst, nSrc, err
 }

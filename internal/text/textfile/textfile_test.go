@@ -7,6 +7,9 @@ import (
 	"strings"
 	"testing"
 	"testing/iotest"
+	"unicode/utf8"
+
+	"github.com/tagevict/tagevict/internal/limits"
 )
 
 func TestEveryEncodingReadsAsUTF8(t *testing.T) {
@@ -19,16 +22,42 @@ func TestEveryEncodingReadsAsUTF8(t *testing.T) {
 		"UTF-16LE":          {"\xff\xfea\x00\xe9\x00", "aé"},
 		"UTF-16BE":          {"\xfe\xff\x00a\x00\xe9", "aé"},
 		"UTF-16 mark alone": {"\xff\xfe", ""},
-		"UTF-16LE unmarked": {"a\x00\xe9\x00", "aé"},
-		"UTF-16BE unmarked": {"\x00a\x00\xe9", "aé"},
-		"UTF-32LE":          {"\xff\xfe\x00\x00a\x00\x00\x00", "a"},
-		"UTF-32BE":          {"\x00\x00\xfe\xff\x00\x00\x00a", "a"},
+		"UTF-16 pair":       {"\xff\xfe\x3d\xd8\x00\xde", "😀"},
+		"U+FFFD in UTF-8":   {"\xef\xbb\xbf\ufffd", "\ufffd"},
 		"not text":          {"caf\xe9s", "caf\xe9s"},
 	} {
 		got, err := io.ReadAll(NewReader(iotest.OneByteReader(strings.NewReader(c[0]))))
 		if string(got) != c[1] || err != nil {
 			t.Errorf("%s: got %q, %v; want %q", name, got, err, c[1])
 		}
+	}
+}
+
+func TestBrokenUTF16IsNotValidText(t *testing.T) {
+	for name, text := range map[string]string{
+		"cut in a character": "\xff\xfea\x00b",
+		"cut in a pair":      "\xff\xfea\x00\x3d\xd8",
+		"lone surrogate":     "\xfe\xff\x00a\xdc\x00\x00b",
+	} {
+		got, err := io.ReadAll(NewReader(iotest.OneByteReader(strings.NewReader(text))))
+		if err != nil || got[0] != 'a' || utf8.Valid(got) {
+			t.Errorf("%s: got %q, %v", name, got, err)
+		}
+	}
+}
+
+func TestAReadReturnsAllThatHasArrived(t *testing.T) {
+	if n, err := NewReader(strings.NewReader(strings.Repeat("x", 50_000))).Read(make([]byte, bufferSize)); n != 50_000 {
+		t.Errorf("got %d bytes, %v", n, err)
+	}
+}
+
+func TestLimitRefusesRatherThanCuts(t *testing.T) {
+	if got, err := io.ReadAll(Limit(strings.NewReader("abc"), 3)); string(got) != "abc" || err != nil {
+		t.Errorf("got %q, %v", got, err)
+	}
+	if got, err := io.ReadAll(Limit(strings.NewReader("abcd"), 3)); string(got) != "abc" || !errors.Is(err, limits.ErrInvalid) {
+		t.Errorf("got %q, %v", got, err)
 	}
 }
 

@@ -1,0 +1,25 @@
+package textfile
+
+import (
+	"io"
+
+	"github.com/tagevict/tagevict/internal/limits"
+	"github.com/tagevict/tagevict/internal/text/display"
+)
+
+// Limit returns a reader that fails with a *limits.Error if r has more than most
+// bytes. An io.LimitReader would end there, and pass a part for the whole.
+func Limit(r io.Reader, most int64) io.Reader { return &limited{source: r, most: most, left: most} }
+
+type limited struct {
+	source     io.Reader
+	most, left int64
+}
+
+func (l *limited) Read(p []byte) (int, error) {
+	n, err := l.source.Read(p)
+	if l.left -= int64(n); l.left < 0 {
+		return int(max(int64(n)+l.left, 0)), &limits.Error{What: "the input", Limit: "at most " + display.Bytes(l.most), Got: "more"}
+	}
+	return n, err
+}
