@@ -34,22 +34,27 @@ func (e *Error) Error() string { return fmt.Sprintf("line %d, column %d: %v", e.
 // Unwrap returns the cause and limits.ErrInvalid.
 func (e *Error) Unwrap() []error { return []error{e.Err, limits.ErrInvalid} }
 
-// position is a place in text whose lines end in LF, CRLF or CR.
-type position struct{ line, column int }
+// Position is a place in text whose lines end in LF, CRLF or CR.
+type Position struct{ line, column int }
 
-var start = position{1, 1}
+var start = Position{1, 1}
 
 // after returns the position at the end of text, which begins at p.
-func (p position) after(text []byte) position {
+func (p Position) after(text []byte) Position {
 	if end := bytes.LastIndexAny(text, "\r\n"); end >= 0 {
 		ends := bytes.Count(text, []byte("\n")) + bytes.Count(text, []byte("\r")) - bytes.Count(text, []byte("\r\n"))
-		p, text = position{p.line + ends, 1}, text[end+1:]
+		p, text = Position{p.line + ends, 1}, text[end+1:]
 	}
 	p.column += utf8.RuneCount(text)
 	return p
 }
 
-func (p position) errorAt(cause error) error { return &Error{p.line, p.column, cause} }
+func (p Position) errorAt(cause error) error { return &Error{p.line, p.column, cause} }
+
+// Errorf returns an *Error for this position.
+func (p Position) Errorf(format string, args ...any) error {
+	return p.errorAt(fmt.Errorf(format, args...))
+}
 
 // explain returns the offset of one of the library's errors, and its cause in
 // words for whoever wrote the input. from returns the input from an offset on.
@@ -66,7 +71,7 @@ func explain(err error, from func(offset int64) []byte) (int64, error) {
 func syntaxCause(err *jsontext.SyntacticError, rest []byte) error {
 	switch r, size := utf8.DecodeRune(rest); {
 	case errors.Is(err, jsontext.ErrDuplicateName):
-		return fmt.Errorf("%s is given twice", limits.Quote(err.JSONPointer.LastToken()))
+		return repeated(err.JSONPointer.LastToken())
 	case errors.Is(err, io.ErrUnexpectedEOF):
 		return ErrCutShort
 	case r == utf8.RuneError && size == 1:
@@ -76,6 +81,8 @@ func syntaxCause(err *jsontext.SyntacticError, rest []byte) error {
 	}
 	return fmt.Errorf("not JSON: %w", err.Err)
 }
+
+func repeated(name string) error { return fmt.Errorf("%s is given twice", limits.Quote(name)) }
 
 func semanticCause(err *json.SemanticError) error {
 	what := subject(err.JSONPointer)

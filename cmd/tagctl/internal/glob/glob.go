@@ -12,10 +12,17 @@ import (
 	"github.com/tagevict/tagevict/internal/limits"
 )
 
+// maxPattern has room for the longest tag with every byte escaped. A match takes
+// time in proportion to the pattern's length times the name's.
+const maxPattern = 2 * limits.MaxTag
+
 // Compile returns a function that reports whether a whole name matches pattern.
 // "*" is any text, "?" any character, "[a-z]" one of a class and "[^a-z]" or
 // "[!a-z]" one outside it. A backslash makes the next character stand for itself.
 func Compile(pattern string) (func(name string) bool, error) {
+	if err := limits.Length("a pattern", pattern, maxPattern); err != nil {
+		return nil, err
+	}
 	source, err := translate(pattern)
 	if err != nil {
 		return nil, fmt.Errorf("%w: the pattern %s %w", limits.ErrInvalid, limits.Quote(pattern), err)
@@ -28,8 +35,8 @@ func Compile(pattern string) (func(name string) bool, error) {
 }
 
 func translate(pattern string) (string, error) {
-	if pattern == "" || !utf8.ValidString(pattern) {
-		return "", errors.New("is empty or not UTF-8")
+	if !utf8.ValidString(pattern) {
+		return "", errors.New("is not UTF-8")
 	}
 	var out strings.Builder
 	escaped, inClass, classStart := false, false, 0
@@ -49,7 +56,9 @@ func translate(pattern string) (string, error) {
 			inClass, classStart = true, i+1
 			out.WriteRune(r)
 		case !inClass && r == '*':
-			out.WriteString(".*")
+			if !strings.HasSuffix(out.String(), ".*") { // a run of stars means no more than one
+				out.WriteString(".*")
+			}
 		case !inClass && r == '?':
 			out.WriteString(".")
 		default:

@@ -2,6 +2,7 @@ package glob
 
 import (
 	"errors"
+	"strings"
 	"testing"
 
 	"github.com/tagevict/tagevict/internal/limits"
@@ -34,9 +35,16 @@ func TestPatternsMatchWholeNames(t *testing.T) {
 }
 
 func TestMalformedPatternsAreRefused(t *testing.T) {
-	for _, pattern := range []string{"", "[a", `a\`, "[]", "[]a]", "[!]", "[z-a]", "\xff"} {
+	for _, pattern := range []string{"", "[a", `a\`, "[]", "[]a]", "[!]", "[z-a]", "\xff", strings.Repeat("*", 100_000)} {
 		if _, err := Compile(pattern); !errors.Is(err, limits.ErrInvalid) {
-			t.Errorf("%q: %v", pattern, err)
+			t.Errorf("%.20q: %v", pattern, err)
 		}
+	}
+}
+
+func TestARunOfStarsCostsNoMoreThanOne(t *testing.T) {
+	one, _ := translate(`a*\**?*`)
+	if many, err := translate(`a****\***?**`); many != one || strings.Count(one, ".*") != 3 || err != nil {
+		t.Errorf("got %s and %s, %v", one, many, err)
 	}
 }

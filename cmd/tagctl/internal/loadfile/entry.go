@@ -4,163 +4,143 @@ import (
 	"bytes"
 	"cmp"
 	"encoding/base64"
-	"encoding/json"
 	"errors"
 	"fmt"
-	"io"
-	"regexp"
-	"strings"
+	"time"
 	"unicode/utf8"
 
 	"github.com/tagevict/tagevict"
 	"github.com/tagevict/tagevict/internal/limits"
+	"github.com/tagevict/tagevict/internal/text/strictjson"
 )
 
-// record is one line, with its fields still in JSON.
-type record struct {
-	Key         field `json:"key"`
-	Value       field `json:"value"`
-	ValueBase64 field `json:"value_base64"`
-	Tags        field `json:"tags"`
-	TTL         field `json:"ttl"`
+// maxListedTags bounds a line's tags before repeats are removed.
+const maxListedTags = 10 * limits.MaxTags
+
+var entryFields = []string{"key", "value", "value_base64", "tags", "ttl"}
+
+// entryReader reads one line.
+type entryReader struct {
+	*strictjson.Decoder
+	entry  tagevict.Entry
+	hasKey bool
+	values int // how many of "value" and "value_base64" it has
 }
 
-// field tells a missing field from null, and notices a repeated one.
-type field struct {
-	raw      []byte
-	repeated bool
+// parseEntry refuses what it would have to guess at.
+func parseEntry(line []byte) (tagevict.Entry, error) {
+	if err := checkLine(line); err != nil {
+		return tagevict.Entry{}, err
+	}
+	r := entryReader{Decoder: strictjson.NewBytesDecoder(line)}
+	err := r.Fields("a line", entryFields, r.field, unknownField)
+	if err == nil {
+		err = r.End()
+	}
+	fault, _ := errors.AsType[*strictjson.Error](err)
+	switch {
+	case errors.Is(err, strictjson.ErrCutShort):
+		err = errors.New("the object does not end on this line; the file is cut short, or needs 'jq -c .' first")
+	case errors.Is(err, strictjson.ErrUnknownMember):
+		err = fault.Err
+	case fault != nil:
+		err = fmt.Errorf("column %d: %w", fault.Column, fault.Err)
+	case err != nil:
+	case !r.hasKey:
+		err = errors.New(`"key" is missing`)
+	case r.values == 0:
+		err = errors.New(`"value" is missing`)
+	case r.values > 1:
+		err = errors.New(`it has both "value" and "value_base64"`)
+	default:
+		err = cmp.Or(limits.Keys(r.entry.Key), limits.Value(len(r.entry.Value), limits.DefaultMaxValue))
+	}
+	return r.entry, err
 }
 
-func (f *field) UnmarshalJSON(raw []byte) error {
-	f.raw, f.repeated = bytes.Clone(raw), f.raw != nil
+// checkLine has advice for a file that is not JSON Lines at all.
+func checkLine(line []byte) error {
+	switch {
+	case !utf8.Valid(line), bytes.IndexByte(line, 0) >= 0:
+		return errors.New(`it is not UTF-8 text, or is cut short; save the file as UTF-8, and put binary values in "value_base64"`)
+	case bytes.HasPrefix(line, []byte(byteOrderMark)):
+		return errInnerMark
+	case line[0] == '[':
+		return errors.New("it starts a JSON array, but each line must be one object; convert with: jq -c '.[]'")
+	case line[0] != '{':
+		return fmt.Errorf(`it must be an object such as {"key":"k","value":"v","tags":["t"]}, got %s`, limits.Quote(string(line)))
+	}
 	return nil
 }
 
-func (f *field) absent() bool { return f.raw == nil || string(f.raw) == "null" }
+// unknownField is a fault because a misspelt "tags" would store an entry that no
+// purge removes.
+func unknownField(name string) error {
+	return fmt.Errorf("%w %s; the fields are key, value, value_base64, tags and ttl", strictjson.ErrUnknownMember, limits.Quote(name))
+}
 
-// parseEntry refuses what it would have to guess at. An unknown field is a
-// fault because a misspelt "tags" would store an entry that no purge removes.
-func parseEntry(line []byte) (entry tagevict.Entry, err error) {
-	r, err := decode(line)
+func (r *entryReader) field(name string) (err error) {
+	switch {
+	case name == "key":
+		r.hasKey = true
+		r.entry.Key, err = r.String(`"key"`)
+	case name == "value":
+		r.values++
+		r.entry.Value, err = r.value()
+	case r.Null(): // the other fields are optional
+	case name == "value_base64":
+		r.values++
+		r.entry.Value, err = r.binaryValue()
+	case name == "tags":
+		r.entry.Tags, err = r.tags()
+	case name == "ttl":
+		r.entry.TTL, err = r.ttl()
+	}
+	return err
+}
+
+// value returns a string's text, and any other value as it was written.
+func (r *entryReader) value() ([]byte, error) {
+	if r.Peek() == '"' {
+		text, err := r.String(`"value"`)
+		return []byte(text), err
+	}
+	value, err := r.Value()
+	return bytes.Clone(value), err
+}
+
+func (r *entryReader) binaryValue() ([]byte, error) {
+	encoded, err := r.String(`"value_base64"`)
 	if err != nil {
-		return entry, err
+		return nil, err
 	}
-	if r.Key.repeated || r.Value.repeated || r.ValueBase64.repeated || r.Tags.repeated || r.TTL.repeated {
-		return entry, errors.New("a field appears twice")
+	value, err := base64.StdEncoding.DecodeString(encoded)
+	if err != nil {
+		return nil, fmt.Errorf(`"value_base64": %w`, err)
 	}
-	if r.Key.raw == nil {
-		return entry, errors.New(`"key" is missing`)
-	}
-	if entry.Key, err = text(`"key"`, r.Key.raw); err != nil {
-		return entry, err
-	}
-	if entry.Value, err = r.value(); err != nil {
-		return entry, err
-	}
-	if entry.Tags, err = r.tags(); err != nil {
-		return entry, err
-	}
-	if !r.TTL.absent() {
-		ttl := string(r.TTL.raw) // a number gets ParseTTL's advice
-		_ = json.Unmarshal(r.TTL.raw, &ttl)
-		if entry.TTL, err = ParseTTL(ttl); err != nil {
-			return entry, err
-		}
-	}
-	return entry, cmp.Or(limits.Keys(entry.Key), limits.Value(len(entry.Value), limits.DefaultMaxValue))
+	return value, nil
 }
 
-func decode(line []byte) (r record, err error) {
-	switch {
-	case bytes.HasPrefix(line, []byte("\x1f\x8b")):
-		return r, errors.New("the input is compressed; pipe it through gunzip")
-	case !utf8.Valid(line):
-		return r, errors.New(`it is not UTF-8; save the file as UTF-8, and put binary values in "value_base64"`)
-	case line[0] == '[':
-		return r, errors.New("it starts a JSON array, but each line must be one object; convert with: jq -c '.[]'")
-	case line[0] != '{':
-		return r, fmt.Errorf(`it must be an object such as {"key":"k","value":"v","tags":["t"]}, got %s`, limits.Quote(string(line)))
-	}
-	decoder := json.NewDecoder(bytes.NewReader(line))
-	decoder.DisallowUnknownFields()
-	var syntax *json.SyntaxError
-	switch err := decoder.Decode(&r); {
-	case errors.Is(err, io.ErrUnexpectedEOF):
-		return r, errors.New("the object does not end on this line; the file is cut short, or needs 'jq -c .' first")
-	case errors.As(err, &syntax):
-		return r, fmt.Errorf("%w at byte %d", err, syntax.Offset)
-	case err != nil:
-		return r, fmt.Errorf("%.100s; the fields are key, value, value_base64, tags and ttl", strings.TrimPrefix(err.Error(), "json: "))
-	}
-	if rest := line[decoder.InputOffset():]; len(rest) > 0 {
-		return r, fmt.Errorf("%s follows the object; each line must be one object", limits.Quote(string(rest)))
-	}
-	return r, nil
-}
-
-func (r *record) value() ([]byte, error) {
-	switch {
-	case r.Value.raw != nil && !r.ValueBase64.absent():
-		return nil, errors.New(`it has both "value" and "value_base64"`)
-	case !r.ValueBase64.absent():
-		encoded, err := text(`"value_base64"`, r.ValueBase64.raw)
-		if err != nil {
-			return nil, err
+func (r *entryReader) tags() ([]string, error) {
+	var tags []string
+	err := r.Array(`"tags"`, func() error {
+		if len(tags) == maxListedTags {
+			return fmt.Errorf(`"tags" must list at most %d, of which %d may be distinct`, maxListedTags, limits.MaxTags)
 		}
-		value, err := base64.StdEncoding.DecodeString(encoded)
-		if err != nil {
-			return nil, fmt.Errorf(`"value_base64": %w`, err)
-		}
-		return value, nil
-	case r.Value.raw == nil:
-		return nil, errors.New(`"value" is missing`)
-	case r.Value.raw[0] == '"':
-		value, err := text(`"value"`, r.Value.raw)
-		return []byte(value), err
-	}
-	return r.Value.raw, nil
-}
-
-func (r *record) tags() ([]string, error) {
-	if r.Tags.absent() {
-		return nil, nil
-	}
-	var elements []json.RawMessage
-	if json.Unmarshal(r.Tags.raw, &elements) != nil {
-		return nil, fmt.Errorf(`"tags" must be an array of strings, got %.80s`, r.Tags.raw)
-	}
-	tags := make([]string, len(elements))
-	for i, element := range elements {
-		var err error
-		if tags[i], err = text("a tag", element); err != nil {
-			return nil, err
-		}
+		tag, err := r.String("a tag")
+		tags = append(tags, tag)
+		return err
+	})
+	if err != nil {
+		return nil, err
 	}
 	return limits.EntryTags(tags)
 }
 
-// escapes matches each escape of a JSON string, with a lone surrogate as its group.
-var escapes = regexp.MustCompile(`\\(?:u[dD][89abAB]..\\u[dD][c-fC-F]..|(u[dD][89a-fA-F]..)|.)`)
-
-// text decodes a valid JSON value that must be a string.
-func text(what string, raw []byte) (s string, err error) {
-	if raw[0] != '"' {
-		return "", fmt.Errorf("%s must be a string, got %.80s", what, raw)
+func (r *entryReader) ttl() (time.Duration, error) {
+	text, err := r.value() // a number gets ParseTTL's advice
+	if err != nil {
+		return 0, err
 	}
-	if bytes.IndexByte(raw, '\\') < 0 {
-		return string(raw[1 : len(raw)-1]), nil
-	}
-	err = json.Unmarshal(raw, &s)
-	// encoding/json silently puts U+FFFD in the place of half a surrogate pair.
-	for suspect := strings.ContainsRune(s, utf8.RuneError); suspect; {
-		match := escapes.FindSubmatchIndex(raw)
-		if match == nil {
-			break
-		}
-		if match[2] >= 0 {
-			return "", fmt.Errorf("%s has %s, which is half a surrogate pair", what, raw[match[0]:match[1]])
-		}
-		raw = raw[match[1]:]
-	}
-	return s, err
+	return ParseTTL(string(text))
 }

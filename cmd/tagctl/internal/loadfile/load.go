@@ -18,7 +18,11 @@ const (
 	maxLine = 4 * limits.DefaultMaxValue
 
 	batchEntries = 1000
+
+	byteOrderMark = "\ufeff"
 )
+
+var errInnerMark = errors.New("it has a byte-order mark, as where two files were joined; remove it, or give the files one by one")
 
 // Writer is the part of a store that Load needs.
 type Writer interface {

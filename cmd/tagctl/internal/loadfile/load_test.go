@@ -60,7 +60,7 @@ func TestABadLineIsNamedAndOnlyEarlierOnesAreWritten(t *testing.T) {
 	for line, cause := range map[string]string{
 		`{"key":"k","value":"v","tag":["a"]}`:           `unknown field "tag"`,
 		`{"key":"k","value":"v","tags":[],"Tags":[]}`:   "twice",
-		`{"key":"k","value":"v","tags":"a,b"}`:          "array of strings",
+		`{"key":"k","value":"v","tags":"a,b"}`:          `"tags" must be an array`,
 		`{"key":"k","value":"v","tags":[7]}`:            "a tag must be a string, got 7",
 		`{"key":"k","value":"v","tags":[null]}`:         "a tag must be a string, got null",
 		`{"key":"k","value":"v","tags":[""]}`:           "tag must be 1 to 1024 bytes",
@@ -76,16 +76,18 @@ func TestABadLineIsNamedAndOnlyEarlierOnesAreWritten(t *testing.T) {
 		`{"key":"k","value_base64":"!"}`:                "base64",
 		`{"key":"k","value":"caf` + "\xe9" + `"}`:       "not UTF-8",
 		`{"key":"k","value":`:                           "cut short",
-		`{'key':'k'}`:                                   "at byte 2",
-		good + good:                                     "follows the object",
+		`{'key':'k'}`:                                   "column 2: not JSON",
+		good + good:                                     "column 24: more follows",
 		"[" + good + "]":                                "jq -c '.[]'",
 		"key,value,tags":                                "must be an object",
-		"\x1f\x8b\x08":                                  "gunzip",
+		"\x1f\x8b\x08":                                  "not UTF-8",
+		"\ufeff" + good:                                 "byte-order mark",
+		`{"key":"k","value":"v","tags":[` + strings.Repeat(`"t",`, maxListedTags) + `"t"]}`: "at most 100000",
 	} {
 		batches, written, err := load(t, good+"\r\n \r\n"+line+"\r\n"+good)
 		var fault *textfile.LineError
 		if !errors.As(err, &fault) || fault.Line != 3 || !strings.Contains(err.Error(), cause) || written != 1 || len(slices.Concat(batches...)) != 1 {
-			t.Errorf("%s: wrote %d, %v; want line 3 and %q", line, written, err, cause)
+			t.Errorf("%.80s: wrote %d, %v; want line 3 and %q", line, written, err, cause)
 		}
 	}
 }
@@ -145,11 +147,11 @@ func TestTTLForms(t *testing.T) {
 }
 
 func TestTagLists(t *testing.T) {
-	tags, padded, err := Tags(strings.NewReader("a,b\r\n\r\n \n#c d\r\"e\"\u00a0\n\ufefff"))
+	tags, padded, err := Tags(strings.NewReader("a,b\r\n\r\n \n#c d\r\"e\"\u00a0\nf"))
 	if want := []string{"a,b", "#c d", `"e"`, "f"}; !slices.Equal(tags, want) || padded != 5 || err != nil {
 		t.Errorf("got %q, %d, %v", tags, padded, err)
 	}
-	for line, cause := range map[string]string{"caf\xe9": "not UTF-8", "b\x00c": "add -0", strings.Repeat("x", 1025): "1 to 1024 bytes"} {
+	for line, cause := range map[string]string{"caf\xe9": "not UTF-8", "b\x00c": "add -0", "\ufeffb": "byte-order mark", strings.Repeat("x", 1025): "1 to 1024 bytes"} {
 		if tags, _, err := Tags(strings.NewReader("a\n" + line)); tags != nil || err == nil || !strings.Contains(err.Error(), "line 2") || !strings.Contains(err.Error(), cause) {
 			t.Errorf("got %q, %v; want %q", tags, err, cause)
 		}
@@ -159,5 +161,46 @@ func TestTagLists(t *testing.T) {
 	}
 	if tags, err := ExactTags(strings.NewReader("a\nb\n")); err == nil {
 		t.Errorf("lines were taken for the tag %q", tags)
+	}
+}
+
+func TestAValueThatIsNotAStringIsStoredAsWritten(t *testing.T) {
+	const value = `{"a":"\ud83d","a":2}`
+	batches, _, err := load(t, `{"key":"k","value":`+value+`}`)
+	if err != nil || string(batches[0][0].Value) != value {
+		t.Errorf("got %v, %v", batches, err)
+	}
+}
+
+func TestACutOffUTF16ListIsRefused(t *testing.T) {
+	tags, _, err := Tags(textfile.NewReader(strings.NewReader("\xff\xfea\x00\n\x00b\x00c")))
+	if tags != nil || err == nil || !strings.Contains(err.Error(), "line 2") {
+		t.Errorf("got %q, %v", tags, err)
+	}
+}
+
+// endless repeats its text for ever.
+type endless struct {
+	text string
+	at   int
+}
+
+func (e *endless) Read(p []byte) (int, error) {
+	n := copy(p, e.text[e.at:])
+	e.at = (e.at + n) % len(e.text)
+	return n, nil
+}
+
+func TestAListEndsAtItsLimitsAndAMillionTagsAreWithinThem(t *testing.T) {
+	lines := func(line string) io.Reader { return &endless{text: strings.Repeat(line, 1000)} }
+	tag := strings.Repeat("x", 39) + "\n"
+	if tags, _, err := Tags(io.LimitReader(lines(tag), 40_000_000)); len(tags) != 1_000_000 || err != nil {
+		t.Errorf("got %d tags, %v", len(tags), err)
+	}
+	if _, _, err := Tags(lines("\n")); !errors.As(err, new(*textfile.LineError)) || !strings.Contains(err.Error(), "at most 5000000 lines") {
+		t.Error(err)
+	}
+	if _, err := ExactTags(lines(strings.Repeat("x", 1000) + "\x00")); !errors.As(err, new(*textfile.LineError)) || !strings.Contains(err.Error(), "at most 256.0 MiB") {
+		t.Error(err)
 	}
 }
