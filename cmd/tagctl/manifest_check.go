@@ -44,6 +44,7 @@ exit status 0.`,
 			if err := a.requireBuild(cmd.Context(), m); err != nil {
 				a.warnf("%v", err)
 			}
+			a.suggestPath(cmd.Context(), m, path)
 		}
 		switch {
 		case a.json:

@@ -5,9 +5,11 @@ import (
 	"errors"
 	"fmt"
 	"io"
+	"net"
 
 	"github.com/spf13/cobra"
 
+	"github.com/tagevict/tagevict/internal/limits"
 	"github.com/tagevict/tagevict/internal/text/manifestfile"
 )
 
@@ -16,15 +18,16 @@ func manifestImportCommand(a *manifestApp) *cobra.Command {
 	cmd := &cobra.Command{
 		Use:   "import FILE",
 		Short: "Merge a manifest file into a build",
-		Long: `Import merges FILE, or standard input for -, into the build. The file is the JSON
-that Next.js edge adapters keep, with times in milliseconds:
+		Long: `Import merges FILE, or standard input for -, into the build. It reads three files:
 
-  {"items": [{"tag": "t", "path": "/p"}],
-   "revalidations": [{"tag": "t", "path": "/p", "revalidatedAt": 1700000000000}]}
+  Azion's cache-tags-manifest.cache, which export also writes
+  OpenNext's dynamodb-cache.json
+  Next.js's tags-manifest.json
 
-The build's ID and a slash are stripped from the start of tags and paths. A malformed
-file changes nothing. After any other failure, repeating the import is safe.`,
-		Example: `  tagctl manifest import tags-manifest.json --build "$(cat .next/BUILD_ID)" --new
+In the first two, the build's ID and a slash are stripped from the start of tags and
+paths. A malformed file changes nothing. After any other failure, repeating the import
+is safe.`,
+		Example: `  tagctl manifest import .open-next/dynamodb-provider/dynamodb-cache.json --build "$(cat .next/BUILD_ID)" --new
   tagctl manifest export --build old | tagctl manifest import - --build new`,
 		Args: cobra.ExactArgs(1),
 	}
@@ -37,13 +40,14 @@ file changes nothing. After any other failure, repeating the import is safe.`,
 		}
 		// A malformed file is refused without a server, and before --new has
 		// created the build.
-		var text bytes.Buffer
-		var malformed *manifestfile.Error
-		if _, err := manifestfile.Read(io.TeeReader(in, &text), a.build); errors.As(err, &malformed) {
-			return usagef("%s: %v; nothing was imported", in.name, malformed)
+		var text replay
+		file, err := manifestfile.Read(io.TeeReader(in, &text), a.build)
+		if errors.Is(err, limits.ErrInvalid) {
+			return usagef("%s: %v; nothing was imported", in.name, err)
 		} else if err != nil {
 			return fmt.Errorf("read %s: %w", in.name, err)
 		}
+		revalidated := len(file.Revalidated)
 		m, err := a.open(ctx)
 		if err == nil && fresh {
 			err = m.Begin(ctx)
@@ -52,7 +56,7 @@ file changes nothing. After any other failure, repeating the import is safe.`,
 			return err
 		}
 		bar := a.spinner("importing")
-		pairs, err := m.Import(ctx, &text)
+		pairs, err := m.Import(ctx, &interruptible{ctx: ctx, source: &text})
 		bar.stop()
 		if err != nil {
 			return fmt.Errorf("%w; some pairs may have been imported, and repeating is safe", err)
@@ -64,7 +68,19 @@ file changes nothing. After any other failure, repeating the import is safe.`,
 			}{a.buildPlace(), pairs})
 		}
 		a.printf("Imported %s into %s.\n", manifestPairs(pairs), a.whereBuild())
+		if revalidated > 0 {
+			a.printf("The file revalidates %s.\n", count(revalidated, "tag", "tags"))
+		}
 		return nil
 	}
 	return cmd
+}
+
+// replay keeps what is written to it, to be read once. Unlike a bytes.Buffer, it
+// takes no more memory than the text, and frees what has been read.
+type replay struct{ net.Buffers }
+
+func (r *replay) Write(p []byte) (int, error) {
+	r.Buffers = append(r.Buffers, bytes.Clone(p))
+	return len(p), nil
 }

@@ -23,6 +23,7 @@ func manifestPathsCommand(a *manifestApp) *cobra.Command {
 		if err != nil {
 			return err
 		}
+		a.suggestTags(cmd.Context(), m, args[0])
 		out := a.list(*null)
 		for path, err := range m.Paths(cmd.Context(), args[0]) {
 			if err == nil {

@@ -37,6 +37,7 @@ by the server's clock, or before --at. A tag's time never moves backwards.`,
 		if err != nil {
 			return err
 		}
+		a.suggestTags(cmd.Context(), m, tags...)
 		if time.Until(at) > time.Hour { // more than clocks differ by
 			a.warnf("%s is in the future, and until then no rebuild makes these pages fresh", manifestShowTime(at))
 		}

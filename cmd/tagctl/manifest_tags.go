@@ -24,6 +24,9 @@ func manifestTagsCommand(a *manifestApp) *cobra.Command {
 			return err
 		}
 		tags, cause := m.Tags(cmd.Context(), args[0])
+		if len(tags) == 0 {
+			a.suggestPath(cmd.Context(), m, args[0])
+		}
 		out := a.list(*null)
 		for _, tag := range tags {
 			if err := out.add(tag); err != nil {

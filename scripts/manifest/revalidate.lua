@@ -1,23 +1,24 @@
 -- Revalidates whole tags, with one field each however many paths they have.
 --
 -- KEYS, ARGV 1-2  see lib.lua
--- ARGV   3: channel  4: notice  5: the time in ms, or '' for the server's
---        then the tags, none twice
+-- ARGV   3: channel  4: notice
+--        then each tag, none twice, and its time in ms, or '' for the server's
 -- Reply  {build, the number of pairs that the tags have}
 --
 -- Invariant: no time moves backwards, and a full server cannot refuse it.
 --#include lib/announce.lua
 --#include manifest/lib.lua
 local channel, notice = ARGV[3], ARGV[4]
-local time = ARGV[5] == '' and now() or tonumber(ARGV[5])
+local serverTime = now()
 
 local build = readBuild()
 bypassMemoryLimit()
 build = build or createBuild(notice, mayBeLost())
 
-local pending, affected = {}, 0
-for i = 6, #ARGV do
-  local tag = ARGV[i]
+local pending, affected, latest = {}, 0, tonumber(build.latest)
+for i = 5, #ARGV, 2 do
+  local tag, time = ARGV[i], ARGV[i + 1] == '' and serverTime or tonumber(ARGV[i + 1])
+  latest = math.max(latest, time)
   local value = redis.call('HGET', state, 't:' .. tag)
   if value then
     local before, paths = parseTag(value)
@@ -33,7 +34,7 @@ for i = 6, #ARGV do
   end
 end
 
-build.latest = digits(math.max(tonumber(build.latest), time))
+build.latest = digits(latest)
 local writes = { 'latest', build.latest }
 for field, value in pairs(pending) do
   writes[#writes + 1] = field

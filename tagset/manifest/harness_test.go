@@ -30,6 +30,7 @@ func TestOnEachServer(t *testing.T) {
 		"a clear outdates all and keeps the pairs": clearOutdatesAllAndKeepsPairs,
 		"builds are apart":                         buildsAreApart,
 		"export and import round-trip":             exportAndImportRoundTrip,
+		"an imported time outdates the whole tag":  importedRevalidationOutdatesTheWholeTag,
 		"bad input changes nothing":                badInputChangesNothing,
 		"decisions are logged":                     decisionsAreLogged,
 		"no loss of keys keeps a page":             noLossKeepsAnOutdatedPage,

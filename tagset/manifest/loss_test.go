@@ -80,6 +80,9 @@ func buildRecoversFromLoss(f *fixture) {
 	f.wantTags("/p", "u")
 	_, err = f.paths("u")
 	f.fails(err, ErrLost)
+	f.load(`{"version":1,"items":{"u":{"keys":["/q"]}}}`) // Next.js's file lacks the pages
+	_, err = f.paths("u")
+	f.fails(err, ErrLost)
 	f.load(`{"items":[{"tag":"u","path":"/q"}]}`)
 	f.wantPaths("u", "/p", "/q")
 	f.wantPaths("t")

@@ -195,6 +195,24 @@ func exportAndImportRoundTrip(f *fixture) {
 	}
 }
 
+func importedRevalidationOutdatesTheWholeTag(f *fixture) {
+	f.record("/before", "news")
+	f.load(`{"items":[{"tag":"news","path":"/a"},{"tag":"news","path":"/b"},{"tag":"shop","path":"/c"}],
+		"revalidations":[{"tag":"news","path":"/a","revalidatedAt":500},{"tag":"shop","path":"/c","revalidatedAt":700}]}`)
+	f.record("/after", "news")
+	for _, path := range []string{"/before", "/a", "/b", "/after"} {
+		f.want(path, 499, Revalidated)
+		f.want(path, 500, Fresh)
+	}
+
+	// Next.js's file has times for tags whose pages it does not name.
+	f.load(`{"version":1,"items":{"news":{"revalidatedAt":600},"blog":{"revalidatedAt":800}}}`)
+	f.record("/post", "blog")
+	f.want("/a", 599, Revalidated)
+	f.want("/post", 799, Revalidated)
+	f.want("/post", 800, Fresh)
+}
+
 func badInputChangesNothing(f *fixture) {
 	ctx, good := f.Context(), Pair{Tag: "t", Path: "/p"}
 	for _, bad := range []Pair{

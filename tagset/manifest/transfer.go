@@ -6,6 +6,7 @@ import (
 	"io"
 	"maps"
 	"slices"
+	"strconv"
 
 	"github.com/tagevict/tagevict"
 	"github.com/tagevict/tagevict/internal/limits"
@@ -15,56 +16,86 @@ import (
 
 var completeScript = runner.Load("manifest/complete.lua")
 
-// Import merges a manifest in the JSON of Next.js edge adapters, and returns the
-// number of distinct pairs in it:
+// Import merges a manifest file, and returns the number of distinct pairs in it.
+// It reads the files of Azion's adapter, which [Manifest.Export] also writes,
+// OpenNext's dynamodb-cache.json and Next.js's tags-manifest.json:
 //
 //	{"items": [{"tag": "t", "path": "/p"}],
 //	 "revalidations": [{"tag": "t", "path": "/p", "revalidatedAt": 1700000000000}]}
 //
-// The build's ID and a slash are stripped from the start of tags and paths. The
-// input is taken to hold all of the build's pairs.
+//	[{"tag": {"S": "t"}, "path": {"S": "/p"}, "revalidatedAt": {"N": "1"}}]
 //
-// All input is read and checked first. If it is malformed, nothing changes, and
-// the error gives the line and column and matches [tagevict.ErrInvalid]. After
-// any other error, repeat the call.
+//	{"version": 1, "items": {"t": {"keys": ["/p"], "revalidatedAt": 1700000000000}}}
+//
+// In the first and the last, a revalidation outdates all of its tag's paths. The
+// first two are taken to hold all of the build's pairs, and the build's ID and a
+// slash are stripped from the start of their tags and paths.
+//
+// All input is read and checked first, up to 512 MiB and two million pairs. If it
+// is malformed or larger, nothing changes, and the error gives the line and column
+// and matches [tagevict.ErrInvalid]. After any other error, repeat the call.
 func (m *Manifest) Import(ctx context.Context, r io.Reader) (pairs int, err error) {
 	ctx, span := m.telemetry.Start(ctx, "tagevict.manifest.import")
 	defer func() { span.End(err) }()
-	pages, err := manifestfile.Read(r, m.build)
+	file, err := manifestfile.Read(r, m.build)
 	if err != nil {
 		return 0, fmt.Errorf("manifest: import: %w", err)
 	}
-	if other := manifestfile.CommonPrefix(pages); other != "" {
+	if other := manifestfile.CommonPrefix(file.Pages); other != "" {
 		m.logger.WarnContext(ctx, "tagevict: every imported tag and path has the same prefix; if it is a build ID, import into that build", "prefix", other)
 	}
-	updates := make([]update, len(pages))
-	for i, page := range pages {
-		if updates[i] = (update{*page, whole}); page.Partial {
-			updates[i].claim = partial
-		}
-		pairs += len(page.Tags)
-	}
-	first, err := m.write(ctx, updates)
-	if err == nil {
-		var last status
-		if last, _, err = m.change(ctx, completeScript, tagevict.Notice{All: true}, first.epoch); err == nil && last.epoch != first.epoch {
-			err = ErrLost
-		}
-	}
-	if err != nil {
+	if err := m.merge(ctx, file); err != nil {
 		return 0, fmt.Errorf("manifest: import into build %s: %w", limits.Quote(m.build), err)
 	}
-	return pairs, nil
+	return file.Pairs, nil
 }
 
-// Export writes the build in the form that [Manifest.Import] reads, ordered by
-// path and tag. That form has only pairs, so a tag's time is given to each of its
-// pairs, and tags without paths and paths without tags are left out.
+// merge writes the pairs, and then the tags' times for the paths that the file
+// lacks. Each pair carries its tag's time, so none is fresh in between.
+func (m *Manifest) merge(ctx context.Context, file *manifestfile.File) error {
+	updates := make([]update, len(file.Pages))
+	for i, page := range file.Pages {
+		switch updates[i].Page = page; {
+		case !file.Complete:
+			updates[i].claim = someTags
+		case page.Partial:
+			updates[i].claim = tagsMissing
+		default:
+			updates[i].claim = allTags
+		}
+	}
+	first, err := m.write(ctx, updates)
+	if err != nil {
+		return err
+	}
+	timeOf := func(tag string) string { return strconv.FormatInt(file.Revalidated[tag], 10) }
+	if _, err := m.revalidate(ctx, slices.Collect(maps.Keys(file.Revalidated)), timeOf); err != nil || !file.Complete {
+		return err
+	}
+	last, _, err := m.change(ctx, completeScript, tagevict.Notice{All: true}, first.epoch)
+	if err == nil && last.epoch != first.epoch {
+		return ErrLost
+	}
+	return err
+}
+
+// Export writes the build in the first form that [Manifest.Import] reads, ordered
+// by path and tag. That form has only pairs, so a tag's time is given to each of
+// its pairs, and tags without paths and paths without tags are left out. A reader
+// applies the time of a single pair to its whole tag.
 //
 // The build is read into memory first, in bounded steps, and nothing is written
 // if that fails. If pairs may have been lost, Export writes the others and
 // returns [ErrLost].
-func (m *Manifest) Export(ctx context.Context, w io.Writer) (err error) {
+func (m *Manifest) Export(ctx context.Context, w io.Writer) error { return m.export(ctx, w, false) }
+
+// ExportPrefixed is [Manifest.Export] with the build's ID and a slash before each
+// tag and path, which is how Azion's adapter looks them up.
+func (m *Manifest) ExportPrefixed(ctx context.Context, w io.Writer) error {
+	return m.export(ctx, w, true)
+}
+
+func (m *Manifest) export(ctx context.Context, w io.Writer, prefixed bool) (err error) {
 	ctx, span := m.telemetry.Start(ctx, "tagevict.manifest.export")
 	defer func() { span.End(err) }()
 	records, tagTimes := map[string]record{}, map[string]int64{}
@@ -72,7 +103,7 @@ func (m *Manifest) Export(ctx context.Context, w io.Writer) (err error) {
 		func(r record) { records[r.path] = r },
 		func(tag string, at int64) { tagTimes[tag] = at })
 	if err == nil {
-		err = manifestfile.Write(w, m.build, flatten(s, records, tagTimes))
+		err = manifestfile.Write(w, m.build, prefixed, flatten(s, records, tagTimes))
 	}
 	if err == nil && s.gaps {
 		err = ErrLost

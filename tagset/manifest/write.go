@@ -36,14 +36,14 @@ type Pair struct {
 type claim string
 
 const (
-	merely  claim = "m" // nothing
-	whole   claim = "w" // there are none
-	partial claim = "p" // there may be some
+	someTags    claim = "m" // nothing
+	allTags     claim = "w" // there are none
+	tagsMissing claim = "p" // there may be some
 )
 
 // update is one path's share of a write.
 type update struct {
-	manifestfile.Page
+	*manifestfile.Page
 	claim claim
 }
 
@@ -83,7 +83,7 @@ func (m *Manifest) Add(ctx context.Context, pairs ...Pair) (err error) {
 	}
 	updates := make([]update, len(pages.List))
 	for i, page := range pages.List {
-		updates[i] = update{*page, merely}
+		updates[i] = update{page, someTags}
 	}
 	if _, err := m.write(ctx, updates); err != nil {
 		return fmt.Errorf("manifest: add pairs: %w", err)
@@ -104,7 +104,7 @@ func (m *Manifest) Record(ctx context.Context, path string, tags ...string) (err
 	}
 	if err == nil {
 		page.Times = make([]int64, len(page.Tags))
-		_, err = m.write(ctx, []update{{page, whole}})
+		_, err = m.write(ctx, []update{{&page, allTags}})
 	}
 	if err != nil {
 		return fmt.Errorf("manifest: record path %s: %w", limits.Quote(path), err)
@@ -179,10 +179,22 @@ func (m *Manifest) Revalidate(ctx context.Context, at time.Time, tags ...string)
 	if !at.IsZero() {
 		when = strconv.FormatInt(ms, 10)
 	}
-	for step := range slices.Chunk(limits.Distinct(tags), stepSize) {
-		_, reply, err := m.change(ctx, revalidateScript, tagevict.Notice{Tags: step}, append([]string{when}, step...)...)
+	if pairs, err = m.revalidate(ctx, limits.Distinct(tags), func(string) string { return when }); err != nil {
+		err = fmt.Errorf("manifest: %w", err)
+	}
+	return pairs, err
+}
+
+// revalidate takes distinct tags. timeOf returns milliseconds, or "" for now.
+func (m *Manifest) revalidate(ctx context.Context, tags []string, timeOf func(tag string) string) (pairs int, err error) {
+	for step := range slices.Chunk(tags, stepSize) {
+		args := make([]string, 0, 2*len(step))
+		for _, tag := range step {
+			args = append(args, tag, timeOf(tag))
+		}
+		_, reply, err := m.change(ctx, revalidateScript, tagevict.Notice{Tags: step}, args...)
 		if err != nil {
-			return pairs, fmt.Errorf("manifest: revalidate tag %s: %w: %w", limits.Quote(step[0]), tagevict.ErrIncomplete, err)
+			return pairs, fmt.Errorf("revalidate tag %s: %w: %w", limits.Quote(step[0]), tagevict.ErrIncomplete, err)
 		}
 		n, _ := reply[0].AsInt64()
 		pairs += int(n)

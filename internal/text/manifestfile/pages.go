@@ -1,5 +1,5 @@
-// Package manifestfile reads and writes a tag manifest as the JSON that Next.js
-// edge adapters keep, and groups pairs by path.
+// Package manifestfile reads the tag manifests that Next.js, OpenNext and Azion's
+// adapter keep, writes the last of these, and groups pairs by path.
 package manifestfile
 
 import (
@@ -67,6 +67,7 @@ func (p *Page) find(tag string) (int, bool) {
 type Pages struct {
 	List  []*Page // in order of first mention
 	byKey map[string]*Page
+	pairs int
 }
 
 // Add checks a pair, merges it in and returns its page.
@@ -95,6 +96,7 @@ func (p *Pages) Add(tag, path string, at int64) (*Page, error) {
 		return nil, TooManyTags(path)
 	}
 	page.Tags, page.Times = append(page.Tags, tag), append(page.Times, at)
+	p.pairs++
 	return page, nil
 }
 

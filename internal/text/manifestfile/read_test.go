@@ -3,8 +3,12 @@ package manifestfile
 import (
 	"errors"
 	"fmt"
+	"io"
+	"slices"
+	"strconv"
 	"strings"
 	"testing"
+	"testing/iotest"
 
 	"github.com/google/go-cmp/cmp"
 	"github.com/google/go-cmp/cmp/cmpopts"
@@ -32,8 +36,10 @@ func TestSpellingsOfOneManifestReadAlike(t *testing.T) {
 		"time in items": `{"revalidations":null,"items":[{"revalidatedAt":1700000000001,"path":"/p","tag":"é"},{"tag":"é","path":"p","revalidatedAt":null}]}`,
 	} {
 		got, err := Read(strings.NewReader(text), "b")
-		if diff := cmp.Diff(want, got, samePages); err != nil || diff != "" {
-			t.Errorf("%s: %v\n%s", name, err, diff)
+		if err != nil {
+			t.Errorf("%s: %v", name, err)
+		} else if diff := cmp.Diff(want, got.Pages, samePages); diff != "" {
+			t.Errorf("%s: %s", name, diff)
 		}
 	}
 }
@@ -41,20 +47,23 @@ func TestSpellingsOfOneManifestReadAlike(t *testing.T) {
 func TestMalformedInputIsRefusedWithItsPosition(t *testing.T) {
 	for _, c := range []struct{ text, want string }{
 		{" \n", "line 1, column 1: the input is empty"},
-		{"\n [1]", "line 2, column 2: a manifest must be an object, got an array"},
-		{"null", "line 1, column 1: a manifest must be an object, got null"},
-		{`{"tags":[]}`, `line 1, column 1: a manifest must have "items"`},
-		{"{\"items\":[\r\n{\"tag\":\"é\",}]}", "line 2, column 12: invalid character '}'"},
-		{"{\r“items”:[]}", "line 2, column 1: invalid character '“'"},
-		{"{\"items\":[\n", "line 2, column 1: unexpected end"},
-		{`{"items":[]} {}`, "line 1, column 14: invalid character '{' after top-level value"},
-		{"{\"items\":[{\"tag\":\"\xe9\"}]}", "line 1, column 19: byte 0xe9 is not UTF-8"},
-		{`{"items":{}}`, `line 1, column 10: "items" must be an array, got an object`},
-		{`{"items":[null]}`, "line 1, column 11: a pair must be an object, got null"},
+		{"{\"items\":[\r\n{\"tag\":\"é\",}]}", "line 2, column 11: not JSON: invalid character ','"},
+		{"{\r“items”:[]}", "line 2, column 1: not JSON: invalid character '“'"},
+		{"{\"items\":[\n", "line 2, column 1: the JSON is cut short"},
+		{`{"items":nul}`, "line 1, column 13: not JSON"},
+		{`{"items":[]} {}`, "line 1, column 14: more follows the end"},
+		{"{\"items\":[{\"tag\":\"\xe9\"}]}", "line 1, column 18: the text is not UTF-8"},
+		{`{"items":[{"tag":"a\ud800","path":"p"}]}`, "line 1, column 18: tag has half a surrogate pair"},
+		{`{"items":{"a\udc00":{}}}`, "line 1, column 11: a name has half a surrogate pair"},
+		{`[{"path":{"S":"\ud800"}}]`, "line 1, column 15: path has half a surrogate pair"},
+		{`{"items":[{"tag":"a","Tag":"b","path":"p"}]}`, `line 1, column 22: "Tag" is given twice`},
+		{`{"items":{"t":{"expired":5}}}`, `line 1, column 16: a field of an item in tags-manifest.json must be "keys" or`},
+		{`{"items":{},"version":2}`, "line 1, column 1: the version of a tags-manifest.json must be 1, got 2"},
+		{`[{"revalidatedAt":{"N":"NaN"}}]`, "line 1, column 24: revalidatedAt must be a number"},
 		{`{"items":[{"tag":"t"}]}`, `line 1, column 11: this pair has no "path"`},
 		{`{"items":[{"path":"p"}]}`, `line 1, column 11: this pair has no "tag"`},
 		{`{"items":[{"tag":"b/","path":"p"}]}`, "line 1, column 18: tag must be 1 to 1024 bytes"},
-		{`{"items":[],"items":[]}`, `line 1, column 13: field "items" appears twice`},
+		{`{"items":[],"items":[]}`, `line 1, column 13: "items" is given twice`},
 		{`{"items":[],"Revalidation":[]}`, `line 1, column 13: unknown field "Revalidation"; did you mean "revalidations"?`},
 		{`{"items":[{"revalidated_at":1}]}`, `line 1, column 12: unknown field "revalidated_at"`},
 		{`{"items":[{"revalidatedAt":"1"}]}`, "line 1, column 28: revalidatedAt must be a number"},
@@ -81,20 +90,152 @@ func TestPathWithTooManyTagsIsRefused(t *testing.T) {
 	}
 }
 
+func TestEachShapeIsReadAsItsWriterMeansIt(t *testing.T) {
+	const at = 1700000005000
+	page := func(path, tag string, time int64) *Page {
+		return &Page{Path: path, Tags: []string{tag}, Times: []int64{time}}
+	}
+	for name, c := range map[string]struct {
+		text string
+		want File
+	}{
+		"Azion": {
+			`{"revalidations":[{"tag":"b/news","path":"b/a","revalidatedAt":1700000005000},{"tag":"b/x","path":"b/c"}],
+			  "items":[{"tag":"b/news","path":"b/a"},{"tag":"b/news","path":"b/b"}]}`,
+			File{[]*Page{page("a", "news", at), page("c", "x", 0), page("b", "news", at)}, 3, map[string]int64{"news": at}, true},
+		},
+		"OpenNext": {
+			`[{"tag":{"S":"b/_N_T_/"},"path":{"S":"b/index"},"revalidatedAt":{"N":"1"}},
+			  {"tag":{"S":"b/t"},"path":{"S":"b/p"},"revalidatedAt":{"N":"1700000005000"}},
+			  {"tag":{"S":"b/t"},"path":{"S":"b/q"},"stale":{"N":"1700000005000"},"expiry":{"N":"9000000000000"}},
+			  {"tag":{"S":"base64:/w=="},"path":{"S":"b/r"},"revalidatedAt":{"N":"5"},"expiry":{"N":"1700000005000"}}]`,
+			File{[]*Page{page("index", "_N_T_/", 0), page("p", "t", at), page("q", "t", at), page("r", "base64:/w==", at)}, 4, nil, true},
+		},
+		"Next.js": {
+			`{"version":1,"items":{"_N_T_/news":{"revalidatedAt":1700000005000},"b/t":{"keys":["b/k"]},
+			  "u":{"keys":["/p"],"revalidatedAt":1700000005000},"u":{"keys":["/q"]},"none":{"keys":[]}}}`,
+			File{[]*Page{page("b/k", "b/t", 0), page("/p", "u", at), page("/q", "u", at)}, 3, map[string]int64{"_N_T_/news": at, "u": at}, false},
+		},
+	} {
+		got, err := Read(iotest.OneByteReader(strings.NewReader(c.text)), "b")
+		if diff := cmp.Diff(&c.want, got, samePages, cmpopts.EquateEmpty()); err != nil || diff != "" {
+			t.Errorf("%s: %v\n%s", name, err, diff)
+		}
+	}
+}
+
+func TestAnUnknownShapeIsRefusedWithTheNamesOfTheThree(t *testing.T) {
+	for _, text := range []string{
+		`null`, `"x"`, `[1]`, `{"tags":[]}`, `{"version":4,"routes":{}}`, `{"items":7}`, `{"items":[null]}`, `{"items":[{"id":1}]}`,
+		`{"items":{"t":["/p"]}}`, `[{"tag":"t","path":"/p"}]`, `[{"tag":{"B":"dA=="}}]`, `[{"id":1}]`,
+	} {
+		_, err := Read(strings.NewReader(text), "b")
+		for _, name := range []string{"Azion", "dynamodb-cache.json", "tags-manifest.json"} {
+			if !errors.Is(err, limits.ErrInvalid) || !strings.Contains(err.Error(), name) {
+				t.Fatalf("%s: %v", text, err)
+			}
+		}
+	}
+}
+
+// generated is head, and then piece(0), piece(1) and so on for ever.
+func generated(head string, piece func(i int) string) io.Reader {
+	return &generator{rest: head, piece: piece}
+}
+
+type generator struct {
+	rest  string
+	piece func(i int) string
+	next  int
+}
+
+func (g *generator) Read(p []byte) (n int, _ error) {
+	for n < len(p) {
+		if g.rest == "" {
+			g.rest = g.piece(g.next)
+			g.next++
+		}
+		copied := copy(p[n:], g.rest)
+		n, g.rest = n+copied, g.rest[copied:]
+	}
+	return n, nil
+}
+
+func TestEndlessInputIsRefused(t *testing.T) {
+	repeat := func(text string) func(int) string {
+		text = strings.Repeat(text, 4096)
+		return func(int) string { return text }
+	}
+	for want, input := range map[string]io.Reader{
+		`line 1, column 1: not JSON: invalid character '\x00'`: generated("", repeat("\x00")),
+		"line 1, column 18: a single value must be at most":    generated(`{"items":[{"tag":"`, repeat("x")),
+		"line 1, column 6: a single value must be at most":     generated(`{"x":[`, repeat("1111111,")),
+	} {
+		if _, err := Read(input, "b"); !errors.Is(err, limits.ErrInvalid) || !strings.HasPrefix(err.Error(), want) {
+			t.Errorf("got %v, want %s", err, want)
+		}
+	}
+}
+
+func TestTwoMillionPairsAreTheLimit(t *testing.T) {
+	_, err := Read(generated(`{"items":{"t":{"keys":[`, func(i int) string {
+		if i%1000 == 999 {
+			return `"999"]},"` + strconv.Itoa(i) + "\":{\"keys\":[\n"
+		}
+		return `"` + strconv.Itoa(i%1000) + `",`
+	}), "b")
+	if want := "line 2001, column 1: a manifest must have at most 2000000 pairs"; err == nil || err.Error() != want {
+		t.Errorf("got %v, want %s", err, want)
+	}
+}
+
+func TestOtherSpellings(t *testing.T) {
+	for given, stored := range map[string]string{
+		"/café": "/caf%C3%A9", "/caf%c3%a9/": "/caf%C3%A9", "/caf%C3%A9": "/café", "/a b/[id]": "/a%20b/[id]",
+		"/news/": "/news", "/news": "/news/", "/": "/index", "index": "/",
+	} {
+		if got := OtherPaths(given); !slices.Contains(got, stored) || slices.Contains(got, given) {
+			t.Errorf("path %s: got %q, want %s", given, got, stored)
+		}
+	}
+	for given, stored := range map[string]string{
+		"café": "caf%C3%A9", "_N_T_/café/": "_N_T_/caf%C3%A9", "_N_T_/": "_N_T_/index", "/news": "_N_T_/news",
+	} {
+		if got := OtherTags(given); !slices.Contains(got, stored) || slices.Contains(got, given) {
+			t.Errorf("tag %s: got %q, want %s", given, got, stored)
+		}
+	}
+	if got := OtherTags("product:42"); len(got) > 0 {
+		t.Errorf("a plain tag has the spellings %q", got)
+	}
+}
+
+// A round trip may give a pair's time to its whole tag, and drop a path's leading
+// slash.
 func FuzzWhatIsReadSurvivesWriting(f *testing.F) {
-	f.Add(`{"items":[{"tag":"b/b/t","path":"b/","partial":true},{"tag":"base64:/w==","path":"base64:x","revalidatedAt":5}],"x":[-1e3,{}]}`)
-	f.Fuzz(func(t *testing.T, text string) {
-		pages, err := Read(strings.NewReader(text), "b")
+	const seed = `{"items":[{"tag":"b/b/t","path":"b/","partial":true},{"tag":"base64:/w==","path":"base64:x","revalidatedAt":5}],"x":[-1e3,{}]}`
+	f.Add(seed, false)
+	f.Add(seed, true)
+	f.Fuzz(func(t *testing.T, text string, prefixed bool) {
+		first, err := Read(strings.NewReader(text), "b")
 		if err != nil {
 			return
 		}
 		var written strings.Builder
-		if err := Write(&written, "b", pages); err != nil {
+		if err := Write(&written, "b", prefixed, first.Pages); err != nil {
 			t.Fatal(err)
 		}
 		again, err := Read(strings.NewReader(written.String()), "b")
-		if diff := cmp.Diff(pages, again, samePages); err != nil || diff != "" {
-			t.Errorf("%v\n%s", err, diff)
+		if err != nil || len(again.Pages) != len(first.Pages) {
+			t.Fatalf("%v: %s", err, &written)
+		}
+		for i, want := range first.Pages {
+			got := again.Pages[i]
+			same := strings.TrimPrefix(got.Path, "/") == strings.TrimPrefix(want.Path, "/") && got.Partial == want.Partial
+			noEarlier := slices.EqualFunc(got.Times, want.Times, func(got, want int64) bool { return got >= want })
+			if !same || !slices.Equal(got.Tags, want.Tags) || !noEarlier {
+				t.Errorf("got %+v, want %+v", got, want)
+			}
 		}
 	})
 }

@@ -2,53 +2,61 @@ package manifestfile
 
 import (
 	"bufio"
-	"bytes"
-	"encoding/json"
 	"io"
-	"strconv"
 	"strings"
+
+	"github.com/go-json-experiment/json"
 
 	"github.com/tagevict/tagevict/internal/text/display"
 )
 
-// Write writes pages, a pair to a line, so that Read returns them for the same
-// build.
-func Write(output io.Writer, build string, pages []*Page) error {
-	w := bufio.NewWriter(output) // keeps the first error for Flush
-	var scratch bytes.Buffer
-	encoder := json.NewEncoder(&scratch)
-	encoder.SetEscapeHTML(false)
-	quote := func(name string) string {
-		if strings.HasPrefix(name, build+"/") {
-			name = build + "/" + name // for Read to strip
+type writtenPair struct {
+	Tag           string `json:"tag"`
+	Path          string `json:"path"`
+	RevalidatedAt int64  `json:"revalidatedAt,omitzero"`
+	Partial       bool   `json:"partial,omitzero"`
+}
+
+// Write writes pages in Azion's shape, a pair to a line. With prefixed, every tag
+// and path starts with the build's ID and a slash, as the adapter looks them up.
+func Write(output io.Writer, build string, prefixed bool, pages []*Page) error {
+	name := func(name string) string {
+		// Read strips one prefix, so a name that starts like it always needs it.
+		if prefixed || strings.HasPrefix(name, build+"/") {
+			name = build + "/" + name
 		}
-		scratch.Reset()
-		_ = encoder.Encode(display.JSONName(name))
-		return display.SafeJSON(strings.TrimSuffix(scratch.String(), "\n"))
+		return display.JSONName(name)
 	}
-	list := func(opening string, revalidations bool) {
-		_, _ = w.WriteString(opening)
+	w := bufio.NewWriter(output) // keeps the first error for Flush
+	for _, list := range []struct {
+		opening       string
+		revalidations bool
+	}{{`{"items":[`, false}, {`,"revalidations":[`, true}} {
+		_, _ = w.WriteString(list.opening)
 		separator, closing := "\n", "]"
 		for _, page := range pages {
-			path := quote(page.Path)
+			path := page.Path
+			if prefixed {
+				path = strings.TrimPrefix(path, "/")
+			}
 			for i, tag := range page.Tags {
-				extra := ""
-				switch {
-				case revalidations && page.Times[i] == 0:
+				if list.revalidations && page.Times[i] == 0 {
 					continue
-				case revalidations:
-					extra = `,"revalidatedAt":` + strconv.FormatInt(page.Times[i], 10)
-				case page.Partial:
-					extra = `,"partial":true`
 				}
-				_, _ = w.WriteString(separator + `{"tag":` + quote(tag) + `,"path":` + path + extra + "}")
+				pair := writtenPair{Tag: name(tag), Path: name(path), Partial: page.Partial}
+				if list.revalidations {
+					pair.RevalidatedAt, pair.Partial = page.Times[i], false
+				}
+				line, err := json.Marshal(pair)
+				if err != nil {
+					return err
+				}
+				_, _ = w.WriteString(separator + display.SafeJSON(string(line)))
 				separator, closing = ",\n", "\n]"
 			}
 		}
 		_, _ = w.WriteString(closing)
 	}
-	list(`{"items":[`, false)
-	list(`,"revalidations":[`, true)
 	_, _ = w.WriteString("}\n")
 	return w.Flush()
 }
