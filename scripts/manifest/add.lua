@@ -40,13 +40,13 @@ end
 -- the path now has, or nil if that would be too many.
 local function merge(at)
   local key, slash, claim = ARGV[at], ARGV[at + 1], ARGV[at + 2]
-  local record = redis.call('HGET', state, 'p:' .. key)
+  local entry = redis.call('HGET', state, 'p:' .. key)
   local tags, times, position = {}, {}, {}
   -- After a loss, a new path may be an old one whose other tags are gone.
   local extent = (claim == 'p' or build.lost ~= '0') and 'p' or 'w'
-  if record then
-    extent, slash = string.sub(record, 1, 1), string.sub(record, 2, 2)
-    tags, times = parseRecord(record)
+  if entry then
+    extent, slash = string.sub(entry, 1, 1), string.sub(entry, 2, 2)
+    tags, times = parsePathEntry(entry)
     for i = 1, #tags do
       position[tags[i]] = i
     end
@@ -72,21 +72,21 @@ local function merge(at)
     end
   end
   local merged = join(parts)
-  if merged ~= record then
+  if merged ~= entry then
     push(writes, 'p:' .. key, merged)
-    grows = grows or not record or #tags > had
+    grows = grows or not entry or #tags > had
   end
   return #tags
 end
 
--- mendIndex copies a little of the state into an index that was evicted.
-local function mendIndex()
+-- repairIndex copies a little of the state into an index that was evicted.
+local function repairIndex()
   local page = redis.call('HSCAN', state, redis.call('HGET', state, 'cursor') or '0', 'MATCH', 'p:*', 'COUNT', 50)
   local found = {}
   for i = 1, #page[2], 2 do
-    local key, record = string.sub(page[2][i], 3), page[2][i + 1]
-    for _, tag in ipairs((parseRecord(record))) do
-      push(found, '0', member(tag, string.sub(record, 2, 2), key))
+    local key, entry = string.sub(page[2][i], 3), page[2][i + 1]
+    for _, tag in ipairs((parsePathEntry(entry))) do
+      push(found, '0', member(tag, string.sub(entry, 2, 2), key))
     end
   end
   redis.call('HSET', state, 'cursor', page[1])
@@ -123,12 +123,12 @@ if #writes > 0 then
   callChunked('ZADD', index, members)
 end
 if #writes > 0 or redis.call('HEXISTS', builds, buildID) == 0 then
-  enlist()
+  registerBuild()
   announce(head, channel, notice)
 else
-  touchIfAwaited()
+  writeForWait()
 end
 if not indexed then
-  pcall(mendIndex) -- a full server may refuse it
+  pcall(repairIndex) -- a full server may refuse it
 end
 return { describe(build), done, overflow }

@@ -1,5 +1,5 @@
--- Creates a build on the caller's word that it is new. The word counts against
--- the server's record of evictions, but not against traces of the build itself.
+-- Creates a build that the caller says is new. It is not marked as lost merely
+-- because the server has evicted keys, but it is if it has existed before.
 --
 -- KEYS, ARGV 1-2  see lib.lua
 -- ARGV   3: channel  4: notice
@@ -8,10 +8,10 @@
 --#include manifest/lib.lua
 local build = readBuild()
 if not build then
-  build = createBuild(ARGV[4], leftTraces())
-  enlist()
+  build = createBuild(ARGV[4], existedBefore())
+  registerBuild()
   announce(head, ARGV[3], ARGV[4])
 else
-  touchIfAwaited()
+  writeForWait()
 end
 return { describe(build) }

@@ -13,6 +13,6 @@ bypassMemoryLimit()
 build = build or createBuild(ARGV[4], mayBeLost())
 build.cleared = digits(math.max(tonumber(build.cleared or 0), now()))
 redis.call('HSET', state, 'cleared', build.cleared)
-enlist()
+registerBuild()
 announce(head, ARGV[3], ARGV[4])
 return { describe(build) }

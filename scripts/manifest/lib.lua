@@ -52,14 +52,14 @@ local function cut(text, at)
   return string.sub(text, at, comma - 1), comma + 1
 end
 
--- parseRecord returns the tags in a path's record, and their pairs' times.
-local function parseRecord(record)
+-- parsePathEntry returns the tags in a path's entry, and their pairs' times.
+local function parsePathEntry(entry)
   local tags, times, at = {}, {}, 3
-  while at <= #record do
+  while at <= #entry do
     local n, size = #tags + 1, nil
-    times[n], at = cut(record, at)
-    size, at = cut(record, at)
-    tags[n] = string.sub(record, at, at + tonumber(size) - 1)
+    times[n], at = cut(entry, at)
+    size, at = cut(entry, at)
+    tags[n] = string.sub(entry, at, at + tonumber(size) - 1)
     at = at + tonumber(size)
   end
   return tags, times
@@ -72,10 +72,11 @@ local function parseTag(value)
 end
 
 -- A tag without pairs may be revalidated just before its first pair arrives, so
--- its time is kept; but most such tags never get one, so they share 4,096
--- fields. Each holds the latest tag exactly, and a floor for those displaced.
--- unpaired returns the field, the tag's digest, the field's floor, and the
--- digest and time of its occupant.
+-- its time is kept. Most such tags never get a pair, so to bound the memory they
+-- are hashed into 4,096 fields. Each has the digest and time of the last tag that
+-- was written to it, its occupant, and a floor: the latest time of all earlier
+-- ones. unpaired returns the tag's field and digest, the floor, and the occupant's
+-- digest and time.
 local function unpaired(tag, pending)
   local digest = redis.sha1hex(tag)
   local field = 'u:' .. string.sub(digest, 1, 3)
@@ -90,14 +91,14 @@ local function info(section)
   return type(text) == 'string' and text or ''
 end
 
--- leftTraces reports a sign that a build without state has had one.
-local function leftTraces()
+-- existedBefore reports a sign that a build without state has had one.
+local function existedBefore()
   return seen or redis.call('EXISTS', index) == 1 or redis.call('HEXISTS', builds, buildID) == 1
 end
 
 -- mayBeLost also allows for a server that has evicted every trace.
 local function mayBeLost()
-  return leftTraces() or (string.find(info('stats'), '\nevicted_keys:[1-9]') ~= nil
+  return existedBefore() or (string.find(info('stats'), '\nevicted_keys:[1-9]') ~= nil
     and string.find(info('memory'), 'maxmemory_policy:allkeys', 1, true) ~= nil)
 end
 
@@ -140,8 +141,8 @@ local function createBuild(notice, lost)
   return build
 end
 
--- enlist puts the build on the list of builds, which may have been evicted.
-local function enlist()
+-- registerBuild puts the build on the list of builds, which may have been evicted.
+local function registerBuild()
   redis.call('HSETNX', builds, buildID, '1')
 end
 
@@ -150,9 +151,9 @@ local function bypassMemoryLimit()
   redis.call('HDEL', state, '')
 end
 
--- touchIfAwaited is for a repeated call, which finds nothing left to write. WAIT
+-- writeForWait is for a repeated call, which finds nothing left to write. WAIT
 -- covers earlier writes only if its own connection has made one since.
-local function touchIfAwaited()
+local function writeForWait()
   if string.sub(ARGV[2], 2) == 'w' then
     bypassMemoryLimit()
     redis.call('HSET', state, 'format', '1')

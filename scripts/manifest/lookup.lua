@@ -2,21 +2,21 @@
 --
 -- KEYS, ARGV 1-2  see lib.lua
 -- ARGV   then the paths, without their leading slashes
--- Reply  {build, {{record, tag's field...}...}}, with {} for an unknown path.
+-- Reply  {build, {{entry, tag's field...}...}}, with {} for an unknown path.
 --        It may cover only the first paths; the caller sends the rest again.
 --#include manifest/lib.lua
 local build = readBuild()
 local found, work = {}, 0
 for i = 3, #ARGV do
-  local record = redis.call('HGET', state, 'p:' .. ARGV[i])
+  local entry = redis.call('HGET', state, 'p:' .. ARGV[i])
   local values = {}
-  if record then
-    local fields = parseRecord(record)
+  if entry then
+    local fields = parsePathEntry(entry)
     for j = 1, #fields do
       fields[j] = 't:' .. fields[j]
     end
     values = getFields(fields)
-    table.insert(values, 1, record)
+    table.insert(values, 1, entry)
   end
   found[i - 2] = values
   work = work + #values

@@ -41,6 +41,6 @@ for field, value in pairs(pending) do
   writes[#writes + 1] = value
 end
 callChunked('HSET', state, writes)
-enlist()
+registerBuild()
 announce(head, channel, notice)
 return { describe(build), affected }

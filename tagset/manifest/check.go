@@ -44,7 +44,7 @@ type Decision struct {
 	RevalidatedAt time.Time
 }
 
-// facts is all that decides about one path.
+// facts is everything about one path that a decision depends on.
 type facts struct {
 	known bool
 	tags  []string
@@ -52,8 +52,8 @@ type facts struct {
 	tag string // the most recently revalidated one
 	at  int64
 
-	doubt   int64 // lost data may have outdated a page from before this time
-	partial bool  // tags may be missing
+	unsafeBefore int64 // lost data may have outdated a page from before this time
+	partial      bool  // tags may be missing
 }
 
 func (f *facts) decide(modified time.Time) Decision {
@@ -63,7 +63,7 @@ func (f *facts) decide(modified time.Time) Decision {
 		d.Reason = Unknown
 	case f.at != 0 && modified.Before(toTime(f.at)):
 		d.Reason = Revalidated
-	case f.doubt != 0 && modified.Before(toTime(f.doubt)):
+	case f.unsafeBefore != 0 && modified.Before(toTime(f.unsafeBefore)):
 		d.Reason = Lost
 	default:
 		d.Rebuild, d.Reason = false, Fresh
@@ -105,7 +105,7 @@ func (m *Manifest) CheckMany(ctx context.Context, pages ...Page) (_ []Decision, 
 		if debug {
 			m.logger.DebugContext(ctx, "tagevict: checked a page", "path", page.Path, "modified", page.Modified,
 				"rebuild", d.Rebuild, "reason", string(d.Reason), "tag", d.Tag, "revalidated", d.RevalidatedAt,
-				"tags", len(found[i].tags), "doubtful_before", toTime(found[i].doubt))
+				"tags", len(found[i].tags), "doubtful_before", toTime(found[i].unsafeBefore))
 		}
 	}
 	return decisions, nil
@@ -127,7 +127,7 @@ func (m *Manifest) lookup(ctx context.Context, paths []string) ([]*facts, error)
 	}
 	m.memoryHits.Add(ctx, len(paths)-len(missing))
 	for len(keys) > 0 {
-		began := m.memory.now()
+		mark := m.memory.mark()
 		s, reply, err := m.run(ctx, lookupScript, keys[:min(len(keys), stepSize)]...)
 		if err != nil {
 			return nil, err
@@ -135,28 +135,28 @@ func (m *Manifest) lookup(ctx context.Context, paths []string) ([]*facts, error)
 		answers, _ := reply[0].ToArray()
 		for i, answer := range answers {
 			values, _ := answer.AsStrSlice()
-			f, err := gather(s, values)
+			f, err := parseFacts(s, values)
 			if err != nil {
 				return nil, err
 			}
 			found[missing[i]] = f
-			m.memory.put(keys[i], f, began)
+			m.memory.put(mark, keys[i], f)
 		}
 		missing, keys = missing[len(answers):], keys[len(answers):]
 	}
 	return found, nil
 }
 
-// gather reads lookup.lua's answer for one path.
-func gather(s status, values []string) (*facts, error) {
+// parseFacts reads lookup.lua's answer for one path.
+func parseFacts(s status, values []string) (*facts, error) {
 	if len(values) == 0 {
 		return &facts{partial: s.gaps}, nil
 	}
-	r, err := parseRecord("", values[0])
+	r, err := parsePathEntry("", values[0])
 	if err != nil || len(values) != 1+len(r.tags) {
 		return nil, errUnreadable
 	}
-	f := &facts{known: true, tags: r.tags, partial: r.partial, doubt: s.doubt(r)}
+	f := &facts{known: true, tags: r.tags, partial: r.partial, unsafeBefore: s.unsafeBefore(r)}
 	for i, tag := range r.tags {
 		at, _, err := cutNumber(values[1+i])
 		if err != nil {
@@ -169,8 +169,8 @@ func gather(s status, values []string) (*facts, error) {
 	return f, nil
 }
 
-// doubt returns the time before which lost data may have outdated the path.
-func (s status) doubt(r record) int64 {
+// unsafeBefore returns the time before which lost data may have outdated the path.
+func (s status) unsafeBefore(r pathEntry) int64 {
 	if r.partial {
 		return max(s.lost, s.latest)
 	}

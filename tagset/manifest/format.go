@@ -57,19 +57,19 @@ func parseStatus(reply rueidis.RedisMessage) (status, error) {
 	return status{epoch: fields[0], lost: lost, gaps: fields[2] != "0", latest: latest}, nil
 }
 
-// record is what the state holds for one path.
-type record struct {
+// pathEntry is what the state holds for one path.
+type pathEntry struct {
 	path    string
 	partial bool // some of its tags may have been lost
 	tags    []string
 	times   []int64 // of each pair, or 0
 }
 
-func parseRecord(key, text string) (record, error) {
+func parsePathEntry(key, text string) (pathEntry, error) {
 	if len(text) < 2 {
-		return record{}, errUnreadable
+		return pathEntry{}, errUnreadable
 	}
-	r := record{path: key, partial: text[0] != 'w'}
+	r := pathEntry{path: key, partial: text[0] != 'w'}
 	if text[1] == '/' {
 		r.path = "/" + key
 	}
@@ -77,7 +77,7 @@ func parseRecord(key, text string) (record, error) {
 		at, afterTime, err1 := cutNumber(rest)
 		size, afterSize, err2 := cutNumber(afterTime)
 		if err1 != nil || err2 != nil || size > int64(len(afterSize)) {
-			return record{}, errUnreadable
+			return pathEntry{}, errUnreadable
 		}
 		r.tags, r.times, rest = append(r.tags, afterSize[:size]), append(r.times, at), afterSize[size:]
 	}

@@ -90,9 +90,9 @@ func (m *Manifest) paths(ctx context.Context, tag string, yield func(string) boo
 // pathsWithoutIndex finds the tag's paths that sort after the given one by
 // reading the whole state.
 func (m *Manifest) pathsWithoutIndex(ctx context.Context, tag, after string) (status, []string, error) {
-	m.logger.DebugContext(ctx, "tagevict: scanning the manifest until writes have mended its index", "tag", tag)
+	m.logger.DebugContext(ctx, "tagevict: scanning the manifest until writes have repaired its index", "tag", tag)
 	found := map[string]struct{}{}
-	s, err := m.scan(ctx, func(r record) {
+	s, err := m.scan(ctx, func(r pathEntry) {
 		if r.path > after && slices.Contains(r.tags, tag) {
 			found[r.path] = struct{}{}
 		}
@@ -101,9 +101,9 @@ func (m *Manifest) pathsWithoutIndex(ctx context.Context, tag, after string) (st
 }
 
 // scan visits each path and tag at least once, and returns the last status.
-func (m *Manifest) scan(ctx context.Context, visitPath func(record), visitTag func(tag string, at int64)) (status, error) {
+func (m *Manifest) scan(ctx context.Context, visitPath func(pathEntry), visitTag func(tag string, at int64)) (status, error) {
 	var epoch string
-	var foretold []string
+	var expected []string
 	for cursor, first := "0", true; ; first = false {
 		s, reply, err := m.run(ctx, scanScript, cursor)
 		if err != nil {
@@ -114,14 +114,14 @@ func (m *Manifest) scan(ctx context.Context, visitPath func(record), visitTag fu
 		}
 		epoch = s.epoch
 		fields, _ := reply[1].AsStrMap()
-		if slices.ContainsFunc(foretold, func(field string) bool { return fields[field] == "" }) {
-			cursor, foretold = "0", nil // a failover or a moved slot has changed the order
+		if slices.ContainsFunc(expected, func(field string) bool { return fields[field] == "" }) {
+			cursor, expected = "0", nil // a failover or a moved slot has changed the order
 			continue
 		}
-		foretold, _ = reply[2].AsStrSlice()
+		expected, _ = reply[2].AsStrSlice()
 		for field, value := range fields {
 			if key, ok := strings.CutPrefix(field, pathField); ok {
-				r, err := parseRecord(key, value)
+				r, err := parsePathEntry(key, value)
 				if err != nil {
 					return s, err
 				}

@@ -49,7 +49,7 @@ type Options struct {
 	// means "default".
 	Build string
 
-	// MemoryBytes, unless it is 0, is the size of an in-process layer that
+	// MemoryBytes, unless it is 0, is the size of a memory tier, which
 	// answers Check and Tags. It sees this Manifest's writes at once, and all
 	// others within a second.
 	MemoryBytes int64
@@ -77,7 +77,7 @@ type Manifest struct {
 	keys   []string
 	runner *runner.Runner
 	bus    *bus.Bus
-	memory *memory // nil without a memory layer
+	memory *memory // nil without a memory tier
 	logger *slog.Logger
 
 	replicas int // how many must confirm a write
@@ -112,7 +112,7 @@ func New(ctx context.Context, client rueidis.Client, opts Options) (*Manifest, e
 		telemetry:      source,
 		kept:           source.Counter("tagevict.manifest.checks", checks, attribute.Bool("rebuild", false)),
 		rebuilt:        source.Counter("tagevict.manifest.checks", checks, attribute.Bool("rebuild", true)),
-		memoryHits:     source.Counter("tagevict.manifest.memory_hits", "Paths found in the memory layer"),
+		memoryHits:     source.Counter("tagevict.manifest.memory_hits", "Paths found in the memory tier"),
 		revalidatedTag: source.Counter("tagevict.manifest.revalidations", "Tags revalidated"),
 	}
 	m.keys = m.names.ScriptKeys(m.build)
@@ -155,7 +155,7 @@ func (o *Options) check(client rueidis.Client) (string, error) {
 	return limits.Namespace(o.Namespace)
 }
 
-// Close stops the memory layer. Later calls fail with [tagevict.ErrClosed].
+// Close stops the memory tier. Later calls fail with [tagevict.ErrClosed].
 func (m *Manifest) Close() error {
 	if !m.closed.Swap(true) {
 		m.bus.Close()

@@ -1,6 +1,7 @@
 package manifest
 
 import (
+	"slices"
 	"strings"
 	"sync/atomic"
 	"testing"
@@ -87,19 +88,20 @@ func TestNoticeDuringReadKeepsThatReadOutOfMemory(t *testing.T) {
 	defer m.close()
 	read := &facts{known: true, tags: []string{"t"}}
 	for _, notice := range []tagevict.Notice{{Keys: []string{"p"}}, {Tags: []string{"t"}}, {All: true}} {
-		began := m.now()
+		before := m.mark()
 		m.notify(notice)
-		if m.put("p", read, began); m.get("p") != nil {
+		if m.put(before, "p", read); m.get("p") != nil {
 			t.Errorf("kept a read from before %+v", notice)
 		}
-		if m.put("p", read, m.now()); m.get("p") == nil {
+		if m.put(m.mark(), "p", read); m.get("p") == nil {
 			t.Errorf("dropped a read from after %+v", notice)
 		}
 	}
-	for _, key := range numbered("p", 10_000) {
-		m.put(key, read, m.now())
+	keys := numbered("p", 10_000)
+	for _, key := range keys {
+		m.put(m.mark(), key, read)
 	}
-	if m.copies.CleanUp(); m.copies.EstimatedSize() > 5000 {
-		t.Errorf("1 MiB holds %d paths", m.copies.EstimatedSize())
+	if held := slices.DeleteFunc(keys, func(key string) bool { return m.get(key) == nil }); len(held) > 5000 {
+		t.Errorf("1 MiB holds %d paths", len(held))
 	}
 }

@@ -98,12 +98,12 @@ func (m *Manifest) ExportPrefixed(ctx context.Context, w io.Writer) error {
 func (m *Manifest) export(ctx context.Context, w io.Writer, prefixed bool) (err error) {
 	ctx, span := m.telemetry.Start(ctx, "tagevict.manifest.export")
 	defer func() { span.End(err) }()
-	records, tagTimes := map[string]record{}, map[string]int64{}
+	entries, tagTimes := map[string]pathEntry{}, map[string]int64{}
 	s, err := m.scan(ctx,
-		func(r record) { records[r.path] = r },
+		func(r pathEntry) { entries[r.path] = r },
 		func(tag string, at int64) { tagTimes[tag] = at })
 	if err == nil {
-		err = manifestfile.Write(w, m.build, prefixed, flatten(s, records, tagTimes))
+		err = manifestfile.Write(w, m.build, prefixed, flatten(s, entries, tagTimes))
 	}
 	if err == nil && s.gaps {
 		err = ErrLost
@@ -116,17 +116,17 @@ func (m *Manifest) export(ctx context.Context, w io.Writer, prefixed bool) (err 
 
 // flatten gives each pair the latest time that applies to it. That includes the
 // time of a loss, so that a copy of the build is as cautious as the original.
-func flatten(s status, records map[string]record, tagTimes map[string]int64) []*manifestfile.Page {
-	pages := make([]*manifestfile.Page, 0, len(records))
-	for _, path := range slices.Sorted(maps.Keys(records)) {
-		r := records[path]
+func flatten(s status, entries map[string]pathEntry, tagTimes map[string]int64) []*manifestfile.Page {
+	pages := make([]*manifestfile.Page, 0, len(entries))
+	for _, path := range slices.Sorted(maps.Keys(entries)) {
+		r := entries[path]
 		times := make(map[string]int64, len(r.tags))
 		for i, tag := range r.tags {
 			at, read := tagTimes[tag]
 			if !read { // its first pair arrived during the scan
 				at = s.latest
 			}
-			times[tag] = max(r.times[i], at, s.doubt(r))
+			times[tag] = max(r.times[i], at, s.unsafeBefore(r))
 		}
 		page := &manifestfile.Page{Path: path, Tags: limits.Distinct(r.tags), Partial: r.partial}
 		for _, tag := range page.Tags {
