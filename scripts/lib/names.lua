@@ -9,8 +9,9 @@
 --   e:KEY   entry             l:KEY   lease
 --   t:TAG   tag set           d:TAG   tag set that a purge has detached
 --   tags    registry of tags  big     queue of large tags, for the sweep
---   log     purge log         closed  the purgers that keep each tag closed
+--   log     purge log         closed  the purgers that have each tag locked
 --   credit  sweep's credit    m:TAG   marker, in the lazy store
+--   s:NUM   staged entry
 --
 -- TAG is always in its stored form; see header.lua.
 local shard, head = KEYS[1], KEYS[2]

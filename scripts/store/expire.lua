@@ -19,7 +19,7 @@
 --#include lib/fresh.lua
 --#include lib/outlive.lua
 
-local entries, _, names = lookup(ARGV[3], 5)
+local entries, _, names = lookup(ARGV[3], 256, { ARGV[5] }) -- the header is enough
 local entry, name, ttl = entries[1], names[1], ARGV[4]
 local found, grace = fresh(entry, call('PTTL', name))
 if not found or string.byte(entry, 2) % 2 == 1 then return 0 end -- flag 1 records an absence

@@ -2,15 +2,17 @@
 --
 -- KEYS      see lib/names.lua
 -- ARGV[1]   check; see lib/lookup.lua
--- ARGV[2]   a random number from 1 to 2^52
--- ARGV[3]   milliseconds that a lease lasts
--- ARGV[4]   '1' to lease fresh keys too
--- ARGV[5..] keys, at most 1,000
+-- ARGV[2]   the length of the longest entry to return whole
+-- ARGV[3]   '1' to lease fresh keys too
+-- ARGV[4..] for each of at most 1,000 keys: the key, its holder (a random number
+--           from 1 to 2^52), and the milliseconds that its lease lasts
 --
--- Reply: for each key, its entry or nil, its PTTL, a ticket or '', and the
--- number of another holder or ''.
+-- Reply: for as many keys as one step allows, and at least one: the entry, as
+-- entry_reply in lib/lookup.lua gives it; its PTTL; a ticket or ''; and the number
+-- of another holder or ''. The caller sends the rest again.
 --
--- Invariant: a key has at most one holder. The first write allocates, so a full
+-- Invariant: a key has at most one holder, who gets a ticket again if it asks
+-- again, as it does when the reply was lost. The first write allocates, so a full
 -- server refuses the lease.
 
 --#include lib/names.lua
@@ -18,24 +20,38 @@
 --#include lib/fresh.lua
 --#include lib/clock.lua
 
-local nonce, reply, time, moment = ARGV[2], {}, nil, nil
-local entries, keys, names = lookup(ARGV[1], 5)
-for i, key in ipairs(keys) do
-  local left, ticket, other = entries[i] and call('PTTL', names[i]) or -2, '', ''
-  if ARGV[4] == '1' or not fresh(entries[i], left) then
-    local name = shard .. 'l:' .. key
-    local generation, holder = string.match(call('GET', name) or '', '^(%d+):(%d*)$')
-    other = holder or ''
-    if other == '' then
-      if not moment then
-        local now, _, epoch = tick(nonce, true)
-        time, moment = string.format('%.0f', now), string.format('%.0f:%.0f:', now, epoch)
-      end
-      local lease = (generation or time) .. ':' .. nonce
-      call('SET', name, lease, 'PX', ARGV[3])
-      ticket = moment .. lease
-    end
+local ARGV, keys = ARGV, {}
+for i = 1, #ARGV / 3 - 1 do keys[i] = ARGV[3 * i + 1] end
+local entries, lengths, names = lookup(ARGV[1], tonumber(ARGV[2]), keys)
+
+local reply, wanted, lease_names = {}, {}, {}
+for i = 1, #entries do
+  local entry = entries[i]
+  local left = entry and call('PTTL', names[i]) or -2
+  if not entry or ARGV[3] == '1' or not fresh(entry, left) then
+    wanted[#wanted + 1] = i
+    lease_names[#wanted] = shard .. 'l:' .. keys[i]
   end
-  reply[4 * i - 3], reply[4 * i - 2], reply[4 * i - 1], reply[4 * i] = entries[i], left, ticket, other
+  reply[4 * i - 3], reply[4 * i - 2], reply[4 * i - 1], reply[4 * i] = entry_reply(entry, lengths[i]), left, '', ''
+end
+if #wanted == 0 then return reply end
+
+local leases, taken, time, ticket_start = call('MGET', unpack(lease_names)), {}, nil, nil
+for j, i in ipairs(wanted) do
+  local name, holder, generation, other = lease_names[j], ARGV[3 * i + 2], nil, nil
+  local present = taken[name] or leases[j] -- a key may come up twice
+  if present then generation, other = string.match(present, '^(%d+):(%d*)$') end
+  if other and other ~= '' and other ~= holder then
+    reply[4 * i] = other
+  else
+    if not time then
+      local now, _, epoch = tick(holder, true)
+      time = string.format('%.0f', now)
+      ticket_start = string.format('%s:%.0f:', time, epoch)
+    end
+    local lease = (generation or time) .. ':' .. holder
+    call('SET', name, lease, 'PX', ARGV[3 * i + 3])
+    taken[name], reply[4 * i - 1] = lease, ticket_start .. lease
+  end
 end
 return reply

@@ -2,11 +2,14 @@
 --
 -- KEYS      see lib/names.lua
 -- ARGV[1]   check; see lib/lookup.lua
--- ARGV[2]   options: 't' for TTLs; 'r' to delete outdated lazy entries, without
+-- ARGV[2]   the length of the longest entry to return whole
+-- ARGV[3]   options: 't' for TTLs; 'r' to delete outdated lazy entries, without
 --           which nothing is written
--- ARGV[3..] keys, at most 1,000
+-- ARGV[4..] keys, at most 1,000
 --
--- Reply: each key's entry or nil; then, with 't', each key's PTTL.
+-- Reply: for as many keys as one step allows, and at least one: each entry, as
+-- entry_reply in lib/lookup.lua gives it; then, with 't', each PTTL. The caller
+-- sends the rest again.
 --
 -- Invariant: under 'sets' and 'markers', a lost bookkeeping key causes misses
 -- and never a stale hit.
@@ -14,11 +17,14 @@
 --#include lib/names.lua
 --#include lib/lookup.lua
 
-local entries, _, names, outdated = lookup(ARGV[1], 3)
-if string.find(ARGV[2], 't', 1, true) then
-  for i = 1, #names do entries[#names + i] = entries[i] and call('PTTL', names[i]) or -2 end
+local longest = tonumber(ARGV[2])
+local reply, lengths, names, outdated = lookup(ARGV[1], longest, { unpack(ARGV, 4) })
+local count, timed = #reply, string.find(ARGV[3], 't', 1, true)
+for i = 1, count do
+  if timed then reply[count + i] = reply[i] and call('PTTL', names[i]) or -2 end
+  if lengths[i] > longest then reply[i] = entry_reply(reply[i], lengths[i]) end
 end
-if outdated and #outdated > 0 and string.find(ARGV[2], 'r', 1, true) then
+if outdated and #outdated > 0 and string.find(ARGV[3], 'r', 1, true) then
   redis.pcall('UNLINK', unpack(outdated)) -- a read must not fail for this
 end
-return entries
+return reply

@@ -2,7 +2,8 @@
 --
 -- KEYS      see lib/names.lua
 -- ARGV[1]   milliseconds that each is to last from now; 0 gives it up
--- ARGV[2..] for each lease: key, ticket
+-- ARGV[2..] for each lease: the key, and the ticket. A caller that never got its
+--           ticket gives the holder that it sent to lease.lua.
 --
 -- Reply: 0.
 --
@@ -12,9 +13,9 @@
 --#include lib/ticket.lua
 
 for at = 2, #ARGV, 2 do
-  local name = shard .. 'l:' .. ARGV[at]
+  local name, ticket = shard .. 'l:' .. ARGV[at], ARGV[at + 1]
   local lease = call('GET', name)
-  if lease and holds(ARGV[at + 1], lease) then
+  if lease and (holds(ticket, lease) or ticket == string.match(lease, ':(%d+)$')) then
     if ARGV[1] == '0' then call('UNLINK', name) else call('PEXPIRE', name, ARGV[1]) end
   end
 end

@@ -3,9 +3,8 @@
 -- KEYS      see lib/names.lua
 -- ARGV[1]   channel
 -- ARGV[2]   notice that names the keys
--- ARGV[3]   sweep phase; see lib/written.lua
--- ARGV[4]   N, the number of entries, at most 1,000
--- ARGV[5]   S, the number of tags that are given once for several entries
+-- ARGV[3]   N, the number of entries, at most 1,000
+-- ARGV[4]   S, the number of tags that are given once for several entries
 -- then      N keys, and N entries
 -- then      S times: the tag, a count, and that many keys. A count of 0 stands
 --           for all N.
@@ -16,39 +15,32 @@
 -- Each tag of an entry must be named once, in either place. The layout keeps the
 -- arguments few, because Lua copies and hashes each.
 --
--- Reply: the number of new memberships; or, if it swept, {'', that number,
--- members the sweep examined, and removed}.
+-- Reply: the number of new memberships, for which the caller owes a sweep; see
+-- sweep.lua.
 --
 -- Invariant: an entry is in the sets of all its tags before it exists. The
 -- first write allocates, so a full server refuses the whole script.
 
 --#include lib/names.lua
 --#include lib/announce.lua
---#include lib/quantum.lua
+--#include lib/chunked.lua
+--#include lib/put.lua
 
-local ARGV, count = ARGV, tonumber(ARGV[4])
-local phase, added, written, verdicts = tonumber(ARGV[3]), 0, nil, nil
+local ARGV, count = ARGV, tonumber(ARGV[3])
 local sets, entries = shard .. 't:', shard .. 'e:'
-local first_key, last_key = 6, 5 + count
+local first_key, last_key = 5, 4 + count
+local added, grown = 0, {}
 
 announce(head, ARGV[1], ARGV[2])
 
--- Growing a table is slow, so lists take the place of arguments that have been
--- used: here the tags whose sets grew, and at the end the names of the leases.
 local at = last_key + count + 1
-local first_grown, last_grown = at, at - 1
-
-for _ = 1, tonumber(ARGV[5]) do
+for _ = 1, tonumber(ARGV[4]) do
   local tag, keys = ARGV[at], tonumber(ARGV[at + 1])
   local from, to = at + 2, at + 1 + keys
   at = to + 1
   if keys == 0 then from, to = first_key, last_key end
   local new = call('SADD', sets .. tag, unpack(ARGV, from, to))
-  if new > 0 then
-    if phase + added < QUANTUM then written = tag end
-    added, last_grown = added + new, last_grown + 1
-    ARGV[last_grown] = tag
-  end
+  if new > 0 then added, grown[#grown + 1] = added + new, tag end
 end
 
 local next_key = first_key
@@ -58,30 +50,18 @@ while next_key <= last_key do
   for k = next_key, stop - 1 do
     local key = ARGV[k]
     for i = at, at + tags - 1 do
-      local tag = ARGV[i]
-      if call('SADD', sets .. tag, key) == 1 then
-        if phase + added < QUANTUM then written = tag end
-        added, last_grown = added + 1, last_grown + 1
-        ARGV[last_grown] = tag
-      end
+      if call('SADD', sets .. ARGV[i], key) == 1 then added, grown[#grown + 1] = added + 1, ARGV[i] end
     end
-    if ttl == '' then
-      call('SET', entries .. key, ARGV[k + count])
-    else
-      call('SET', entries .. key, ARGV[k + count], 'PX', ttl)
-    end
+    put(entries .. key, ARGV[k + count], ttl)
     at = at + tags
   end
   next_key = stop
 end
 
 if call('ZSCORE', shard .. 'log', 'leased') then -- see lib/clock.lua
-  local leases = shard .. 'l:'
-  for k = first_key, last_key do ARGV[k] = leases .. ARGV[k] end
-  call('UNLINK', unpack(ARGV, first_key, last_key))
+  local leases, prefix = {}, shard .. 'l:'
+  for i = 1, count do leases[i] = prefix .. ARGV[first_key + i - 1] end
+  call('UNLINK', unpack(leases))
 end
-for from = first_grown, last_grown, 1000 do
-  call('SADD', shard .. 'tags', unpack(ARGV, from, math.min(from + 999, last_grown)))
-end
-
---#include lib/written.lua
+chunked('SADD', shard .. 'tags', grown)
+return added

@@ -3,6 +3,7 @@ package engine
 import (
 	"cmp"
 	"context"
+	"errors"
 	"fmt"
 	"math/rand/v2"
 	"strconv"
@@ -19,7 +20,6 @@ import (
 const ticketLife = 10 * time.Minute
 
 var (
-	leaseScript  = runner.Load("store/lease.lua")
 	ticketScript = runner.Load("store/ticket.lua")
 	renewScript  = runner.Load("store/renew.lua")
 )
@@ -44,7 +44,7 @@ func (e *Engine) Ticket(ctx context.Context, key string) (ticket tagevict.Ticket
 		Script: ticketScript, Keys: e.shardOf(key, status).keys, Args: []string{nonce(), millis(ticketLife), key}, Repeatable: true,
 	})
 	if err != nil {
-		e.relieve(ctx, err, e.shardOf(key, status), nil)
+		e.sweepIfFull(ctx, e.shardOf(key, status), err)
 		return ticket, err
 	}
 	token, err := msg.ToString()
@@ -68,57 +68,59 @@ func (e *Engine) Lease(ctx context.Context, req tagevict.LeaseRequest) (result t
 	if err != nil {
 		return result, err
 	}
-	if err := cmp.Or(e.renew(ctx, status, req.Release, 0), e.renew(ctx, status, req.Renew, req.TTL)); err != nil {
+	if err := cmp.Or(e.renew(ctx, status, req.Release, 0), e.renew(ctx, status, req.Renew, req.TTL), ctx.Err()); err != nil {
 		return result, err
 	}
-	leases := make([]tagevict.Lease, len(req.Acquire))
-	if err := e.acquire(ctx, status, req, leases); err != nil {
-		var taken []tagevict.Ticket
-		for _, lease := range leases {
-			if lease.Ticket.Token != "" {
-				taken = append(taken, lease.Ticket)
-			}
+	requests, ttl := make([]leaseRequest, len(req.Acquire)), millis(req.TTL)
+	for i, key := range req.Acquire {
+		requests[i] = leaseRequest{key: key, holder: nonce(), millis: ttl}
+	}
+	leases, err := e.acquire(ctx, status, requests, leaseMode{force: req.Force})
+	if err != nil {
+		// One key that a full server refused has no lease to give up.
+		if len(requests) > 1 || !errors.Is(err, tagevict.ErrFull) {
+			e.abandon(status, requests, req.TTL)
 		}
-		_ = e.renew(ctx, status, taken, 0) // else they lapse
-		e.relieve(ctx, err, e.shardOf(req.Acquire[rand.IntN(len(req.Acquire))], status), nil)
+		e.sweepIfFull(ctx, e.shardOf(req.Acquire[rand.IntN(len(req.Acquire))], status), err)
 		return result, err
 	}
 	return tagevict.LeaseResult{Leases: leases}, nil
 }
 
-func (e *Engine) acquire(ctx context.Context, status *Status, req tagevict.LeaseRequest, leases []tagevict.Lease) error {
-	return e.sendRounds(ctx, e.splitKeys(status.Shards, req.Acquire, readsPerScript), func(p part) runner.Call {
-		args := []string{e.check(status), nonce(), millis(req.TTL), Flag(req.Force)}
-		// A second copy finds the first one's leases taken, and its caller
-		// waits until they lapse.
-		return runner.Call{Script: leaseScript, Keys: p.shard.keys, Args: pick(args, req.Acquire, p), Repeatable: true}
-	}, func(p part, msg *rueidis.RedisMessage) error {
-		items, err := msg.ToArray()
-		if err != nil || len(items) != 4*len(p.indexes) {
-			return errReply
+// abandon gives up, in the background, the leases that failed requests may have
+// taken. Otherwise everyone, their caller too, would wait until they lapse.
+func (e *Engine) abandon(status *Status, requests []leaseRequest, ttl time.Duration) {
+	tickets := make([]tagevict.Ticket, len(requests))
+	for i, request := range requests {
+		tickets[i] = tagevict.Ticket{Key: request.key, Token: request.holder}
+	}
+	for _, round := range e.splitTickets(status, tickets) {
+		for _, p := range round {
+			p.shard.cleanup.add(renewCall(p.shard, pick(nil, tickets, p), 0), ttl)
 		}
-		for j, i := range p.indexes {
-			left, _ := items[4*j+1].AsInt64()
-			leases[i].Hit, _ = found{data: bytesOf(&items[4*j]), timed: true, left: left}.hit(true, e.config.MaxValueBytes)
-			leases[i].Holder, _ = items[4*j+3].ToString()
-			if token, _ := items[4*j+2].ToString(); token != "" {
-				leases[i].Ticket = tagevict.Ticket{Key: req.Acquire[i], Token: token}
-			}
-		}
-		return nil
-	})
+	}
 }
 
 // renew makes leases last ttl from now; 0 gives them up.
 func (e *Engine) renew(ctx context.Context, status *Status, tickets []tagevict.Ticket, ttl time.Duration) error {
-	rounds := e.split(status.Shards, len(tickets), keysPerStep, func(i int) (string, int) { return tickets[i].Key, 1 })
-	return e.sendRounds(ctx, rounds, func(p part) runner.Call {
-		args := []string{millis(ttl)}
-		for _, i := range p.indexes {
-			args = append(args, tickets[i].Key, tickets[i].Token)
-		}
-		return runner.Call{Script: renewScript, Keys: p.shard.keys, Args: args, Repeatable: true}
-	}, func(part, *rueidis.RedisMessage) error { return nil })
+	if len(tickets) == 0 {
+		return nil
+	}
+	return e.sendRounds(ctx, e.splitTickets(status, tickets),
+		func(p part) runner.Call { return renewCall(p.shard, pick(nil, tickets, p), ttl) },
+		func(p part, _ *rueidis.RedisMessage) (int, error) { return len(p.indexes), nil })
+}
+
+func (e *Engine) splitTickets(status *Status, tickets []tagevict.Ticket) [][]part {
+	return e.split(status.Shards, len(tickets), keysPerStep, func(i int) (string, int) { return tickets[i].Key, 1 + len(tickets[i].Key)/1024 })
+}
+
+func renewCall(s *shard, tickets []tagevict.Ticket, ttl time.Duration) runner.Call {
+	args := append(make([]string, 0, 1+2*len(tickets)), millis(ttl))
+	for _, ticket := range tickets {
+		args = append(args, ticket.Key, ticket.Token)
+	}
+	return runner.Call{Script: renewScript, Keys: s.keys, Args: args, Repeatable: true}
 }
 
 // Flag returns a script's argument for a boolean.

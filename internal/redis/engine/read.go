@@ -1,15 +1,15 @@
 package engine
 
 import (
+	"cmp"
 	"context"
 	"fmt"
-	"time"
+	"slices"
 
 	"github.com/redis/rueidis"
 
 	"github.com/tagevict/tagevict"
 	"github.com/tagevict/tagevict/internal/limits"
-	"github.com/tagevict/tagevict/internal/redis/entry"
 	"github.com/tagevict/tagevict/internal/redis/runner"
 )
 
@@ -23,82 +23,31 @@ const (
 	// server little, so there are enough to keep the wait for one well under a
 	// round trip.
 	getLanes = 8
+
+	// bytesPerGet is about the most that one MGET should return.
+	bytesPerGet = 1 << 20
 )
 
 var readScript = runner.Load("store/read.lua")
+
+// readMode says what a read asks of read.lua.
+type readMode struct {
+	timed bool // each key's PTTL
+	whole bool // large entries too
+}
 
 type readRequest struct {
 	key   string
 	timed bool
 }
 
-// found is what Redis holds under a key.
-type found struct {
-	data  []byte // nil for a miss
-	timed bool   // left is known
-	left  int64  // the key's PTTL
-}
-
-// gone is the PTTL of a missing key. On miniredis, a key can expire between a
-// script's reading it and asking for that.
-const gone = -2
-
 type readResult struct {
 	found
 	err error
 }
 
-// hit decodes the entry. It reports false if that takes the TTL, and the TTL was
-// not read.
-func (f found) hit(withTags bool, maxValue int) (hit tagevict.Hit, complete bool) {
-	decoded, ok := entry.Decode(f.data)
-	if !ok || f.timed && f.left == gone {
-		return hit, true
-	}
-	if decoded.GraceMillis > 0 && !decoded.SoftPurged && !f.timed {
-		return hit, false
-	}
-	value, ok := decoded.Uncompressed(maxValue)
-	if !ok {
-		return hit, true
-	}
-	hit = tagevict.Hit{Found: true, Absent: decoded.Absent, Value: value, Shape: decoded.Shape, Written: decoded.Written()}
-	if withTags {
-		hit.Tags = decoded.Tags()
-	}
-	if decoded.SoftPurged {
-		hit.Expired, hit.SoftPurged = true, true
-	} else if f.timed {
-		hit.TTL, hit.Overdue, hit.Expired = Freshness(f.left, decoded.GraceMillis)
-	}
-	return hit, true
-}
-
-// Freshness interprets a key's PTTL.
-func Freshness(leftMillis, graceMillis int64) (ttl, overdue time.Duration, expired bool) {
-	const longest = int64(1<<63-1) / int64(time.Millisecond)
-	fresh := time.Duration(min(leftMillis-graceMillis, longest)) * time.Millisecond
-	switch {
-	case leftMillis == gone:
-		return 0, 0, true
-	case leftMillis < 0:
-		return tagevict.NoExpiry, 0, false
-	case graceMillis > 0 && fresh <= 0:
-		return 0, -fresh, true
-	}
-	return max(fresh, 1), 0, false
-}
-
 // check returns the argument of lookup in scripts/lib/lookup.lua.
-func (e *Engine) check(status *Status) string {
-	switch {
-	case e.config.Kind == Lazy:
-		return "markers"
-	case status.Verified:
-		return "sets"
-	}
-	return "none"
-}
+func (e *Engine) check(status *Status) string { return e.entryKind().readCheck(status.Verified) }
 
 // Get returns a fresh entry's value.
 func (e *Engine) Get(ctx context.Context, key string) (value []byte, ok bool, err error) {
@@ -135,7 +84,7 @@ func (e *Engine) Read(ctx context.Context, req tagevict.ReadRequest) (result tag
 	if len(hits) == 1 {
 		hits[0], err = e.readOne(ctx, req.Keys[0], req.WithTags, req.WithTTL)
 	} else {
-		err = e.readMany(ctx, req, hits)
+		err = e.readMany(ctx, req.Keys, req.WithTags, readMode{timed: req.WithTTL}, hits)
 	}
 	if err != nil {
 		return result, fmt.Errorf("get %s: %w", describe("key", req.Keys), err)
@@ -143,6 +92,7 @@ func (e *Engine) Read(ctx context.Context, req tagevict.ReadRequest) (result tag
 	return tagevict.ReadResult{Hits: hits}, nil
 }
 
+// readOne reads a key in a call that it shares with other waiting callers.
 func (e *Engine) readOne(ctx context.Context, key string, withTags, timed bool) (tagevict.Hit, error) {
 	status, err := e.Readable()
 	if err == nil {
@@ -152,64 +102,67 @@ func (e *Engine) readOne(ctx context.Context, key string, withTags, timed bool) 
 		return tagevict.Hit{}, err
 	}
 	s := e.shardOf(key, status)
-	var result readResult
-	switch {
-	case timed || e.check(status) != "none":
-		result, err = s.reads.Do(ctx, readRequest{key, timed}, 1)
-	case status.Shards == 1:
-		result, err = s.gets.Do(ctx, s.entries+key, 1)
-	default:
-		// While a slot moves, a Cluster serves GET but makes MGET wait.
-		result = e.sendGet(ctx, s.entries+key)
-	}
-	if err == nil {
-		err = result.err
+	var f found
+	if timed || e.check(status) != checkNone {
+		f, err = e.readChecked(ctx, s, readRequest{key, timed})
+	} else {
+		f, err = e.get(ctx, s, key)
 	}
 	if err != nil {
 		return tagevict.Hit{}, err
 	}
-	if hit, complete := result.hit(withTags, e.config.MaxValueBytes); complete {
+	if hit, complete := e.hit(&f, withTags); complete {
 		return hit, nil
 	}
-	return e.readOne(ctx, key, withTags, true)
-}
-
-// bytesOf returns a string reply, and nil for any other.
-func bytesOf(msg *rueidis.RedisMessage) []byte {
-	if !msg.IsString() {
-		return nil
+	if !timed {
+		return e.readOne(ctx, key, withTags, true)
 	}
-	data, _ := msg.AsBytes()
-	return data
+	hits := make([]tagevict.Hit, 1)
+	err = e.readMany(ctx, []string{key}, withTags, readMode{timed: true, whole: true}, hits)
+	return hits[0], err
 }
 
-func (e *Engine) sendGet(ctx context.Context, name string) readResult {
+// readChecked reads a key through the script.
+func (e *Engine) readChecked(ctx context.Context, s *shard, request readRequest) (found, error) {
+	result, err := s.reads.Do(ctx, request, 1+len(request.key)/1024)
+	if err = cmp.Or(err, result.err); err != nil || !result.partial() {
+		return result.found, err
+	}
+	got, err := e.get(ctx, s, request.key)
+	result.complete(got.data)
+	return result.found, err
+}
+
+// get reads a key without a script.
+func (e *Engine) get(ctx context.Context, s *shard, key string) (found, error) {
+	if e.run.Cluster() {
+		// While a slot moves, a Cluster serves GET but makes MGET wait.
+		result := e.sendGet(ctx, s, s.entries+key)
+		return result.found, result.err
+	}
+	result, err := s.gets.Do(ctx, s.entries+key, s.getWeight(mergedReads))
+	return result.found, cmp.Or(err, result.err)
+}
+
+func (e *Engine) sendGet(ctx context.Context, s *shard, name string) readResult {
 	msg, err := e.run.Do(ctx, runner.Call{Command: "GET", Keys: []string{name}, Repeatable: true})
-	return readResult{found{data: bytesOf(&msg)}, err}
+	f := foundIn(&msg)
+	s.noteLength(len(f.data))
+	return readResult{f, err}
 }
 
 // sendGets makes the plain reads of callers who were waiting at the same time.
-func (e *Engine) sendGets(ctx context.Context, names []string) []readResult {
+func (e *Engine) sendGets(ctx context.Context, s *shard, names []string) []readResult {
 	if len(names) == 1 {
-		return []readResult{e.sendGet(ctx, names[0])}
+		return []readResult{e.sendGet(ctx, s, names[0])}
 	}
-	return e.sendShared(ctx, runner.Call{Command: "MGET", Keys: names, Repeatable: true}, len(names))
-}
-
-// sendReads is sendGets for reads that need the script.
-func (e *Engine) sendReads(ctx context.Context, s *shard, requests []readRequest) []readResult {
-	args, timed := make([]string, 2, 2+len(requests)), false
-	for _, request := range requests {
-		args, timed = append(args, request.key), timed || request.timed
-	}
-	return e.sendShared(ctx, e.readCall(s, args, timed), len(requests))
-}
-
-func (e *Engine) sendShared(ctx context.Context, call runner.Call, n int) []readResult {
-	results := make([]readResult, n)
-	msg, err := e.run.Do(ctx, call)
+	results := make([]readResult, len(names))
+	msg, err := e.run.Do(ctx, runner.Call{Command: "MGET", Keys: names, Repeatable: true})
 	if err == nil {
-		err = takeReads(&msg, n, func(i int, f found) { results[i].found = f })
+		_, err = takeReads(&msg, len(names), false, func(i int, f found) {
+			results[i].found = f
+			s.noteLength(len(f.data))
+		})
 	}
 	for i := range results {
 		results[i].err = err
@@ -217,63 +170,115 @@ func (e *Engine) sendShared(ctx context.Context, call runner.Call, n int) []read
 	return results
 }
 
-// readCall fills in the two arguments before the keys.
-func (e *Engine) readCall(s *shard, args []string, timed bool) runner.Call {
-	args[0] = e.check(&e.state.Load().Status)
-	if timed {
-		args[1] = "t"
+// sendReads is sendGets for reads that need the script. A script that stops at its
+// budget leaves the rest to the next.
+func (e *Engine) sendReads(ctx context.Context, s *shard, requests []readRequest) []readResult {
+	results := make([]readResult, len(requests))
+	mode := readMode{timed: slices.ContainsFunc(requests, func(r readRequest) bool { return r.timed })}
+	for done := 0; done < len(requests); {
+		call := e.readCall(s, mode, len(requests)-done)
+		for _, request := range requests[done:] {
+			call.Args = append(call.Args, request.key)
+		}
+		msg, err := e.run.Do(ctx, call)
+		var n int
+		if err == nil {
+			n, err = takeReads(&msg, len(requests)-done, mode.timed, func(i int, f found) { results[done+i].found = f })
+		}
+		for done += n; err != nil && done < len(requests); done++ {
+			results[done].err = err
+		}
 	}
-	if e.config.Kind == Lazy && !e.config.ReadOnly {
-		args[1] += "r"
+	return results
+}
+
+// readCall returns a call of read.lua to which the caller appends n keys.
+func (e *Engine) readCall(s *shard, mode readMode, n int) runner.Call {
+	var options string
+	if !e.config.ReadOnly {
+		options = "r"
 	}
+	if mode.timed {
+		options += "t"
+	}
+	args := append(make([]string, 0, 3+n), e.check(&e.state.Load().Status), longestWhole(mode.whole), options)
 	return runner.Call{Script: readScript, Keys: s.keys, Args: args, Repeatable: true}
 }
 
-// takeReads reads the reply of read.lua or MGET for n keys.
-func takeReads(msg *rueidis.RedisMessage, n int, take func(int, found)) error {
+// takeReads reads the reply of read.lua or MGET, and returns how many of the keys it
+// answers.
+func takeReads(msg *rueidis.RedisMessage, keys int, timed bool, take func(int, found)) (int, error) {
 	items, err := msg.ToArray()
-	if err != nil || len(items) != n && len(items) != 2*n {
-		return errReply
+	n := len(items)
+	if timed {
+		n /= 2
+	}
+	if err != nil || n == 0 || n > keys {
+		return 0, errReply
 	}
 	for i := range n {
-		f := found{data: bytesOf(&items[i]), timed: len(items) > n}
-		if f.timed {
+		f := foundIn(&items[i])
+		if f.timed = timed; timed {
 			f.left, _ = items[n+i].AsInt64()
 		}
 		take(i, f)
 	}
-	return nil
+	return n, nil
 }
 
-var errReply = fmt.Errorf("%w: a script gave a reply of the wrong shape", tagevict.ErrUnsupported)
-
-func (e *Engine) readMany(ctx context.Context, req tagevict.ReadRequest, hits []tagevict.Hit) error {
+func (e *Engine) readMany(ctx context.Context, keys []string, withTags bool, mode readMode, hits []tagevict.Hit) error {
 	status, err := e.Readable()
 	if err == nil {
-		err = limits.Keys(req.Keys...)
+		err = limits.Keys(keys...)
 	}
 	if err != nil {
 		return err
 	}
-	complete := true
-	err = e.sendRounds(ctx, e.splitKeys(status.Shards, req.Keys, readsPerScript), func(p part) runner.Call {
-		if req.WithTTL || e.check(status) != "none" {
-			return e.readCall(p.shard, pick(make([]string, 2), req.Keys, p), req.WithTTL)
+	plain := !mode.timed && e.check(status) == checkNone
+	rounds := e.split(status.Shards, len(keys), readsPerScript, func(i int) (string, int) {
+		if plain {
+			return keys[i], len(keys[i])/1024 + e.shardOf(keys[i], status).getWeight(readsPerScript)
+		}
+		return keys[i], len(keys[i])/1024 + 1
+	})
+	all := make([]found, len(keys))
+	err = e.sendRounds(ctx, rounds, func(p part) runner.Call {
+		if !plain {
+			call := e.readCall(p.shard, mode, len(p.indexes))
+			call.Args = pick(call.Args, keys, p)
+			return call
 		}
 		names := make([]string, len(p.indexes))
 		for j, i := range p.indexes {
-			names[j] = p.shard.entries + req.Keys[i]
+			names[j] = p.shard.entries + keys[i]
 		}
 		return runner.Call{Command: "MGET", Keys: names, Repeatable: true}
-	}, func(p part, msg *rueidis.RedisMessage) error {
-		return takeReads(msg, len(p.indexes), func(j int, f found) {
-			hit, ok := f.hit(req.WithTags, e.config.MaxValueBytes)
-			hits[p.indexes[j]], complete = hit, complete && ok
+	}, func(p part, msg *rueidis.RedisMessage) (int, error) {
+		return takeReads(msg, len(p.indexes), mode.timed, func(j int, f found) {
+			all[p.indexes[j]] = f
+			p.shard.noteLength(len(f.data))
 		})
 	})
-	if err != nil || complete {
+	if err == nil {
+		err = e.fetchLarge(ctx, status, keys, func(i int) *found { return &all[i] })
+	}
+	if err != nil {
 		return err
 	}
-	req.WithTTL = true
-	return e.readMany(ctx, req, hits)
+	var again []int
+	for i := range all {
+		var complete bool
+		if hits[i], complete = e.hit(&all[i], withTags); !complete {
+			again = append(again, i)
+		}
+	}
+	if len(again) == 0 {
+		return nil
+	}
+	rest := make([]tagevict.Hit, len(again))
+	err = e.readMany(ctx, pick(nil, keys, part{indexes: again}), withTags, readMode{timed: true, whole: mode.timed}, rest)
+	for j, i := range again {
+		hits[i] = rest[j]
+	}
+	return err
 }

@@ -1,6 +1,7 @@
 package engine
 
 import (
+	"cmp"
 	"context"
 
 	"github.com/redis/rueidis"
@@ -44,24 +45,29 @@ func (e *Engine) splitKeys(shards int, keys []string, most int) [][]part {
 	return e.split(shards, len(keys), most, func(i int) (string, int) { return keys[i], 1 + len(keys[i])/1024 })
 }
 
-// sendRounds makes a call of each part and hands over its reply. It stops after
-// the first round with an error.
-func (e *Engine) sendRounds(ctx context.Context, rounds [][]part, build func(part) runner.Call, take func(part, *rueidis.RedisMessage) error) (err error) {
+// sendRounds makes a call of each part and hands over its reply. take returns how
+// many of the part's items the reply answers; the rest are sent again. It stops
+// after the first pipeline with an error.
+func (e *Engine) sendRounds(ctx context.Context, rounds [][]part, build func(part) runner.Call, take func(part, *rueidis.RedisMessage) (int, error)) (err error) {
 	for _, round := range rounds {
-		calls := make([]runner.Call, len(round))
-		for i, p := range round {
-			calls[i] = build(p)
-		}
-		for i, reply := range e.run.DoAll(ctx, calls) {
-			if reply.Err == nil {
-				reply.Err = take(round[i], &reply.Message)
+		for len(round) > 0 {
+			calls := make([]runner.Call, len(round))
+			for i, p := range round {
+				calls[i] = build(p)
 			}
-			if err == nil {
-				err = reply.Err
+			var rest []part
+			for i, reply := range e.run.DoAll(ctx, calls) {
+				p, answered := round[i], 0
+				if reply.Err == nil {
+					answered, reply.Err = take(p, &reply.Message)
+				}
+				if err = cmp.Or(err, reply.Err); answered < len(p.indexes) {
+					rest = append(rest, part{shard: p.shard, indexes: p.indexes[answered:]})
+				}
 			}
-		}
-		if err != nil {
-			return err
+			if round = rest; err != nil {
+				return err
+			}
 		}
 	}
 	return nil

@@ -25,22 +25,32 @@ type write struct {
 	ticket string
 	source uint64
 
+	tagsEnd int // the length of data's start, through the tags
+	padding int // the length of the room for stamps at the end of a large entry
+
 	ttl    time.Duration
 	stored bool
 }
 
 const (
-	// writeCapacity bounds a script at about 128 entries with three tags, or
-	// half a mebibyte.
-	writeCapacity = 512
+	// writeCapacity bounds a script at 125 entries with three tags, or half a
+	// mebibyte of arguments.
+	writeCapacity = 500
 
 	// Waiting callers send smaller scripts, so that the server has the next
 	// one at hand when it ends the last.
-	mergedWriteCapacity = writeCapacity / 4
+	mergedWriteCapacity = 128
 )
 
+// large reports whether the entry is staged; see write_staged.go.
+func (w *write) large() bool { return len(w.data)-w.tagsEnd > largeValue }
+
 func (w *write) weight() int {
-	return 1 + len(w.tags) + (len(w.data)+len(w.key)*(2+len(w.tags)))/1024
+	size := len(w.data)
+	if w.large() {
+		size = w.tagsEnd + len(w.data)/8 // a byte costs far less outside Lua
+	}
+	return 1 + len(w.tags) + (size+len(w.key)*(2+len(w.tags)))/1024
 }
 
 func (e *Engine) prepare(w *write, in *tagevict.Entry) (err error) {
@@ -72,7 +82,12 @@ func (e *Engine) prepare(w *write, in *tagevict.Entry) (err error) {
 	}
 	w.key, w.ticket = in.Key, in.Ticket.Token
 	fields := entry.Fields{Absent: in.Absent, GraceMillis: grace, WrittenMillis: time.Now().UnixMilli(), Shape: in.Shape}
-	w.data = rueidis.BinaryString(entry.Encode(in.Value, w.tags, fields, e.config.Compress))
+	stamps := e.entryKind().stampsSize(len(w.tags))
+	data := entry.Encode(in.Value, w.tags, fields, entry.Options{Compress: e.config.Compress, Spare: stamps})
+	w.data, w.tagsEnd = rueidis.BinaryString(data), entry.TagsEnd(data)
+	if w.large() {
+		w.data, w.padding = rueidis.BinaryString(append(data, make([]byte, stamps)...)), stamps
+	}
 	return nil
 }
 
@@ -141,18 +156,12 @@ func (e *Engine) writeOne(ctx context.Context, in *tagevict.Entry, source uint64
 	if err != nil {
 		return outcome, err
 	}
-	s := e.shardOf(w.key, status)
-	if w.ticket != "" {
-		// In a script of its own, nothing is judged by a lease that a write
-		// beside it ends.
-		err = e.sendWrites(ctx, s, []*write{w})
-	} else if sendErr, waitErr := s.writes.Do(ctx, w, w.weight()); waitErr != nil {
-		return outcome, waitErr
-	} else {
-		err = sendErr
+	sendErr, err := e.shardOf(w.key, status).writes.Do(ctx, w, w.weight())
+	if err != nil {
+		return outcome, err
 	}
 	outcome.Stored = w.stored
-	return outcome, err
+	return outcome, sendErr
 }
 
 // Expire gives a fresh entry a new TTL and reports whether there was one.

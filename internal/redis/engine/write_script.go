@@ -12,26 +12,33 @@ import (
 	"github.com/tagevict/tagevict/internal/redis/runner"
 )
 
-var (
-	setScript       = runner.Load("tagset/set.lua")
-	setOneScript    = runner.Load("tagset/set_one.lua")
-	fillScript      = runner.Load("tagset/fill.lua")
-	sweepScript     = runner.Load("tagset/sweep.lua")
-	lazyWriteScript = runner.Load("lazy/write.lua")
-)
+// writeBatch is the writes that one script makes on one shard.
+type writeBatch struct {
+	shard  *shard
+	writes []*write
+	staged []string // the names of its staged entries
+}
 
 func (e *Engine) writeAll(ctx context.Context, status *Status, writes []*write) (err error) {
 	rounds := e.split(status.Shards, len(writes), writeCapacity, func(i int) (string, int) { return writes[i].key, writes[i].weight() })
 	for _, round := range rounds {
-		groups, calls := make([][]*write, len(round)), make([]runner.Call, len(round))
+		batches, ends := make([]writeBatch, len(round)), make([]int, len(round))
+		var calls []runner.Call
 		for i, p := range round {
-			groups[i] = pick(make([]*write, 0, len(p.indexes)), writes, p)
-			calls[i] = e.writeCall(p.shard, groups[i])
+			batches[i] = writeBatch{shard: p.shard, writes: pick(make([]*write, 0, len(p.indexes)), writes, p)}
+			calls = e.appendWriteCalls(calls, &batches[i], true)
+			ends[i] = len(calls)
 		}
-		for i, reply := range e.run.DoAll(ctx, calls) {
-			if failure := e.written(ctx, round[i].shard, groups[i], reply); err == nil {
+		replies := e.run.DoAll(ctx, calls)
+		added := make([]int64, len(round))
+		for i := range batches {
+			var failure error
+			if added[i], failure = e.finishWrites(ctx, &batches[i], replies[:ends[i]]); err == nil {
 				err = failure
 			}
+		}
+		for i, b := range batches {
+			e.sweepAfter(ctx, b.shard, b.writes, added[i])
 		}
 		if err != nil {
 			return err
@@ -44,9 +51,7 @@ func (e *Engine) writeAll(ctx context.Context, status *Status, writes []*write) 
 func (e *Engine) sendMerged(ctx context.Context, s *shard, writes []*write) []error {
 	err := e.sendWrites(ctx, s, writes)
 	errs := slices.Repeat([]error{err}, len(writes))
-	// An error that the runner has no name for comes from inside the script,
-	// and may concern one entry only, as when its tag's key has the wrong type.
-	if _, unnamed := err.(*rueidis.RedisError); unnamed && len(writes) > 1 { //nolint:errorlint // a wrapped one has a name
+	if len(writes) > 1 && failedInScript(err) {
 		for i := range writes {
 			errs[i] = e.sendWrites(ctx, s, writes[i:i+1])
 		}
@@ -54,96 +59,103 @@ func (e *Engine) sendMerged(ctx context.Context, s *shard, writes []*write) []er
 	return errs
 }
 
-func (e *Engine) sendWrites(ctx context.Context, s *shard, writes []*write) error {
-	msg, err := e.run.Do(ctx, e.writeCall(s, writes))
-	return e.written(ctx, s, writes, runner.Reply{Message: msg, Err: err})
+// failedInScript reports an error that the runner has no name for. It comes from
+// inside a script and may concern one key only, as when a tag's key has the wrong
+// type.
+func failedInScript(err error) bool {
+	_, unnamed := err.(*rueidis.RedisError) //nolint:errorlint // a wrapped one has a name
+	return unnamed
 }
 
-func (e *Engine) writeCall(s *shard, writes []*write) runner.Call {
-	keys, size, fenced := make([]string, len(writes)), 7, false
-	for i, w := range writes {
-		keys[i], size, fenced = w.key, size+4+len(w.tags), fenced || w.ticket != ""
+func (e *Engine) sendWrites(ctx context.Context, s *shard, writes []*write) error {
+	b := writeBatch{shard: s, writes: writes}
+	added, err := e.finishWrites(ctx, &b, e.run.DoAll(ctx, e.appendWriteCalls(nil, &b, true)))
+	e.sweepAfter(ctx, s, writes, added)
+	return err
+}
+
+// appendWriteCalls appends the batch's script to calls. With stage, a SET for each
+// large entry goes before it.
+func (e *Engine) appendWriteCalls(calls []runner.Call, b *writeBatch, stage bool) []runner.Call {
+	keys, size, simple := make([]string, len(b.writes)), 4, true
+	for i, w := range b.writes {
+		keys[i], size, simple = w.key, size+5+len(w.tags), simple && w.ticket == "" && !w.large()
 	}
-	args := append(make([]string, 0, size), e.channel, e.bus.Encode(tagevict.Notice{Keys: keys}), strconv.Itoa(s.pace.phase()))
-	if e.config.Kind == TagSets && !fenced {
-		if w := writes[0]; len(writes) == 1 && len(w.tags) <= 1000 {
-			return runner.Call{Script: setOneScript, Keys: s.keys, Args: append(append(args, w.key, w.data, w.millis), w.tags...)}
+	args := append(make([]string, 0, size), e.channel, e.bus.Encode(tagevict.Notice{Keys: keys}))
+	if simple {
+		if script, args := e.entryKind().setScript(args, b.writes); script != nil {
+			return append(calls, runner.Call{Script: script, Keys: b.shard.keys, Args: args})
 		}
-		return runner.Call{Script: setScript, Keys: s.keys, Args: appendSets(args, writes)}
 	}
 	args = append(args, strconv.FormatInt(e.config.HoldOff.Microseconds(), 10))
-	for _, w := range writes {
-		args = append(args, w.key, w.data, w.millis, w.ticket)
+	for _, w := range b.writes {
+		if stage && w.large() {
+			call := e.stageCall(b.shard, w)
+			calls, b.staged = append(calls, call), append(b.staged, call.Keys[0])
+			args = append(args, w.key, w.data[:w.tagsEnd], w.millis, w.ticket, call.Keys[0])
+		} else {
+			args = append(args, w.key, w.data[:len(w.data)-w.padding], w.millis, w.ticket, "")
+		}
 	}
-	if e.config.Kind == Lazy {
-		return runner.Call{Script: lazyWriteScript, Keys: s.keys, Args: args}
-	}
-	return runner.Call{Script: fillScript, Keys: s.keys, Args: args}
+	return append(calls, runner.Call{Script: e.entryKind().writeScript(), Keys: b.shard.keys, Args: args})
 }
 
-// written takes the reply of a write script, and tells the watchers.
-func (e *Engine) written(ctx context.Context, s *shard, writes []*write, reply runner.Reply) error {
-	err := reply.Err
-	if err == nil {
-		err = e.takeVerdicts(ctx, s, writes, &reply.Message)
+// finishWrites takes replies that end with those to the batch's calls, and tells the
+// watchers. It returns the number of new memberships.
+func (e *Engine) finishWrites(ctx context.Context, b *writeBatch, replies []runner.Reply) (added int64, err error) {
+	reply := replies[len(replies)-1]
+	if len(b.staged) > 0 && (reply.Err != nil || reply.Message.IsNil()) {
+		reply = e.recoverStaged(ctx, b, replies[len(replies)-1-len(b.staged):])
+	}
+	if err = reply.Err; err == nil {
+		added, err = e.takeVerdicts(ctx, b.writes, &reply.Message)
 	}
 	if err != nil || e.bus.Watched() {
 		var keys []string
-		for i, w := range writes {
+		for i, w := range b.writes {
 			if w.stored || err != nil {
 				keys = append(keys, w.key)
 			}
-			if len(keys) > 0 && (i+1 == len(writes) || writes[i+1].source != w.source) {
+			if len(keys) > 0 && (i+1 == len(b.writes) || b.writes[i+1].source != w.source) {
 				e.bus.Changed(tagevict.Notice{Keys: keys, Source: w.source}, err)
 				keys = nil
 			}
 		}
 	}
-	e.relieve(ctx, err, s, writes)
-	return err
+	if errors.Is(err, tagevict.ErrFull) {
+		e.releaseUnfilled(ctx, b)
+		e.sweepIfFull(ctx, b.shard, err)
+	}
+	return added, err
 }
 
-func (e *Engine) takeVerdicts(ctx context.Context, s *shard, writes []*write, msg *rueidis.RedisMessage) error {
+func (e *Engine) takeVerdicts(ctx context.Context, writes []*write, msg *rueidis.RedisMessage) (added int64, err error) {
 	var verdicts []byte
 	if !msg.IsInt64() {
 		items, err := msg.ToArray()
-		if err != nil || len(items) != 4 {
-			return errReply
+		if err != nil || len(items) != 2 || len(bytesOf(&items[0])) != len(writes) {
+			return 0, errReply
 		}
 		verdicts, msg = bytesOf(&items[0]), &items[1]
-		e.swept(ctx, s, items[2:])
 	}
 	for i, w := range writes {
-		w.stored = i >= len(verdicts) || verdicts[i] == '1'
+		if w.stored = verdicts == nil || verdicts[i] == '1'; !w.stored {
+			e.entries.refused[verdicts[i]].Add(ctx, 1)
+		}
 	}
-	added, _ := msg.AsInt64()
-	s.pace.memberships.Add(uint64(added))
-	return nil
+	return msg.AsInt64()
 }
 
-// relieve acts if err says that a full server refused a write or a lease. It
-// gives up the writes' leases, so that no one waits for them, and sweeps: writes
-// pay for sweeping, and dead members may be all that fills the server.
-func (e *Engine) relieve(ctx context.Context, err error, s *shard, writes []*write) {
-	if !errors.Is(err, tagevict.ErrFull) {
-		return
-	}
-	release := []string{"0"}
-	for _, w := range writes {
+// releaseUnfilled gives up the leases of writes that a full server refused, so that
+// no one waits for them.
+func (e *Engine) releaseUnfilled(ctx context.Context, b *writeBatch) {
+	var tickets []tagevict.Ticket
+	for _, w := range b.writes {
 		if w.ticket != "" {
-			release = append(release, w.key, w.ticket)
+			tickets = append(tickets, tagevict.Ticket{Key: w.key, Token: w.ticket})
 		}
 	}
-	if len(release) > 1 {
-		_, _ = e.run.Do(ctx, runner.Call{Script: renewScript, Keys: s.keys, Args: release, Repeatable: true}) // else they lapse
-	}
-	if e.config.Kind != TagSets || !s.sweeping.CompareAndSwap(false, true) {
-		return
-	}
-	defer s.sweeping.Store(false)
-	if msg, err := e.run.Do(ctx, runner.Call{Script: sweepScript, Keys: s.keys, Repeatable: true}); err == nil {
-		if counts, _ := msg.ToArray(); len(counts) == 2 {
-			e.swept(ctx, s, counts)
-		}
+	if len(tickets) > 0 {
+		_, _ = e.run.Do(ctx, renewCall(b.shard, tickets, 0)) // else they lapse
 	}
 }

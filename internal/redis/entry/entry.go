@@ -19,6 +19,7 @@
 package entry
 
 import (
+	"bytes"
 	"encoding/binary"
 	"strings"
 	"time"
@@ -93,11 +94,16 @@ func (f Fields) Written() time.Time {
 	return time.UnixMilli(f.WrittenMillis)
 }
 
-// Encode returns an entry. The tags are in their stored form. With compress, the
-// value is compressed if that pays.
-func Encode(value []byte, tags []string, fields Fields, compress bool) []byte {
+// Options are those of Encode.
+type Options struct {
+	Compress bool // compress the value if that pays
+	Spare    int  // capacity to leave after the entry
+}
+
+// Encode returns an entry. The tags are in their stored form, and in byte order.
+func Encode(value []byte, tags []string, fields Fields, options Options) []byte {
 	var length int
-	if compress {
+	if options.Compress {
 		if packed, ok := pack(value); ok {
 			length, value = len(value), packed
 		}
@@ -106,7 +112,7 @@ func Encode(value []byte, tags []string, fields Fields, compress bool) []byte {
 	for _, tag := range tags {
 		tagsSize += len(tag) + 1
 	}
-	out := make([]byte, 0, fixedSize+tagsSize+graceSize+writtenSize+shapeSize+lengthSize+len(value))
+	out := make([]byte, 0, fixedSize+tagsSize+graceSize+writtenSize+shapeSize+lengthSize+len(value)+options.Spare)
 	out = binary.BigEndian.AppendUint32(append(out, Version, 0), uint32(tagsSize))
 	for _, tag := range tags {
 		out = append(append(out, separator...), tag...)
@@ -134,6 +140,9 @@ func appendField(out []byte, flag byte, size int, n uint64) []byte {
 	binary.BigEndian.PutUint64(digits[:], n)
 	return append(out, digits[8-size:]...)
 }
+
+// TagsEnd returns the length of an encoded entry's start, through its tags.
+func TagsEnd(data []byte) int { return fixedSize + int(binary.BigEndian.Uint32(data[2:])) }
 
 // Entry is a decoded entry. It shares the memory that it was decoded from.
 type Entry struct {
@@ -199,6 +208,9 @@ func (e *Entry) Tags() []string {
 	}
 	return tags
 }
+
+// TagCount returns the number of tags.
+func (e *Entry) TagCount() int { return max(bytes.Count(e.tags, []byte(separator))-1, 0) }
 
 // Sizes returns the size of the value in Redis and before compression. It needs
 // only the header, and the length of the entry without the lazy store's stamps.

@@ -24,7 +24,7 @@ func FuzzEntryRoundTrips(f *testing.F) {
 			t.Fatalf("the stored form of %q has a separator", a)
 		}
 		fields := Fields{Absent: absent, GraceMillis: int64(grace) << 12, WrittenMillis: int64(written) << 12, Shape: shape}
-		data := Encode(value, []string{StoredTag(a), StoredTag(b)}, fields, compress)
+		data := Encode(value, []string{StoredTag(a), StoredTag(b)}, fields, Options{Compress: compress})
 		got, ok := Decode(data)
 		plain, whole := got.Uncompressed(len(value))
 		if !ok || !whole || !bytes.Equal(plain, value) || !slices.Equal(got.Tags(), []string{a, b}) || got.Fields != fields || got.SoftPurged {
@@ -38,7 +38,7 @@ func FuzzEntryRoundTrips(f *testing.F) {
 }
 
 func TestDecodeRefusesWhatItDoesNotKnow(t *testing.T) {
-	data := Encode(listing, []string{"tag"}, Fields{GraceMillis: 5, WrittenMillis: 6, Shape: 7}, true)
+	data := Encode(listing, []string{"tag"}, Fields{GraceMillis: 5, WrittenMillis: 6, Shape: 7}, Options{Compress: true})
 	whole, _ := Decode(data)
 	bad := [][]byte{[]byte("\x02\x00\x00\x00\x00\x00v"), []byte("\x01\x40\x00\x00\x00\x00v"), []byte("\x01\x00\xff\xff\xff\xffv")}
 	for n := range len(data) - len(whole.Value) {
@@ -63,7 +63,7 @@ func TestValueIsCompressedOnlyWhenThatPays(t *testing.T) {
 		"short":          {listing[:compressFrom-1], true, false},
 		"incompressible": {noise, true, false},
 	} {
-		if got, _ := Decode(Encode(c.value, nil, Fields{}, c.compress)); got.Compressed != c.want {
+		if got, _ := Decode(Encode(c.value, nil, Fields{}, Options{Compress: c.compress})); got.Compressed != c.want {
 			t.Errorf("%s: Compressed = %v", name, got.Compressed)
 		}
 	}
@@ -71,7 +71,7 @@ func TestValueIsCompressedOnlyWhenThatPays(t *testing.T) {
 
 func TestDecompressionIsBounded(t *testing.T) {
 	const size = 16 << 20
-	data := Encode(make([]byte, size), nil, Fields{}, true)
+	data := Encode(make([]byte, size), nil, Fields{}, Options{Compress: true})
 	understated, damaged := bytes.Clone(data), bytes.Clone(data)
 	binary.BigEndian.PutUint32(understated[fixedSize:], 100)
 	damaged[fixedSize+lengthSize] ^= 1

@@ -10,22 +10,22 @@ import (
 func TestSweepsAreRarerOnlyWhileTheyFindNothing(t *testing.T) {
 	t.Parallel()
 	e := open(t, testserver.Redis(t).Client(t), Config{})
-	p := &e.shards[0].pace
-	untilSweep := func() int {
-		p.memberships.Store(0)
-		return sweepQuantum - p.phase()
+	schedule := &e.shards[0].sweeps
+	dueEarly := func() bool {
+		schedule.unswept.Store(sweepEvery)
+		return schedule.due()
 	}
 	var keys []string
 	for i := range 10 {
 		keys = append(keys, fill(t, e, fmt.Sprint(i, "-"), 500, "t")...)
 	}
-	if n := untilSweep(); n != cleanQuantum {
-		t.Errorf("a clean index is swept every %d memberships", n)
+	if dueEarly() {
+		t.Error("a clean index is swept as often as a dirty one")
 	}
 	ok(t, e.Delete(t.Context(), keys...))
-	p.memberships.Store(cleanQuantum - 1)
+	schedule.unswept.Store(sweepCleanEvery - 1)
 	fill(t, e, "new", 1, "t")
-	if n := untilSweep(); n != sweepQuantum {
-		t.Errorf("a dirty index is swept every %d memberships", n)
+	if !dueEarly() {
+		t.Error("a dirty index is swept as rarely as a clean one")
 	}
 }

@@ -1,0 +1,56 @@
+package engine
+
+import (
+	"context"
+	"errors"
+
+	"github.com/tagevict/tagevict"
+	"github.com/tagevict/tagevict/internal/redis/runner"
+)
+
+// A large entry travels beside its script, because Lua copies and hashes every byte
+// of an argument:
+//
+//  1. A plain SET stages it under a random name that no reader or purger looks at.
+//  2. In the same pipeline, the script checks the fence, registers the tags and
+//     renames the staged key to the entry's. Only this step is visible.
+//
+// The script removes the staged entries that it refuses. If it fails, the writer
+// removes them; and if the writer dies, their TTL does.
+
+// largeValue is the size from which Lua's cost for a value exceeds that of the
+// commands that keep the value out of Lua.
+const largeValue = 4096
+
+// stageCall returns the SET that stages w. A late copy of it could leave a key behind,
+// so it is not repeatable.
+func (e *Engine) stageCall(s *shard, w *write) runner.Call {
+	return runner.Call{Command: "SET", Keys: []string{s.staged + nonce()}, Args: []string{w.data, "PX", millis(2 * e.run.Timeout())}}
+}
+
+// recoverStaged handles a script that failed, or wrote nothing because a staged entry
+// was missing. It takes the replies to the SETs and the script, and returns the
+// batch's outcome.
+func (e *Engine) recoverStaged(ctx context.Context, b *writeBatch, replies []runner.Reply) runner.Reply {
+	script := replies[len(replies)-1]
+	unlink := runner.Call{Command: "UNLINK", Keys: b.staged, Repeatable: true}
+	if ctx.Err() != nil || errors.Is(script.Err, tagevict.ErrUnavailable) {
+		b.shard.cleanup.add(unlink, 2*e.run.Timeout()) // the caller must not wait again
+		return script
+	}
+	if _, err := e.run.Do(ctx, unlink); err != nil {
+		b.shard.cleanup.add(unlink, 2*e.run.Timeout())
+	}
+	if script.Err != nil {
+		return script
+	}
+	for _, set := range replies {
+		if errors.Is(set.Err, tagevict.ErrFull) {
+			return set
+		}
+	}
+	// The entry was evicted, or its SET was redirected and came after the script.
+	// Passing it as an argument cannot fail in that way.
+	b.staged = nil
+	return e.run.DoAll(ctx, e.appendWriteCalls(nil, b, false))[0]
+}
