@@ -2,19 +2,25 @@ package webhook
 
 import (
 	"bytes"
-	"encoding/json"
-	"errors"
+	"cmp"
+	"context"
+	"io"
 	"slices"
 	"strings"
+	"time"
 
 	"github.com/tagevict/tagevict/internal/limits"
+	"github.com/tagevict/tagevict/internal/text/strictjson"
+	"github.com/tagevict/tagevict/internal/text/textfile"
+	"github.com/tagevict/tagevict/purge/internal/rules"
 )
 
 // body is either kind of request. Fields that it does not know are ignored,
 // since senders add their own.
 type body struct {
-	Version json.RawMessage `json:"version"`
-	Tags    []string        `json:"tags"`
+	Version strictjson.Value `json:"version"`
+	Tags    []string         `json:"tags"`
+	Soft    string           `json:"soft"`
 
 	Type      string `json:"type"`
 	Schema    string `json:"schema"`
@@ -23,18 +29,49 @@ type body struct {
 	OldRecord row    `json:"old_record"`
 }
 
-// skipFunc hears of a column that made a tag too long.
-type skipFunc func(table, template, column string)
-
-// tagsOfBody returns the distinct, valid tags that a request asks for.
-func (s ruleSet) tagsOfBody(data []byte, skip skipFunc) ([]string, error) {
-	b, err := readBody(data)
-	if err != nil {
-		return nil, err
+func parseBody(data []byte) (b body, err error) {
+	if data, err = io.ReadAll(textfile.NewReader(bytes.NewReader(data))); err != nil {
+		return b, err
 	}
+	if err := strictjson.Unmarshal(data, &b); err != nil {
+		return b, err
+	}
+	return b, checkVersion(b.Version)
+}
+
+func (b body) isRowChange() bool { return b.Table != "" || b.Record != nil || b.OldRecord != nil }
+
+func (b body) qualifiedTable() string {
+	if b.Schema == "" {
+		return b.Table
+	}
+	return b.Schema + "." + b.Table
+}
+
+// reason is what the history records as the origin of the purge.
+func (b body) reason() string {
+	if !b.isRowChange() {
+		return "webhook"
+	}
+	return "webhook: " + strings.ToUpper(b.Type) + " " + b.qualifiedTable()
+}
+
+// window returns the window of a soft purge, or 0 for a hard one. The URL can
+// give it too, for senders whose body is fixed.
+func (b body) window(inURL string) (time.Duration, error) {
+	text := cmp.Or(b.Soft, inURL, "0")
+	window, err := time.ParseDuration(text)
+	if err != nil || window < 0 {
+		return 0, invalid(`"soft" must be a duration such as "30s", got %s`, limits.Quote(text))
+	}
+	return window, nil
+}
+
+// tagsOf returns the distinct, valid tags that a request asks for.
+func (h *handler) tagsOf(ctx context.Context, b body) ([]string, error) {
 	tags := b.Tags
-	if b.Table != "" || b.Record != nil || b.OldRecord != nil {
-		more, err := s.tagsOfChange(b, skip)
+	if b.isRowChange() {
+		more, err := h.tagsOfChange(ctx, b)
 		if err != nil {
 			return nil, err
 		}
@@ -45,33 +82,7 @@ func (s ruleSet) tagsOfBody(data []byte, skip skipFunc) ([]string, error) {
 	return limits.Distinct(tags), limits.Tags(tags...)
 }
 
-func readBody(data []byte) (b body, err error) {
-	if data, err = readJSON(bytes.NewReader(data)); err != nil {
-		return b, err
-	}
-	if err := eachMember(data, func(string, json.RawMessage) error { return nil }); err != nil {
-		return b, err
-	}
-	var mistyped *json.UnmarshalTypeError
-	if err := json.Unmarshal(data, &b); errors.As(err, &mistyped) {
-		want := "a string"
-		switch mistyped.Field {
-		case "tags":
-			want = "a list of strings"
-		case "record", "old_record":
-			want = "an object or null"
-		}
-		return b, invalid("%q must be %s, but has a JSON %s", mistyped.Field, want, mistyped.Value)
-	} else if err != nil {
-		return b, invalid("%v", err)
-	}
-	if b.Version != nil {
-		return b, checkVersion(b.Version)
-	}
-	return b, nil
-}
-
-func (s ruleSet) tagsOfChange(b body, skip skipFunc) ([]string, error) {
+func (h *handler) tagsOfChange(ctx context.Context, b body) ([]string, error) {
 	switch kind := strings.ToUpper(b.Type); {
 	case kind != "INSERT" && kind != "UPDATE" && kind != "DELETE":
 		return nil, invalid(`"type" must be INSERT, UPDATE or DELETE, got %s`, limits.Quote(b.Type))
@@ -82,7 +93,7 @@ func (s ruleSet) tagsOfChange(b body, skip skipFunc) ([]string, error) {
 	case kind == "DELETE" && b.OldRecord == nil:
 		return nil, invalid(`a DELETE needs "old_record"`)
 	}
-	templates, err := s.templates(b.Schema, b.Table)
+	templates, err := h.templatesOf(b)
 	if err != nil {
 		return nil, err
 	}
@@ -95,16 +106,37 @@ func (s ruleSet) tagsOfChange(b body, skip skipFunc) ([]string, error) {
 			continue
 		}
 		for _, t := range templates {
-			more, overlong, err := t.expand(side.row)
+			more, overlong, err := side.row.tags(t)
 			if err != nil {
-				return nil, invalid("table %s, template %s: %s %v", limits.Quote(b.Table), limits.Quote(t.source), side.name, err)
+				return nil, invalid("table %s, template %s: %s %v", limits.Quote(b.Table), limits.Quote(t.Source), side.name, err)
 			}
 			if overlong != "" {
-				skip(b.Table, t.source, overlong)
+				h.logger.WarnContext(ctx, "tagevict: webhook skipped a tag that is too long for any entry to carry",
+					"table", b.Table, "template", t.Source, "column", overlong, "limit", limits.MaxTag)
 			}
 			tags = append(tags, more...)
 		}
 	}
 	// A template of one column can come out empty, and no entry has that tag.
 	return slices.DeleteFunc(tags, func(tag string) bool { return tag == "" }), nil
+}
+
+// templatesOf returns the templates of every rule that matches the body's table.
+func (h *handler) templatesOf(b body) ([]rules.Template, error) {
+	var templates []rules.Template
+	matched := false
+	for _, rule := range h.rules {
+		if rule.Matches(b.Schema, b.Table) {
+			templates, matched = append(templates, rule.Templates...), true
+		}
+	}
+	if matched {
+		return templates, nil
+	}
+	var names []string
+	for _, rule := range h.rules {
+		names = append(names, rule.Name)
+	}
+	return nil, invalid(`there is no rule for table %s; there are rules for %s; a pattern such as "products_*" matches partitions`,
+		limits.Quote(b.qualifiedTable()), listNames(names))
 }

@@ -5,7 +5,10 @@
 //
 //	{"type":"UPDATE","schema":"public","table":"products","record":{...},"old_record":{...}}
 //
-// [Rules] say which tags a row stands for.
+// [Rules] say which tags a row stands for. With "soft":"30s" in the body, or
+// ?soft=30s in the URL, the purge is a soft one with that window.
+//
+// A request that is lost is a purge that is lost. Package outbox has no such gap.
 package webhook
 
 import (
@@ -30,11 +33,14 @@ import (
 	"github.com/tagevict/tagevict"
 	"github.com/tagevict/tagevict/internal/limits"
 	"github.com/tagevict/tagevict/internal/telemetry"
+	"github.com/tagevict/tagevict/internal/text/display"
 	"github.com/tagevict/tagevict/purge"
+	"github.com/tagevict/tagevict/purge/internal/refusal"
+	"github.com/tagevict/tagevict/purge/internal/rules"
 )
 
 const (
-	maxBody        = 1 << 20
+	defaultMaxBody = 1 << 20
 	defaultTimeout = 30 * time.Second
 )
 
@@ -49,6 +55,10 @@ type Options struct {
 
 	// Rules turn row changes into tags. Without them only tags are accepted.
 	Rules Rules
+
+	// MaxBodyBytes bounds a request's body: 1 MiB if it is 0. An UPDATE carries
+	// its row twice, so allow for twice the largest row as JSON.
+	MaxBodyBytes int64
 
 	// Timeout bounds one purge: 30 s if it is 0.
 	Timeout time.Duration
@@ -65,7 +75,8 @@ type Options struct {
 type handler struct {
 	token     [sha256.Size]byte // hashed, so that comparing hides its length too
 	target    purge.Target
-	rules     ruleSet
+	rules     []rules.Rule
+	maxBody   int64
 	timeout   time.Duration
 	logger    *slog.Logger
 	telemetry telemetry.Source
@@ -78,12 +89,12 @@ type handler struct {
 //	400  the body is wrong, and nothing was purged; or the target refused a tag
 //	401  the token is missing or wrong
 //	405  the method is not POST
-//	413  the body is larger than 1 MiB
+//	413  the body is larger than MaxBodyBytes
 //	503  the purge failed or is only queued; repeating the request is safe
 //
 // Each failure has the body {"error":"its cause"}.
 func New(options Options) (http.Handler, error) {
-	rules, err := options.Rules.compile()
+	parsed, err := rules.Parse(options.Rules)
 	if err == nil {
 		err = options.check()
 	}
@@ -91,7 +102,8 @@ func New(options Options) (http.Handler, error) {
 		return nil, fmt.Errorf("webhook: %w", err)
 	}
 	h := &handler{
-		token: sha256.Sum256([]byte(options.Token)), target: options.Target, rules: rules,
+		token: sha256.Sum256([]byte(options.Token)), target: options.Target, rules: parsed,
+		maxBody: cmp.Or(options.MaxBodyBytes, defaultMaxBody),
 		timeout: cmp.Or(options.Timeout, defaultTimeout), logger: cmp.Or(options.Logger, slog.Default()),
 		telemetry: telemetry.New(options.MeterProvider, options.TracerProvider), requests: map[int]*telemetry.Counter{},
 	}
@@ -100,6 +112,9 @@ func New(options Options) (http.Handler, error) {
 		http.StatusRequestEntityTooLarge, http.StatusServiceUnavailable,
 	} {
 		h.requests[status] = h.telemetry.Counter("tagevict.webhook.requests", "Webhook requests, by status.", attribute.Int("status", status))
+	}
+	for _, warning := range rules.Warnings(parsed) {
+		h.logger.Warn("tagevict: a webhook rule looks mistaken", "warning", warning)
 	}
 	return h, nil
 }
@@ -113,7 +128,7 @@ func (o Options) check() error {
 	case o.Target == nil:
 		return invalid("a Target is required")
 	}
-	return limits.NotNegative("Timeout", o.Timeout)
+	return cmp.Or(limits.NotNegative("Timeout", o.Timeout), limits.NotNegative("MaxBodyBytes", o.MaxBodyBytes))
 }
 
 type success struct {
@@ -158,36 +173,48 @@ func (h *handler) serve(ctx context.Context, w http.ResponseWriter, r *http.Requ
 	if err := h.authorize(r.Header.Get("Authorization")); err != nil {
 		return done, http.StatusUnauthorized, err
 	}
-	var body []byte
-	if r.ContentLength <= maxBody {
-		body, err = io.ReadAll(http.MaxBytesReader(w, r.Body, maxBody))
+	var data []byte
+	if r.ContentLength <= h.maxBody {
+		data, err = io.ReadAll(http.MaxBytesReader(w, r.Body, h.maxBody))
 	}
-	if r.ContentLength > maxBody || errors.As(err, new(*http.MaxBytesError)) {
-		return done, http.StatusRequestEntityTooLarge, errors.New("the body is larger than 1 MiB")
+	if r.ContentLength > h.maxBody || errors.As(err, new(*http.MaxBytesError)) {
+		return done, http.StatusRequestEntityTooLarge, fmt.Errorf("the body is larger than %s; the limit can be raised", display.Bytes(h.maxBody))
 	} else if err != nil {
 		return done, http.StatusBadRequest, fmt.Errorf("read the body: %w", err)
 	}
-	tags, err := h.rules.tagsOfBody(body, func(table, template, column string) {
-		h.logger.WarnContext(ctx, "tagevict: webhook skipped a tag that is too long for any entry to carry",
-			"table", table, "template", template, "column", column, "limit", limits.MaxTag)
-	})
+	b, err := parseBody(data)
 	if err != nil {
 		return done, http.StatusBadRequest, err
 	}
-	if done.Tags = len(tags); done.Tags == 0 {
-		return done, http.StatusOK, nil
+	window, err := b.window(r.URL.Query().Get("soft"))
+	if err != nil {
+		return done, http.StatusBadRequest, err
 	}
-
-	// The row has changed whether or not the caller waits for the answer.
-	ctx, cancel := context.WithTimeout(context.WithoutCancel(ctx), h.timeout)
-	defer cancel()
-	switch done.Deleted, err = h.target.Purge(ctx, tags...); {
+	tags, err := h.tagsOf(ctx, b)
+	if err != nil {
+		return done, http.StatusBadRequest, err
+	}
+	done.Tags = len(tags)
+	switch done.Deleted, err = h.purge(tagevict.WithReason(ctx, b.reason()), window, tags); {
 	case err == nil:
 		return done, http.StatusOK, nil
-	case errors.Is(err, tagevict.ErrInvalid) && !errors.Is(err, tagevict.ErrIncomplete):
+	case refusal.Is(err):
 		return done, http.StatusBadRequest, err
 	}
 	return done, http.StatusServiceUnavailable, err
+}
+
+func (h *handler) purge(ctx context.Context, window time.Duration, tags []string) (int, error) {
+	if len(tags) == 0 {
+		return 0, nil
+	}
+	// The row has changed whether or not the caller waits for the answer.
+	ctx, cancel := context.WithTimeout(purge.WithWait(context.WithoutCancel(ctx)), h.timeout)
+	defer cancel()
+	if soft, ok := h.target.(purge.SoftPurger); ok && window > 0 {
+		return soft.SoftPurge(ctx, window, tags...)
+	}
+	return h.target.Purge(ctx, tags...)
 }
 
 func (h *handler) authorize(header string) error {

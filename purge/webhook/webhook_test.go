@@ -13,15 +13,17 @@ import (
 	"os"
 	"strings"
 	"testing"
+	"time"
 
 	"github.com/tagevict/tagevict"
+	"github.com/tagevict/tagevict/internal/telemetry"
 	"github.com/tagevict/tagevict/purge"
 	"github.com/tagevict/tagevict/purge/webhook"
 )
 
 var quiet = slog.New(slog.DiscardHandler)
 
-var rules = webhook.Rules{
+var shopRules = webhook.Rules{
 	"products":       {"product:{id}", "category:{category_id}"},
 	"sales.products": {"sale:{id}"},
 	"posts":          {"{{{tenant}}}:label:{labels}", "posts"},
@@ -96,23 +98,29 @@ func TestBodiesBecomeTags(t *testing.T) {
 		{"a schema's own rule", change("INSERT", "sales.products", `{"id":1,"category_id":null}`, "null"), "product:1 sale:1"},
 		{"an array", change("INSERT", "posts", `{"tenant":3,"labels":["a", null, 2]}`, "null"), "posts {3}:label:2 {3}:label:a"},
 		{"an empty value", change("INSERT", "pages", `{"slug":""}`, "null"), ""},
+		{"columns that differ in case", change("INSERT", "pages", `{"slug":"a","Slug":"b"}`, "null"), "a"},
 		{"an ignored table", change("INSERT", "audit", `{}`, "null"), ""},
 	} {
 		t.Run(c.name, func(t *testing.T) {
-			send(t, webhook.Options{Rules: rules}, post(c.body)).expect(t, http.StatusOK, "", c.want)
+			send(t, webhook.Options{Rules: shopRules}, post(c.body)).expect(t, http.StatusOK, "", c.want)
 		})
 	}
 }
 
 func TestWrongBodiesAreRefusedWithTheirCause(t *testing.T) {
 	for body, cause := range map[string]string{
-		``:                                   "nothing where a JSON object should be",
-		"{\n\"tags\":[\"a\",]}":              "line 2, column 13: not JSON",
+		``:                                   "the input is empty",
+		"{\n\"tags\":[\"a\",]}":              "line 2, column 12: not JSON",
 		`{"tags":["a"]}{"tags":["b"]}`:       "not JSON",
 		`{"tags":["a"],"tags":["b"]}`:        `"tags" is given twice`,
 		`["a"]`:                              "must be an object",
 		`{"tag":"a"}`:                        `needs "tags"`,
-		`{"tags":"a"}`:                       `"tags" must be a list of strings`,
+		`{"tags":"a"}`:                       `"tags" must be an array`,
+		`{"tags":["a"],"Tags":["b"]}`:        `"Tags" is given twice`,
+		`{"tags":["a\ud800"]}`:               "half a surrogate pair",
+		`{"tags":["a"],"soft":"30"}`:         `"soft" must be a duration`,
+		`{"tags":["a"],"soft":"-1s"}`:        `"soft" must be a duration`,
+		`{"tags":["a"],"soft":30}`:           `"soft" must be a string`,
 		`{"tags":["a",""]}`:                  "tag must be 1 to 1024 bytes",
 		`{"version":2,"tags":["a"]}`:         "version must be 1",
 		"{\"tags\":[\"caf\xe9\"]}":           "not UTF-8",
@@ -125,11 +133,13 @@ func TestWrongBodiesAreRefusedWithTheirCause(t *testing.T) {
 
 		change("INSERT", "products", `{"id":1,"categoryId":7}`, "null"):              `record has no column "category_id"; it has "categoryId", "id"`,
 		change("UPDATE", "products", `{"id":1,"category_id":7}`, `{"id":1}`):         `old_record has no column "category_id"`,
+		change("INSERT", "pages", `{"slug":"a","slug":"b"}`, "null"):                 `"slug" is given twice`,
+		change("INSERT", "pages", `{"slug":"a\udc00"}`, "null"):                      "half a surrogate pair",
 		change("INSERT", "posts", `{"tenant":null}`, "null"):                         `no column "labels"`,
 		change("INSERT", "pages", `{"slug":{"a":1}}`, "null"):                        `column "slug" an object`,
 		change("INSERT", "pages", `{"slug":[`+strings.Repeat("1,", 1e4)+`1]}`, "{}"): "more than 10000 tags",
 	} {
-		send(t, webhook.Options{Rules: rules}, post(body)).expect(t, http.StatusBadRequest, cause, "")
+		send(t, webhook.Options{Rules: shopRules}, post(body)).expect(t, http.StatusBadRequest, cause, "")
 	}
 }
 
@@ -141,7 +151,7 @@ func TestAnOverlongTagIsLoggedAndTheRestOfItsRowPurged(t *testing.T) {
 		{change("INSERT", "posts", `{"tenant":"`+longest+`","labels":["a"]}`, "null"), "tenant", "posts"},
 	} {
 		var log strings.Builder
-		options := webhook.Options{Rules: rules, Logger: slog.New(slog.NewTextHandler(&log, nil))}
+		options := webhook.Options{Rules: shopRules, Logger: slog.New(slog.NewTextHandler(&log, nil))}
 		send(t, options, post(c.body)).expect(t, http.StatusOK, "", c.want)
 		if got := log.String(); strings.Count(got, "\n") != 1 || !strings.Contains(got, "column="+c.column) || strings.Contains(got, longest) {
 			t.Errorf("the log has %q", got)
@@ -175,10 +185,52 @@ func TestTheBodyMayHaveOneMebibyte(t *testing.T) {
 	body := `{"tags":["a"]}`
 	body += strings.Repeat(" ", 1<<20-len(body))
 	send(t, webhook.Options{}, post(body)).expect(t, http.StatusOK, "", "a")
-	send(t, webhook.Options{}, post(body+" ")).expect(t, http.StatusRequestEntityTooLarge, "1 MiB", "")
+	send(t, webhook.Options{}, post(body+" ")).expect(t, http.StatusRequestEntityTooLarge, "1.0 MiB", "")
 	chunked := post("")
 	chunked.Body, chunked.ContentLength = io.NopCloser(strings.NewReader(body+" ")), -1
-	send(t, webhook.Options{}, chunked).expect(t, http.StatusRequestEntityTooLarge, "1 MiB", "")
+	send(t, webhook.Options{}, chunked).expect(t, http.StatusRequestEntityTooLarge, "1.0 MiB", "")
+}
+
+func TestTheBodysLimitCanBeSet(t *testing.T) {
+	wide := change("INSERT", "pages", `{"slug":"a","photo":"`+strings.Repeat("x", 2<<20)+`"}`, "null")
+	send(t, webhook.Options{Rules: shopRules, MaxBodyBytes: 3 << 20}, post(wide)).expect(t, http.StatusOK, "", "a")
+	send(t, webhook.Options{Rules: shopRules, MaxBodyBytes: 1000}, post(wide)).expect(t, http.StatusRequestEntityTooLarge, "1000 B", "")
+}
+
+// softTarget notes how it was last purged.
+type softTarget struct {
+	window time.Duration
+	reason string
+}
+
+func (s *softTarget) Purge(ctx context.Context, tags ...string) (int, error) {
+	return s.SoftPurge(ctx, 0, tags...)
+}
+
+func (s *softTarget) SoftPurge(ctx context.Context, window time.Duration, _ ...string) (int, error) {
+	*s = softTarget{window, telemetry.Reason(ctx)}
+	return 0, nil
+}
+
+func TestTheWindowAndTheOriginReachTheTarget(t *testing.T) {
+	for _, c := range []struct {
+		query, body string
+		want        softTarget
+	}{
+		{"", `{"tags":["a"]}`, softTarget{0, "webhook"}},
+		{"", `{"tags":["a"],"soft":"30s"}`, softTarget{30 * time.Second, "webhook"}},
+		{"soft=1m", `{"tags":["a"],"soft":"0s"}`, softTarget{0, "webhook"}},
+		{"soft=1m", change("insert", "pages", `{"slug":"a"}`, "null"), softTarget{time.Minute, "webhook: INSERT public.pages"}},
+	} {
+		var got softTarget
+		request := post(c.body)
+		request.URL.RawQuery = c.query
+		if send(t, webhook.Options{Target: &got, Rules: shopRules}, request); got != c.want {
+			t.Errorf("?%s %s: got %+v, want %+v", c.query, c.body, got, c.want)
+		}
+	}
+	// A target that cannot purge softly purges hard.
+	send(t, webhook.Options{}, post(`{"tags":["a"],"soft":"30s"}`)).expect(t, http.StatusOK, "", "a")
 }
 
 func TestSuccessMeansThatThePurgeIsDone(t *testing.T) {
