@@ -23,35 +23,43 @@ type serveFlags struct {
 	subscribe, targetNames   []string
 	stream                   bool
 	streamName               *streamName
+	maxBody                  int64
+	database                 *databaseFlag
+	cdn                      cdnFlags
 
-	token   string
-	rules   webhook.Rules
-	types   []string
-	targets []serveTarget
+	cdnRoutes purge.Stage
+	token     string
+	rules     webhook.Rules
+	types     []string
+	targets   []serveTarget
 }
 
 func serveCommand(a *app) *cobra.Command {
 	f := &serveFlags{}
 	cmd := &cobra.Command{
 		Use:   "serve",
-		Short: "Purge the namespace on webhooks and events, as a sidecar",
+		Short: "Purge the namespace on commits, webhooks and events, as a sidecar",
 		Long: `Run a sidecar that purges its targets in the namespace until SIGTERM or Ctrl-C.
 
   POST ` + serveHookPath + `   takes {"tags":[...]} or a row change, with the bearer
                           token that is in $TAGCTL_TOKEN
-  GET /healthz            200, or 503 while Redis or a consumer is failing
+  GET /healthz            200, or 503 while Redis, the relay, a trigger
+                          or a consumer is failing
   GET /metrics            for Prometheus
 
-Without a token the webhook stays off, and then a consumer is required.
+With --database it relays that database's outbox; see "tagctl pg". Without a
+token the webhook stays off, and then a database or a consumer is required.
 
-Targets are purged in three stages:
+Targets are purged in stages:
   tagsets, lazy, versions   the tag sets, the lazy store, version counters
   manifest[:BUILD]          the manifest of that build, or of "default"
-  stream                    pass webhooks on to every service, as events
+  --cdn                     CDNs, once the memory tiers have followed
+  stream                    pass commits and webhooks on to every service, as events
 
 Give each namespace a --group of its own: members of one group share the events.
 If events were lost, every target but the stream is cleared.`,
-		Example: `  TAGCTL_TOKEN=secret tagctl -n shop serve --listen 127.0.0.1:8080 --rules rules.json
+		Example: `  tagctl -n shop serve --database postgres://app@db/shop
+  TAGCTL_TOKEN=secret tagctl -n shop serve --listen 127.0.0.1:8080 --rules rules.json
   tagctl -n search serve --stream --group search --target tagsets --target versions
   tagctl -n shop serve --subscribe product --subscribe category`,
 		Args:              cobra.ExactArgs(0),
@@ -65,12 +73,14 @@ If events were lost, every target but the stream is cleared.`,
 	}
 	flags := cmd.Flags()
 	flags.StringVar(&f.listen, "listen", "127.0.0.1:8080", "serve HTTP at `ADDR`; a bare port is on loopback")
-	flags.StringVar(&f.rulesFile, "rules", "", "map tables to tags with the JSON in `FILE`")
+	flags.StringVar(&f.rulesFile, "rules", "", "map the webhook's tables to tags with the JSON in `FILE`")
+	flags.Int64Var(&f.maxBody, "max-body-bytes", 1<<20, "refuse a webhook's body of more than `N` bytes")
 	flags.StringArrayVar(&f.targetNames, "target", []string{"tagsets", "lazy"}, "purge this `TARGET`; may be repeated")
 	flags.StringArrayVar(&f.subscribe, "subscribe", nil, "consume pub/sub events of this `TYPE`, or of all with '*'; may be repeated")
 	flags.BoolVar(&f.stream, "stream", false, "consume the event stream, as a member of --group")
 	flags.StringVar(&f.group, "group", "", "the consumer group's `NAME`")
-	f.streamName = streamNameFlag(cmd)
+	f.streamName, f.database = streamNameFlag(cmd), newDatabaseFlag(cmd)
+	f.cdn.register(cmd)
 	_ = cmd.RegisterFlagCompletionFunc("target", cobra.FixedCompletions(serveKinds, cobra.ShellCompDirectiveNoFileComp))
 	return cmd
 }
@@ -87,6 +97,9 @@ func (f *serveFlags) check(cmd *cobra.Command, a *app) (err error) {
 	if f.types, err = eventTypes(f.subscribe); err != nil {
 		return fmt.Errorf("--subscribe: %w", err)
 	}
+	if f.cdnRoutes, err = f.cdn.stage(a); err != nil {
+		return err
+	}
 	// A token that came from a file often ends in a newline.
 	f.token = strings.TrimSpace(a.getenv(serveTokenVariable))
 	hasRules, passesOn := cmd.Flags().Changed("rules"), f.targets[len(f.targets)-1].kind == "stream"
@@ -95,20 +108,16 @@ func (f *serveFlags) check(cmd *cobra.Command, a *app) (err error) {
 		return commandLineError{errors.New("--stream and --group NAME go together")}
 	case cmd.Flags().Changed("stream-name") && !f.stream && !passesOn:
 		return commandLineError{errors.New("--stream-name needs --stream or --target stream")}
-	case f.token == "" && (hasRules || passesOn || !f.consumes()):
-		return usagef("the webhook does not start without a token: set %s", serveTokenVariable)
+	case f.maxBody <= 0:
+		return usagef("--max-body-bytes must be positive, got %d", f.maxBody)
+	case f.token == "" && !f.database.given(a) && (hasRules || passesOn || !f.consumes()):
+		return usagef("the webhook does not start without a token: set %s, or give --database to relay an outbox", serveTokenVariable)
 	case f.consumes() && f.targets[0].kind == "stream":
 		return usagef("a consumer needs a --target other than stream, since it never passes events on")
 	case hasRules:
-		in, err := a.openBytes(cmd.Context(), f.rulesFile)
-		if err != nil {
-			return err
-		}
-		if f.rules, err = webhook.ReadRules(in); err != nil {
-			return fmt.Errorf("%s: %w", in.name, err)
-		}
+		f.rules, err = a.readRules(cmd.Context(), f.rulesFile)
 	}
-	return nil
+	return err
 }
 
 // onLoopback completes a value of --listen that is only a port.
@@ -137,6 +146,7 @@ type serveJSON struct {
 	Namespace string `json:"namespace"`
 	Server    string `json:"server"`
 	Webhook   bool   `json:"webhook"`
+	Database  string `json:"database,omitempty"`
 }
 
 func (a *app) serve(ctx context.Context, f *serveFlags) (err error) {
@@ -146,27 +156,50 @@ func (a *app) serve(ctx context.Context, f *serveFlags) (err error) {
 		return err
 	}
 	defer listener.Close()
+	var db *database
+	if f.database.given(a) {
+		if db, err = f.database.open(ctx, a); err != nil {
+			return err
+		}
+		if _, err := db.status(ctx, a); err != nil {
+			return err
+		}
+	}
 	s, err := a.newSidecar(ctx, f)
 	if err != nil {
 		return err
 	}
 	defer func() { err = errors.Join(err, s.close(ctx)) }()
-	if err := s.start(ctx); err != nil {
+	if err := s.start(ctx, db); err != nil {
 		return err
 	}
 
 	if f.targets[0].kind != "stream" {
 		a.warnOfUnknownNamespace(ctx)
 	}
-	if f.token == "" {
+	a.announce(f, listener.Addr(), db)
+	return s.serveHTTP(ctx, listener)
+}
+
+// announce says that the sidecar is ready, and which of its parts are off.
+func (a *app) announce(f *serveFlags, addr net.Addr, db *database) {
+	switch {
+	case f.token == "" && db == nil:
 		a.warnf("the webhook is off, because %s is not set", serveTokenVariable)
+	case f.token == "" && f.rules != nil:
+		a.warnf("--rules is for the webhook, which is off; the outbox follows the rules from tagctl pg install")
+	}
+	ready := serveJSON{Listen: addr.String(), Namespace: a.namespace, Server: a.server, Webhook: f.token != ""}
+	if db != nil {
+		ready.Database = db.name
 	}
 	if a.json {
-		_ = a.printJSON(serveJSON{listener.Addr().String(), a.namespace, a.server, f.token != ""})
-	} else {
-		a.printf("Serving %s at http://%s\n", a.where(), listener.Addr())
+		_ = a.printJSON(ready)
+		return
 	}
-	return s.serveHTTP(ctx, listener)
+	if a.printf("Serving %s at http://%s\n", a.where(), addr); db != nil {
+		a.printf("Relaying the outbox in %s\n", a.name(db.name))
+	}
 }
 
 // warnOfUnknownNamespace only warns, since a sidecar may start before its service.

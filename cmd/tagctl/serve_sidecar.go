@@ -2,7 +2,6 @@ package main
 
 import (
 	"context"
-	"encoding/json"
 	"errors"
 	"fmt"
 	"log/slog"
@@ -16,9 +15,8 @@ import (
 	otelprometheus "go.opentelemetry.io/otel/exporters/prometheus"
 	sdkmetric "go.opentelemetry.io/otel/sdk/metric"
 
-	"github.com/tagevict/tagevict/internal/redis/keyname"
-	"github.com/tagevict/tagevict/internal/redis/runner"
 	"github.com/tagevict/tagevict/purge"
+	"github.com/tagevict/tagevict/purge/outbox"
 	"github.com/tagevict/tagevict/purge/webhook"
 )
 
@@ -41,6 +39,7 @@ type sidecar struct {
 
 	purgers   []*purge.Purger
 	consumers map[string]*purge.Subscription // by transport
+	relay     *outbox.Relay
 }
 
 func (a *app) newSidecar(ctx context.Context, f *serveFlags) (*sidecar, error) {
@@ -64,14 +63,18 @@ func (a *app) newSidecar(ctx context.Context, f *serveFlags) (*sidecar, error) {
 	return s, err
 }
 
-func (s *sidecar) start(ctx context.Context) error {
+// start runs a relay too, unless db is nil.
+func (s *sidecar) start(ctx context.Context, db *database) error {
 	stages, err := s.openStages(ctx)
 	if err == nil && s.flags.token != "" {
 		err = s.startWebhook(stages)
 	}
 	if err == nil && s.flags.consumes() {
 		// Passing events on would send them round for ever.
-		err = s.startConsumers(ctx, stages[:len(stages)-1])
+		err = s.startConsumers(ctx, stages[:streamStage])
+	}
+	if err == nil && db != nil {
+		err = s.startRelay(db, stages)
 	}
 	return err
 }
@@ -90,9 +93,20 @@ func (s *sidecar) startWebhook(stages []purge.Stage) error {
 	if err != nil {
 		return err
 	}
-	hook, err := webhook.New(webhook.Options{Token: s.flags.token, Target: purger, Rules: s.flags.rules, Logger: s.logger, MeterProvider: s.meters})
+	hook, err := webhook.New(webhook.Options{
+		Token: s.flags.token, Target: purger, Rules: s.flags.rules, MaxBodyBytes: s.flags.maxBody, Logger: s.logger, MeterProvider: s.meters,
+	})
 	if err == nil {
 		s.mux.Handle(serveHookPath, hook)
+	}
+	return err
+}
+
+// startRelay uses no retry queue, since the outbox is one.
+func (s *sidecar) startRelay(db *database, stages []purge.Stage) error {
+	purger, err := s.newPurger(stages, purge.NoQueue)
+	if err == nil {
+		s.relay, err = outbox.NewRelay(db.Pool, outbox.Options{Target: purger, Logger: s.logger, MeterProvider: s.meters})
 	}
 	return err
 }
@@ -136,28 +150,6 @@ func (s *sidecar) startConsumers(ctx context.Context, stages []purge.Stage) erro
 	return nil
 }
 
-// health names what fails but not why: it needs no token, and errors quote tags.
-func (s *sidecar) health(w http.ResponseWriter, r *http.Request) {
-	failing := []string{}
-	// Unlike PING, this needs no right beyond those of a purge.
-	probe := runner.Call{Command: "GET", Keys: []string{keyname.TagSets(s.app.namespace).Shard(0).Head()}, Repeatable: true}
-	if _, err := runner.New(s.app.client, s.app.timeout).Do(r.Context(), probe); err != nil {
-		failing = append(failing, "redis")
-	}
-	for _, transport := range []string{"pubsub", "stream"} {
-		if consumer := s.consumers[transport]; consumer != nil && consumer.Err() != nil {
-			failing = append(failing, transport)
-		}
-	}
-	w.Header().Set("Content-Type", "application/json")
-	if len(failing) > 0 {
-		w.WriteHeader(http.StatusServiceUnavailable)
-	}
-	_ = json.NewEncoder(w).Encode(struct {
-		Failing []string `json:"failing"`
-	}{failing})
-}
-
 // serveHTTP serves until ctx ends, and then lets running requests finish.
 func (s *sidecar) serveHTTP(ctx context.Context, listener net.Listener) error {
 	server := &http.Server{
@@ -193,6 +185,9 @@ func (s *sidecar) serveHTTP(ctx context.Context, listener net.Listener) error {
 
 // close gives the retry queue one more --timeout, and names what it leaves.
 func (s *sidecar) close(ctx context.Context) (err error) {
+	if s.relay != nil {
+		_ = s.relay.Close()
+	}
 	for _, consumer := range s.consumers {
 		_ = consumer.Close()
 	}

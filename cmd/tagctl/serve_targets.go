@@ -17,17 +17,26 @@ import (
 
 var serveKinds = []string{"tagsets", "lazy", "versions", "manifest", "stream"}
 
+// The stages of a sidecar's purge, in order.
+const (
+	storeStage = iota
+	manifestStage
+	cdnStage
+	streamStage
+	stageCount
+)
+
 // serveTarget is one --target.
 type serveTarget struct{ name, kind, build string }
 
 func (t serveTarget) stage() int {
 	switch t.kind {
 	case "manifest":
-		return 1
+		return manifestStage
 	case "stream":
-		return 2
+		return streamStage
 	}
-	return 0
+	return storeStage
 }
 
 // serveTargets returns the distinct targets in the order of their stages.
@@ -44,15 +53,20 @@ func serveTargets(names []string) ([]serveTarget, error) {
 	return targets, nil
 }
 
-// openStages returns the three stages, of which any may be empty.
+// openStages returns the stages, of which any may be empty.
 func (s *sidecar) openStages(ctx context.Context) ([]purge.Stage, error) {
-	stages := make([]purge.Stage, 3)
+	stages := make([]purge.Stage, stageCount)
+	stages[cdnStage] = s.flags.cdnRoutes
 	for _, t := range s.flags.targets {
 		target, err := s.openTarget(ctx, t)
 		if err != nil {
 			return nil, fmt.Errorf("open target %s: %w", t.name, err)
 		}
-		stages[t.stage()] = append(stages[t.stage()], purge.Route{Name: t.name, Target: target})
+		route := purge.Route{Name: t.name, Target: target}
+		if t.stage() == storeStage && len(stages[cdnStage]) > 0 {
+			route.Settle = memoryTierLag
+		}
+		stages[t.stage()] = append(stages[t.stage()], route)
 	}
 	return stages, nil
 }
