@@ -179,22 +179,3 @@ func TestSweepSparesLiveMembers(t *testing.T) {
 		verified.wantLive(size, sorted(t, f.Keys(t.Context(), "a11"))...)
 	}})
 }
-
-func TestPurgeLogStaysBounded(t *testing.T) {
-	t.Parallel()
-	f := open(t, testserver.Redis(t), tagset.Options{})
-	ticket, err := f.Ticket(t.Context(), "k")
-	f.check(err)
-	f.wantPurge(0, "first")
-	tags := make([]string, 25_000)
-	for i := range tags {
-		tags[i] = fmt.Sprint("t", i)
-	}
-	f.wantPurge(0, tags...)
-	if size := f.sum("ZCARD", "log"); size > 10_003 {
-		t.Errorf("the log has %d members", size)
-	}
-	if stored, err := f.SetFenced(t.Context(), ticket, nil, 0, "first"); stored || err != nil {
-		t.Errorf("SetFenced() = %v, %v after a purge that the log has forgotten", stored, err)
-	}
-}

@@ -36,7 +36,7 @@ for i = 1, #entries do
 end
 if #wanted == 0 then return reply end
 
-local leases, taken, time, ticket_start = call('MGET', unpack(lease_names)), {}, nil, nil
+local leases, taken, time, epoch = call('MGET', unpack(lease_names)), {}, nil, nil
 for j, i in ipairs(wanted) do
   local name, holder, generation, other = lease_names[j], ARGV[3 * i + 2], nil, nil
   local present = taken[name] or leases[j] -- a key may come up twice
@@ -45,13 +45,14 @@ for j, i in ipairs(wanted) do
     reply[4 * i] = other
   else
     if not time then
-      local now, _, epoch = tick(holder, true)
-      time = string.format('%.0f', now)
-      ticket_start = string.format('%s:%.0f:', time, epoch)
+      local now, _, log_epoch = tick(holder, true)
+      time, epoch = string.format('%.0f', now), string.format(':%.0f:', log_epoch)
     end
     local lease = (generation or time) .. ':' .. holder
     call('SET', name, lease, 'PX', ARGV[3 * i + 3])
-    taken[name], reply[4 * i - 1] = lease, ticket_start .. lease
+    -- A second ticket goes back to the lease's start: a replica that has the lease
+    -- may lack this script's time.
+    taken[name], reply[4 * i - 1] = lease, (other == holder and generation or time) .. epoch .. lease
   end
 end
 return reply

@@ -12,8 +12,8 @@
 -- Invariant: no live membership is removed.
 
 --#include lib/names.lua
---#include lib/sift.lua
+--#include lib/live_members.lua
 
-local live, dead = sift({ unpack(ARGV, 4) }, ARGV[3], 1000)
+local live, dead = split_live_and_dead({ unpack(ARGV, 4) }, ARGV[3], 1000)
 if ARGV[1] == '1' and #dead > 0 then call('SREM', shard .. ARGV[2] .. ARGV[3], unpack(dead)) end
 return { #live + #dead, dead }

@@ -14,7 +14,7 @@
 
 --#include lib/names.lua
 --#include lib/overdraft.lua
---#include lib/sift.lua
+--#include lib/live_members.lua
 
 local BUDGET, BIG, FIRST_SAMPLE = 1000, 64, 4
 local registry, queue = shard .. 'tags', shard .. 'big'
@@ -27,7 +27,7 @@ local function clean(set, tag)
   local size, found = FIRST_SAMPLE, 0
   while true do
     local members = call('SRANDMEMBER', set, size)
-    local live, dead, left = sift(members, tag, budget)
+    local live, dead, left = split_live_and_dead(members, tag, budget)
     budget, examined, found = left - 1, examined + #live + #dead, found + #dead
     if #dead > 0 then removed = removed + call('SREM', set, unpack(dead)) end
     if #members < size or 4 * #dead < size or budget <= 0 then

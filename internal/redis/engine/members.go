@@ -74,7 +74,7 @@ func (e *Engine) members(ctx context.Context, shard int, tag string, tidy bool, 
 				return dead, errReply
 			}
 			for rest := page.Elements; len(rest) > 0; {
-				live, examined, err := e.sift(ctx, s, family, tag, rest[:min(len(rest), 1000)], tidy)
+				live, examined, err := e.liveMembers(ctx, s, family, tag, rest[:min(len(rest), 1000)], tidy)
 				if err == nil {
 					err = visit(live)
 				}
@@ -91,8 +91,8 @@ func (e *Engine) members(ctx context.Context, shard int, tag string, tidy bool, 
 	return dead, nil
 }
 
-// sift returns the live ones among the first `examined` members.
-func (e *Engine) sift(ctx context.Context, s *shard, family keyname.Family, tag string, members []string, tidy bool) (live []string, examined int, err error) {
+// liveMembers returns the live ones among the first `examined` members.
+func (e *Engine) liveMembers(ctx context.Context, s *shard, family keyname.Family, tag string, members []string, tidy bool) (live []string, examined int, err error) {
 	args := append([]string{Flag(tidy), string(family), tag}, members...)
 	msg, err := e.run.Do(ctx, runner.Call{Script: membersScript, Keys: s.keys, Args: args, Repeatable: true})
 	if err != nil {

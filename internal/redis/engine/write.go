@@ -63,7 +63,7 @@ func (e *Engine) prepare(w *write, in *tagevict.Entry) (err error) {
 	if err = limits.NotNegative("grace", in.Grace); err != nil {
 		return err
 	}
-	if w.ttl, err = limits.TTL(in.TTL, e.config.DefaultTTL); err != nil {
+	if w.ttl, err = limits.TTL(in.TTL, limits.CapTTL(e.config.DefaultTTL, in.MaxTTL)); err != nil {
 		return err
 	}
 	if w.tags, err = limits.EntryTags(in.Tags); err != nil {
