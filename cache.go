@@ -1,3 +1,12 @@
+// Package tagevict is a typed read-through cache whose entries are purged by
+// tag.
+//
+// A [Cache] looks in memory, then in a [Store], then calls a loader. The loader
+// names the entry's tags through its [Fill]. A value whose load began before a
+// purge of one of those tags is never stored after it, and however many callers
+// in however many processes miss a key at once, one of them loads it.
+//
+// The packages tagset and versioned provide stores on Redis.
 package tagevict
 
 import (
@@ -10,6 +19,7 @@ import (
 	"sync"
 	"time"
 
+	"github.com/tagevict/tagevict/internal/cache/tasks"
 	"github.com/tagevict/tagevict/internal/cache/tier"
 	"github.com/tagevict/tagevict/internal/limits"
 	"github.com/tagevict/tagevict/internal/telemetry"
@@ -25,11 +35,11 @@ var ErrNotFound = errors.New("not found")
 type Cache[T any] struct {
 	options  Options
 	codec    Codec[T]
-	store    *link
+	store    *guardedStore
 	memory   *tier.Tier[T] // nil without MemoryBytes
 	flights  flights
 	observer *observer
-	tasks    *tasks
+	tasks    *tasks.Group
 
 	refreshSlots chan struct{}
 	unwatch      func()
@@ -56,10 +66,10 @@ func NewWithCodec[T any](store Store, codec Codec[T], options Options) (*Cache[T
 		codec:        codec,
 		flights:      flights{byKey: map[string]*flight{}},
 		observer:     newObserver(&options, reflect.TypeFor[T]().String()),
-		tasks:        newTasks(),
+		tasks:        tasks.New(),
 		refreshSlots: make(chan struct{}, maxRefreshes),
 	}
-	c.store = newLink(store, options.LeaseTTL, c.observer, c.tasks)
+	c.store = newGuardedStore(store, options.LeaseTTL, c.observer, c.tasks)
 	if options.MemoryBytes > 0 {
 		if err := c.startMemory(store); err != nil {
 			_ = c.Close()
@@ -103,7 +113,7 @@ func (c *Cache[T]) notify(n Notice) {
 // Later calls fail with [ErrClosed]. The store stays open.
 func (c *Cache[T]) Close() error {
 	c.closeOnce.Do(func() {
-		c.tasks.close()
+		c.tasks.Close()
 		c.store.close()
 		if c.unwatch != nil {
 			c.unwatch()
@@ -117,7 +127,7 @@ func (c *Cache[T]) Close() error {
 
 // storeKey admits a call for key and returns the key's name in the store.
 func (c *Cache[T]) storeKey(key string) (string, error) {
-	if c.tasks.closed.Load() {
+	if c.tasks.Closed() {
 		return "", ErrClosed
 	}
 	if err := limits.Length("key", key, limits.MaxKey-len(c.options.Prefix)); err != nil {
@@ -188,7 +198,7 @@ func WithReason(ctx context.Context, text string) context.Context {
 // invalidate asks the store even when it seems down: only the store can say
 // that the entries are gone.
 func (c *Cache[T]) invalidate(ctx context.Context, spanName string, req InvalidateRequest) (int, error) {
-	if c.tasks.closed.Load() {
+	if c.tasks.Closed() {
 		return 0, fmt.Errorf("invalidate: %w", ErrClosed)
 	}
 	ctx, span := c.observer.Start(ctx, spanName)

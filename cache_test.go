@@ -29,9 +29,9 @@ func TestMissIsThreeStoreCallsAndHitIsOne(t *testing.T) {
 	staged(t, func(w world) {
 		c, store := w.process(tagevict.Options{})
 		loads(w, c, "k", gives("first", "t"), "first")
-		equal(w, "calls of a miss", store.drain(), "read acquire write")
+		equal(w, "calls of a miss", store.Drain(), "read acquire write")
 		loads(w, c, "k", gives("second"), "first")
-		equal(w, "calls of a hit", store.drain(), "read")
+		equal(w, "calls of a hit", store.Drain(), "read")
 		purge(w, c, "t")
 		loads(w, c, "k", gives(""), "")
 		holds(w, c, "k", "")
@@ -224,7 +224,7 @@ func TestBadKeysAreRefusedBeforeAnythingIsSent(t *testing.T) {
 				is(w, err, tagevict.ErrInvalid)
 			}
 		}
-		equal(w, "store calls", store.drain(), "")
+		equal(w, "store calls", store.Drain(), "")
 		check(w, errors.Join(everyCall(w.Context(), c, strings.Repeat("k", 4094))...))
 	})
 }
@@ -264,5 +264,67 @@ func TestBadOptionsAreNamed(t *testing.T) {
 		}
 		_, err := tagevict.New[string](nil, tagevict.Options{})
 		is(w, err, tagevict.ErrInvalid)
+	})
+}
+
+func TestManyIsOneReadAndOneLoadOfTheMisses(t *testing.T) {
+	staged(t, func(w world) {
+		c, store := w.process(tagevict.Options{})
+		loads(w, c, "b", gives("cached"), "cached")
+		store.Drain()
+		var b batches
+		equal(w, "values", b.get(w, c, "c", "b", "a", "c"), "map[a:A b:cached c:C]")
+		equal(w, "store calls", store.Drain(), "read acquire write")
+		equal(w, "values", b.get(w, c), "map[]")
+		equal(w, "store calls", store.Drain(), "")
+		purge(w, c, "a")
+		equal(w, "values", b.get(w, c, "c", "b", "a"), "map[a:A b:cached c:C]")
+		equal(w, "loads", fmt.Sprint(b.calls), "[c,a a]")
+	})
+}
+
+func TestManyUsesTheMemoryTier(t *testing.T) {
+	staged(t, func(w world) {
+		c, store := w.process(tagevict.Options{MemoryBytes: 1 << 20})
+		b := batches{during: func(_ context.Context, fills map[string]*tagevict.Fill) error {
+			fills["none"].Tag("none")
+			return nil
+		}}
+		b.get(w, c, "a", "none")
+		store.Drain()
+		equal(w, "values", b.get(w, c, "a", "none"), "map[a:A]")
+		equal(w, "store calls", store.Drain(), "")
+	})
+}
+
+func TestManyTreatsEachKeyByItsOwnFill(t *testing.T) {
+	staged(t, func(w world) {
+		c, store := w.process(tagevict.Options{})
+		first := batches{during: func(ctx context.Context, fills map[string]*tagevict.Fill) error {
+			tagevict.FillFrom(ctx).Tag("all")
+			fills["skipped"].Skip()
+			fills["short"].SetTTL(time.Second)
+			fills["no-tagged"].Tag("row")
+			purge(w, c, "purged")
+			return nil
+		}}
+		keys := []string{"kept", "skipped", "short", "purged", "no-tagged", "no-bare"}
+		want := "map[kept:KEPT purged:PURGED short:SHORT skipped:SKIPPED]"
+		equal(w, "values", first.get(w, c, keys...), want)
+		equal(w, "tags", fmt.Sprint(rawHit(w, store, "kept").Tags), "[all kept]")
+		equal(w, "TTL", rawHit(w, store, "short").TTL, time.Second)
+		var second batches
+		equal(w, "values", second.get(w, c, keys...), want)
+		equal(w, "loads", fmt.Sprint(second.calls), "[skipped,purged,no-bare]")
+	})
+}
+
+func TestFailedBatchCachesNothing(t *testing.T) {
+	staged(t, func(w world) {
+		c, _ := w.process(tagevict.Options{})
+		b := batches{during: func(context.Context, map[string]*tagevict.Fill) error { return errSource }}
+		_, err := c.GetOrLoadMany(w.Context(), []string{"a", "b"}, b.load)
+		is(w, err, errSource)
+		holds(w, c, "a", nothing)
 	})
 }

@@ -12,14 +12,14 @@ import (
 	"github.com/tagevict/tagevict/internal/limits"
 )
 
-// standing says how far a value may spread. A value built from others has the
+// cacheability says how far a value may spread. A value built from others has the
 // worst of their standings.
-type standing uint8
+type cacheability uint8
 
 const (
-	sound    standing = iota // it may be stored
-	unproven                 // it was refused, stale or unfenced: only callers that were waiting may have it
-	private                  // its loader declined: only that loader's caller may have it
+	storable   cacheability = iota // it may be stored
+	unstorable                     // it was refused, stale or unfenced: only callers that were waiting may have it
+	private                        // its loader declined: only that loader's caller may have it
 )
 
 // Fill is how a loader describes the entry that it is making. Its methods are
@@ -29,17 +29,16 @@ type Fill struct {
 	batch *Fill // in GetOrLoadMany, the Fill that all keys share
 	load  *load // set on the Fill in a loader's context
 
-	mu       sync.Mutex
-	tags     map[string]struct{}
-	ttl      time.Duration
-	standing standing
+	mu           sync.Mutex
+	tags         map[string]struct{}
+	ttl          time.Duration
+	cacheability cacheability
 }
 
 // load is one call of a loader.
 type load struct {
 	outer    *load // the load that it is nested in, or nil
 	store    any   // tells stores apart
-	blind    bool  // it may be nested in other loads too
 	keys     map[string]struct{}
 	returned atomic.Bool
 	waits    map[*flight]int // guarded by waitGraph
@@ -59,15 +58,15 @@ func FillFrom(ctx context.Context) *Fill {
 // skip the memory tier, and add their tags to the Fill. It is for content that
 // is kept elsewhere, as in a CDN. If ctx has a Fill in use, it returns that one.
 func WithFill(ctx context.Context) (context.Context, *Fill) {
-	if fill := enclosing(ctx); fill != nil {
+	if fill := activeFill(ctx); fill != nil {
 		return ctx, fill
 	}
 	fill := &Fill{}
 	return context.WithValue(ctx, fillKey{}, fill), fill
 }
 
-// enclosing returns the Fill that a read under ctx contributes to, or nil.
-func enclosing(ctx context.Context) *Fill {
+// activeFill returns the Fill that a read under ctx contributes to, or nil.
+func activeFill(ctx context.Context) *Fill {
 	if fill := FillFrom(ctx); fill != nil && (fill.load == nil || !fill.load.returned.Load()) {
 		return fill
 	}
@@ -75,7 +74,7 @@ func enclosing(ctx context.Context) *Fill {
 }
 
 // Tag adds tags to the entry. The fence covers them whenever they are named.
-func (f *Fill) Tag(tags ...string) { f.absorb(tags, sound) }
+func (f *Fill) Tag(tags ...string) { f.dependOn(tags, storable) }
 
 // SetTTL sets how long the entry is fresh: 0 for the cache's default, or
 // [NoExpiry].
@@ -90,7 +89,7 @@ func (f *Fill) SetTTL(ttl time.Duration) {
 
 // Skip declines to cache. The result goes to the loader's own caller and to no
 // other, and the same holds for any entry that is being built from it.
-func (f *Fill) Skip() { f.absorb(nil, private) }
+func (f *Fill) Skip() { f.dependOn(nil, private) }
 
 // Tags returns the tags so far, sorted, with those of nested reads.
 func (f *Fill) Tags() []string {
@@ -103,26 +102,26 @@ func (f *Fill) Tags() []string {
 // failed or whose value was stale or not stored, and when the load has no
 // lease, as when the store is down. Once the call that ran the loader has
 // returned, it reports whether the result was stored.
-func (f *Fill) Cacheable() bool { return f != nil && f.currentStanding() == sound }
+func (f *Fill) Cacheable() bool { return f != nil && f.currentCacheability() == storable }
 
-func (f *Fill) currentStanding() standing {
+func (f *Fill) currentCacheability() cacheability {
 	if f == nil {
-		return sound
+		return storable
 	}
-	shared := f.batch.currentStanding()
+	shared := f.batch.currentCacheability()
 	f.mu.Lock()
 	defer f.mu.Unlock()
-	return max(shared, f.standing)
+	return max(shared, f.cacheability)
 }
 
-// absorb notes that the entry depends on a value of these tags and standing.
-func (f *Fill) absorb(tags []string, s standing) {
+// dependOn notes that the entry depends on a value of these tags and cacheability.
+func (f *Fill) dependOn(tags []string, s cacheability) {
 	if f == nil {
 		return
 	}
 	f.mu.Lock()
 	defer f.mu.Unlock()
-	f.standing = max(f.standing, s)
+	f.cacheability = max(f.cacheability, s)
 	if f.tags == nil && len(tags) > 0 {
 		f.tags = make(map[string]struct{}, len(tags))
 	}
@@ -139,12 +138,12 @@ func (f *Fill) described() bool {
 }
 
 // state merges the Fill with its batch's. The tags may repeat.
-func (f *Fill) state() (tags []string, ttl time.Duration, s standing) {
+func (f *Fill) state() (tags []string, ttl time.Duration, s cacheability) {
 	if f == nil {
-		return nil, 0, sound
+		return nil, 0, storable
 	}
 	tags, ttl, s = f.batch.state()
 	f.mu.Lock()
 	defer f.mu.Unlock()
-	return slices.AppendSeq(tags, maps.Keys(f.tags)), cmp.Or(f.ttl, ttl), max(s, f.standing)
+	return slices.AppendSeq(tags, maps.Keys(f.tags)), cmp.Or(f.ttl, ttl), max(s, f.cacheability)
 }

@@ -58,7 +58,7 @@ func TestRefusedFillGoesOnlyToCallersFromBeforeTheLoad(t *testing.T) {
 			staged(t, func(w world) {
 				c, store := w.process(tagevict.Options{MemoryBytes: 1 << 20})
 				g := newGate()
-				resume := store.hold("acquire")
+				resume := store.Hold("acquire")
 				leader := begin(w.Context(), c, "k", g.before(gives("old", "t")))
 				early := begin(w.Context(), c, "k", gives("not shared"))
 				resume()
@@ -82,12 +82,12 @@ func TestCallerFromAfterTheValidatingCallDoesNotTakeItsResult(t *testing.T) {
 				c, store := w.process(tagevict.Options{})
 				other, _ := w.process(tagevict.Options{})
 				if point == "after acquire" { // the lease request finds a hit
-					store.on("after read", func(ctx context.Context) error {
-						store.on("after read", nil)
+					store.On("after read", func(ctx context.Context) error {
+						store.On("after read", nil)
 						return other.Set(ctx, "k", "old", 0, "t")
 					})
 				}
-				resume := store.hold(point)
+				resume := store.Hold(point)
 				leader := begin(w.Context(), c, "k", gives("old", "t"))
 				purge(w, other, "t")
 				late := begin(w.Context(), c, "k", gives("new"))
@@ -103,7 +103,7 @@ func TestErrorFromBeforeACallIsNotItsAnswer(t *testing.T) {
 	staged(t, func(w world) {
 		c, store := w.process(tagevict.Options{})
 		g := newGate()
-		resume := store.hold("acquire")
+		resume := store.Hold("acquire")
 		leader := begin(w.Context(), c, "k", g.before(fails(errSource)))
 		early := begin(w.Context(), c, "k", gives("not shared"))
 		resume()
@@ -135,7 +135,7 @@ func TestCallersOfAProcessShareOneLoadAndNoMemory(t *testing.T) {
 		for _, value := range got {
 			equal(w, "a caller's own copy", value[0], 1)
 		}
-		equal(w, "store calls besides reads", strings.Join(strings.Fields(strings.ReplaceAll(store.drain(), "read", "")), " "), "acquire write")
+		equal(w, "store calls besides reads", strings.Join(strings.Fields(strings.ReplaceAll(store.Drain(), "read", "")), " "), "acquire write")
 	})
 }
 
@@ -178,7 +178,7 @@ func TestOneWaiterTakesOverFromASilentHolder(t *testing.T) {
 	staged(t, func(w world) {
 		options := tagevict.Options{LeaseTTL: time.Second}
 		c, store := w.process(options)
-		store.fail("renew", tagevict.ErrUnavailable)
+		store.Fail("renew", tagevict.ErrUnavailable)
 		stuck, next := newGate(), newGate()
 		holder := begin(w.Context(), c, "k", stuck.before(gives("late")))
 		var waiters []*call
@@ -221,7 +221,7 @@ func TestCancelledLeaderDoesNotFailCallersFromBeforeItsLoad(t *testing.T) {
 	staged(t, func(w world) {
 		c, store := w.process(tagevict.Options{})
 		ctx, cancel := context.WithCancel(w.Context())
-		resume := store.hold("acquire")
+		resume := store.Hold("acquire")
 		leader := begin(ctx, c, "k", newGate().before(gives("cancelled")))
 		early := begin(w.Context(), c, "k", gives("v"))
 		resume()
@@ -237,7 +237,7 @@ func TestCancellationLosesNeitherALeaseNorALoadedValue(t *testing.T) {
 		staged(t, func(w world) {
 			c, store := w.process(tagevict.Options{})
 			ctx, cancel := context.WithCancel(w.Context())
-			resume := store.hold(point)
+			resume := store.Hold(point)
 			leader := begin(ctx, c, "k", gives("first"))
 			cancel()
 			<-leader.done
@@ -271,7 +271,7 @@ func TestDeclinedResultIsNotSharedAndWaitersLoadAtOnce(t *testing.T) {
 	for _, failure := range []error{nil, errSource} {
 		staged(t, func(w world) {
 			c, store := w.process(tagevict.Options{})
-			resume := store.hold("acquire")
+			resume := store.Hold("acquire")
 			leader := begin(w.Context(), c, "k", func(_ context.Context, fill *tagevict.Fill) (string, error) {
 				fill.Skip()
 				return "secret", failure
@@ -323,5 +323,77 @@ func TestEveryCallerGetsACurrentAnswerUnderConstantPurges(t *testing.T) {
 				w.Fatalf("a call from %v got a refused value from %v", start, readAt)
 			}
 		}
+	})
+}
+
+func TestOverlappingBatchesLoadEachKeyOnce(t *testing.T) {
+	oneAndTwoProcesses(t, func(w world, c, other *cache) {
+		finish := make(chan struct{})
+		first := batches{during: func(context.Context, map[string]*tagevict.Fill) error { <-finish; return nil }}
+		var second batches
+		var wg sync.WaitGroup
+		var got string
+		wg.Go(func() { first.get(w, c, "a", "b") })
+		synctest.Wait()
+		wg.Go(func() { got = second.get(w, other, "c", "b", "a") })
+		synctest.Wait()
+		close(finish)
+		wg.Wait()
+		equal(w, "values", got, "map[a:A b:B c:C]")
+		equal(w, "loads", fmt.Sprint(first.calls, second.calls), "[a,b] [c]")
+	})
+}
+
+func TestBatchOverUndecodableEntriesLeavesNoLeaseOnAFreshOne(t *testing.T) {
+	staged(t, func(w world) {
+		ctx := w.Context()
+		texts, store := w.process(tagevict.Options{})
+		numbers := open[int](w, store, tagevict.Options{Logger: w.logger()})
+		check(w, texts.Set(ctx, "bad", "x", 0))
+		store.On("after read", func(ctx context.Context) error { return texts.Set(ctx, "late", "7", 0, "t") })
+		got, err := numbers.GetOrLoadMany(ctx, []string{"bad", "late"}, func(context.Context, []string, map[string]*tagevict.Fill) (map[string]int, error) {
+			return map[string]int{"bad": 1, "late": 2}, nil
+		})
+		check(w, err)
+		equal(w, "values", fmt.Sprint(got), "map[bad:1 late:7]")
+		result, err := store.Lease(ctx, tagevict.LeaseRequest{Acquire: []string{"late"}, Force: true, TTL: time.Second})
+		check(w, err)
+		equal(w, "the lease is free", result.Leases[0].Ticket.Key, "late")
+	})
+}
+
+func TestManyWaitsNoLongerForSeveralKeysThanForOne(t *testing.T) {
+	oneAndTwoProcesses(t, func(w world, c, other *cache) {
+		g := newGate()
+		defer g.open()
+		var keys []string
+		for i := range 4 {
+			keys = append(keys, fmt.Sprint(i))
+			begin(w.Context(), []*cache{c, other}[i%2], keys[i], g.before(gives("slow")))
+		}
+		start := time.Now()
+		_, err := c.GetOrLoadMany(w.Context(), keys, (&batches{}).load)
+		is(w, err, context.DeadlineExceeded)
+		equal(w, "time spent waiting", time.Since(start).Round(time.Second), 5*time.Minute)
+	})
+}
+
+func TestManyTakesWhatLandedDuringItsOwnLongLoad(t *testing.T) {
+	staged(t, func(w world) {
+		c, _ := w.process(tagevict.Options{})
+		g := newGate()
+		keys := []string{"own"}
+		for i := range 40 {
+			keys = append(keys, fmt.Sprint(i))
+			begin(w.Context(), c, fmt.Sprint(i), g.before(gives("v")))
+		}
+		b := batches{during: func(context.Context, map[string]*tagevict.Fill) error {
+			g.open()
+			time.Sleep(6 * time.Minute)
+			return nil
+		}}
+		values, err := c.GetOrLoadMany(w.Context(), keys, b.load)
+		check(w, err)
+		equal(w, "values", len(values), len(keys))
 	})
 }

@@ -7,8 +7,8 @@ import (
 	"github.com/tagevict/tagevict/internal/cache/tier"
 )
 
-// want is one key that a call is after.
-type want[T any] struct {
+// lookup is one key that a call is after.
+type lookup[T any] struct {
 	key, storeKey string
 
 	done  bool // the answer is final
@@ -29,31 +29,31 @@ type want[T any] struct {
 
 // answer is what is known of a key besides its value.
 type answer struct {
-	absent   bool
-	err      error
-	tags     []string
-	standing standing
+	absent       bool
+	err          error
+	tags         []string
+	cacheability cacheability
 }
 
 // Get returns the fresh value of key, from memory or the store. ok is false for
 // a miss and for a cached [ErrNotFound]. Inside a loader, a hit adds its tags
 // to the entry being made.
 func (c *Cache[T]) Get(ctx context.Context, key string) (value T, ok bool, err error) {
-	outer := enclosing(ctx)
-	if kept := c.recall(ctx, outer, key); kept != nil {
+	outer := activeFill(ctx)
+	if kept := c.fromMemory(ctx, outer, key); kept != nil {
 		return kept.Value, !kept.Absent, nil
 	}
 	ctx, span := c.observer.Start(ctx, "tagevict.cache.get")
-	w := want[T]{key: key}
+	w := lookup[T]{key: key}
 	if err = c.get(ctx, outer, &w); err != nil {
-		w.standing = unproven
+		w.cacheability = unstorable
 	}
 	span.End(err)
-	outer.absorb(w.tags, w.standing)
+	outer.dependOn(w.tags, w.cacheability)
 	return w.value, w.done && !w.absent, err
 }
 
-func (c *Cache[T]) get(ctx context.Context, outer *Fill, w *want[T]) (err error) {
+func (c *Cache[T]) get(ctx context.Context, outer *Fill, w *lookup[T]) (err error) {
 	if w.storeKey, err = c.storeKey(w.key); err != nil {
 		return keyError("get", w.key, err)
 	}
@@ -79,20 +79,20 @@ func (c *Cache[T]) get(ctx context.Context, outer *Fill, w *want[T]) (err error)
 // first, another takes over. The others wait until their deadlines, or for five
 // minutes if they have none, and then fail with [context.DeadlineExceeded].
 func (c *Cache[T]) GetOrLoad(ctx context.Context, key string, load func(ctx context.Context, fill *Fill) (T, error)) (T, error) {
-	outer := enclosing(ctx)
-	if kept := c.recall(ctx, outer, key); kept != nil {
+	outer := activeFill(ctx)
+	if kept := c.fromMemory(ctx, outer, key); kept != nil {
 		return present(kept.Value, kept.Absent)
 	}
 	ctx, span := c.observer.Start(ctx, "tagevict.cache.get_or_load")
-	w := want[T]{key: key}
+	w := lookup[T]{key: key}
 	// Deferred for a loader that panics into an outer one that recovers.
-	w.standing = unproven
+	w.cacheability = unstorable
 	defer func() {
-		outer.absorb(w.tags, w.standing)
+		outer.dependOn(w.tags, w.cacheability)
 		span.End(w.err)
 	}()
 	if err := c.getOrLoad(ctx, outer, &w, load); err != nil {
-		w.err, w.standing = err, max(w.standing, unproven)
+		w.err, w.cacheability = err, max(w.cacheability, unstorable)
 	}
 	if w.err != nil {
 		var zero T
@@ -101,7 +101,7 @@ func (c *Cache[T]) GetOrLoad(ctx context.Context, key string, load func(ctx cont
 	return present(w.value, w.absent)
 }
 
-func (c *Cache[T]) getOrLoad(ctx context.Context, outer *Fill, w *want[T], load func(context.Context, *Fill) (T, error)) error {
+func (c *Cache[T]) getOrLoad(ctx context.Context, outer *Fill, w *lookup[T], load func(context.Context, *Fill) (T, error)) error {
 	if err := c.admit(outer, w); err != nil {
 		return err
 	}
@@ -117,23 +117,23 @@ func (c *Cache[T]) getOrLoad(ctx context.Context, outer *Fill, w *want[T], load 
 	}
 	c.countLookup(ctx, w)
 	if w.stale {
-		c.refresh(ctx, []*want[T]{{key: w.key, storeKey: w.storeKey}}, single(load))
+		c.refresh(ctx, []*lookup[T]{{key: w.key, storeKey: w.storeKey}}, single(load))
 	}
 	if w.done {
 		return nil
 	}
 	missed := *w // only a miss pays for the heap
-	err := c.resolve(ctx, outer, []*want[T]{&missed}, single(load))
+	err := c.resolve(ctx, outer, []*lookup[T]{&missed}, single(load))
 	*w = missed
 	return err
 }
 
 func single[T any](load func(context.Context, *Fill) (T, error)) source[T] {
-	return func(ctx context.Context, fill *Fill, wants []*want[T]) (err error) {
-		w := wants[0]
+	return func(ctx context.Context, fill *Fill, lookups []*lookup[T]) (err error) {
+		w := lookups[0]
 		w.fill = fill
 		if w.ticket == (Ticket{}) {
-			fill.absorb(nil, unproven)
+			fill.dependOn(nil, unstorable)
 		}
 		w.value, err = load(ctx, fill)
 		if w.absent = errors.Is(err, ErrNotFound); w.absent {
@@ -151,10 +151,10 @@ func present[T any](value T, absent bool) (T, error) {
 	return value, nil
 }
 
-// recall looks in the tier. A read inside a loader does not: a copy that lags
+// fromMemory looks in the tier. A read inside a loader does not: a copy that lags
 // behind a purge would be baked into an entry that the fence accepts.
-func (c *Cache[T]) recall(ctx context.Context, outer *Fill, key string) *tier.Copy[T] {
-	if c.memory == nil || outer != nil || c.tasks.closed.Load() {
+func (c *Cache[T]) fromMemory(ctx context.Context, outer *Fill, key string) *tier.Copy[T] {
+	if c.memory == nil || outer != nil || c.tasks.Closed() {
 		return nil
 	}
 	kept := c.memory.Get(key)
@@ -165,7 +165,7 @@ func (c *Cache[T]) recall(ctx context.Context, outer *Fill, key string) *tier.Co
 }
 
 // admit checks a key that the call may have to load.
-func (c *Cache[T]) admit(outer *Fill, w *want[T]) (err error) {
+func (c *Cache[T]) admit(outer *Fill, w *lookup[T]) (err error) {
 	if w.storeKey, err = c.storeKey(w.key); err != nil {
 		return keyError("get", w.key, err)
 	}
@@ -186,7 +186,7 @@ func (c *Cache[T]) readRequest(outer *Fill, storeKeys ...string) (ReadRequest, t
 }
 
 // takeFresh answers w from a hit that has not expired, and backfills the tier.
-func (c *Cache[T]) takeFresh(ctx context.Context, w *want[T], hit *Hit, mark tier.Mark) {
+func (c *Cache[T]) takeFresh(ctx context.Context, w *lookup[T], hit *Hit, mark tier.Mark) {
 	w.expired = hit.Expired
 	if hit.Found && !hit.Expired && c.take(ctx, w, hit) && mark.Valid() {
 		kept := tier.Copy[T]{Value: w.value, Absent: w.absent}
@@ -195,13 +195,13 @@ func (c *Cache[T]) takeFresh(ctx context.Context, w *want[T], hit *Hit, mark tie
 }
 
 // takeServable also takes an entry within the stale-while-revalidate window.
-func (c *Cache[T]) takeServable(ctx context.Context, w *want[T], hit *Hit, mark tier.Mark) {
+func (c *Cache[T]) takeServable(ctx context.Context, w *lookup[T], hit *Hit, mark tier.Mark) {
 	c.takeFresh(ctx, w, hit, mark)
 	w.stale = within(hit, c.options.StaleWhileRevalidate) && c.take(ctx, w, hit)
 }
 
 // take answers w from a hit, unless that does not decode.
-func (c *Cache[T]) take(ctx context.Context, w *want[T], hit *Hit) bool {
+func (c *Cache[T]) take(ctx context.Context, w *lookup[T], hit *Hit) bool {
 	value, err := c.decode(hit.Value, hit.Absent)
 	if err != nil {
 		if !w.unreadable {
@@ -212,13 +212,13 @@ func (c *Cache[T]) take(ctx context.Context, w *want[T], hit *Hit) bool {
 	}
 	w.done, w.value, w.answer = true, value, answer{absent: hit.Absent, tags: hit.Tags}
 	if hit.Expired {
-		w.standing = unproven
+		w.cacheability = unstorable
 		c.observer.staleHits.Add(ctx, 1)
 	}
 	return true
 }
 
-func (c *Cache[T]) countLookup(ctx context.Context, w *want[T]) {
+func (c *Cache[T]) countLookup(ctx context.Context, w *lookup[T]) {
 	if w.done {
 		c.observer.storeHits.Add(ctx, 1)
 	} else {

@@ -3,6 +3,7 @@ package tagevict_test
 import (
 	"context"
 	"errors"
+	"fmt"
 	"log/slog"
 	"slices"
 	"strings"
@@ -12,118 +13,31 @@ import (
 	"testing/synctest"
 
 	"github.com/tagevict/tagevict"
+	"github.com/tagevict/tagevict/internal/testing/spystore"
+	"github.com/tagevict/tagevict/internal/testing/testserver"
 	"github.com/tagevict/tagevict/versioned"
 	"github.com/tagevict/tagevict/versioned/kv"
 )
 
 type (
+	spy    = spystore.Store
 	cache  = tagevict.Cache[string]
 	loader = func(context.Context, *tagevict.Fill) (string, error)
 )
 
+func TestMain(m *testing.M) { testserver.VerifyNoLeaks(m) }
+
 var errSource = errors.New("the source failed")
-
-type notifyingStore interface {
-	tagevict.Store
-	tagevict.Notifier
-}
-
-// spy counts the calls of a store, and can hold or fail them.
-type spy struct {
-	notifyingStore
-
-	mu    sync.Mutex
-	calls []string
-	hooks map[string]func(context.Context) error
-	watch tagevict.WatchRequest
-}
-
-// on runs hook at a point: "read", "acquire", "renew", "release" or "write"
-// before that call, and the same with "after " in front once it is done.
-func (s *spy) on(point string, hook func(context.Context) error) {
-	s.mu.Lock()
-	defer s.mu.Unlock()
-	if s.hooks == nil {
-		s.hooks = map[string]func(context.Context) error{}
-	}
-	s.hooks[point] = hook
-}
-
-// hold stops the next call at a point until resume is called.
-func (s *spy) hold(point string) (resume func()) {
-	resumed := make(chan struct{})
-	s.on(point, func(context.Context) error {
-		s.on(point, nil)
-		<-resumed
-		return nil
-	})
-	return func() { close(resumed) }
-}
-
-func (s *spy) fail(point string, err error) {
-	s.on(point, func(context.Context) error { return err })
-}
-
-// drain returns the calls since the last drain.
-func (s *spy) drain() string {
-	s.mu.Lock()
-	defer s.mu.Unlock()
-	calls := strings.Join(s.calls, " ")
-	s.calls = nil
-	return calls
-}
-
-func (s *spy) reach(ctx context.Context, point string) error {
-	s.mu.Lock()
-	if !strings.HasPrefix(point, "after ") {
-		s.calls = append(s.calls, point)
-	}
-	hook := s.hooks[point]
-	s.mu.Unlock()
-	if hook == nil {
-		return nil
-	}
-	return hook(ctx)
-}
-
-func spied[Req, Res any](ctx context.Context, s *spy, point string, call func(context.Context, Req) (Res, error), req Req) (res Res, err error) {
-	if err = s.reach(ctx, point); err != nil {
-		return res, err
-	}
-	if res, err = call(ctx, req); err != nil {
-		return res, err
-	}
-	return res, s.reach(ctx, "after "+point)
-}
-
-func (s *spy) Read(ctx context.Context, req tagevict.ReadRequest) (tagevict.ReadResult, error) {
-	return spied(ctx, s, "read", s.notifyingStore.Read, req)
-}
-
-func (s *spy) Write(ctx context.Context, req tagevict.WriteRequest) (tagevict.WriteResult, error) {
-	return spied(ctx, s, "write", s.notifyingStore.Write, req)
-}
-
-func (s *spy) Invalidate(ctx context.Context, req tagevict.InvalidateRequest) (tagevict.InvalidateResult, error) {
-	return spied(ctx, s, "invalidate", s.notifyingStore.Invalidate, req)
-}
-
-func (s *spy) Lease(ctx context.Context, req tagevict.LeaseRequest) (tagevict.LeaseResult, error) {
-	point := "release"
-	if len(req.Acquire) > 0 {
-		point = "acquire"
-	} else if len(req.Renew) > 0 {
-		point = "renew"
-	}
-	return spied(ctx, s, point, s.notifyingStore.Lease, req)
-}
 
 // deaf is a store whose watcher hears only of local changes, and leaves its
 // trust to the test.
-type deaf struct{ *spy }
+type deaf struct {
+	*spy
+	watch *tagevict.WatchRequest
+}
 
 func (d deaf) Watch(req tagevict.WatchRequest) (func(), error) {
-	d.watch, req.Local = req, true
+	*d.watch, req.Local = req, true
 	return d.spy.Watch(req)
 }
 
@@ -144,7 +58,7 @@ func (w world) store() *spy {
 	store, err := versioned.NewStoreOn(w.backend, versioned.Options{})
 	check(w, err)
 	w.Cleanup(func() { store.Close() })
-	return &spy{notifyingStore: store}
+	return &spy{Notifying: store}
 }
 
 // process returns a cache on a store of its own.
@@ -308,4 +222,35 @@ func purge(t testing.TB, c *cache, tags ...string) {
 	t.Helper()
 	_, err := c.Purge(t.Context(), tags...)
 	check(t, err)
+}
+
+// batches is a batch loader that records its calls. It gives each key in
+// capitals, tagged with the key, except keys that start with "no".
+type batches struct {
+	calls  []string
+	during func(ctx context.Context, fills map[string]*tagevict.Fill) error
+}
+
+func (b *batches) load(ctx context.Context, missing []string, fills map[string]*tagevict.Fill) (map[string]string, error) {
+	b.calls = append(b.calls, strings.Join(missing, ","))
+	values := map[string]string{}
+	for _, key := range missing {
+		if !strings.HasPrefix(key, "no") {
+			values[key] = strings.ToUpper(key)
+			fills[key].Tag(key)
+		}
+	}
+	if b.during != nil {
+		return values, b.during(ctx, fills)
+	}
+	return values, nil
+}
+
+func (b *batches) get(t testing.TB, c *cache, keys ...string) string {
+	t.Helper()
+	values, err := c.GetOrLoadMany(t.Context(), keys, b.load)
+	if err != nil {
+		t.Error(err)
+	}
+	return fmt.Sprint(values)
 }

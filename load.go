@@ -6,37 +6,37 @@ import (
 	"slices"
 )
 
-// source calls a user's loader. It sets the fill, value and absent of each want.
-type source[T any] func(ctx context.Context, fill *Fill, wants []*want[T]) error
+// source calls a user's loader. It sets the fill, value and absent of each lookup.
+type source[T any] func(ctx context.Context, fill *Fill, lookups []*lookup[T]) error
 
 var errLoaderPanicked = errors.New("the loader panicked")
 
-// load answers wants from the loader, stores what may be stored and lands their
+// load answers lookups from the loader, stores what may be stored and lands their
 // flights.
-func (c *Cache[T]) load(ctx context.Context, from caller, wants []*want[T], src source[T]) {
+func (c *Cache[T]) load(ctx context.Context, from caller, lookups []*lookup[T], src source[T]) {
 	// Until the store has accepted a value, all that is known is that it was
 	// read from its source after this moment.
 	started := c.flights.tick()
-	panicked := outcome{answer: answer{err: errLoaderPanicked, standing: unproven}, asOf: started}
-	outcomes := slices.Repeat([]outcome{panicked}, len(wants))
+	panicked := outcome{answer: answer{err: errLoaderPanicked, cacheability: unstorable}, asOf: started}
+	outcomes := slices.Repeat([]outcome{panicked}, len(lookups))
 	defer func() {
-		c.release(ctx, wants)
-		for i, w := range wants {
-			if w.fill.currentStanding() == private {
-				outcomes[i] = outcome{answer: answer{standing: private}}
+		c.release(ctx, lookups)
+		for i, w := range lookups {
+			if w.fill.currentCacheability() == private {
+				outcomes[i] = outcome{answer: answer{cacheability: private}}
 			}
-			w.fill.absorb(nil, outcomes[i].standing)
+			w.fill.dependOn(nil, outcomes[i].cacheability)
 			c.land(w, outcomes[i])
 		}
 	}()
 
-	failure := c.callLoader(ctx, from, wants, src)
+	failure := c.callLoader(ctx, from, lookups, src)
 	var offers []offer[T]
-	for i, w := range wants {
+	for i, w := range lookups {
 		entry := c.prepare(w, failure)
 		outcomes[i] = outcome{w.answer, entry.Value, started}
-		outcomes[i].standing = max(w.standing, unproven)
-		if w.standing == sound {
+		outcomes[i].cacheability = max(w.cacheability, unstorable)
+		if w.cacheability == storable {
 			offers = append(offers, offer[T]{w, entry, &outcomes[i]})
 		}
 		if failure != nil && ended(ctx) != nil {
@@ -49,18 +49,18 @@ func (c *Cache[T]) load(ctx context.Context, from caller, wants []*want[T], src 
 }
 
 // callLoader keeps the leases alive while the loader runs.
-func (c *Cache[T]) callLoader(ctx context.Context, from caller, wants []*want[T], src source[T]) (err error) {
-	l := &load{outer: from.load, blind: from.blind, store: c.store.identity, keys: make(map[string]struct{}, len(wants))}
-	for _, w := range wants {
+func (c *Cache[T]) callLoader(ctx context.Context, from caller, lookups []*lookup[T], src source[T]) (err error) {
+	l := &load{outer: from.load, store: c.store.identity, keys: make(map[string]struct{}, len(lookups))}
+	for _, w := range lookups {
 		l.keys[w.storeKey] = struct{}{}
 		if w.flight != nil {
 			w.flight.carry(l)
 		}
 	}
-	defer c.store.keepAlive(ctx, tickets(wants))()
+	defer c.store.keepAlive(ctx, tickets(lookups))()
 
 	ctx, span := c.observer.Start(ctx, "tagevict.cache.load")
-	span.Count("tagevict.keys", len(wants))
+	span.Count("tagevict.keys", len(lookups))
 	c.observer.loads.Add(ctx, 1)
 	err = errLoaderPanicked // unless it returns
 	defer func() {
@@ -71,14 +71,13 @@ func (c *Cache[T]) callLoader(ctx context.Context, from caller, wants []*want[T]
 		span.End(err)
 	}()
 	fill := &Fill{load: l}
-	from.run(l, func() { err = src(context.WithValue(ctx, fillKey{}, fill), fill, wants) })
-	return err
+	return src(context.WithValue(ctx, fillKey{}, fill), fill, lookups)
 }
 
 // prepare completes w's answer from its Fill and returns the entry to store.
-func (c *Cache[T]) prepare(w *want[T], failure error) (entry Entry) {
+func (c *Cache[T]) prepare(w *lookup[T], failure error) (entry Entry) {
 	tags, ttl, s := w.fill.state()
-	w.done, w.tags, w.standing, w.err = true, tags, s, failure
+	w.done, w.tags, w.cacheability, w.err = true, tags, s, failure
 	if failure == nil && s != private {
 		var err error
 		if entry, err = c.options.entry(w.storeKey, w.absent, ttl, tags); err == nil && !w.absent {
@@ -89,14 +88,14 @@ func (c *Cache[T]) prepare(w *want[T], failure error) (entry Entry) {
 		}
 	}
 	if w.err != nil {
-		w.standing = max(s, unproven)
+		w.cacheability = max(s, unstorable)
 	}
 	return entry
 }
 
 // offer is a loaded value on its way to the store.
 type offer[T any] struct {
-	want    *want[T]
+	lookup  *lookup[T]
 	entry   Entry
 	outcome *outcome
 }
@@ -107,18 +106,18 @@ func (c *Cache[T]) write(ctx context.Context, offers []offer[T]) {
 	entries := make([]Entry, len(offers))
 	for i, o := range offers {
 		entries[i] = o.entry
-		entries[i].Ticket, o.want.ticket = o.want.ticket, Ticket{}
+		entries[i].Ticket, o.lookup.ticket = o.lookup.ticket, Ticket{}
 	}
 	mark, sent := c.memory.MarkWrite(), c.flights.tick()
 	writes, err := c.store.tryFill(ctx, WriteRequest{Entries: entries, Source: mark.Source})
 	for i, o := range offers {
 		if i < len(writes) && writes[i].Stored {
-			o.outcome.asOf, o.outcome.standing = sent, sound
-			c.keepWritten(mark, o.want.key, &entries[i], writes[i])
+			o.outcome.asOf, o.outcome.cacheability = sent, storable
+			c.keepWritten(mark, o.lookup.key, &entries[i], writes[i])
 			continue
 		}
-		o.want.standing, o.want.err = unproven, err
-		o.outcome.answer = o.want.answer
+		o.lookup.cacheability, o.lookup.err = unstorable, err
+		o.outcome.answer = o.lookup.answer
 		if err != nil && len(offers) > 1 {
 			o.outcome.asOf = 0 // the fault may be another key's
 		}

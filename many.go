@@ -18,16 +18,16 @@ func (c *Cache[T]) GetOrLoadMany(
 	ctx context.Context, keys []string,
 	load func(ctx context.Context, missing []string, fills map[string]*Fill) (map[string]T, error),
 ) (values map[string]T, err error) {
-	outer := enclosing(ctx)
+	outer := activeFill(ctx)
 	ctx, span := c.observer.Start(ctx, "tagevict.cache.get_or_load_many")
 	span.Count("tagevict.keys", len(keys))
-	var wants []*want[T]
+	var lookups []*lookup[T]
 	defer func() {
-		for _, w := range wants {
-			outer.absorb(w.tags, w.standing)
+		for _, w := range lookups {
+			outer.dependOn(w.tags, w.cacheability)
 		}
 		if values == nil {
-			outer.absorb(nil, unproven)
+			outer.dependOn(nil, unstorable)
 		}
 		span.End(err)
 	}()
@@ -38,16 +38,16 @@ func (c *Cache[T]) GetOrLoadMany(
 			continue
 		}
 		seen[key] = true
-		if kept := c.recall(ctx, outer, key); kept == nil {
-			wants = append(wants, &want[T]{key: key})
+		if kept := c.fromMemory(ctx, outer, key); kept == nil {
+			lookups = append(lookups, &lookup[T]{key: key})
 		} else if !kept.Absent {
 			found[key] = kept.Value
 		}
 	}
-	if err := c.getOrLoadMany(ctx, outer, wants, batched(load)); err != nil {
+	if err := c.getOrLoadMany(ctx, outer, lookups, batched(load)); err != nil {
 		return nil, err
 	}
-	for _, w := range wants {
+	for _, w := range lookups {
 		if w.err != nil {
 			return nil, w.err
 		}
@@ -58,13 +58,13 @@ func (c *Cache[T]) GetOrLoadMany(
 	return found, nil
 }
 
-func (c *Cache[T]) getOrLoadMany(ctx context.Context, outer *Fill, wants []*want[T], src source[T]) error {
-	for _, w := range wants {
+func (c *Cache[T]) getOrLoadMany(ctx context.Context, outer *Fill, lookups []*lookup[T], src source[T]) error {
+	for _, w := range lookups {
 		if err := c.admit(outer, w); err != nil {
 			return err
 		}
 	}
-	if asked := filter(wants, func(w *want[T]) bool { return c.store.reads.Allows(w.storeKey) }); len(asked) > 0 {
+	if asked := filter(lookups, func(w *lookup[T]) bool { return c.store.reads.Allows(w.storeKey) }); len(asked) > 0 {
 		req, mark := c.readRequest(outer, storeKeys(asked)...)
 		hits, err := c.store.tryRead(ctx, req)
 		if err != nil {
@@ -74,51 +74,51 @@ func (c *Cache[T]) getOrLoadMany(ctx context.Context, outer *Fill, wants []*want
 			c.takeServable(ctx, asked[i], &hits[i], mark)
 		}
 	}
-	var stale []*want[T]
-	for _, w := range wants {
+	var stale []*lookup[T]
+	for _, w := range lookups {
 		c.countLookup(ctx, w)
 		if w.stale {
-			stale = append(stale, &want[T]{key: w.key, storeKey: w.storeKey})
+			stale = append(stale, &lookup[T]{key: w.key, storeKey: w.storeKey})
 		}
 	}
 	if len(stale) > 0 {
 		c.refresh(ctx, stale, src)
 	}
-	if !slices.ContainsFunc(wants, func(w *want[T]) bool { return !w.done }) {
+	if !slices.ContainsFunc(lookups, func(w *lookup[T]) bool { return !w.done }) {
 		return nil
 	}
-	return c.resolve(ctx, outer, wants, src)
+	return c.resolve(ctx, outer, lookups, src)
 }
 
 func batched[T any](load func(context.Context, []string, map[string]*Fill) (map[string]T, error)) source[T] {
-	return func(ctx context.Context, batch *Fill, wants []*want[T]) error {
-		keys, fills := make([]string, len(wants)), make(map[string]*Fill, len(wants))
-		for i, w := range wants {
+	return func(ctx context.Context, batch *Fill, lookups []*lookup[T]) error {
+		keys, fills := make([]string, len(lookups)), make(map[string]*Fill, len(lookups))
+		for i, w := range lookups {
 			w.fill = &Fill{batch: batch}
 			if w.ticket == (Ticket{}) {
-				w.fill.standing = unproven
+				w.fill.cacheability = unstorable
 			}
 			keys[i], fills[w.key] = w.key, w.fill
 		}
 		values, err := load(ctx, keys, fills)
-		for _, w := range wants {
+		for _, w := range lookups {
 			value, ok := values[w.key]
 			w.value, w.absent = value, !ok
 			if !ok && !w.fill.described() {
-				w.fill.absorb(nil, unproven) // creating the item would purge nothing
+				w.fill.dependOn(nil, unstorable) // creating the item would purge nothing
 			}
 		}
 		return err
 	}
 }
 
-func filter[T any](wants []*want[T], keep func(*want[T]) bool) []*want[T] {
-	return slices.DeleteFunc(slices.Clone(wants), func(w *want[T]) bool { return !keep(w) })
+func filter[T any](lookups []*lookup[T], keep func(*lookup[T]) bool) []*lookup[T] {
+	return slices.DeleteFunc(slices.Clone(lookups), func(w *lookup[T]) bool { return !keep(w) })
 }
 
-func storeKeys[T any](wants []*want[T]) []string {
-	keys := make([]string, len(wants))
-	for i, w := range wants {
+func storeKeys[T any](lookups []*lookup[T]) []string {
+	keys := make([]string, len(lookups))
+	for i, w := range lookups {
 		keys[i] = w.storeKey
 	}
 	return keys

@@ -14,7 +14,7 @@ var tiered = tagevict.Options{MemoryBytes: 1 << 20}
 
 // deafProcess returns a cache whose tier lags behind other processes for good.
 func (w world) deafProcess() *cache {
-	store := deaf{w.store()}
+	store := deaf{w.store(), new(tagevict.WatchRequest)}
 	c := open[string](w, store, tiered)
 	store.watch.Trust(time.Now().Add(time.Hour))
 	return c
@@ -23,9 +23,9 @@ func (w world) deafProcess() *cache {
 // inMemory reports whether Get answers without the store.
 func inMemory(t testing.TB, c *cache, store *spy, key string) bool {
 	t.Helper()
-	store.drain()
+	store.Drain()
 	peek(t, c, key)
-	return store.drain() == ""
+	return store.Drain() == ""
 }
 
 func TestFillsSetsAndStoreHitsGoIntoMemoryWithTagsAndTTL(t *testing.T) {
@@ -61,7 +61,7 @@ func TestFillsSetsAndStoreHitsGoIntoMemoryWithTagsAndTTL(t *testing.T) {
 
 func TestTierServesOnlyWhileItIsTrusted(t *testing.T) {
 	staged(t, func(w world) {
-		store := deaf{w.store()}
+		store := deaf{w.store(), new(tagevict.WatchRequest)}
 		c := open[string](w, store, tiered)
 		loads(w, c, "k", gives("v"), "v")
 		equal(w, "before any trust", inMemory(w, c, store.spy, "k"), false)
@@ -85,7 +85,7 @@ func TestNoticeDuringAStoreCallKeepsItsResultOutOfMemory(t *testing.T) {
 					c, store := w.process(tiered)
 					other, otherStore := w.process(tagevict.Options{})
 					setOld := func(ctx context.Context) error {
-						store.on("after read", nil)
+						store.On("after read", nil)
 						defer time.Sleep(time.Millisecond) // until the notice has come
 						return other.Set(ctx, "k", "old", 0, "t")
 					}
@@ -93,9 +93,9 @@ func TestNoticeDuringAStoreCallKeepsItsResultOutOfMemory(t *testing.T) {
 					case "after read":
 						check(w, setOld(w.Context()))
 					case "after acquire":
-						store.on("after read", setOld)
+						store.On("after read", setOld)
 					}
-					resume := store.hold(point)
+					resume := store.Hold(point)
 					slow := begin(w.Context(), c, "k", gives("old", "t"))
 					time.Sleep(10 * time.Millisecond)
 					want := invalidate(w, other, otherStore)
@@ -137,7 +137,7 @@ func TestMemoryHitAllocatesNothing(t *testing.T) {
 			}
 		}
 		equal(w, "allocations", testing.AllocsPerRun(20, hits), 0)
-		equal(w, "store calls", store.drain(), "read acquire write")
+		equal(w, "store calls", store.Drain(), "read acquire write")
 	})
 }
 

@@ -4,9 +4,12 @@ import (
 	"bytes"
 	"context"
 	"fmt"
+	"math"
 	"math/rand/v2"
 	"slices"
 	"time"
+
+	"github.com/tagevict/tagevict/internal/backoff"
 )
 
 const (
@@ -33,26 +36,37 @@ const (
 
 var errWaitedTooLong = fmt.Errorf("%w: another caller has been loading it for %v", context.DeadlineExceeded, maxWait)
 
-// resolve answers the wants that the first read did not. An error of the loader
-// is left in the wants that it concerns.
-func (c *Cache[T]) resolve(ctx context.Context, outer *Fill, wants []*want[T], src source[T]) error {
-	began := c.flights.now()
-	from := identify(outer)
-	for _, w := range wants {
-		if !w.done && from.load.includes(c.store.identity, w.storeKey) {
-			return keyError("get", w.key, errOwnKey)
-		}
+// caller says where a call that missed comes from.
+type caller struct {
+	load   *load // the innermost load that waits for the call, or nil
+	missed time.Time
+}
+
+// patience returns how much longer the call may wait for others.
+func (from caller) patience(ctx context.Context) time.Duration {
+	if _, ok := ctx.Deadline(); ok {
+		return math.MaxInt64
+	}
+	return maxWait - time.Since(from.missed)
+}
+
+// resolve answers the lookups that the first read did not. An error of the loader
+// is left in the lookups that it concerns.
+func (c *Cache[T]) resolve(ctx context.Context, outer *Fill, lookups []*lookup[T], src source[T]) error {
+	began, from := c.flights.now(), caller{missed: time.Now()}
+	if outer != nil {
+		from.load = outer.load
 	}
 	for {
-		pending := filter(wants, func(w *want[T]) bool { return !w.done })
+		pending := filter(lookups, func(w *lookup[T]) bool { return !w.done })
 		if len(pending) == 0 {
-			c.rescue(ctx, wants)
+			c.serveStaleOnError(ctx, lookups)
 			return nil
 		}
 		if err := ctx.Err(); err != nil {
 			return err
 		}
-		var led, followed []*want[T]
+		var led, followed []*lookup[T]
 		for _, w := range pending {
 			leads := true
 			if !w.alone {
@@ -79,13 +93,9 @@ func (c *Cache[T]) resolve(ctx context.Context, outer *Fill, wants []*want[T], s
 }
 
 // follow waits for w's flight and takes the outcome if the call may.
-func (c *Cache[T]) follow(ctx context.Context, from caller, w *want[T], began moment) error {
+func (c *Cache[T]) follow(ctx context.Context, from caller, w *lookup[T], began sequence) error {
 	f := w.flight
 	w.flight = nil
-	if from.blind {
-		w.alone = true // the flight may be one that waits for this call
-		return nil
-	}
 	if from.load != nil {
 		done, ok := from.load.await(f)
 		if !ok {
@@ -109,7 +119,7 @@ func (c *Cache[T]) follow(ctx context.Context, from caller, w *want[T], began mo
 		}
 	}
 	switch o := &f.outcome; {
-	case o.standing == private:
+	case o.cacheability == private:
 		w.alone = true
 	case began >= o.asOf:
 	case o.err != nil:
@@ -123,20 +133,20 @@ func (c *Cache[T]) follow(ctx context.Context, from caller, w *want[T], began mo
 	return nil
 }
 
-// lead waits until some of the wants can be loaded, and loads those. However it
+// lead waits until some of the lookups can be loaded, and loads those. However it
 // ends, it leaves no flight open and no lease held.
-func (c *Cache[T]) lead(ctx context.Context, from caller, wants []*want[T], src source[T]) error {
-	defer c.abandon(ctx, wants)
+func (c *Cache[T]) lead(ctx context.Context, from caller, lookups []*lookup[T], src source[T]) error {
+	defer c.abandon(ctx, lookups)
 	start := time.Now()
-	for pause := firstPoll; len(wants) > 0; pause = min(2*pause, longPoll) {
-		ready, held, err := c.acquire(ctx, wants)
+	for pause := firstPoll; len(lookups) > 0; pause = min(2*pause, longPoll) {
+		ready, held, err := c.acquire(ctx, lookups)
 		if err != nil {
 			return err
 		}
 		overdue := time.Since(start)/nestedPatience > c.options.LeaseTTL
-		wants = slices.DeleteFunc(held, func(w *want[T]) bool {
+		lookups = slices.DeleteFunc(held, func(w *lookup[T]) bool {
 			switch {
-			case from.blind, w.holders > maxHolders, overdue && w.flight.nested.Load():
+			case w.holders > maxHolders, overdue && w.flight.nested.Load():
 				ready = append(ready, w)
 			case from.patience(ctx) <= 0:
 				w.giveUp()
@@ -147,23 +157,23 @@ func (c *Cache[T]) lead(ctx context.Context, from caller, wants []*want[T], src 
 			return true
 		})
 		if len(ready) > 0 {
-			c.abandon(ctx, wants) // their followers need not wait for this loader
+			c.abandon(ctx, lookups) // their followers need not wait for this loader
 			c.load(ctx, from, ready, src)
 			return nil
 		}
-		if len(wants) > 0 && !sleep(ctx, pause/2+rand.N(pause/2)) {
+		if len(lookups) > 0 && !backoff.Sleep(ctx, pause/2+rand.N(pause/2)) {
 			return ctx.Err()
 		}
 	}
 	return nil
 }
 
-// acquire asks once for the leases of wants. It answers those that turn out to
+// acquire asks once for the leases of lookups. It answers those that turn out to
 // be in the store. Of the rest, ready can be loaded now, with a lease or because
 // none can be had, and held are being loaded by another process.
-func (c *Cache[T]) acquire(ctx context.Context, wants []*want[T]) (ready, held []*want[T], err error) {
-	asked := filter(wants, func(w *want[T]) bool { return !w.alone && c.store.mayLease(w.storeKey) })
-	force := slices.ContainsFunc(asked, func(w *want[T]) bool { return w.unreadable })
+func (c *Cache[T]) acquire(ctx context.Context, lookups []*lookup[T]) (ready, held []*lookup[T], err error) {
+	asked := filter(lookups, func(w *lookup[T]) bool { return !w.alone && c.store.mayLease(w.storeKey) })
+	force := slices.ContainsFunc(asked, func(w *lookup[T]) bool { return w.unreadable })
 	mark, asOf := c.memory.Mark(), c.flights.tick()
 	leases, err := c.store.tryAcquire(ctx, storeKeys(asked), force)
 	if err != nil {
@@ -172,8 +182,8 @@ func (c *Cache[T]) acquire(ctx context.Context, wants []*want[T]) (ready, held [
 	for i := range leases {
 		asked[i].ticket = leases[i].Ticket
 	}
-	var answered []*want[T]
-	waiting := map[*want[T]]bool{}
+	var answered []*lookup[T]
+	waiting := map[*lookup[T]]bool{}
 	for i := range leases {
 		w, lease := asked[i], &leases[i]
 		data := bytes.Clone(lease.Hit.Value)
@@ -191,38 +201,38 @@ func (c *Cache[T]) acquire(ctx context.Context, wants []*want[T]) (ready, held [
 		}
 	}
 	c.abandon(ctx, answered) // force leases even the keys that are fresh
-	return filter(wants, func(w *want[T]) bool { return !w.done && !waiting[w] }), held, nil
+	return filter(lookups, func(w *lookup[T]) bool { return !w.done && !waiting[w] }), held, nil
 }
 
-func (w *want[T]) giveUp() {
-	w.done, w.answer = true, answer{err: keyError("get", w.key, errWaitedTooLong), standing: unproven}
+func (w *lookup[T]) giveUp() {
+	w.done, w.answer = true, answer{err: keyError("get", w.key, errWaitedTooLong), cacheability: unstorable}
 }
 
 // land ends w's flight, if it leads one.
-func (c *Cache[T]) land(w *want[T], o outcome) {
+func (c *Cache[T]) land(w *lookup[T], o outcome) {
 	if w.flight != nil {
 		c.flights.land(w.key, w.flight, o)
 		w.flight = nil
 	}
 }
 
-// abandon gives up what the wants still hold, and sends their followers round.
-func (c *Cache[T]) abandon(ctx context.Context, wants []*want[T]) {
-	c.release(ctx, wants)
-	for _, w := range wants {
+// abandon gives up what the lookups still hold, and sends their followers round.
+func (c *Cache[T]) abandon(ctx context.Context, lookups []*lookup[T]) {
+	c.release(ctx, lookups)
+	for _, w := range lookups {
 		c.land(w, outcome{})
 	}
 }
 
-func (c *Cache[T]) release(ctx context.Context, wants []*want[T]) {
-	c.store.release(ctx, tickets(wants))
-	for _, w := range wants {
+func (c *Cache[T]) release(ctx context.Context, lookups []*lookup[T]) {
+	c.store.release(ctx, tickets(lookups))
+	for _, w := range lookups {
 		w.ticket = Ticket{}
 	}
 }
 
-func tickets[T any](wants []*want[T]) (held []Ticket) {
-	for _, w := range wants {
+func tickets[T any](lookups []*lookup[T]) (held []Ticket) {
+	for _, w := range lookups {
 		if w.ticket != (Ticket{}) {
 			held = append(held, w.ticket)
 		}

@@ -114,7 +114,7 @@ func TestFillIsReachedThroughTheContextFromAnyGoroutine(t *testing.T) {
 	})
 }
 
-func TestUnprovenInnerValueMakesTheOuterOneUncacheable(t *testing.T) {
+func TestUnstorableInnerValueMakesTheOuterOneUncacheable(t *testing.T) {
 	// Each case returns a loader whose nested read must spoil it.
 	for name, arrange := range map[string]func(w world, inner *cache, store *spy) loader{
 		"declined": func(_ world, inner *cache, _ *spy) loader { return reads(inner, "k", declines("v")) },
@@ -131,11 +131,11 @@ func TestUnprovenInnerValueMakesTheOuterOneUncacheable(t *testing.T) {
 			return reads(inner, "k", gives("v"))
 		},
 		"without a lease": func(_ world, inner *cache, store *spy) loader {
-			store.fail("acquire", tagevict.ErrFull)
+			store.Fail("acquire", tagevict.ErrFull)
 			return reads(inner, "k", gives("v"))
 		},
 		"failed Get": func(_ world, inner *cache, store *spy) loader {
-			store.fail("read", tagevict.ErrUnavailable)
+			store.Fail("read", tagevict.ErrUnavailable)
 			return func(ctx context.Context, _ *tagevict.Fill) (string, error) {
 				_, _, err := inner.Get(ctx, "k")
 				return "", err
@@ -162,7 +162,7 @@ func TestUnprovenInnerValueMakesTheOuterOneUncacheable(t *testing.T) {
 func TestValueBuiltFromADeclinedOneIsNotShared(t *testing.T) {
 	staged(t, func(w world) {
 		c, store := w.process(tagevict.Options{})
-		resume := store.hold("acquire")
+		resume := store.Hold("acquire")
 		leader := begin(w.Context(), c, "page", reads(c, "user", declines("ann")))
 		waiter := begin(w.Context(), c, "page", reads(c, "user", declines("bob")))
 		resume()
@@ -209,57 +209,6 @@ func detached(load loader) loader {
 	return func(_ context.Context, fill *tagevict.Fill) (string, error) { return load(context.Background(), fill) }
 }
 
-func TestLoaderThatDropsItsContextAndAsksForItsOwnKeyGetsAnErrorAtOnce(t *testing.T) {
-	tagevict.Tracking.Store(true)
-	staged(t, func(w world) {
-		c, store := w.process(tagevict.Options{})
-		twin := open[string](w, store, tagevict.Options{})
-		var again loader
-		again = func(context.Context, *tagevict.Fill) (string, error) {
-			return c.GetOrLoad(context.Background(), "k", again)
-		}
-		start := time.Now()
-		for _, load := range []loader{
-			again,
-			detached(reads(twin, "k", gives("v"))),
-			detached(reads(c, "between", reads(c, "k", gives("v")))),
-			detached(reads(c, "between", elsewhere(reads(c, "k", gives("v"))))),
-			func(context.Context, *tagevict.Fill) (string, error) {
-				_, _ = c.GetOrLoad(context.Background(), "before", gives("v"))
-				_, err := c.GetOrLoadMany(context.Background(), []string{"a", "k"}, (&batches{}).load)
-				return "", err
-			},
-		} {
-			begin(w.Context(), c, "k", load).fails(w, tagevict.ErrInvalid)
-		}
-		loads(w, c, "k", detached(reads(c, "other", gives("v", "t"))), "<v>")
-		equal(w, "tags of a read without the context", len(rawHit(w, store, "k").Tags), 0)
-		equal(w, "time spent waiting", time.Since(start), 0)
-	})
-}
-
-func TestFirstLoaderThatDropsItsContextDoesNotWaitForItself(t *testing.T) {
-	staged(t, func(w world) {
-		c, store := w.process(tagevict.Options{})
-		twin := open[string](w, store, tagevict.Options{})
-		start := time.Now()
-		for _, inner := range []*cache{c, twin} {
-			var again loader
-			again = func(ctx context.Context, _ *tagevict.Fill) (string, error) { return inner.GetOrLoad(ctx, "k", again) }
-			for _, load := range []loader{detached(again), detached(reads(c, "between", elsewhere(again)))} {
-				tagevict.Tracking.Store(false)
-				begin(w.Context(), c, "k", load).fails(w, tagevict.ErrInvalid)
-				equal(w, "goroutines are tracked", tagevict.Tracking.Load(), true)
-			}
-		}
-		equal(w, "time spent waiting", time.Since(start), 0)
-
-		tagevict.Tracking.Store(false)
-		loads(w, c, "k", reads(c, "inner", reads(twin, "innermost", gives("v"))), "<<v>>")
-		equal(w, "goroutines are tracked for loaders that pass their context on", tagevict.Tracking.Load(), false)
-	})
-}
-
 // elsewhere runs load on another goroutine, and waits for it.
 func elsewhere(load loader) loader {
 	return func(ctx context.Context, fill *tagevict.Fill) (value string, err error) {
@@ -270,38 +219,35 @@ func elsewhere(load loader) loader {
 	}
 }
 
-func TestLoaderThatWaitsForItselfUnseenFailsInTheEnd(t *testing.T) {
+func TestLoaderThatDropsItsContextWaitsForItsOwnKeyLikeAnyCaller(t *testing.T) {
 	oneAndTwoProcesses(t, func(w world, c, other *cache) {
 		start := time.Now()
-		begin(w.Context(), c, "k", elsewhere(detached(reads(other, "k", gives("v"))))).fails(w, context.DeadlineExceeded)
+		begin(w.Context(), c, "k", detached(reads(other, "k", gives("v")))).fails(w, context.DeadlineExceeded)
 		equal(w, "time spent waiting", time.Since(start).Round(time.Second), 5*time.Minute)
 		loads(w, other, "k", gives("next"), "next")
 	})
 }
 
 func TestCycleBetweenTwoCallersEndsInAnError(t *testing.T) {
-	for i, wrap := range []func(loader) loader{elsewhere, detached, detached} {
-		oneAndTwoProcesses(t, func(w world, c, other *cache) {
-			tagevict.Tracking.Store(i == 2)
-			g := newGate()
-			var cycle func(c *cache, key, next string) loader
-			cycle = func(c *cache, key, next string) loader {
-				return wrap(func(ctx context.Context, _ *tagevict.Fill) (string, error) {
-					return c.GetOrLoad(ctx, next, cycle(c, next, key))
-				})
-			}
-			a := begin(w.Context(), c, "a", g.before(cycle(c, "a", "b")))
-			b := begin(w.Context(), other, "b", g.before(cycle(other, "b", "a")))
-			start := time.Now()
-			g.open()
-			a.fails(w, tagevict.ErrInvalid)
-			b.fails(w, tagevict.ErrInvalid)
-			equal(w, "waited a minute", time.Since(start) >= time.Minute, false)
-			if c == other {
-				equal(w, "time spent waiting", time.Since(start), 0)
-			}
-		})
-	}
+	oneAndTwoProcesses(t, func(w world, c, other *cache) {
+		g := newGate()
+		var cycle func(c *cache, key, next string) loader
+		cycle = func(c *cache, key, next string) loader {
+			return elsewhere(func(ctx context.Context, _ *tagevict.Fill) (string, error) {
+				return c.GetOrLoad(ctx, next, cycle(c, next, key))
+			})
+		}
+		a := begin(w.Context(), c, "a", g.before(cycle(c, "a", "b")))
+		b := begin(w.Context(), other, "b", g.before(cycle(other, "b", "a")))
+		start := time.Now()
+		g.open()
+		a.fails(w, tagevict.ErrInvalid)
+		b.fails(w, tagevict.ErrInvalid)
+		equal(w, "waited a minute", time.Since(start) >= time.Minute, false)
+		if c == other {
+			equal(w, "time spent waiting", time.Since(start), 0)
+		}
+	})
 }
 
 func TestWithFillGathersTagsOutsideALoader(t *testing.T) {

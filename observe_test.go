@@ -37,7 +37,7 @@ func TestMetricsCountEachOutcomeWithoutKeysOrTags(t *testing.T) {
 		cancelled := begin(leaving, c, "left", newGate().before(nil))
 		leave()
 		cancelled.fails(w, context.Canceled)
-		store.fail("acquire", tagevict.ErrFull)
+		store.Fail("acquire", tagevict.ErrFull)
 		loads(w, c, "full", gives("v"), "v")
 
 		var data metricdata.ResourceMetrics

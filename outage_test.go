@@ -27,7 +27,7 @@ func TestOutageCostsOneTimeoutIsReportedAndEnds(t *testing.T) {
 		staged(t, func(w world) {
 			c, store := w.process(tagevict.Options{})
 			for _, point := range points {
-				store.on(point, silence)
+				store.On(point, silence)
 			}
 			start := time.Now()
 			for i := range 100 {
@@ -39,7 +39,7 @@ func TestOutageCostsOneTimeoutIsReportedAndEnds(t *testing.T) {
 			equal(w, "log lines", w.log.count(tagevict.ErrUnavailable.Error()), 1)
 
 			for _, point := range points {
-				store.on(point, nil)
+				store.On(point, nil)
 			}
 			time.Sleep(storeTimeout + time.Second)
 			for i := range 100 {
@@ -53,7 +53,7 @@ func TestOutageCostsOneTimeoutIsReportedAndEnds(t *testing.T) {
 func TestOutageIsNoticedByCallersWithShortDeadlines(t *testing.T) {
 	staged(t, func(w world) {
 		c, store := w.process(tagevict.Options{})
-		store.on("read", silence)
+		store.On("read", silence)
 		var failures int
 		for range 20 {
 			ctx, cancel := context.WithTimeout(w.Context(), 600*time.Millisecond)
@@ -82,7 +82,7 @@ func TestOneCallersDeadlineIsNoOutage(t *testing.T) {
 func TestLoadsAreSharedDuringAnOutageButNeverWithLaterCallers(t *testing.T) {
 	staged(t, func(w world) {
 		c, store := w.process(tagevict.Options{})
-		store.fail("read", tagevict.ErrUnavailable)
+		store.Fail("read", tagevict.ErrUnavailable)
 		first, second := newGate(), newGate()
 		leader := begin(w.Context(), c, "k", first.before(gives("old")))
 		var late []*call
@@ -105,7 +105,7 @@ func TestStoreThatRefusesFillsStillLetsCallersLoad(t *testing.T) {
 		for cause, lines := range map[error]int{tagevict.ErrFull: 1, tagevict.ErrDenied: 1, tagevict.ErrReadOnly: 0} {
 			staged(t, func(w world) {
 				c, store := w.process(tagevict.Options{MemoryBytes: 1 << 20})
-				store.fail(point, cause)
+				store.Fail(point, cause)
 				start := time.Now()
 				loads(w, c, "k", gives("first"), "first")
 				loads(w, c, "k", gives("second"), "second")
@@ -121,7 +121,7 @@ func TestOnlyGetOrLoadHidesAFailureOfTheStore(t *testing.T) {
 		ctx := w.Context()
 		c, store := w.process(tagevict.Options{})
 		for _, point := range []string{"read", "write", "invalidate"} {
-			store.fail(point, tagevict.ErrUnavailable)
+			store.Fail(point, tagevict.ErrUnavailable)
 		}
 		loads(w, c, "k", gives("v"), "v")
 		_, _, get := c.Get(ctx, "k")
@@ -129,7 +129,7 @@ func TestOnlyGetOrLoadHidesAFailureOfTheStore(t *testing.T) {
 		for _, err := range []error{get, purged, c.Set(ctx, "k", "v", 0), c.Delete(ctx, "k")} {
 			is(w, err, tagevict.ErrUnavailable)
 		}
-		store.on("invalidate", nil)
+		store.On("invalidate", nil)
 		purge(w, c, "t") // tried although the store still counts as down
 	})
 }

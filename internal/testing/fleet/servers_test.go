@@ -1,4 +1,4 @@
-package tagevict_test
+package fleet
 
 import (
 	"context"
@@ -12,6 +12,7 @@ import (
 	"github.com/redis/rueidis"
 
 	"github.com/tagevict/tagevict"
+	"github.com/tagevict/tagevict/internal/testing/spystore"
 	"github.com/tagevict/tagevict/internal/testing/testserver"
 	"github.com/tagevict/tagevict/tagset"
 	"github.com/tagevict/tagevict/versioned"
@@ -19,7 +20,7 @@ import (
 
 // redisStore is what both stores offer.
 type redisStore interface {
-	notifyingStore
+	spystore.Notifying
 	Set(ctx context.Context, key string, value []byte, ttl time.Duration, tags ...string) error
 	Delete(ctx context.Context, keys ...string) error
 	Purge(ctx context.Context, tags ...string) (int, error)
@@ -67,10 +68,13 @@ func (s site) instance(options tagevict.Options) instance {
 		return err == nil
 	})
 	s.Cleanup(func() { store.Close() })
-	i := instance{store: store, spy: &spy{notifyingStore: store}, log: &logBook{}}
+	i := instance{store: store, spy: &spy{Notifying: store}, log: &logBook{}}
 	options.LeaseTTL = 15 * time.Second // a stall must not cost a fill its lease
 	options.Logger = slog.New(slog.NewTextHandler(i.log, nil))
-	i.cache = open[string](s, i.spy, options)
+	var err error
+	i.cache, err = tagevict.New[string](i.spy, options)
+	check(s, err)
+	s.Cleanup(func() { i.Close() })
 	return i
 }
 
@@ -85,9 +89,9 @@ func (i instance) remember(t testing.TB, value string) {
 	t.Helper()
 	testserver.Eventually(t, "the tier has "+value, func() bool {
 		got, _ := i.GetOrLoad(t.Context(), "k", gives(value, "t"))
-		i.spy.drain()
+		i.spy.Drain()
 		again, _, _ := i.Get(t.Context(), "k")
-		return got == value && again == value && i.spy.drain() == ""
+		return got == value && again == value && i.spy.Drain() == ""
 	})
 }
 
@@ -110,16 +114,16 @@ func TestOnServers(t *testing.T) {
 	t.Parallel()
 	testserver.Each(t, func(t *testing.T, server *testserver.Server) {
 		onBothStores(t, server, map[string]func(site){
-			"fills are fenced":               fillsAreFenced,
-			"tags bubble up":                 tagsBubbleUp,
-			"HoldOff refuses fills":          holdOffRefusesFills,
-			"expired entries serve stale":    expiredEntriesServeStale,
-			"waiters outlast endless leases": waitersOutlastEndlessLeases,
-			"round trips are few":            roundTripsAreFew,
-			"changes reach other tiers":      changesReachOtherTiers,
-			"own changes show at once":       ownChangesShowAtOnce,
-			"namespaces do not disturb":      namespacesDoNotDisturb,
-			"unreadable notice":              unreadableNoticeDropsTheTier,
+			"fills are fenced":                fillsAreFenced,
+			"tags bubble up":                  tagsBubbleUp,
+			"HoldOff refuses fills":           holdOffRefusesFills,
+			"expired entries serve stale":     expiredEntriesServeStale,
+			"waiters get past endless leases": waitersGetPastEndlessLeases,
+			"round trips are few":             roundTripsAreFew,
+			"changes reach other tiers":       changesReachOtherTiers,
+			"own changes show at once":        ownChangesShowAtOnce,
+			"namespaces do not disturb":       namespacesDoNotDisturb,
+			"unreadable notice":               unreadableNoticeDropsTheTier,
 		})
 		onBothStores(t, server, map[string]func(site){
 			"dropped subscription":     brokenSubscription((*testserver.Link).Kill),
@@ -152,12 +156,13 @@ func fillsAreFenced(s site) {
 
 func tagsBubbleUp(s site) {
 	c := s.instance(tagevict.Options{})
-	(&batches{}).get(s, c.cache, "a", "b")
-	_, err := c.GetOrLoad(s.Context(), "gone", fails(tagevict.ErrNotFound, "gone"))
+	_, err := c.GetOrLoadMany(s.Context(), []string{"a", "b"}, capitals)
+	check(s, err)
+	_, err = c.GetOrLoad(s.Context(), "gone", fails(tagevict.ErrNotFound, "gone"))
 	is(s, err, tagevict.ErrNotFound)
 	page := func(ctx context.Context, _ *tagevict.Fill) (string, error) {
 		_, _ = c.GetOrLoad(ctx, "gone", fails(tagevict.ErrNotFound, "gone"))
-		values, err := c.GetOrLoadMany(ctx, []string{"a", "b", "c"}, (&batches{}).load)
+		values, err := c.GetOrLoadMany(ctx, []string{"a", "b", "c"}, capitals)
 		return fmt.Sprint(values), err
 	}
 	for _, tag := range []string{"c", "a", "gone"} {
@@ -194,12 +199,12 @@ func expiredEntriesServeStale(s site) {
 	}
 }
 
-// waitersOutlastEndlessLeases has the lease change hands between any two polls.
-func waitersOutlastEndlessLeases(s site) {
+// waitersGetPastEndlessLeases has the lease change hands between any two polls.
+func waitersGetPastEndlessLeases(s site) {
 	c := s.instance(tagevict.Options{})
 	var held []tagevict.Ticket
 	var polls int
-	c.spy.on("acquire", func(ctx context.Context) error {
+	c.spy.On("acquire", func(ctx context.Context) error {
 		if polls++; polls <= 10 && polls > 1 {
 			return nil // one slow holder is waited for
 		}
@@ -247,7 +252,7 @@ func silentServer(s site) {
 	loads(s, c.cache, "first", gives("v"), "v")
 	type caller struct{} // tells a caller's store calls from the probes
 	for _, point := range []string{"read", "acquire", "write", "release"} {
-		c.spy.on(point, func(ctx context.Context) error {
+		c.spy.On(point, func(ctx context.Context) error {
 			if ctx.Value(caller{}) != nil {
 				s.Errorf("a later caller waited for a %s", point)
 			}

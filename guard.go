@@ -7,25 +7,27 @@ import (
 	"reflect"
 	"time"
 
+	"github.com/tagevict/tagevict/internal/backoff"
 	"github.com/tagevict/tagevict/internal/cache/breaker"
+	"github.com/tagevict/tagevict/internal/cache/tasks"
 )
 
-// link is a cache's connection to its store. Its try methods are for calls that
+// guardedStore is a cache's connection to its store. Its try methods are for calls that
 // the cache can do without: they report a fault of the store and return nothing,
 // and their only errors are those that the caller must see.
-type link struct {
+type guardedStore struct {
 	Store
 	identity any // equal for the links of one store
 	leaseTTL time.Duration
 	observer *observer
-	tasks    *tasks
+	tasks    *tasks.Group
 
 	// A server may answer reads and not writes, as during a failover.
 	reads, writes *breaker.Breaker
 }
 
-func newLink(store Store, leaseTTL time.Duration, observer *observer, tasks *tasks) *link {
-	l := &link{Store: store, identity: store, leaseTTL: leaseTTL, observer: observer, tasks: tasks}
+func newGuardedStore(store Store, leaseTTL time.Duration, observer *observer, tasks *tasks.Group) *guardedStore {
+	l := &guardedStore{Store: store, identity: store, leaseTTL: leaseTTL, observer: observer, tasks: tasks}
 	if !reflect.ValueOf(store).Comparable() {
 		l.identity = l
 	}
@@ -43,15 +45,15 @@ func newLink(store Store, leaseTTL time.Duration, observer *observer, tasks *tas
 	return l
 }
 
-func (l *link) close() {
+func (l *guardedStore) close() {
 	l.reads.Close()
 	l.writes.Close()
 }
 
-func (l *link) mayLease(key string) bool { return l.reads.Allows(key) && l.writes.Allows(key) }
+func (l *guardedStore) mayLease(key string) bool { return l.reads.Allows(key) && l.writes.Allows(key) }
 
 // tolerate returns err if it is the caller's doing, and otherwise notes it.
-func (l *link) tolerate(ctx context.Context, b *breaker.Breaker, keys []string, err error) error {
+func (l *guardedStore) tolerate(ctx context.Context, b *breaker.Breaker, keys []string, err error) error {
 	switch {
 	case err == nil, errors.Is(err, ErrReadOnly):
 		return nil
@@ -64,7 +66,7 @@ func (l *link) tolerate(ctx context.Context, b *breaker.Breaker, keys []string, 
 	return nil
 }
 
-func (l *link) tryRead(ctx context.Context, req ReadRequest) ([]Hit, error) {
+func (l *guardedStore) tryRead(ctx context.Context, req ReadRequest) ([]Hit, error) {
 	result, err := l.Read(ctx, req)
 	if err == nil {
 		return result.Hits, nil
@@ -83,11 +85,11 @@ func (l *link) tryRead(ctx context.Context, req ReadRequest) ([]Hit, error) {
 
 // tryAcquire sees the request through even if ctx ends. A lease whose ticket
 // was lost would hold up the key's other callers until it lapsed.
-func (l *link) tryAcquire(ctx context.Context, keys []string, force bool) ([]Lease, error) {
+func (l *guardedStore) tryAcquire(ctx context.Context, keys []string, force bool) ([]Lease, error) {
 	if len(keys) == 0 {
 		return nil, nil
 	}
-	return outlast(ctx, l.tasks, func(ctx context.Context) ([]Lease, error) {
+	return tasks.Detach(ctx, l.tasks, func(ctx context.Context) ([]Lease, error) {
 		result, err := l.Lease(ctx, LeaseRequest{Acquire: keys, Force: force, TTL: l.leaseTTL})
 		if err != nil {
 			return nil, l.tolerate(ctx, l.writes, keys, err)
@@ -107,8 +109,8 @@ func (l *link) tryAcquire(ctx context.Context, keys []string, force bool) ([]Lea
 // tryFill writes entries that have tickets, and ends their leases. It sees the
 // request through even if ctx ends, as others are waiting for the values. Its
 // only error is one that matches ErrInvalid.
-func (l *link) tryFill(ctx context.Context, req WriteRequest) ([]Write, error) {
-	writes, err := outlast(ctx, l.tasks, func(ctx context.Context) ([]Write, error) {
+func (l *guardedStore) tryFill(ctx context.Context, req WriteRequest) ([]Write, error) {
+	writes, err := tasks.Detach(ctx, l.tasks, func(ctx context.Context) ([]Write, error) {
 		result, err := l.Write(ctx, req)
 		var keys []string
 		var unstored []Ticket
@@ -131,7 +133,7 @@ func (l *link) tryFill(ctx context.Context, req WriteRequest) ([]Write, error) {
 }
 
 // release gives up leases. It does not wait for a store that seems down.
-func (l *link) release(ctx context.Context, tickets []Ticket) {
+func (l *guardedStore) release(ctx context.Context, tickets []Ticket) {
 	if len(tickets) == 0 {
 		return
 	}
@@ -141,15 +143,15 @@ func (l *link) release(ctx context.Context, tickets []Ticket) {
 	}
 	// A lease that is not released lapses.
 	if l.mayLease(tickets[0].Key) {
-		_, _ = outlast(ctx, l.tasks, send, nil)
+		_, _ = tasks.Detach(ctx, l.tasks, send, nil)
 	} else {
-		l.tasks.start(func() { _, _ = send(context.WithoutCancel(ctx)) })
+		l.tasks.Go(func() { _, _ = send(context.WithoutCancel(ctx)) })
 	}
 }
 
 // keepAlive renews leases until stop is called. A quick load costs a timer and
 // no goroutine.
-func (l *link) keepAlive(ctx context.Context, tickets []Ticket) (stop func()) {
+func (l *guardedStore) keepAlive(ctx context.Context, tickets []Ticket) (stop func()) {
 	if len(tickets) == 0 {
 		return func() {}
 	}
@@ -158,7 +160,7 @@ func (l *link) keepAlive(ctx context.Context, tickets []Ticket) (stop func()) {
 	period := l.leaseTTL / 3
 	timer := time.AfterFunc(period, func() {
 		defer close(stopped)
-		for again := true; again; again = sleep(ctx, period) {
+		for again := true; again; again = backoff.Sleep(ctx, period) {
 			if _, err := l.Lease(ctx, LeaseRequest{Renew: tickets, TTL: l.leaseTTL}); err != nil && ctx.Err() == nil {
 				l.observer.report(ctx, storeFailed, err)
 			}
@@ -170,4 +172,16 @@ func (l *link) keepAlive(ctx context.Context, tickets []Ticket) (stop func()) {
 			<-stopped
 		}
 	}
+}
+
+// ended is ctx.Err, but also knows of a deadline whose timer has yet to fire. A
+// socket with the same deadline may have failed already.
+func ended(ctx context.Context) error {
+	if err := ctx.Err(); err != nil {
+		return err
+	}
+	if deadline, ok := ctx.Deadline(); ok && time.Until(deadline) <= 0 {
+		return context.DeadlineExceeded
+	}
+	return nil
 }

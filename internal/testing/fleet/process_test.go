@@ -1,4 +1,4 @@
-package tagevict_test
+package fleet
 
 import (
 	"bufio"
@@ -55,10 +55,10 @@ func runMember(settings string) error {
 	}
 	var missed, finished sync.WaitGroup
 	missed.Add(callersEach)
-	watched := &spy{notifyingStore: store}
-	watched.on("after read", func(context.Context) error { missed.Done(); return nil })
-	watched.on("after acquire", func(context.Context) error {
-		watched.on("after acquire", nil)
+	watched := &spy{Notifying: store}
+	watched.On("after read", func(context.Context) error { missed.Done(); return nil })
+	watched.On("after acquire", func(context.Context) error {
+		watched.On("after acquire", nil)
 		missed.Wait()
 		_, err := fmt.Println("asked")
 		return err

@@ -20,14 +20,14 @@ const (
 // within reports whether hit is an entry that expired less than window ago.
 func within(hit *Hit, window time.Duration) bool { return hit.Expired && hit.Overdue < window }
 
-// refresh reloads, in the background, those of wants that nobody is loading.
-func (c *Cache[T]) refresh(ctx context.Context, wants []*want[T], src source[T]) {
+// refresh reloads, in the background, those of lookups that nobody is loading.
+func (c *Cache[T]) refresh(ctx context.Context, lookups []*lookup[T], src source[T]) {
 	select {
 	case c.refreshSlots <- struct{}{}:
 	default:
 		return
 	}
-	wants = filter(wants, func(w *want[T]) (leads bool) {
+	lookups = filter(lookups, func(w *lookup[T]) (leads bool) {
 		w.flight, leads = c.flights.join(w.key)
 		return leads
 	})
@@ -35,49 +35,49 @@ func (c *Cache[T]) refresh(ctx context.Context, wants []*want[T], src source[T])
 	// caller is in.
 	ctx = context.WithValue(context.WithoutCancel(ctx), fillKey{}, (*Fill)(nil))
 	finish := func() {
-		c.abandon(ctx, wants)
+		c.abandon(ctx, lookups)
 		<-c.refreshSlots
 	}
-	if len(wants) == 0 || !c.tasks.start(func() { defer finish(); c.reload(ctx, wants, src) }) {
+	if len(lookups) == 0 || !c.tasks.Go(func() { defer finish(); c.reload(ctx, lookups, src) }) {
 		finish()
 	}
 }
 
-func (c *Cache[T]) reload(ctx context.Context, wants []*want[T], src source[T]) {
+func (c *Cache[T]) reload(ctx context.Context, lookups []*lookup[T], src source[T]) {
 	ctx, cancel := context.WithTimeout(ctx, refreshTimeout)
 	defer cancel()
-	defer context.AfterFunc(c.tasks.ctx, cancel)()
+	defer context.AfterFunc(c.tasks.Context(), cancel)()
 	defer func() {
 		// There is no caller to panic in.
 		if cause := recover(); cause != nil {
 			c.observer.report(ctx, refreshFailed, fmt.Errorf("%w: %v\n%s", errLoaderPanicked, cause, debug.Stack()))
 		}
 	}()
-	if _, _, err := c.acquire(ctx, wants); err != nil {
+	if _, _, err := c.acquire(ctx, lookups); err != nil {
 		return
 	}
 	// Without a lease the value could not be stored, and nobody is asking.
-	c.abandon(ctx, filter(wants, func(w *want[T]) bool { return w.ticket == Ticket{} }))
-	leased := filter(wants, func(w *want[T]) bool { return w.ticket != Ticket{} })
+	c.abandon(ctx, filter(lookups, func(w *lookup[T]) bool { return w.ticket == Ticket{} }))
+	leased := filter(lookups, func(w *lookup[T]) bool { return w.ticket != Ticket{} })
 	if len(leased) == 0 {
 		return
 	}
-	c.load(ctx, identify(nil), leased, src)
+	c.load(ctx, caller{}, leased, src)
 	for _, w := range leased {
-		if w.err != nil && !c.tasks.closed.Load() {
+		if w.err != nil && !c.tasks.Closed() {
 			c.observer.report(ctx, refreshFailed, keyError("refresh", w.storeKey, w.err))
 			return
 		}
 	}
 }
 
-// rescue replaces errors with entries within the stale-on-error window. It
+// serveStaleOnError replaces errors with entries within the stale-on-error window. It
 // reads them again, because a purge may have come during the load.
-func (c *Cache[T]) rescue(ctx context.Context, wants []*want[T]) {
+func (c *Cache[T]) serveStaleOnError(ctx context.Context, lookups []*lookup[T]) {
 	if c.options.StaleOnError == 0 {
 		return
 	}
-	failed := filter(wants, func(w *want[T]) bool { return w.err != nil && w.expired && c.store.reads.Allows(w.storeKey) })
+	failed := filter(lookups, func(w *lookup[T]) bool { return w.err != nil && w.expired && c.store.reads.Allows(w.storeKey) })
 	if len(failed) == 0 {
 		return
 	}

@@ -1,4 +1,4 @@
-package tagevict_test
+package fleet
 
 import (
 	"fmt"

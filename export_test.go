@@ -1,4 +1,0 @@
-package tagevict
-
-// Tracking says whether loaders' goroutines are being recorded.
-var Tracking = &tracking
