@@ -2,6 +2,7 @@ package main
 
 import (
 	"io"
+	"net/url"
 	"os"
 	"path/filepath"
 	"strings"
@@ -56,10 +57,14 @@ func passwordFile(t *testing.T, password string) string {
 
 func TestPasswordsAndACLUsers(t *testing.T) {
 	t.Parallel()
-	server := testserver.Redis(t, "--requirepass", "a/secret@", "--user", "app", "on", ">app-secret", "~te:*", "&te:*", "+@all", "-@dangerous")
+	server := testserver.Redis(t, "--requirepass", "a/secret@", "--user", "app", "on", ">app-secret", "~te:*", "&te:*", "+@all", "-@dangerous",
+		"--user", "guest", "on", "nopass", "~*", "&*", "+@all")
 	c := newCLI(t, server.Addr)
 	c.works("--url", "redis://:a/secret@@"+server.Addr+"/3")
 	c.works("--url", "redis://app@"+server.Addr, "--password-file", passwordFile(t, "app-secret"))
+	c.works("--url", "redis://a%2Fsecret%40@"+server.Addr)
+	c.works("--url", "redis://guest@"+server.Addr)
+	c.refused(server.Addr, "wrong user name or password", "--url", "redis://wrong-secret@"+server.Addr)
 	c.refused(server.Addr, "a password is required")
 	c.refused(server.Addr, "wrong user name or password", "--url", "redis://app:wrong-secret@"+server.Addr)
 	c.refused(server.Addr, "white space around the password", "--url", "redis://app@"+server.Addr, "--password-file", passwordFile(t, "app-secret "))
@@ -91,6 +96,26 @@ func TestTLS(t *testing.T) {
 	c.refused(server.Addr, "use rediss://", "--url", server.Addr)
 	plain := server.Nodes[0].Addr
 	c.refused(plain, "does not speak TLS", "--url", "rediss://"+plain, "--timeout", "500ms")
+}
+
+func TestParametersChooseTheDatabaseAndTLS(t *testing.T) {
+	t.Parallel()
+	server := testserver.TLS(t)
+	query := url.Values{"tls": {"1"}, "dbindex": {"5"}, "ssl_ca_certs": {server.CAFile}, "ssl_certfile": {server.CertFile}, "ssl_keyfile": {server.KeyFile}}
+	newCLI(t, "redis://"+server.Addr+"?"+query.Encode()).run("set", "k", "v")
+	if keyspace, _ := server.Nodes[0].Do(t, "INFO", "keyspace").ToString(); !strings.Contains(keyspace, "db5:") || strings.Contains(keyspace, "db0:") {
+		t.Errorf("the keys are in %s", keyspace)
+	}
+}
+
+func TestATLSClusterThatAnnouncesAddressesUnderItsHostsCertificate(t *testing.T) {
+	t.Parallel()
+	server := testserver.TLSCluster(t)
+	c := newCLI(t, "rediss://"+server.Addr)
+	c.works("--tls-ca", server.CAFile)
+	byAddress := strings.Replace(server.Addr, "localhost", "127.0.0.1", 1)
+	c.refused(byAddress, "certificate is not accepted", "--tls-ca", server.CAFile, "--url", byAddress)
+	c.works("--tls-ca", server.CAFile, "--url", byAddress+"?tls_server_name=localhost")
 }
 
 func TestSentinelAndReplicas(t *testing.T) {

@@ -2,7 +2,10 @@ package connect
 
 import (
 	"context"
+	"crypto/tls"
+	"crypto/x509"
 	"errors"
+	"net"
 
 	"github.com/redis/rueidis"
 )
@@ -18,7 +21,7 @@ func (t *Target) Dial(ctx context.Context) (rueidis.Client, error) {
 	// timeouts, and closes what it opened.
 	done := make(chan result)
 	go func() {
-		client, err := t.dial(ctx)
+		client, err := t.login(ctx)
 		select {
 		case done <- result{client, err}:
 		case <-ctx.Done():
@@ -37,6 +40,21 @@ func (t *Target) Dial(ctx context.Context) (rueidis.Client, error) {
 	case <-ctx.Done():
 	}
 	return nil, ctx.Err()
+}
+
+// login dials, and if the server refuses the lone word before the URL's "@" as a
+// password, tries it as a user who needs none.
+func (t *Target) login(ctx context.Context) (rueidis.Client, error) {
+	client, err := t.dial(ctx)
+	if err == nil || !t.loneWord || !denied(err) {
+		return client, err
+	}
+	asUser := *t
+	asUser.option.Username, asUser.option.Password = t.option.Password, ""
+	if client, userErr := asUser.dial(ctx); userErr == nil {
+		return client, nil
+	}
+	return nil, err
 }
 
 func (t *Target) dial(ctx context.Context) (client rueidis.Client, err error) {
@@ -59,6 +77,9 @@ func (t *Target) dialSeed(ctx context.Context, address string) (rueidis.Client, 
 	option.InitAddress, option.ForceSingleClient = []string{address}, true
 	client, err := rueidis.NewClient(option)
 	if err != nil {
+		if client != nil { // a single client comes back even so
+			client.Close()
+		}
 		return nil, err
 	}
 	mode, err := t.mode(ctx, client)
@@ -75,6 +96,10 @@ func (t *Target) dialSeed(ctx context.Context, address string) (rueidis.Client, 
 		return nil, errors.New("it is a replica, which may lag and cannot be purged; use the primary's address")
 	}
 	option.ForceSingleClient = false
+	if option.TLSConfig != nil && option.TLSConfig.ServerName == "" {
+		seed, _, _ := net.SplitHostPort(address)
+		option.DialCtxFn = dialNodeOf(seed)
+	}
 	if client, err = rueidis.NewClient(option); err != nil {
 		return nil, err
 	}
@@ -83,6 +108,23 @@ func (t *Target) dialSeed(ctx context.Context, address string) (rueidis.Client, 
 		return nil, errors.New("it is a Cluster node that does not list its slots; the user needs +cluster|slots and +cluster|shards")
 	}
 	return client, nil
+}
+
+// dialNodeOf dials the nodes of a TLS Cluster. Some services announce IP addresses
+// under a certificate that names only the host that the user gave, so a node at
+// such an address may prove either to be that address or to be that host.
+func dialNodeOf(seed string) func(context.Context, string, *net.Dialer, *tls.Config) (net.Conn, error) {
+	return func(ctx context.Context, address string, dialer *net.Dialer, config *tls.Config) (net.Conn, error) {
+		if host, _, _ := net.SplitHostPort(address); net.ParseIP(host) != nil && net.ParseIP(seed) == nil {
+			asSeed := config.Clone()
+			asSeed.ServerName = seed
+			conn, err := (&tls.Dialer{NetDialer: dialer, Config: asSeed}).DialContext(ctx, "tcp", address)
+			if !errors.As(err, new(x509.HostnameError)) {
+				return conn, err
+			}
+		}
+		return (&tls.Dialer{NetDialer: dialer, Config: config}).DialContext(ctx, "tcp", address)
+	}
 }
 
 // mode returns "" for a server that does not say, such as a proxy.

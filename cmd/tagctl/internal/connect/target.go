@@ -19,6 +19,7 @@ import (
 
 	"github.com/redis/rueidis"
 
+	"github.com/tagevict/tagevict/internal/limits"
 	"github.com/tagevict/tagevict/internal/redis/runner"
 	"github.com/tagevict/tagevict/internal/text/textfile"
 )
@@ -53,6 +54,9 @@ type Options struct {
 type Target struct {
 	option                   rueidis.ClientOption
 	unix, useTLS, skipVerify bool
+	serverName               string // what certificates must name, if not the host
+	loneWord                 bool   // the URL has "word@", which is taken for a password but may be a user
+	warnings                 []string
 }
 
 // Parse checks the options and reads the files that they name.
@@ -68,7 +72,7 @@ func Parse(options Options) (*Target, error) {
 		ReadBufferEachConn:  bufferBytes,
 		WriteBufferEachConn: bufferBytes,
 	}}
-	if err := t.parseURL(options.URL); err != nil {
+	if err := t.parseURL(&options); err != nil {
 		return nil, fmt.Errorf("the server's URL is not valid: %w", err)
 	}
 	if err := readPassword(options.PasswordFile, &t.option.Password); err != nil {
@@ -92,6 +96,9 @@ func Parse(options Options) (*Target, error) {
 	return t, nil
 }
 
+// Warnings says what in the URL has no effect. It has no credentials in it.
+func (t *Target) Warnings() []string { return t.warnings }
+
 // String names the server. It has no credentials in it.
 func (t *Target) String() string {
 	name := strings.Join(t.option.InitAddress, ",")
@@ -106,8 +113,8 @@ func (t *Target) String() string {
 
 func (t *Target) configureSentinel(options Options) error {
 	sentinel := &t.option.Sentinel
-	sentinel.MasterSet = cmp.Or(options.SentinelMaster, sentinel.MasterSet)
-	if sentinel.MasterSet == "" && options.SentinelUser+options.SentinelPasswordFile != "" {
+	sentinel.MasterSet = options.SentinelMaster
+	if sentinel.MasterSet == "" && options.SentinelUser+options.SentinelPasswordFile+sentinel.Password != "" {
 		return errors.New("credentials for Sentinel need --sentinel-master")
 	}
 	sentinel.Username = options.SentinelUser
@@ -116,14 +123,14 @@ func (t *Target) configureSentinel(options Options) error {
 }
 
 func (t *Target) configureTLS(options Options) error {
-	if !t.useTLS && options.TLSCA+options.TLSCert+options.TLSKey == "" {
+	if !t.useTLS {
 		return nil
 	}
 	if t.unix {
 		return errors.New("TLS does not apply to a unix socket")
 	}
 	// With no ServerName, each node is checked against the name that it is dialled by.
-	config := &tls.Config{MinVersion: tls.VersionTLS12, InsecureSkipVerify: t.skipVerify}
+	config := &tls.Config{MinVersion: tls.VersionTLS12, ServerName: t.serverName, InsecureSkipVerify: t.skipVerify}
 	t.option.TLSConfig = config
 	if options.TLSCA != "" {
 		authorities, err := readFile(options.TLSCA)
@@ -171,6 +178,9 @@ func readPassword(path string, password *string) error {
 	if err != nil {
 		return fmt.Errorf("read the password: %w", err)
 	}
+	if bytes.IndexByte(text, 0) >= 0 {
+		return fmt.Errorf("read the password: %s has a NUL byte; save it as UTF-8", path)
+	}
 	lines := bytes.FieldsFunc(text, func(r rune) bool { return r == '\r' || r == '\n' })
 	lines = slices.DeleteFunc(lines, func(line []byte) bool { return len(bytes.TrimSpace(line)) == 0 })
 	if len(lines) != 1 {
@@ -186,8 +196,8 @@ func readFile(path string) ([]byte, error) {
 		return nil, err
 	}
 	defer file.Close()
-	text, err := io.ReadAll(io.LimitReader(textfile.NewReader(file), maxCredentialFile+1))
-	if len(text) > maxCredentialFile {
+	text, err := io.ReadAll(textfile.NewReader(textfile.Limit(file, maxCredentialFile)))
+	if errors.Is(err, limits.ErrInvalid) {
 		return nil, fmt.Errorf("%s is larger than %d bytes", path, maxCredentialFile)
 	}
 	return text, err

@@ -4,6 +4,7 @@ import (
 	"errors"
 	"net"
 	"net/url"
+	"slices"
 	"strconv"
 	"strings"
 )
@@ -11,9 +12,12 @@ import (
 // No error of this file quotes any part of a URL: in a malformed one, any part
 // may be the password.
 
-// parseURL fills in the target's addresses, credentials and database.
-func (t *Target) parseURL(raw string) error {
-	raw = strings.TrimSpace(raw)
+var errSocket = errors.New("a socket is written as unix:///absolute/path")
+
+// parseURL fills in the target's addresses, credentials and database, and the
+// options that the URL has and no flag gave.
+func (t *Target) parseURL(options *Options) error {
+	raw := strings.TrimSpace(options.URL)
 	if raw == "" {
 		return errors.New("it is empty")
 	}
@@ -32,6 +36,8 @@ func (t *Target) parseURL(raw string) error {
 		t.useTLS = true
 	case "unix":
 		t.unix = true
+	case "redis+unix", "redis+socket", "redis-socket", "socket", "file":
+		return errSocket
 	default:
 		return errors.New("its scheme must be redis, rediss, valkey, valkeys or unix")
 	}
@@ -39,31 +45,64 @@ func (t *Target) parseURL(raw string) error {
 	if err != nil {
 		return err
 	}
-	rest, rawQuery, _ := strings.Cut(rest, "?")
-	query, err := url.ParseQuery(rawQuery)
+	rest, query, _ := strings.Cut(rest, "?")
+	var hosts, database string
+	if !t.unix {
+		if looksLikeSocket(rest) {
+			return errSocket
+		}
+		hosts, database, _ = strings.Cut(rest, "/")
+	}
+	p, addrs, err := t.parseQuery(query, database)
 	if err != nil {
-		return errors.New("the part after ? must be name=value pairs joined by &")
+		return err
 	}
 	if t.unix {
-		path, err := url.PathUnescape(rest)
-		if err != nil || !strings.HasPrefix(path, "/") {
-			return errors.New("a socket is written as unix:///absolute/path")
-		}
-		t.option.InitAddress = []string{path}
-		return t.applyQuery(query)
+		err = t.addSocket(rest)
+	} else {
+		err = t.addHosts(append(strings.Split(hosts, ","), addrs...))
 	}
-	hosts, database, _ := strings.Cut(rest, "/")
-	for _, host := range append(strings.Split(hosts, ","), query["addr"]...) {
+	if err != nil {
+		return err
+	}
+	// redis-cli takes a lone word before the "@" for the password, and so do we,
+	// unless the password comes from elsewhere.
+	_, hasUser := p["username"]
+	_, hasPassword := p["password"]
+	if t.loneWord = t.loneWord && !hasPassword && options.PasswordFile == ""; t.loneWord {
+		t.option.Username, t.option.Password, t.loneWord = "", t.option.Username, !hasUser
+	}
+	return t.apply(p, options)
+}
+
+// looksLikeSocket reports a file's path where a host should be.
+func looksLikeSocket(rest string) bool {
+	if strings.HasSuffix(rest, ".sock") || strings.HasSuffix(rest, ".socket") {
+		return true
+	}
+	first, path, _ := strings.Cut(rest, "/")
+	_, err := strconv.Atoi(path)
+	return path != "" && err != nil && slices.Contains([]string{"", ".", "..", "~"}, first)
+}
+
+func (t *Target) addSocket(escaped string) error {
+	path, err := url.PathUnescape(escaped)
+	if err != nil || !strings.HasPrefix(path, "/") {
+		return errSocket
+	}
+	t.option.InitAddress = []string{path}
+	return nil
+}
+
+func (t *Target) addHosts(hosts []string) error {
+	for _, host := range hosts {
 		address, err := parseAddress(host)
 		if err != nil {
 			return err
 		}
 		t.option.InitAddress = append(t.option.InitAddress, address)
 	}
-	if database != "" && !query.Has("db") {
-		query.Set("db", database)
-	}
-	return t.applyQuery(query)
+	return nil
 }
 
 // cutCredentials takes "user:password@" off the front of rest.
@@ -72,14 +111,14 @@ func (t *Target) cutCredentials(rest string) (string, error) {
 	if at < 0 || t.unix && rest[0] == '/' {
 		return rest, nil
 	}
-	user, password, _ := strings.Cut(rest[:at], ":")
+	user, password, hasColon := strings.Cut(rest[:at], ":")
 	user, userErr := url.PathUnescape(user)
 	password, passwordErr := url.PathUnescape(password)
 	// After a "?", the "@" may as well belong to a parameter.
 	if userErr != nil || passwordErr != nil || strings.Contains(rest[:at], "?") {
 		return "", errors.New("write % as %25 and ? as %3F in a password, and @ as %40 in a parameter; or use --password-file")
 	}
-	t.option.Username, t.option.Password = user, password
+	t.option.Username, t.option.Password, t.loneWord = user, password, !hasColon
 	return rest[at+1:], nil
 }
 
@@ -101,34 +140,4 @@ func parseAddress(hostPort string) (string, error) {
 func notInHostName(r rune) bool {
 	letter := 'a' <= r && r <= 'z' || 'A' <= r && r <= 'Z'
 	return !letter && (r < '0' || r > '9') && !strings.ContainsRune(".-_", r)
-}
-
-// applyQuery passes over parameters that it does not know, because a REDIS_URL
-// is often shared with other clients.
-func (t *Target) applyQuery(query url.Values) error {
-	if query.Has("db") {
-		db, err := strconv.ParseUint(query.Get("db"), 10, 31)
-		if err != nil {
-			return errors.New("its database must be a number")
-		}
-		t.option.SelectDB = int(db)
-	}
-	for name, field := range map[string]*string{
-		"username": &t.option.Username, "password": &t.option.Password,
-		"client_name": &t.option.ClientName, "master_set": &t.option.Sentinel.MasterSet,
-	} {
-		if query.Has(name) {
-			*field = query.Get(name)
-		}
-	}
-	t.option.AlwaysRESP2 = query.Get("protocol") == "2"
-	if query.Has("skip_verify") {
-		value := query.Get("skip_verify")
-		skip, err := strconv.ParseBool(value)
-		if err != nil && value != "" {
-			return errors.New("skip_verify must be true or false")
-		}
-		t.skipVerify = skip || value == ""
-	}
-	return nil
 }
