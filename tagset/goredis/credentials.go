@@ -1,0 +1,91 @@
+package goredis
+
+import (
+	"cmp"
+	"context"
+	"fmt"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"github.com/redis/go-redis/v9"
+	"github.com/redis/go-redis/v9/auth"
+	"github.com/redis/rueidis"
+)
+
+// loginAgainEvery is how often an open connection logs in with the latest of a
+// streaming provider's credentials. Providers renew a token well before it ends.
+const loginAgainEvery = time.Minute
+
+type credentialsFunc = func(rueidis.AuthCredentialsContext) (rueidis.AuthCredentials, error)
+
+// credentials returns the credentials for each new connection, from the source
+// that go-redis would choose. stop ends a subscription to a streaming provider.
+func credentials(ctx context.Context, o *redis.Options) (_ credentialsFunc, stop func(), err error) {
+	get := func(context.Context) (user, password string, err error) { return o.Username, o.Password, nil }
+	stop = func() {}
+	switch {
+	case o.StreamingCredentialsProvider != nil:
+		latest := &latestCredentials{}
+		if stop, err = latest.subscribe(ctx, o.StreamingCredentialsProvider); err != nil {
+			return nil, nil, err
+		}
+		get = latest.get
+	case o.CredentialsProviderContext != nil:
+		get = o.CredentialsProviderContext
+	case o.CredentialsProvider != nil:
+		get = func(context.Context) (user, password string, err error) {
+			user, password = o.CredentialsProvider()
+			return user, password, nil
+		}
+	}
+	return func(rueidis.AuthCredentialsContext) (c rueidis.AuthCredentials, err error) {
+		ctx, cancel := context.WithTimeout(context.WithoutCancel(ctx), cmp.Or(max(o.DialTimeout, 0), rueidis.DefaultDialTimeout))
+		defer cancel()
+		if c.Username, c.Password, err = get(ctx); err != nil {
+			return c, fmt.Errorf("get credentials: %w", err)
+		}
+		if c.Password == "" && !o.AuthEmptyPassword {
+			c.Username = "" // go-redis does not log in then
+		}
+		if o.StreamingCredentialsProvider != nil {
+			c.RefreshAfter = time.Now().Add(loginAgainEvery)
+		}
+		return c, nil
+	}, stop, nil
+}
+
+// latestCredentials listens to a streaming provider.
+type latestCredentials struct {
+	latest atomic.Pointer[auth.Credentials]
+}
+
+func (l *latestCredentials) subscribe(ctx context.Context, provider auth.StreamingCredentialsProvider) (stop func(), err error) {
+	var first auth.Credentials
+	var unsubscribe auth.UnsubscribeFunc
+	if withContext, ok := provider.(auth.ContextStreamingCredentialsProvider); ok {
+		first, unsubscribe, err = withContext.SubscribeWithContext(ctx, l)
+	} else {
+		first, unsubscribe, err = provider.Subscribe(l)
+	}
+	if err != nil {
+		return nil, fmt.Errorf("subscribe to StreamingCredentialsProvider: %w", err)
+	}
+	l.latest.CompareAndSwap(nil, &first) // OnNext may have brought newer ones already
+	return sync.OnceFunc(func() {
+		if unsubscribe != nil {
+			_ = unsubscribe()
+		}
+	}), nil
+}
+
+func (l *latestCredentials) OnNext(credentials auth.Credentials) { l.latest.Store(&credentials) }
+
+// OnError keeps the last credentials. They work until they end, and then the
+// server's refusal reaches the caller.
+func (l *latestCredentials) OnError(error) {}
+
+func (l *latestCredentials) get(context.Context) (user, password string, err error) {
+	user, password = (*l.latest.Load()).BasicAuth()
+	return user, password, nil
+}
