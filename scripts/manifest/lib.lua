@@ -8,6 +8,7 @@
 --
 -- All that decides a rebuild is in the one hash `state`, so it is there in full
 -- or not at all. The index only speeds up the listing of a tag's paths.
+--#include lib/server.lua
 local state, index, builds, head = KEYS[1], KEYS[2], KEYS[3], KEYS[4]
 local buildID, seen = ARGV[1], string.sub(ARGV[2], 1, 1) == '1'
 
@@ -86,9 +87,9 @@ local function unpaired(tag, pending)
   return field, digest, tonumber(floor), string.sub(value, rest), tonumber(time)
 end
 
-local function info(section)
-  local text = redis.pcall('INFO', section)
-  return type(text) == 'string' and text or ''
+local function hasEvicted()
+  local stats = redis.pcall('INFO', 'stats')
+  return type(stats) == 'string' and string.find(stats, '\nevicted_keys:[1-9]') ~= nil
 end
 
 -- existedBefore reports a sign that a build without state has had one.
@@ -98,8 +99,7 @@ end
 
 -- mayBeLost also allows for a server that has evicted every trace.
 local function mayBeLost()
-  return existedBefore() or (string.find(info('stats'), '\nevicted_keys:[1-9]') ~= nil
-    and string.find(info('memory'), 'maxmemory_policy:allkeys', 1, true) ~= nil)
+  return existedBefore() or (hasEvicted() and may_evict_any_key())
 end
 
 -- readBuild returns the build's own fields, or nil if it has no state.

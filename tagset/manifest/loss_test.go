@@ -7,8 +7,10 @@ import (
 	"slices"
 	"strings"
 	"testing"
+	"time"
 
 	"github.com/tagevict/tagevict"
+	"github.com/tagevict/tagevict/internal/limits"
 	"github.com/tagevict/tagevict/internal/testing/testserver"
 )
 
@@ -229,5 +231,26 @@ func TestFullServerRevalidatesButDoesNotGrow(t *testing.T) {
 	f.open(Options{Build: "other"}).revalidate(0, "t")
 	if found, err := f.m.Drop(t.Context(), "default"); err != nil || !found {
 		t.Errorf("drop: %v, %v", found, err)
+	}
+}
+
+func TestWithoutItsReplicaARevalidationIsFinishedOnThePrimary(t *testing.T) {
+	t.Parallel()
+	f := newFixture(t, testserver.Redis(t).Client(t))
+	tags := limits.Distinct(numbered("t", 3*stepSize))
+	f.record("/last", tags[len(tags)-1])
+	m, err := New(t.Context(), f.client, Options{Namespace: f.namespace, WaitReplicas: 1, Timeout: 2 * time.Second})
+	f.ok(err)
+	defer m.Close()
+	_, err = m.Revalidate(t.Context(), toTime(10), tags...)
+	f.fails(err, tagevict.ErrIncomplete)
+	f.want("/last", 9, Revalidated)
+}
+
+func TestWaitReplicasIsRefusedWithoutWait(t *testing.T) {
+	t.Parallel()
+	client := testserver.Redis(t, "--rename-command", "WAIT", "").Client(t)
+	if _, err := New(t.Context(), client, Options{WaitReplicas: 1}); !errors.Is(err, tagevict.ErrUnsupported) || !strings.Contains(err.Error(), "WAIT") {
+		t.Error(err)
 	}
 }

@@ -123,6 +123,9 @@ func New(ctx context.Context, client rueidis.Client, opts Options) (*Manifest, e
 	if _, _, err := m.run(ctx, lookupScript); err != nil {
 		return nil, fmt.Errorf("manifest: open build %s: %w", limits.Quote(m.build), err)
 	}
+	if err := m.runner.CheckWait(ctx, m.replicas); err != nil {
+		return nil, fmt.Errorf("manifest: %w", err)
+	}
 	if opts.MemoryBytes > 0 {
 		if m.memory, err = newMemory(opts.MemoryBytes, m.bus); err != nil {
 			return nil, fmt.Errorf("manifest: %w", err)
@@ -175,10 +178,11 @@ type status struct {
 // run runs a script on the build, and returns the reply after the build's
 // status. Every script can be repeated: a second run at worst moves a time on.
 func (m *Manifest) run(ctx context.Context, script *runner.Script, args ...string) (status, []rueidis.RedisMessage, error) {
-	return m.runReplicated(ctx, script, 0, args)
+	return m.runWith(ctx, nil, script, args)
 }
 
-func (m *Manifest) runReplicated(ctx context.Context, script *runner.Script, replicas int, args []string) (status, []rueidis.RedisMessage, error) {
+// runWith is run for a step of a change, or for a read if replication is nil.
+func (m *Manifest) runWith(ctx context.Context, replication *runner.Replication, script *runner.Script, args []string) (status, []rueidis.RedisMessage, error) {
 	if m.closed.Load() {
 		return status{}, nil, tagevict.ErrClosed
 	}
@@ -186,18 +190,18 @@ func (m *Manifest) runReplicated(ctx context.Context, script *runner.Script, rep
 	if m.seen.Load() {
 		seen = "1"
 	}
-	if replicas > 0 {
+	if replication != nil && m.replicas > 0 {
 		seen += "w"
 	}
 	args = append([]string{m.build, seen}, args...)
 	call := runner.Call{Script: script, Keys: m.keys, Args: args, Repeatable: true}
 	var reply rueidis.RedisMessage
 	var err error
-	if replicas == 0 {
+	if replication == nil || m.replicas == 0 {
 		reply, err = m.runner.Do(ctx, call)
 	} else {
-		confirmed := m.runner.DoReplicated(ctx, []runner.Call{call}, replicas)[0]
-		reply, err = confirmed.Message, confirmed.Err
+		done := replication.Do(ctx, []runner.Call{call})[0]
+		reply, err = done.Message, done.Err
 	}
 	if err != nil {
 		if strings.Contains(err.Error(), "manifest format") || strings.Contains(err.Error(), "WRONGTYPE") {
@@ -216,12 +220,36 @@ func (m *Manifest) runReplicated(ctx context.Context, script *runner.Script, rep
 	return s, parts[1:], err
 }
 
-// change runs a script that announces notice.
-func (m *Manifest) change(ctx context.Context, script *runner.Script, notice tagevict.Notice, args ...string) (status, []rueidis.RedisMessage, error) {
-	s, parts, err := m.runReplicated(ctx, script, m.replicas, append([]string{m.names.Channel(), m.bus.Encode(notice)}, args...))
-	m.bus.Changed(notice, err)
-	if s.gaps && m.warned.Swap(s.lost) != s.lost {
-		m.logger.WarnContext(ctx, "tagevict: Redis may have lost this build's manifest, so older pages will be rebuilt", "before", toTime(s.lost))
+// change is one call that writes, in any number of steps.
+type change struct {
+	*Manifest
+	replication *runner.Replication
+}
+
+// apply makes a change. If replicas fail to confirm a step, the other steps are
+// still taken on the primary, and the failure is returned at the end.
+func (m *Manifest) apply(steps func(change) error) error {
+	c := change{m, m.runner.Replicate(m.replicas)}
+	if err := steps(c); err != nil {
+		return err
+	}
+	return c.replication.Err()
+}
+
+// applyToAll makes a change of one step that concerns every path.
+func (m *Manifest) applyToAll(ctx context.Context, script *runner.Script) error {
+	return m.apply(func(c change) error {
+		_, _, err := c.step(ctx, script, tagevict.Notice{All: true})
+		return err
+	})
+}
+
+// step runs a script that announces notice.
+func (c change) step(ctx context.Context, script *runner.Script, notice tagevict.Notice, args ...string) (status, []rueidis.RedisMessage, error) {
+	s, parts, err := c.runWith(ctx, c.replication, script, append([]string{c.names.Channel(), c.bus.Encode(notice)}, args...))
+	c.bus.Changed(notice, err)
+	if s.gaps && c.warned.Swap(s.lost) != s.lost {
+		c.logger.WarnContext(ctx, "tagevict: Redis may have lost this build's manifest, so older pages will be rebuilt", "before", toTime(s.lost))
 	}
 	return s, parts, err
 }

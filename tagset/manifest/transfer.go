@@ -44,7 +44,7 @@ func (m *Manifest) Import(ctx context.Context, r io.Reader) (pairs int, err erro
 	if other := manifestfile.CommonPrefix(file.Pages); other != "" {
 		m.logger.WarnContext(ctx, "tagevict: every imported tag and path has the same prefix; if it is a build ID, import into that build", "prefix", other)
 	}
-	if err := m.merge(ctx, file); err != nil {
+	if err := m.apply(func(c change) error { return c.merge(ctx, file) }); err != nil {
 		return 0, fmt.Errorf("manifest: import into build %s: %w", limits.Quote(m.build), err)
 	}
 	return file.Pairs, nil
@@ -52,7 +52,7 @@ func (m *Manifest) Import(ctx context.Context, r io.Reader) (pairs int, err erro
 
 // merge writes the pairs, and then the tags' times for the paths that the file
 // lacks. Each pair carries its tag's time, so none is fresh in between.
-func (m *Manifest) merge(ctx context.Context, file *manifestfile.File) error {
+func (c change) merge(ctx context.Context, file *manifestfile.File) error {
 	updates := make([]update, len(file.Pages))
 	for i, page := range file.Pages {
 		switch updates[i].Page = page; {
@@ -64,15 +64,15 @@ func (m *Manifest) merge(ctx context.Context, file *manifestfile.File) error {
 			updates[i].claim = allTags
 		}
 	}
-	first, err := m.write(ctx, updates)
+	first, err := c.write(ctx, updates)
 	if err != nil {
 		return err
 	}
 	timeOf := func(tag string) string { return strconv.FormatInt(file.Revalidated[tag], 10) }
-	if _, err := m.revalidate(ctx, slices.Collect(maps.Keys(file.Revalidated)), timeOf); err != nil || !file.Complete {
+	if _, err := c.revalidate(ctx, slices.Collect(maps.Keys(file.Revalidated)), timeOf); err != nil || !file.Complete {
 		return err
 	}
-	last, _, err := m.change(ctx, completeScript, tagevict.Notice{All: true}, first.epoch)
+	last, _, err := c.step(ctx, completeScript, tagevict.Notice{All: true}, first.epoch)
 	if err == nil && last.epoch != first.epoch {
 		return ErrLost
 	}

@@ -52,7 +52,7 @@ type update struct {
 // under an allkeys policy, where a build without keys is otherwise taken for
 // one that was evicted. It does nothing to a build that exists.
 func (m *Manifest) Begin(ctx context.Context) error {
-	if _, _, err := m.change(ctx, beginScript, tagevict.Notice{All: true}); err != nil {
+	if err := m.applyToAll(ctx, beginScript); err != nil {
 		return fmt.Errorf("manifest: begin build %s: %w", limits.Quote(m.build), err)
 	}
 	return nil
@@ -85,7 +85,7 @@ func (m *Manifest) Add(ctx context.Context, pairs ...Pair) (err error) {
 	for i, page := range pages.List {
 		updates[i] = update{page, someTags}
 	}
-	if _, err := m.write(ctx, updates); err != nil {
+	if err := m.update(ctx, updates); err != nil {
 		return fmt.Errorf("manifest: add pairs: %w", err)
 	}
 	return nil
@@ -104,7 +104,7 @@ func (m *Manifest) Record(ctx context.Context, path string, tags ...string) (err
 	}
 	if err == nil {
 		page.Times = make([]int64, len(page.Tags))
-		_, err = m.write(ctx, []update{{&page, allTags}})
+		err = m.update(ctx, []update{{&page, allTags}})
 	}
 	if err != nil {
 		return fmt.Errorf("manifest: record path %s: %w", limits.Quote(path), err)
@@ -112,11 +112,18 @@ func (m *Manifest) Record(ctx context.Context, path string, tags ...string) (err
 	return nil
 }
 
+func (m *Manifest) update(ctx context.Context, updates []update) error {
+	return m.apply(func(c change) error {
+		_, err := c.write(ctx, updates)
+		return err
+	})
+}
+
 // write takes at least one step, and returns the build's status at the first.
-func (m *Manifest) write(ctx context.Context, updates []update) (first status, err error) {
+func (c change) write(ctx context.Context, updates []update) (first status, err error) {
 	for first.epoch == "" || len(updates) > 0 {
 		args, keys := encodeStep(updates)
-		s, reply, err := m.change(ctx, addScript, tagevict.Notice{Keys: keys}, args...)
+		s, reply, err := c.step(ctx, addScript, tagevict.Notice{Keys: keys}, args...)
 		if err != nil {
 			return first, err
 		}
@@ -179,26 +186,30 @@ func (m *Manifest) Revalidate(ctx context.Context, at time.Time, tags ...string)
 	if !at.IsZero() {
 		when = strconv.FormatInt(ms, 10)
 	}
-	if pairs, err = m.revalidate(ctx, limits.Distinct(tags), func(string) string { return when }); err != nil {
-		err = fmt.Errorf("manifest: %w", err)
+	err = m.apply(func(c change) (err error) {
+		pairs, err = c.revalidate(ctx, limits.Distinct(tags), func(string) string { return when })
+		return err
+	})
+	if err != nil {
+		return pairs, fmt.Errorf("manifest: revalidate: %w: %w", tagevict.ErrIncomplete, err)
 	}
-	return pairs, err
+	return pairs, nil
 }
 
 // revalidate takes distinct tags. timeOf returns milliseconds, or "" for now.
-func (m *Manifest) revalidate(ctx context.Context, tags []string, timeOf func(tag string) string) (pairs int, err error) {
+func (c change) revalidate(ctx context.Context, tags []string, timeOf func(tag string) string) (pairs int, err error) {
 	for step := range slices.Chunk(tags, stepSize) {
 		args := make([]string, 0, 2*len(step))
 		for _, tag := range step {
 			args = append(args, tag, timeOf(tag))
 		}
-		_, reply, err := m.change(ctx, revalidateScript, tagevict.Notice{Tags: step}, args...)
+		_, reply, err := c.step(ctx, revalidateScript, tagevict.Notice{Tags: step}, args...)
 		if err != nil {
-			return pairs, fmt.Errorf("revalidate tag %s: %w: %w", limits.Quote(step[0]), tagevict.ErrIncomplete, err)
+			return pairs, fmt.Errorf("at tag %s: %w", limits.Quote(step[0]), err)
 		}
 		n, _ := reply[0].AsInt64()
 		pairs += int(n)
-		m.revalidatedTag.Add(ctx, len(step))
+		c.revalidatedTag.Add(ctx, len(step))
 	}
 	return pairs, nil
 }
@@ -210,7 +221,7 @@ func (m *Manifest) revalidate(ctx context.Context, tags []string, timeOf func(ta
 func (m *Manifest) Clear(ctx context.Context) (_ int, err error) {
 	ctx, span := m.telemetry.Start(ctx, "tagevict.manifest.revalidate")
 	defer func() { span.End(err) }()
-	if _, _, err := m.change(ctx, clearScript, tagevict.Notice{All: true}); err != nil {
+	if err := m.applyToAll(ctx, clearScript); err != nil {
 		return 0, fmt.Errorf("manifest: clear build %s: %w: %w", limits.Quote(m.build), tagevict.ErrIncomplete, err)
 	}
 	return 0, nil
