@@ -11,6 +11,7 @@ package tagevict
 
 import (
 	"bytes"
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -19,8 +20,10 @@ import (
 	"sync"
 	"time"
 
+	"github.com/tagevict/tagevict/internal/cache/jsonshape"
 	"github.com/tagevict/tagevict/internal/cache/tasks"
 	"github.com/tagevict/tagevict/internal/cache/tier"
+	"github.com/tagevict/tagevict/internal/cache/waitgraph"
 	"github.com/tagevict/tagevict/internal/limits"
 	"github.com/tagevict/tagevict/internal/telemetry"
 )
@@ -34,47 +37,74 @@ var ErrNotFound = errors.New("not found")
 // use.
 type Cache[T any] struct {
 	options  Options
+	name     string // Options.Name, or else that of T
 	codec    Codec[T]
+	shape    jsonshape.Shape // 0 unless the codec is the default one for JSON
 	store    *guardedStore
-	memory   *tier.Tier[T] // nil without MemoryBytes
-	flights  flights
+	memory   *tier.Tier[T]    // nil without MemoryBytes
+	slots    *waitgraph.Slots // nil without MaxLoads
+	auditor  *auditor         // nil without AuditRate
 	observer *observer
 	tasks    *tasks.Group
 
-	refreshSlots chan struct{}
-	unwatch      func()
-	closeOnce    sync.Once
+	refreshes chan struct{} // has an element for each refresh
+	unwatch   func()
+	closeOnce sync.Once
+
+	flights  flights
+	missRate missRate
 }
 
-// New returns a cache over store. It keeps []byte and string values as they
-// are, and any other type as JSON, which leaves unexported fields out. Close it
-// before the store.
+// New returns a cache over store. Close it before the store.
+//
+// It keeps []byte and string values as they are, and any other type as JSON. It
+// logs a warning if JSON cannot bring a part of T back as it was. An entry that was
+// written when T had other fields is a miss.
 func New[T any](store Store, options Options) (*Cache[T], error) {
-	return NewWithCodec(store, defaultCodec[T](), options)
+	codec, shape, lossy := defaultCodec[T]()
+	c, err := newCache(store, codec, shape, options)
+	if err == nil && len(lossy) > 0 {
+		c.observer.logger.Warn("tagevict: JSON cannot bring this type back as it was, so a hit will differ from a load", "problems", strings.Join(lossy, "; "))
+	}
+	return c, err
 }
 
-// NewWithCodec is [New] with another encoding of the values.
+// NewWithCodec is [New] with another encoding of the values. It is up to the codec
+// to refuse those of another version of T.
 func NewWithCodec[T any](store Store, codec Codec[T], options Options) (*Cache[T], error) {
+	return newCache(store, codec, 0, options)
+}
+
+func newCache[T any](store Store, codec Codec[T], shape jsonshape.Shape, options Options) (*Cache[T], error) {
 	if store == nil || codec == nil {
 		return nil, fmt.Errorf("new cache: %w: the store and the codec must not be nil", ErrInvalid)
 	}
 	if err := options.complete(); err != nil {
 		return nil, fmt.Errorf("new cache: %w", err)
 	}
+	valueType := reflect.TypeFor[T]().String()
 	c := &Cache[T]{
-		options:      options,
-		codec:        codec,
-		flights:      flights{byKey: map[string]*flight{}},
-		observer:     newObserver(&options, reflect.TypeFor[T]().String()),
-		tasks:        tasks.New(),
-		refreshSlots: make(chan struct{}, maxRefreshes),
+		options:   options,
+		name:      cmp.Or(options.Name, valueType),
+		codec:     codec,
+		shape:     shape,
+		slots:     waitgraph.NewSlots(options.MaxLoads),
+		observer:  newObserver(&options, valueType),
+		tasks:     tasks.New(),
+		refreshes: make(chan struct{}, maxRefreshes),
+		flights:   flights{byKey: map[string]*flight{}, refreshes: map[string]struct{}{}},
 	}
-	c.store = newGuardedStore(store, options.LeaseTTL, c.observer, c.tasks)
+	var dropTier func()
 	if options.MemoryBytes > 0 {
 		if err := c.startMemory(store); err != nil {
-			_ = c.Close()
 			return nil, fmt.Errorf("new cache: memory tier: %w", err)
 		}
+		dropTier = c.memory.DropAll
+	}
+	c.store = newGuardedStore(store, options.LeaseTTL, c.observer, c.tasks, dropTier)
+	if options.AuditRate > 0 {
+		c.auditor = newAuditor(options.AuditRate, store, c.name, c.observer)
+		c.tasks.Go(func() { c.auditor.sendReports(c.tasks.Context()) })
 	}
 	return c, nil
 }
@@ -89,10 +119,13 @@ func (c *Cache[T]) startMemory(store Store) (err error) {
 		c.memory.TrustForever()
 	}
 	c.unwatch, err = notifier.Watch(WatchRequest{Notify: c.notify, Trust: c.memory.Trust, Used: c.memory.Used, Local: c.options.DisableBus})
+	if err != nil {
+		c.memory.Close()
+	}
 	return err
 }
 
-// notify applies a notice to the tier. That knows keys without the prefix, so
+// notify applies a notice to the tier. The tier holds keys without the prefix, so
 // that a hit need not build a string.
 func (c *Cache[T]) notify(n Notice) {
 	if n.All {
@@ -109,23 +142,24 @@ func (c *Cache[T]) notify(n Notice) {
 	}
 }
 
-// Close cancels background refreshes, waits for them and frees the memory tier.
+// Close cancels refreshes and audits, waits for them and frees the memory tier.
 // Later calls fail with [ErrClosed]. The store stays open.
 func (c *Cache[T]) Close() error {
 	c.closeOnce.Do(func() {
 		c.tasks.Close()
-		c.store.close()
-		if c.unwatch != nil {
-			c.unwatch()
+		c.store.leave()
+		if c.auditor != nil {
+			c.auditor.send()
 		}
 		if c.memory != nil {
+			c.unwatch()
 			c.memory.Close()
 		}
 	})
 	return nil
 }
 
-// storeKey admits a call for key and returns the key's name in the store.
+// storeKey checks a call for key, and returns the key's name in the store.
 func (c *Cache[T]) storeKey(key string) (string, error) {
 	if c.tasks.Closed() {
 		return "", ErrClosed
@@ -146,11 +180,8 @@ func (c *Cache[T]) Set(ctx context.Context, key string, value T, ttl time.Durati
 	if err != nil {
 		return keyError("set", key, err)
 	}
-	entry, err := c.options.entry(storeKey, false, ttl, tags)
+	entry, err := c.entry(storeKey, value, false, ttl, tags)
 	if err != nil {
-		return keyError("set", key, err)
-	}
-	if entry.Value, err = c.encode(value); err != nil {
 		return keyError("set", key, err)
 	}
 	mark := c.memory.MarkWrite()
@@ -182,10 +213,14 @@ func (c *Cache[T]) Purge(ctx context.Context, tags ...string) (int, error) {
 	return c.invalidate(ctx, "tagevict.cache.purge", InvalidateRequest{Tags: tags})
 }
 
-// SoftPurge is Purge, except that GetOrLoad may serve the entries for up to window
-// more while it refreshes them. A store that cannot purge softly removes them at
-// once, and so does a window of 0.
+// SoftPurge is Purge, except that GetOrLoad serves the entries for up to window
+// more, while one caller in the fleet refreshes each in the background. Get and
+// reads inside a loader take them for misses. A store that cannot purge softly
+// removes them at once, and so does a window of 0.
 func (c *Cache[T]) SoftPurge(ctx context.Context, window time.Duration, tags ...string) (int, error) {
+	if err := limits.NotNegative("window", window); err != nil {
+		return 0, fmt.Errorf("soft purge: %w", err)
+	}
 	return c.invalidate(ctx, "tagevict.cache.purge", InvalidateRequest{Tags: tags, Soft: window})
 }
 
@@ -207,12 +242,17 @@ func (c *Cache[T]) invalidate(ctx context.Context, spanName string, req Invalida
 	return result.Removed, err
 }
 
-func (c *Cache[T]) encode(value T) ([]byte, error) {
-	data, err := c.codec.Encode(value)
-	if err != nil {
-		return nil, fmt.Errorf("%w: encode value: %w", ErrInvalid, err)
+// entry checks what a loader or Set gave, and encodes the value.
+func (c *Cache[T]) entry(storeKey string, value T, absent bool, ttl time.Duration, tags []string) (Entry, error) {
+	e, err := c.options.entry(storeKey, absent, ttl, tags)
+	if err != nil || absent {
+		return e, err
 	}
-	return data, nil
+	if e.Value, err = c.codec.Encode(value); err != nil {
+		return Entry{}, fmt.Errorf("%w: encode value: %w", ErrInvalid, err)
+	}
+	e.Shape = uint64(c.shape)
+	return e, nil
 }
 
 // decode returns the zero value for an absent item.

@@ -3,6 +3,9 @@ package tagevict
 import (
 	"bytes"
 	"encoding/json"
+	"reflect"
+
+	"github.com/tagevict/tagevict/internal/cache/jsonshape"
 )
 
 // Codec turns a cache's values into bytes and back. It must be safe for
@@ -15,15 +18,17 @@ type Codec[T any] interface {
 	Decode(data []byte) (T, error)
 }
 
-// defaultCodec stores []byte and string as they are, and all else as JSON.
-func defaultCodec[T any]() Codec[T] {
+// defaultCodec stores []byte and string as they are, and all else as JSON. shape
+// and lossy are those of [jsonshape.Of].
+func defaultCodec[T any]() (codec Codec[T], shape jsonshape.Shape, lossy []string) {
 	if codec, ok := any(bytesCodec{}).(Codec[T]); ok {
-		return codec
+		return codec, 0, nil
 	}
 	if codec, ok := any(stringCodec{}).(Codec[T]); ok {
-		return codec
+		return codec, 0, nil
 	}
-	return jsonCodec[T]{}
+	shape, lossy = jsonshape.Of(reflect.TypeFor[T]())
+	return jsonCodec[T]{}, shape, lossy
 }
 
 type bytesCodec struct{}

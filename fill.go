@@ -3,24 +3,46 @@ package tagevict
 import (
 	"cmp"
 	"context"
-	"maps"
 	"slices"
 	"sync"
-	"sync/atomic"
 	"time"
 
 	"github.com/tagevict/tagevict/internal/limits"
 )
 
-// cacheability says how far a value may spread. A value built from others has the
-// worst of their standings.
+// cacheability says who may have a value. A value built from others has the worst
+// of theirs.
 type cacheability uint8
 
 const (
 	storable   cacheability = iota // it may be stored
 	unstorable                     // it was refused, stale or unfenced: only callers that were waiting may have it
-	private                        // its loader declined: only that loader's caller may have it
+	private                        // its loader called Skip: only that loader's caller may have it
 )
+
+// lineage is what a value passes on to an entry that is built from it.
+type lineage struct {
+	tags         []string
+	expires      time.Time // zero for never
+	cacheability cacheability
+}
+
+// add merges other into l. The tags may then repeat.
+func (l *lineage) add(other lineage) {
+	l.tags = append(l.tags, other.tags...)
+	l.cacheability = max(l.cacheability, other.cacheability)
+	if l.expires.IsZero() || !other.expires.IsZero() && other.expires.Before(l.expires) {
+		l.expires = other.expires
+	}
+}
+
+// expiry returns when a TTL that was reported after start ends at the earliest.
+func expiry(start time.Time, ttl time.Duration) time.Time {
+	if ttl <= 0 {
+		return time.Time{}
+	}
+	return start.Add(ttl)
+}
 
 // Fill is how a loader describes the entry that it is making. Its methods are
 // safe from any goroutine. They have no effect on the entry once the loader has
@@ -29,19 +51,10 @@ type Fill struct {
 	batch *Fill // in GetOrLoadMany, the Fill that all keys share
 	load  *load // set on the Fill in a loader's context
 
-	mu           sync.Mutex
-	tags         map[string]struct{}
-	ttl          time.Duration
-	cacheability cacheability
-}
-
-// load is one call of a loader.
-type load struct {
-	outer    *load // the load that it is nested in, or nil
-	store    any   // tells stores apart
-	keys     map[string]struct{}
-	returned atomic.Bool
-	waits    map[*flight]int // guarded by waitGraph
+	mu       sync.Mutex
+	lineage  lineage
+	distinct int // how many tags there were when their repeats were last removed
+	ttl      time.Duration
 }
 
 type fillKey struct{}
@@ -55,8 +68,9 @@ func FillFrom(ctx context.Context) *Fill {
 }
 
 // WithFill returns a context whose cached reads act as they do in a loader: they
-// skip the memory tier, and add their tags to the Fill. It is for content that
-// is kept elsewhere, as in a CDN. If ctx has a Fill in use, it returns that one.
+// skip the memory tier and soft-purged entries, and add their tags to the Fill. It
+// is for content that is kept elsewhere, as in a CDN. If ctx has a Fill in use, it
+// returns that one.
 func WithFill(ctx context.Context) (context.Context, *Fill) {
 	if fill := activeFill(ctx); fill != nil {
 		return ctx, fill
@@ -67,17 +81,26 @@ func WithFill(ctx context.Context) (context.Context, *Fill) {
 
 // activeFill returns the Fill that a read under ctx contributes to, or nil.
 func activeFill(ctx context.Context) *Fill {
-	if fill := FillFrom(ctx); fill != nil && (fill.load == nil || !fill.load.returned.Load()) {
+	if fill := FillFrom(ctx); fill != nil && (fill.load == nil || fill.load.node.Active()) {
 		return fill
 	}
 	return nil
 }
 
-// Tag adds tags to the entry. The fence covers them whenever they are named.
-func (f *Fill) Tag(tags ...string) { f.dependOn(tags, storable) }
+// loading returns the load whose context has f, or nil.
+func (f *Fill) loading() *load {
+	if f == nil {
+		return nil
+	}
+	return f.load
+}
 
-// SetTTL sets how long the entry is fresh: 0 for the cache's default, or
-// [NoExpiry].
+// Tag adds tags to the entry. The fence covers them whenever they are named.
+func (f *Fill) Tag(tags ...string) { f.inherit(lineage{tags: tags}) }
+
+// SetTTL sets how long the entry is fresh, or [NoExpiry]. With 0, or without a
+// call, that is the cache's default, cut short to when the first of the entries
+// that the loader has read expires.
 func (f *Fill) SetTTL(ttl time.Duration) {
 	if f == nil {
 		return
@@ -89,44 +112,46 @@ func (f *Fill) SetTTL(ttl time.Duration) {
 
 // Skip declines to cache. The result goes to the loader's own caller and to no
 // other, and the same holds for any entry that is being built from it.
-func (f *Fill) Skip() { f.dependOn(nil, private) }
+func (f *Fill) Skip() { f.restrict(private) }
 
 // Tags returns the tags so far, sorted, with those of nested reads.
 func (f *Fill) Tags() []string {
-	tags, _, _ := f.state()
-	return limits.Distinct(tags)
+	merged, _ := f.state()
+	return limits.Distinct(merged.tags)
 }
 
 // Cacheable reports whether the result will be offered to the store, whose
 // fence may still refuse it. It is false after Skip, after a nested read that
 // failed or whose value was stale or not stored, and when the load has no
-// lease, as when the store is down. Once the call that ran the loader has
-// returned, it reports whether the result was stored.
-func (f *Fill) Cacheable() bool { return f != nil && f.currentCacheability() == storable }
+// lease, as when the store is down or the caller's context has ended. Once the
+// call that ran the loader has returned, it reports whether the result was stored.
+func (f *Fill) Cacheable() bool { return f != nil && f.cacheability() == storable }
 
-func (f *Fill) currentCacheability() cacheability {
+func (f *Fill) cacheability() cacheability {
 	if f == nil {
 		return storable
 	}
-	shared := f.batch.currentCacheability()
+	shared := f.batch.cacheability()
 	f.mu.Lock()
 	defer f.mu.Unlock()
-	return max(shared, f.cacheability)
+	return max(shared, f.lineage.cacheability)
 }
 
-// dependOn notes that the entry depends on a value of these tags and cacheability.
-func (f *Fill) dependOn(tags []string, s cacheability) {
+// restrict makes the entry's cacheability no better than c.
+func (f *Fill) restrict(c cacheability) { f.inherit(lineage{cacheability: c}) }
+
+// inherit notes that the entry is built from a value of this lineage.
+func (f *Fill) inherit(from lineage) {
 	if f == nil {
 		return
 	}
 	f.mu.Lock()
 	defer f.mu.Unlock()
-	f.cacheability = max(f.cacheability, s)
-	if f.tags == nil && len(tags) > 0 {
-		f.tags = make(map[string]struct{}, len(tags))
-	}
-	for _, tag := range tags {
-		f.tags[tag] = struct{}{}
+	f.lineage.add(from)
+	if tags := f.lineage.tags; len(tags) > 2*f.distinct+64 {
+		slices.Sort(tags)
+		f.lineage.tags = slices.Compact(tags)
+		f.distinct = len(f.lineage.tags)
 	}
 }
 
@@ -134,16 +159,17 @@ func (f *Fill) dependOn(tags []string, s cacheability) {
 func (f *Fill) described() bool {
 	f.mu.Lock()
 	defer f.mu.Unlock()
-	return len(f.tags) > 0 || f.ttl != 0
+	return len(f.lineage.tags) > 0 || f.ttl != 0
 }
 
-// state merges the Fill with its batch's. The tags may repeat.
-func (f *Fill) state() (tags []string, ttl time.Duration, s cacheability) {
+// state returns a copy of the Fill's content, merged with its batch's.
+func (f *Fill) state() (merged lineage, ttl time.Duration) {
 	if f == nil {
-		return nil, 0, storable
+		return merged, 0
 	}
-	tags, ttl, s = f.batch.state()
+	merged, ttl = f.batch.state()
 	f.mu.Lock()
 	defer f.mu.Unlock()
-	return slices.AppendSeq(tags, maps.Keys(f.tags)), cmp.Or(f.ttl, ttl), max(s, f.cacheability)
+	merged.add(f.lineage)
+	return merged, cmp.Or(f.ttl, ttl)
 }

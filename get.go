@@ -3,144 +3,160 @@ package tagevict
 import (
 	"context"
 	"errors"
+	"fmt"
+	"time"
 
+	"github.com/tagevict/tagevict/internal/cache/jsonshape"
+	"github.com/tagevict/tagevict/internal/cache/stale"
 	"github.com/tagevict/tagevict/internal/cache/tier"
 )
 
-// lookup is one key that a call is after.
+var (
+	errOwnKey = fmt.Errorf("%w: a loader asks for its own key, directly or through other loaders", ErrInvalid)
+	errShape  = errors.New("the entry was written by a program in which the type has other fields")
+)
+
+// lookup is the state of one key within one call.
 type lookup[T any] struct {
 	key, storeKey string
+	policy        *stale.Policy[T] // replaces the cache's stale options, unless it is nil
+	audited       bool             // it is loaded only to be compared with a hit
 
 	done  bool // the answer is final
 	value T
 	answer
 
-	expired    bool // the store has an expired entry
-	stale      bool // the answer is that entry, which is due for a refresh
-	unreadable bool // the store has an entry that does not decode
+	// What the store holds.
+	unread     bool // it has not been asked yet
+	expired    bool // an entry that is no longer fresh
+	softPurged bool // such an entry, within the window of a soft purge
+	refresh    bool // such an entry, which is the answer and is due for a refresh
+	unreadable bool // an entry that does not decode
 
-	alone   bool    // it must be loaded without a flight or a lease
-	flight  *flight // the flight that this call leads or follows
-	ticket  Ticket  // the lease that this call holds
-	fill    *Fill
-	holder  string // the lease that this call waits behind
-	holders int    // how many it has waited behind
+	// How far a miss has got.
+	noFlight, noLease bool    // it must be loaded without one
+	flight            *flight // the flight that this call leads or follows
+	ticket            Ticket  // the lease that this call holds
+	fill              *Fill
+	blocked           bool   // another process holds the lease
+	holder            string // the last lease that this call has waited for
+	holders           int    // how many it has waited for
 }
 
 // answer is what is known of a key besides its value.
 type answer struct {
-	absent       bool
-	err          error
-	tags         []string
-	cacheability cacheability
+	absent bool
+	err    error
+	lineage
 }
 
 // Get returns the fresh value of key, from memory or the store. ok is false for
-// a miss and for a cached [ErrNotFound]. Inside a loader, a hit adds its tags
-// to the entry being made.
+// a miss, for a soft-purged entry and for a cached [ErrNotFound]. Inside a loader,
+// a hit passes its tags and its expiry on to the entry being made.
 func (c *Cache[T]) Get(ctx context.Context, key string) (value T, ok bool, err error) {
 	outer := activeFill(ctx)
 	if kept := c.fromMemory(ctx, outer, key); kept != nil {
 		return kept.Value, !kept.Absent, nil
 	}
 	ctx, span := c.observer.Start(ctx, "tagevict.cache.get")
-	w := lookup[T]{key: key}
-	if err = c.get(ctx, outer, &w); err != nil {
-		w.cacheability = unstorable
+	k := lookup[T]{key: key}
+	if err = c.get(ctx, outer, &k); err != nil {
+		k.cacheability = unstorable
 	}
 	span.End(err)
-	outer.dependOn(w.tags, w.cacheability)
-	return w.value, w.done && !w.absent, err
+	outer.inherit(k.lineage)
+	return k.value, k.done && !k.absent, err
 }
 
-func (c *Cache[T]) get(ctx context.Context, outer *Fill, w *lookup[T]) (err error) {
-	if w.storeKey, err = c.storeKey(w.key); err != nil {
-		return keyError("get", w.key, err)
+func (c *Cache[T]) get(ctx context.Context, outer *Fill, k *lookup[T]) (err error) {
+	if k.storeKey, err = c.storeKey(k.key); err != nil {
+		return keyError("get", k.key, err)
 	}
-	req, mark := c.readRequest(outer, w.storeKey)
-	result, err := c.store.Read(ctx, req)
+	asked := c.beforeRead()
+	result, err := c.store.Read(ctx, c.readRequest(outer, asked, k.storeKey))
 	if err != nil {
 		return err
 	}
-	c.takeFresh(ctx, w, &result.Hits[0], mark)
-	c.countLookup(ctx, w)
+	c.takeFresh(ctx, k, &result.Hits[0], asked)
+	c.observer.countLookup(ctx, k.done)
 	return nil
 }
 
 // GetOrLoad returns the value of key, from memory, from the store or from load.
 // It answers from load when the store is down.
 //
-// load runs on the caller's goroutine, except to refresh a stale entry. It must
-// hand the context that it is given to any cached read that it makes, so that
-// the tags of that read are added to this entry. A read of its own key, and a
-// tag, TTL or value that cannot be stored, are errors that match [ErrInvalid].
+// load runs on the caller's goroutine, except to refresh a stale entry or to audit
+// a hit, which may be after GetOrLoad has returned. It must hand the context that
+// it is given to any cached read that it makes, so that this entry gets the tags
+// and the expiry of that read. A read of its own key, and a tag, TTL or value that
+// cannot be stored, are errors that match [ErrInvalid].
 //
 // Of all callers that miss a key at once, one loads it. If its context ends
-// first, another takes over. The others wait until their deadlines, or for five
-// minutes if they have none, and then fail with [context.DeadlineExceeded].
+// first, another takes over, even if its loader never returns. The others wait
+// until their deadlines, or for five minutes if they have none, and then fail with
+// [context.DeadlineExceeded].
 func (c *Cache[T]) GetOrLoad(ctx context.Context, key string, load func(ctx context.Context, fill *Fill) (T, error)) (T, error) {
 	outer := activeFill(ctx)
 	if kept := c.fromMemory(ctx, outer, key); kept != nil {
+		if c.auditor.samples() {
+			c.audit(ctx, key, kept, single(load))
+		}
 		return present(kept.Value, kept.Absent)
 	}
-	ctx, span := c.observer.Start(ctx, "tagevict.cache.get_or_load")
-	w := lookup[T]{key: key}
-	// Deferred for a loader that panics into an outer one that recovers.
-	w.cacheability = unstorable
-	defer func() {
-		outer.dependOn(w.tags, w.cacheability)
-		span.End(w.err)
-	}()
-	if err := c.getOrLoad(ctx, outer, &w, load); err != nil {
-		w.err, w.cacheability = err, max(w.cacheability, unstorable)
-	}
-	if w.err != nil {
-		var zero T
-		return zero, w.err
-	}
-	return present(w.value, w.absent)
+	return c.getOrLoad(ctx, outer, key, load)
 }
 
-func (c *Cache[T]) getOrLoad(ctx context.Context, outer *Fill, w *lookup[T], load func(context.Context, *Fill) (T, error)) error {
-	if err := c.admit(outer, w); err != nil {
+func (c *Cache[T]) getOrLoad(ctx context.Context, outer *Fill, key string, load func(context.Context, *Fill) (T, error)) (T, error) {
+	ctx, span := c.observer.Start(ctx, "tagevict.cache.get_or_load")
+	k := lookup[T]{key: key}
+	// Deferred for a loader that panics into an outer one that recovers.
+	k.cacheability = unstorable
+	defer func() {
+		outer.inherit(k.lineage)
+		span.End(k.err)
+	}()
+	if err := c.find(ctx, outer, &k, load); err != nil {
+		k.err, k.cacheability = err, max(k.cacheability, unstorable)
+	}
+	if k.err != nil {
+		var zero T
+		return zero, k.err
+	}
+	return present(k.value, k.absent)
+}
+
+// find answers k from the store or from load.
+func (c *Cache[T]) find(ctx context.Context, outer *Fill, k *lookup[T], load func(context.Context, *Fill) (T, error)) error {
+	if err := c.checkKey(outer, k); err != nil {
 		return err
 	}
-	if c.store.reads.Allows(w.storeKey) {
-		req, mark := c.readRequest(outer, w.storeKey)
-		hits, err := c.store.tryRead(ctx, req)
-		if err != nil {
+	if outer == nil {
+		k.policy = stale.From[T](ctx)
+	}
+	if k.unread = c.missRate.high() && c.store.healthy(); !k.unread {
+		if err := c.read(ctx, outer, k); err != nil {
 			return err
 		}
-		if hits != nil {
-			c.takeServable(ctx, w, &hits[0], mark)
+		if c.countRead(ctx, outer, k) {
+			c.followUp(ctx, k, single(load))
+		}
+		if k.done {
+			return nil
 		}
 	}
-	c.countLookup(ctx, w)
-	if w.stale {
-		c.refresh(ctx, []*lookup[T]{{key: w.key, storeKey: w.storeKey}}, single(load))
-	}
-	if w.done {
-		return nil
-	}
-	missed := *w // only a miss pays for the heap
-	err := c.resolve(ctx, outer, []*lookup[T]{&missed}, single(load))
-	*w = missed
+	// Only a miss pays for the heap.
+	missed := &struct {
+		lookup[T]
+		list [1]*lookup[T]
+	}{lookup: *k}
+	missed.list[0] = &missed.lookup
+	err := c.resolve(ctx, outer, missed.list[:], single(load))
+	*k = missed.lookup
 	return err
 }
 
 func single[T any](load func(context.Context, *Fill) (T, error)) source[T] {
-	return func(ctx context.Context, fill *Fill, lookups []*lookup[T]) (err error) {
-		w := lookups[0]
-		w.fill = fill
-		if w.ticket == (Ticket{}) {
-			fill.dependOn(nil, unstorable)
-		}
-		w.value, err = load(ctx, fill)
-		if w.absent = errors.Is(err, ErrNotFound); w.absent {
-			return nil
-		}
-		return err
-	}
+	return source[T]{one: load}
 }
 
 func present[T any](value T, absent bool) (T, error) {
@@ -152,7 +168,7 @@ func present[T any](value T, absent bool) (T, error) {
 }
 
 // fromMemory looks in the tier. A read inside a loader does not: a copy that lags
-// behind a purge would be baked into an entry that the fence accepts.
+// behind a purge would be built into an entry that the fence accepts.
 func (c *Cache[T]) fromMemory(ctx context.Context, outer *Fill, key string) *tier.Copy[T] {
 	if c.memory == nil || outer != nil || c.tasks.Closed() {
 		return nil
@@ -164,64 +180,115 @@ func (c *Cache[T]) fromMemory(ctx context.Context, outer *Fill, key string) *tie
 	return kept
 }
 
-// admit checks a key that the call may have to load.
-func (c *Cache[T]) admit(outer *Fill, w *lookup[T]) (err error) {
-	if w.storeKey, err = c.storeKey(w.key); err != nil {
-		return keyError("get", w.key, err)
+// checkKey checks a key that the call may have to load, and sets its storeKey.
+func (c *Cache[T]) checkKey(outer *Fill, k *lookup[T]) (err error) {
+	if k.storeKey, err = c.storeKey(k.key); err != nil {
+		return keyError("get", k.key, err)
 	}
-	if outer != nil && outer.load.includes(c.store.identity, w.storeKey) {
-		return keyError("get", w.key, errOwnKey)
+	if outer.loading().includes(c.store.shared, k.storeKey) {
+		return keyError("get", k.key, errOwnKey)
 	}
 	return nil
 }
 
+// readStart is the time just before the store is asked, by the wall clock and by
+// the tier's count of notices.
+type readStart struct {
+	time time.Time
+	mark tier.Mark
+}
+
+func (c *Cache[T]) beforeRead() readStart { return readStart{time.Now(), c.memory.Mark()} }
+
 // readRequest asks for no more than is needed, so that a plain hit is one GET.
-func (c *Cache[T]) readRequest(outer *Fill, storeKeys ...string) (ReadRequest, tier.Mark) {
-	mark := c.memory.Mark()
-	return ReadRequest{
-		Keys:     storeKeys,
-		WithTags: mark.Valid() || outer != nil,
-		WithTTL:  mark.Valid() || c.options.grace() > 0,
-	}, mark
+func (c *Cache[T]) readRequest(outer *Fill, asked readStart, storeKeys ...string) ReadRequest {
+	passedOn := asked.mark.Valid() || outer != nil
+	return ReadRequest{Keys: storeKeys, WithTags: passedOn, WithTTL: passedOn || c.options.grace() > 0}
 }
 
-// takeFresh answers w from a hit that has not expired, and backfills the tier.
-func (c *Cache[T]) takeFresh(ctx context.Context, w *lookup[T], hit *Hit, mark tier.Mark) {
-	w.expired = hit.Expired
-	if hit.Found && !hit.Expired && c.take(ctx, w, hit) && mark.Valid() {
-		kept := tier.Copy[T]{Value: w.value, Absent: w.absent}
-		c.memory.Put(mark, tier.Entry[T]{Copy: kept, Key: w.key, Tags: hit.Tags, Size: len(hit.Value), TTL: hit.TTL})
+// read looks k up, unless the store is down.
+func (c *Cache[T]) read(ctx context.Context, outer *Fill, k *lookup[T]) error {
+	if !c.store.mayRead(k.storeKey) {
+		return nil
 	}
+	asked := c.beforeRead()
+	hits, err := c.store.tryRead(ctx, c.readRequest(outer, asked, k.storeKey))
+	if err == nil && hits != nil {
+		c.takeServable(ctx, outer, k, &hits[0], asked)
+	}
+	return err
 }
 
-// takeServable also takes an entry within the stale-while-revalidate window.
-func (c *Cache[T]) takeServable(ctx context.Context, w *lookup[T], hit *Hit, mark tier.Mark) {
-	c.takeFresh(ctx, w, hit, mark)
-	w.stale = within(hit, c.options.StaleWhileRevalidate) && c.take(ctx, w, hit)
-}
-
-// take answers w from a hit, unless that does not decode.
-func (c *Cache[T]) take(ctx context.Context, w *lookup[T], hit *Hit) bool {
-	value, err := c.decode(hit.Value, hit.Absent)
-	if err != nil {
-		if !w.unreadable {
-			c.observer.report(ctx, undecodable, keyError("decode", w.storeKey, err))
-		}
-		w.unreadable = true
+// countRead counts the first read of k, and reports whether it calls for followUp.
+func (c *Cache[T]) countRead(ctx context.Context, outer *Fill, k *lookup[T]) bool {
+	k.unread = false
+	if c.observer.countLookup(ctx, k.done); !k.done {
 		return false
 	}
-	w.done, w.value, w.answer = true, value, answer{absent: hit.Absent, tags: hit.Tags}
-	if hit.Expired {
-		w.cacheability = unstorable
-		c.observer.staleHits.Add(ctx, 1)
+	c.missRate.hit()
+	if k.expired {
+		return k.refresh
 	}
-	return true
+	return c.auditor.samples() && !outer.loading().inAudit()
 }
 
-func (c *Cache[T]) countLookup(ctx context.Context, w *lookup[T]) {
-	if w.done {
-		c.observer.storeHits.Add(ctx, 1)
+// followUp starts the refresh of a stale hit, or the audit of a fresh one.
+func (c *Cache[T]) followUp(ctx context.Context, k *lookup[T], src source[T]) {
+	if k.refresh {
+		c.refresh(ctx, []*lookup[T]{{key: k.key, storeKey: k.storeKey}}, src)
 	} else {
-		c.observer.misses.Add(ctx, 1)
+		c.audit(ctx, k.key, &tier.Copy[T]{Value: k.value, Absent: k.absent}, src)
+	}
+}
+
+// takeFresh answers k from a hit that has not expired, and copies that to the tier.
+func (c *Cache[T]) takeFresh(ctx context.Context, k *lookup[T], hit *Hit, asked readStart) {
+	if k.expired, k.softPurged = hit.Expired, hit.SoftPurged; !hit.Found || hit.Expired {
+		return
+	}
+	if value, ok := c.decodeHit(ctx, k, hit); ok {
+		c.take(ctx, k, value, hit, asked)
+		if asked.mark.Valid() {
+			kept := tier.Copy[T]{Value: value, Absent: hit.Absent}
+			c.memory.Put(asked.mark, tier.Entry[T]{Copy: kept, Key: k.key, Tags: hit.Tags, Size: len(hit.Value), TTL: hit.TTL})
+		}
+	}
+}
+
+// takeServable also takes an entry that may be served while it is refreshed.
+func (c *Cache[T]) takeServable(ctx context.Context, outer *Fill, k *lookup[T], hit *Hit, asked readStart) {
+	if c.takeFresh(ctx, k, hit, asked); !hit.Expired || k.policy == nil && !c.servesStale(outer, hit) {
+		return
+	}
+	value, ok := c.decodeHit(ctx, k, hit)
+	if ok && (k.policy == nil || !hit.Absent && k.policy.Serve(value, hit.SoftPurged, hit.Overdue)) {
+		c.take(ctx, k, value, hit, asked)
+		k.refresh = k.policy == nil
+	}
+}
+
+// decodeHit reports a value that the cache cannot use, once for each lookup.
+func (c *Cache[T]) decodeHit(ctx context.Context, k *lookup[T], hit *Hit) (value T, ok bool) {
+	kind, err := shapeChanged, errShape
+	if hit.Absent || !c.shape.Conflicts(jsonshape.Shape(hit.Shape)) {
+		if value, err = c.decode(hit.Value, hit.Absent); err == nil {
+			return value, true
+		}
+		kind = undecodable
+	}
+	if !k.unreadable {
+		c.observer.report(ctx, kind, keyError("decode", k.storeKey, err))
+	}
+	k.unreadable = true
+	return value, false
+}
+
+// take answers k with the value of hit.
+func (c *Cache[T]) take(ctx context.Context, k *lookup[T], value T, hit *Hit, asked readStart) {
+	k.done, k.value = true, value
+	k.answer = answer{absent: hit.Absent, lineage: lineage{tags: hit.Tags, expires: expiry(asked.time, hit.TTL)}}
+	if hit.Expired {
+		k.cacheability = unstorable
+		c.observer.staleHits.Add(ctx, 1)
 	}
 }

@@ -4,114 +4,183 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"reflect"
+	"slices"
+	"sync"
 	"time"
 
-	"github.com/tagevict/tagevict/internal/backoff"
 	"github.com/tagevict/tagevict/internal/cache/breaker"
+	"github.com/tagevict/tagevict/internal/cache/perstore"
 	"github.com/tagevict/tagevict/internal/cache/tasks"
 )
 
-// guardedStore is a cache's connection to its store. Its try methods are for calls that
-// the cache can do without: they report a fault of the store and return nothing,
-// and their only errors are those that the caller must see.
+// singleReadsAtOnce bounds the goroutines of a batch that is read key by key.
+const singleReadsAtOnce = 256
+
+var (
+	errSlowInOutage = fmt.Errorf("%w: part of the store is down, and a call got no quick answer", ErrUnavailable)
+	errDeadlines    = fmt.Errorf("%w: reads take longer than their callers' deadlines", ErrUnavailable)
+)
+
+// guardedStore is a store behind circuit breakers. Its try methods are for calls
+// that the cache can do without: they report a fault of the store and return
+// nothing, and their only errors are those that the caller must see.
 type guardedStore struct {
 	Store
-	identity any // equal for the links of one store
+	shared   *perstore.State // the same for all caches of the store
+	leave    func()
 	leaseTTL time.Duration
 	observer *observer
 	tasks    *tasks.Group
-
-	// A server may answer reads and not writes, as during a failover.
-	reads, writes *breaker.Breaker
 }
 
-func newGuardedStore(store Store, leaseTTL time.Duration, observer *observer, tasks *tasks.Group) *guardedStore {
-	l := &guardedStore{Store: store, identity: store, leaseTTL: leaseTTL, observer: observer, tasks: tasks}
-	if !reflect.ValueOf(store).Comparable() {
-		l.identity = l
-	}
+func newGuardedStore(store Store, leaseTTL time.Duration, observer *observer, tasks *tasks.Group, dropTier func()) *guardedStore {
 	answered := func(ctx context.Context, err error) bool {
 		return ended(ctx) == nil && !errors.Is(err, ErrUnavailable)
 	}
-	l.reads = breaker.New(func(ctx context.Context, key string) bool {
-		_, err := store.Read(ctx, ReadRequest{Keys: []string{key}})
-		return answered(ctx, err)
+	s := &guardedStore{Store: store, leaseTTL: leaseTTL, observer: observer, tasks: tasks}
+	s.shared, s.leave = perstore.Join(store, &perstore.Cache{
+		ProbeRead: func(ctx context.Context, key string) bool {
+			_, err := store.Read(ctx, ReadRequest{Keys: []string{key}})
+			return answered(ctx, err)
+		},
+		ProbeWrite: func(ctx context.Context, key string) bool {
+			_, err := store.Lease(ctx, LeaseRequest{Acquire: []string{key}, TTL: time.Millisecond})
+			return answered(ctx, err)
+		},
+		DropTier: dropTier,
 	})
-	l.writes = breaker.New(func(ctx context.Context, key string) bool {
-		_, err := store.Lease(ctx, LeaseRequest{Acquire: []string{key}, TTL: time.Millisecond})
-		return answered(ctx, err)
-	})
-	return l
+	return s
 }
 
-func (l *guardedStore) close() {
-	l.reads.Close()
-	l.writes.Close()
+func (s *guardedStore) mayRead(key string) bool { return s.shared.Reads.Allows(key) }
+func (s *guardedStore) mayLease(key string) bool {
+	return s.mayRead(key) && s.shared.Writes.Allows(key)
 }
 
-func (l *guardedStore) mayLease(key string) bool { return l.reads.Allows(key) && l.writes.Allows(key) }
+func (s *guardedStore) healthy() bool {
+	return s.shared.Reads.Timeout() == 0 && s.shared.Writes.Timeout() == 0
+}
 
-// tolerate returns err if it is the caller's doing, and otherwise notes it.
-func (l *guardedStore) tolerate(ctx context.Context, b *breaker.Breaker, keys []string, err error) error {
+// tolerate returns err if it is the caller's doing, and otherwise reports it. The
+// call that failed began at start.
+func (s *guardedStore) tolerate(ctx context.Context, b *breaker.Breaker, start time.Time, keys []string, err error) error {
 	switch {
 	case err == nil, errors.Is(err, ErrReadOnly):
 		return nil
 	case errors.Is(err, ErrInvalid), errors.Is(err, ErrClosed):
 		return err
 	case errors.Is(err, ErrUnavailable):
-		b.Trip(keys...)
+		b.Trip(time.Since(start), keys...)
 	}
-	l.observer.report(ctx, storeFailed, err)
+	s.observer.report(ctx, storeFailed, err)
 	return nil
 }
 
-func (l *guardedStore) tryRead(ctx context.Context, req ReadRequest) ([]Hit, error) {
-	result, err := l.Read(ctx, req)
+// within returns a context that ends after timeout, unless that is 0.
+func within(ctx context.Context, timeout time.Duration) (context.Context, context.CancelFunc) {
+	if timeout == 0 {
+		return ctx, func() {}
+	}
+	return context.WithTimeout(ctx, timeout)
+}
+
+// tryRead returns no hits if the store failed, or a miss for each key on which it
+// failed.
+func (s *guardedStore) tryRead(ctx context.Context, req ReadRequest) ([]Hit, error) {
+	start, timeout := time.Now(), s.shared.Reads.Timeout()
+	limited, cancel := within(ctx, timeout)
+	defer cancel()
+	result, err := s.Read(limited, req)
 	if err == nil {
 		return result.Hits, nil
 	}
-	cause := ended(ctx)
-	if cause == nil {
-		return nil, l.tolerate(ctx, l.reads, req.Keys, err)
+	if cause := ended(ctx); cause != nil {
+		if errors.Is(cause, context.DeadlineExceeded) {
+			s.suspect(ctx, req.Keys)
+		}
+		return nil, cause
 	}
-	if errors.Is(cause, context.DeadlineExceeded) {
-		l.reads.Suspect(req.Keys, func() {
-			l.observer.report(ctx, storeFailed, fmt.Errorf("%w: reads outlast their callers' deadlines", ErrUnavailable))
-		})
+	if ended(limited) != nil {
+		err = errSlowInOutage
 	}
-	return nil, cause
+	cheapToRetry := timeout > 0 || time.Since(start) < breaker.ShortTimeout
+	if len(req.Keys) > 1 && errors.Is(err, ErrUnavailable) && cheapToRetry {
+		return s.readEach(ctx, req)
+	}
+	return nil, s.tolerate(ctx, s.shared.Reads, start, req.Keys, err)
+}
+
+func (s *guardedStore) suspect(ctx context.Context, keys []string) {
+	s.shared.Reads.Suspect(keys, func() { s.observer.report(ctx, storeFailed, errDeadlines) })
+}
+
+// readEach repeats a failed batch key by key, since one key in a failed part of
+// the store fails the whole batch.
+func (s *guardedStore) readEach(ctx context.Context, req ReadRequest) ([]Hit, error) {
+	hits := make([]Hit, len(req.Keys))
+	for first := 0; first < len(hits) && ended(ctx) == nil; first += singleReadsAtOnce {
+		var wg sync.WaitGroup
+		for i := first; i < min(first+singleReadsAtOnce, len(hits)); i++ {
+			if one := req; s.mayRead(req.Keys[i]) {
+				one.Keys = req.Keys[i : i+1]
+				wg.Go(func() {
+					found, _ := s.tryRead(ctx, one) // the batch was valid, and ctx is checked below
+					copy(hits[i:], found)
+				})
+			}
+		}
+		wg.Wait()
+	}
+	return hits, ended(ctx)
 }
 
 // tryAcquire sees the request through even if ctx ends. A lease whose ticket
 // was lost would hold up the key's other callers until it lapsed.
-func (l *guardedStore) tryAcquire(ctx context.Context, keys []string, force bool) ([]Lease, error) {
-	if len(keys) == 0 {
-		return nil, nil
-	}
-	return tasks.Detach(ctx, l.tasks, func(ctx context.Context) ([]Lease, error) {
-		result, err := l.Lease(ctx, LeaseRequest{Acquire: keys, Force: force, TTL: l.leaseTTL})
+func (s *guardedStore) tryAcquire(ctx context.Context, keys []string, force bool) ([]Lease, error) {
+	start := time.Now()
+	limited, cancel := within(ctx, s.shared.Writes.Timeout())
+	defer cancel()
+	leases, err := tasks.Detach(limited, s.tasks, func(ctx context.Context) ([]Lease, error) {
+		result, err := s.Lease(ctx, LeaseRequest{Acquire: keys, Force: force, TTL: s.leaseTTL})
 		if err != nil {
-			return nil, l.tolerate(ctx, l.writes, keys, err)
+			return nil, s.tolerate(ctx, s.shared.Writes, start, keys, err)
 		}
 		return result.Leases, nil
-	}, func(ctx context.Context, unwanted []Lease) {
+	}, func(ctx context.Context, unclaimed []Lease) {
 		var tickets []Ticket
-		for _, lease := range unwanted {
+		for _, lease := range unclaimed {
 			if lease.Ticket != (Ticket{}) {
 				tickets = append(tickets, lease.Ticket)
 			}
 		}
-		l.release(ctx, tickets)
+		s.release(ctx, tickets)
 	})
+	if errors.Is(err, context.DeadlineExceeded) && ended(ctx) == nil {
+		err = s.tolerate(ctx, s.shared.Writes, start, keys, errSlowInOutage)
+	}
+	return leases, err
+}
+
+// tryAcquireUnread is tryAcquire in place of a key's first read. A failure counts
+// against reads too, or the next caller would wait for a second timeout.
+func (s *guardedStore) tryAcquireUnread(ctx context.Context, key string) ([]Lease, error) {
+	start, keys := time.Now(), []string{key}
+	leases, err := s.tryAcquire(ctx, keys, false)
+	if errors.Is(err, context.DeadlineExceeded) {
+		s.suspect(ctx, keys)
+	} else if leases == nil && !s.shared.Writes.Allows(key) {
+		s.shared.Reads.Trip(time.Since(start), key)
+	}
+	return leases, err
 }
 
 // tryFill writes entries that have tickets, and ends their leases. It sees the
 // request through even if ctx ends, as others are waiting for the values. Its
 // only error is one that matches ErrInvalid.
-func (l *guardedStore) tryFill(ctx context.Context, req WriteRequest) ([]Write, error) {
-	writes, err := tasks.Detach(ctx, l.tasks, func(ctx context.Context) ([]Write, error) {
-		result, err := l.Write(ctx, req)
+func (s *guardedStore) tryFill(ctx context.Context, req WriteRequest) ([]Write, error) {
+	start := time.Now()
+	writes, err := tasks.Detach(ctx, s.tasks, func(ctx context.Context) ([]Write, error) {
+		result, err := s.Write(ctx, req)
 		var keys []string
 		var unstored []Ticket
 		for i, entry := range req.Entries {
@@ -120,11 +189,11 @@ func (l *guardedStore) tryFill(ctx context.Context, req WriteRequest) ([]Write, 
 			}
 		}
 		if err == nil {
-			l.observer.refusedFills.Add(ctx, len(unstored))
+			s.observer.refusedFills.Add(ctx, len(unstored))
 			return result.Writes, nil
 		}
-		defer l.release(ctx, unstored)
-		return result.Writes, l.tolerate(ctx, l.writes, keys, err)
+		defer s.release(ctx, unstored)
+		return result.Writes, s.tolerate(ctx, s.shared.Writes, start, keys, err)
 	}, nil)
 	if !errors.Is(err, ErrInvalid) {
 		err = nil
@@ -132,45 +201,57 @@ func (l *guardedStore) tryFill(ctx context.Context, req WriteRequest) ([]Write, 
 	return writes, err
 }
 
-// release gives up leases. It does not wait for a store that seems down.
-func (l *guardedStore) release(ctx context.Context, tickets []Ticket) {
+// release gives up leases. It does not wait for a store that seems down, and
+// ignores errors: a lease that is not released lapses.
+func (s *guardedStore) release(ctx context.Context, tickets []Ticket) {
 	if len(tickets) == 0 {
 		return
 	}
 	send := func(ctx context.Context) (struct{}, error) {
-		_, err := l.Lease(ctx, LeaseRequest{Release: tickets})
-		return struct{}{}, l.tolerate(ctx, l.writes, []string{tickets[0].Key}, err)
+		start := time.Now()
+		_, err := s.Lease(ctx, LeaseRequest{Release: tickets})
+		return struct{}{}, s.tolerate(ctx, s.shared.Writes, start, []string{tickets[0].Key}, err)
 	}
-	// A lease that is not released lapses.
-	if l.mayLease(tickets[0].Key) {
-		_, _ = tasks.Detach(ctx, l.tasks, send, nil)
+	if slices.ContainsFunc(tickets, func(t Ticket) bool { return !s.mayLease(t.Key) }) {
+		s.tasks.Go(func() { _, _ = send(context.WithoutCancel(ctx)) })
 	} else {
-		l.tasks.Go(func() { _, _ = send(context.WithoutCancel(ctx)) })
+		_, _ = tasks.Detach(ctx, s.tasks, send, nil)
 	}
 }
 
-// keepAlive renews leases until stop is called. A quick load costs a timer and
-// no goroutine.
-func (l *guardedStore) keepAlive(ctx context.Context, tickets []Ticket) (stop func()) {
-	if len(tickets) == 0 {
-		return func() {}
-	}
-	ctx, cancel := context.WithCancel(context.WithoutCancel(ctx))
-	stopped := make(chan struct{})
-	period := l.leaseTTL / 3
-	timer := time.AfterFunc(period, func() {
-		defer close(stopped)
-		for again := true; again; again = backoff.Sleep(ctx, period) {
-			if _, err := l.Lease(ctx, LeaseRequest{Renew: tickets, TTL: l.leaseTTL}); err != nil && ctx.Err() == nil {
-				l.observer.report(ctx, storeFailed, err)
+// renewal keeps leases alive. A quick load pays for its timer and no goroutine.
+type renewal struct {
+	mu    sync.Mutex
+	timer *time.Timer // nil once it is stopped
+}
+
+func (s *guardedStore) startRenewal(r *renewal, tickets []Ticket) {
+	period := s.leaseTTL / 3
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	r.timer = time.AfterFunc(period, func() {
+		s.tasks.Go(func() {
+			ctx := s.tasks.Context()
+			if _, err := s.Lease(ctx, LeaseRequest{Renew: tickets, TTL: s.leaseTTL}); err != nil && ctx.Err() == nil {
+				s.observer.report(ctx, storeFailed, err)
 			}
-		}
+			r.mu.Lock()
+			defer r.mu.Unlock()
+			if r.timer != nil {
+				r.timer.Reset(period)
+			}
+		})
 	})
-	return func() {
-		cancel()
-		if !timer.Stop() {
-			<-stopped
-		}
+}
+
+// stop need not wait for a renewal that is under way, since a store passes over a
+// lease that has ended.
+func (r *renewal) stop() {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	if r.timer != nil {
+		r.timer.Stop()
+		r.timer = nil
 	}
 }
 

@@ -8,7 +8,7 @@ import (
 // GetOrLoadMany is GetOrLoad for several keys, with one read of the store and
 // one call of load for all that it misses. load is called again only for keys
 // that another caller was loading and did not deliver, and in the background
-// for stale ones.
+// for stale and audited ones.
 //
 // load gets the missing keys in the order given, without repeats, and a Fill
 // for each. A key that it leaves out is not found, and is left out of the
@@ -18,16 +18,16 @@ func (c *Cache[T]) GetOrLoadMany(
 	ctx context.Context, keys []string,
 	load func(ctx context.Context, missing []string, fills map[string]*Fill) (map[string]T, error),
 ) (values map[string]T, err error) {
-	outer := activeFill(ctx)
+	outer, src := activeFill(ctx), source[T]{many: load}
 	ctx, span := c.observer.Start(ctx, "tagevict.cache.get_or_load_many")
 	span.Count("tagevict.keys", len(keys))
 	var lookups []*lookup[T]
 	defer func() {
-		for _, w := range lookups {
-			outer.dependOn(w.tags, w.cacheability)
+		for _, k := range lookups {
+			outer.inherit(k.lineage)
 		}
 		if values == nil {
-			outer.dependOn(nil, unstorable)
+			outer.restrict(unstorable)
 		}
 		span.End(err)
 	}()
@@ -38,88 +38,85 @@ func (c *Cache[T]) GetOrLoadMany(
 			continue
 		}
 		seen[key] = true
-		if kept := c.fromMemory(ctx, outer, key); kept == nil {
+		kept := c.fromMemory(ctx, outer, key)
+		if kept == nil {
 			lookups = append(lookups, &lookup[T]{key: key})
-		} else if !kept.Absent {
+			continue
+		}
+		if !kept.Absent {
 			found[key] = kept.Value
 		}
+		if c.auditor.samples() {
+			c.audit(ctx, key, kept, src)
+		}
 	}
-	if err := c.getOrLoadMany(ctx, outer, lookups, batched(load)); err != nil {
+	if err := c.findMany(ctx, outer, lookups, src); err != nil {
 		return nil, err
 	}
-	for _, w := range lookups {
-		if w.err != nil {
-			return nil, w.err
+	for _, k := range lookups {
+		if k.err != nil {
+			return nil, k.err
 		}
-		if !w.absent {
-			found[w.key] = w.value
+		if !k.absent {
+			found[k.key] = k.value
 		}
 	}
 	return found, nil
 }
 
-func (c *Cache[T]) getOrLoadMany(ctx context.Context, outer *Fill, lookups []*lookup[T], src source[T]) error {
-	for _, w := range lookups {
-		if err := c.admit(outer, w); err != nil {
+// findMany answers the lookups from the store or from src.
+func (c *Cache[T]) findMany(ctx context.Context, outer *Fill, lookups []*lookup[T], src source[T]) error {
+	for _, k := range lookups {
+		if err := c.checkKey(outer, k); err != nil {
 			return err
 		}
 	}
-	if asked := filter(lookups, func(w *lookup[T]) bool { return c.store.reads.Allows(w.storeKey) }); len(asked) > 0 {
-		req, mark := c.readRequest(outer, storeKeys(asked)...)
-		hits, err := c.store.tryRead(ctx, req)
+	if readable := filter(lookups, func(k *lookup[T]) bool { return c.store.mayRead(k.storeKey) }); len(readable) > 0 {
+		asked := c.beforeRead()
+		hits, err := c.store.tryRead(ctx, c.readRequest(outer, asked, storeKeys(readable)...))
 		if err != nil {
 			return err
 		}
 		for i := range hits {
-			c.takeServable(ctx, asked[i], &hits[i], mark)
+			c.takeServable(ctx, outer, readable[i], &hits[i], asked)
 		}
 	}
-	var stale []*lookup[T]
-	for _, w := range lookups {
-		c.countLookup(ctx, w)
-		if w.stale {
-			stale = append(stale, &lookup[T]{key: w.key, storeKey: w.storeKey})
+	var stale []*lookup[T] // refreshed with one call of the loader
+	for _, k := range lookups {
+		switch {
+		case !c.countRead(ctx, outer, k):
+		case k.refresh:
+			stale = append(stale, &lookup[T]{key: k.key, storeKey: k.storeKey})
+		default:
+			c.followUp(ctx, k, src)
 		}
 	}
 	if len(stale) > 0 {
 		c.refresh(ctx, stale, src)
 	}
-	if !slices.ContainsFunc(lookups, func(w *lookup[T]) bool { return !w.done }) {
-		return nil
-	}
 	return c.resolve(ctx, outer, lookups, src)
 }
 
-func batched[T any](load func(context.Context, []string, map[string]*Fill) (map[string]T, error)) source[T] {
-	return func(ctx context.Context, batch *Fill, lookups []*lookup[T]) error {
-		keys, fills := make([]string, len(lookups)), make(map[string]*Fill, len(lookups))
-		for i, w := range lookups {
-			w.fill = &Fill{batch: batch}
-			if w.ticket == (Ticket{}) {
-				w.fill.cacheability = unstorable
-			}
-			keys[i], fills[w.key] = w.key, w.fill
-		}
-		values, err := load(ctx, keys, fills)
-		for _, w := range lookups {
-			value, ok := values[w.key]
-			w.value, w.absent = value, !ok
-			if !ok && !w.fill.described() {
-				w.fill.dependOn(nil, unstorable) // creating the item would purge nothing
-			}
-		}
-		return err
-	}
-}
-
+// filter returns the lookups that keep accepts. It asks about each once, and
+// copies them only if it must, so the result must not be changed.
 func filter[T any](lookups []*lookup[T], keep func(*lookup[T]) bool) []*lookup[T] {
-	return slices.DeleteFunc(slices.Clone(lookups), func(w *lookup[T]) bool { return !keep(w) })
+	rejected := slices.IndexFunc(lookups, func(k *lookup[T]) bool { return !keep(k) })
+	if rejected < 0 {
+		return lookups
+	}
+	kept := slices.Clip(lookups[:rejected])
+	for _, k := range lookups[rejected+1:] {
+		if keep(k) {
+			kept = append(kept, k)
+		}
+	}
+	return kept
 }
 
 func storeKeys[T any](lookups []*lookup[T]) []string {
 	keys := make([]string, len(lookups))
-	for i, w := range lookups {
-		keys[i] = w.storeKey
+	for i, k := range lookups {
+		keys[i] = k.storeKey
 	}
 	return keys
 }

@@ -3,29 +3,25 @@ package tagevict
 import (
 	"bytes"
 	"context"
+	"errors"
 	"fmt"
-	"math"
-	"math/rand/v2"
 	"slices"
+	"sync/atomic"
 	"time"
 
 	"github.com/tagevict/tagevict/internal/backoff"
+	"github.com/tagevict/tagevict/internal/cache/waitgraph"
 )
 
 const (
-	// A leader asks again for a lease that another process holds after a pause
-	// that grows from firstPoll to longPoll.
-	firstPoll = 2 * time.Millisecond
-	longPoll  = 50 * time.Millisecond
-
 	// maxHolders is how many leases a caller waits out: one, and one more in
 	// case the first holder dies. If they bring no value, fills are being
 	// refused or declined, and the caller might never get its turn.
 	maxHolders = 2
 
-	// nestedPatience is how many lease periods a loader waits for another
+	// nestedWaitLeases is how many lease periods a loader waits for another
 	// process, which may be waiting for that loader in turn.
-	nestedPatience = 2
+	nestedWaitLeases = 2
 
 	// maxWait is how long a call without a deadline waits for others' loads. A
 	// loader may hang, or wait for this very call in a way that cannot be seen.
@@ -34,31 +30,44 @@ const (
 	maxWait = 5 * time.Minute
 )
 
-var errWaitedTooLong = fmt.Errorf("%w: another caller has been loading it for %v", context.DeadlineExceeded, maxWait)
+// leasePolls spaces out the requests for a lease that another process holds.
+var leasePolls = backoff.Policy{First: 2 * time.Millisecond, Max: 50 * time.Millisecond}
 
-// caller says where a call that missed comes from.
-type caller struct {
-	load   *load // the innermost load that waits for the call, or nil
-	missed time.Time
-}
+var errWaitedTooLong = fmt.Errorf("%w: waited %v for other callers' loads", context.DeadlineExceeded, maxWait)
 
-// patience returns how much longer the call may wait for others.
-func (from caller) patience(ctx context.Context) time.Duration {
-	if _, ok := ctx.Deadline(); ok {
-		return math.MaxInt64
+// missRate tracks whether most of a cache's recent calls needed their loader.
+// While they do, a call skips the read and asks for the lease at once, which also
+// returns a hit. That saves a miss a round trip, and costs a hit a script.
+type missRate struct{ score atomic.Int32 }
+
+func (r *missRate) high() bool { return r.score.Load() >= 8 }
+func (r *missRate) miss()      { r.add(1) }
+func (r *missRate) hit()       { r.add(-2) }
+func (r *missRate) reset()     { r.score.Store(0) }
+
+// add writes nothing while a cache only hits or only misses. It may lose an update.
+func (r *missRate) add(n int32) {
+	old := r.score.Load()
+	if score := min(max(old+n, 0), 16); score != old {
+		r.score.Store(score)
 	}
-	return maxWait - time.Since(from.missed)
 }
 
-// resolve answers the lookups that the first read did not. An error of the loader
-// is left in the lookups that it concerns.
+// miss is a call that the first read did not answer.
+type miss[T any] struct {
+	*Cache[T]
+	outer *Fill
+	src   source[T]
+	began sequence
+	start time.Time
+}
+
+// resolve answers the lookups that are not done. An error of the loader is left
+// in the lookups that it concerns.
 func (c *Cache[T]) resolve(ctx context.Context, outer *Fill, lookups []*lookup[T], src source[T]) error {
-	began, from := c.flights.now(), caller{missed: time.Now()}
-	if outer != nil {
-		from.load = outer.load
-	}
+	m := miss[T]{c, outer, src, c.flights.now(), time.Now()}
 	for {
-		pending := filter(lookups, func(w *lookup[T]) bool { return !w.done })
+		pending := filter(lookups, func(k *lookup[T]) bool { return !k.done })
 		if len(pending) == 0 {
 			c.serveStaleOnError(ctx, lookups)
 			return nil
@@ -66,175 +75,261 @@ func (c *Cache[T]) resolve(ctx context.Context, outer *Fill, lookups []*lookup[T
 		if err := ctx.Err(); err != nil {
 			return err
 		}
-		var led, followed []*lookup[T]
-		for _, w := range pending {
-			leads := true
-			if !w.alone {
-				if w.flight, leads = c.flights.join(w.key); from.load != nil {
-					w.flight.nested.Store(true)
-				}
+		l := newLoad(c.store.shared, outer.loading())
+		var followed []*lookup[T]
+		led := filter(pending, func(k *lookup[T]) bool {
+			if k.noFlight {
+				return true
 			}
-			if leads {
-				led = append(led, w)
-			} else {
-				followed = append(followed, w)
+			if k.flight = c.flights.join(k.key, l); l.outer != nil {
+				k.flight.nested.Store(true)
 			}
-		}
+			if k.flight.leader != l {
+				followed = append(followed, k)
+			}
+			return k.flight.leader == l
+		})
 		// Leading comes first, or two batches could wait for each other.
-		if err := c.lead(ctx, from, led, src); err != nil {
+		if err := m.lead(ctx, l, led); err != nil {
 			return err
 		}
-		for _, w := range followed {
-			if err := c.follow(ctx, from, w, began); err != nil {
+		for _, k := range followed {
+			if err := m.follow(ctx, k); err != nil {
 				return err
 			}
 		}
 	}
 }
 
-// follow waits for w's flight and takes the outcome if the call may.
-func (c *Cache[T]) follow(ctx context.Context, from caller, w *lookup[T], began sequence) error {
-	f := w.flight
-	w.flight = nil
-	if from.load != nil {
-		done, ok := from.load.await(f)
-		if !ok {
-			// Waiting would deadlock. Loading here walks the cycle within one
-			// caller, which then comes upon its own key.
-			w.alone = true
+// limitWait returns a context that has a deadline. It is the same for all of the
+// call's keys, so that their waits do not add up.
+func (m *miss[T]) limitWait(ctx context.Context) (context.Context, context.CancelFunc) {
+	if _, ok := ctx.Deadline(); ok {
+		return ctx, func() {}
+	}
+	return context.WithDeadline(ctx, m.start.Add(maxWait))
+}
+
+// giveUp ends a wait under limitWait. It returns the error of ctx, or else fails
+// the lookups.
+func (m *miss[T]) giveUp(ctx context.Context, lookups ...*lookup[T]) error {
+	if err := ctx.Err(); err != nil {
+		return err
+	}
+	for _, k := range lookups {
+		k.done, k.answer = true, failed(keyError("get", k.key, errWaitedTooLong))
+	}
+	return nil
+}
+
+func failed(err error) answer { return answer{err: err, lineage: lineage{cacheability: unstorable}} }
+
+// follow waits for k's flight and takes the outcome if the call may.
+func (m *miss[T]) follow(ctx context.Context, k *lookup[T]) error {
+	f := k.flight
+	if k.flight = nil; k.unread {
+		return m.lateRead(ctx, k, nil) // the flight may be a refresh of an entry that can be served
+	}
+	if outer := m.outer.loading(); outer != nil {
+		done, err := outer.node.Await(&f.leader.node)
+		if err != nil {
+			// Waiting would deadlock, so this call loads. On a cycle of keys the
+			// leader has the lease, and this call will come upon its own key.
+			k.noFlight, k.noLease = true, errors.Is(err, waitgraph.ErrCycle)
 			return nil
 		}
 		defer done()
 	}
+	limited, cancel := m.limitWait(ctx)
+	defer cancel()
 	select {
-	case <-f.landed:
-	case <-ctx.Done():
-		return ctx.Err()
-	case <-time.After(from.patience(ctx)):
+	case <-f.finished:
+	case <-limited.Done():
 		select {
-		case <-f.landed: // while the call was busy with its other keys
+		case <-f.finished: // while the call was busy with its other keys
 		default:
-			w.giveUp()
-			return nil
+			return m.giveUp(ctx, k)
 		}
 	}
-	switch o := &f.outcome; {
+	switch o := f.outcome; {
 	case o.cacheability == private:
-		w.alone = true
-	case began >= o.asOf:
+		k.noFlight, k.noLease = true, true
+	case m.began >= o.asOf:
 	case o.err != nil:
-		w.done, w.answer = true, o.answer
+		k.done, k.answer = true, o.answer
 	default:
-		value, err := c.decode(bytes.Clone(o.data), o.absent)
-		if w.alone = err != nil; !w.alone {
-			w.done, w.value, w.answer = true, value, o.answer
+		if value, err := m.decode(bytes.Clone(o.data), o.absent); err == nil {
+			k.done, k.value, k.answer = true, value, o.answer
+		} else {
+			k.noFlight, k.noLease = true, true
 		}
 	}
 	return nil
 }
 
 // lead waits until some of the lookups can be loaded, and loads those. However it
-// ends, it leaves no flight open and no lease held.
-func (c *Cache[T]) lead(ctx context.Context, from caller, lookups []*lookup[T], src source[T]) error {
-	defer c.abandon(ctx, lookups)
-	start := time.Now()
-	for pause := firstPoll; len(lookups) > 0; pause = min(2*pause, longPoll) {
-		ready, held, err := c.acquire(ctx, lookups)
-		if err != nil {
+// ends, it leaves no flight open and no lease or slot held.
+func (m *miss[T]) lead(ctx context.Context, l *load, lookups []*lookup[T]) error {
+	defer m.abandon(ctx, lookups)
+	defer m.slots.Release(&l.node)
+	if len(lookups) == 1 && lookups[0].unread {
+		if err := m.leaseFirst(ctx, lookups[0]); err != nil || lookups[0].done {
 			return err
 		}
-		overdue := time.Since(start)/nestedPatience > c.options.LeaseTTL
-		lookups = slices.DeleteFunc(held, func(w *lookup[T]) bool {
-			switch {
-			case w.holders > maxHolders, overdue && w.flight.nested.Load():
-				ready = append(ready, w)
-			case from.patience(ctx) <= 0:
-				w.giveUp()
-				c.land(w, outcome{})
-			default:
-				return false
-			}
-			return true
+	}
+	for polls, start := 0, time.Now(); len(lookups) > 0; polls++ {
+		if err := m.acquire(ctx, lookups); err != nil {
+			return err
+		}
+		lookups = filter(lookups, func(k *lookup[T]) bool { return !k.done })
+		overdue := polls > 0 && time.Since(start)/nestedWaitLeases > m.options.LeaseTTL
+		ready := filter(lookups, func(k *lookup[T]) bool {
+			return !k.blocked || k.holders > maxHolders || overdue && k.holdsUpLoader(l)
 		})
-		if len(ready) > 0 {
-			c.abandon(ctx, lookups) // their followers need not wait for this loader
-			c.load(ctx, from, ready, src)
+		if len(ready) > 0 && m.slots.TryTake(&l.node) {
+			// The followers of the other keys need not wait for this loader.
+			m.abandon(ctx, without(lookups, ready))
+			m.load(ctx, l, ready, m.src)
 			return nil
 		}
-		if len(lookups) > 0 && !backoff.Sleep(ctx, pause/2+rand.N(pause/2)) {
-			return ctx.Err()
+		if len(lookups) > 0 && !m.wait(ctx, l, ready, polls) {
+			return m.giveUp(ctx, lookups...)
 		}
 	}
 	return nil
 }
 
-// acquire asks once for the leases of lookups. It answers those that turn out to
-// be in the store. Of the rest, ready can be loaded now, with a lease or because
-// none can be had, and held are being loaded by another process.
-func (c *Cache[T]) acquire(ctx context.Context, lookups []*lookup[T]) (ready, held []*lookup[T], err error) {
-	asked := filter(lookups, func(w *lookup[T]) bool { return !w.alone && c.store.mayLease(w.storeKey) })
-	force := slices.ContainsFunc(asked, func(w *lookup[T]) bool { return w.unreadable })
-	mark, asOf := c.memory.Mark(), c.flights.tick()
-	leases, err := c.store.tryAcquire(ctx, storeKeys(asked), force)
+// wait waits for a slot if some lookups are ready to load, and otherwise for the
+// next poll of the leases. It reports false if the call's time ran out.
+func (m *miss[T]) wait(ctx context.Context, l *load, ready []*lookup[T], polls int) bool {
+	limited, cancel := m.limitWait(ctx)
+	defer cancel()
+	if len(ready) == 0 {
+		m.slots.Release(&l.node)
+		return leasePolls.Wait(limited, polls)
+	}
+	// No lease is held in the queue. A process with room can load the key
+	// meanwhile, and no loader elsewhere comes to wait for this queue.
+	m.release(ctx, ready)
+	priority := waitgraph.Caller
+	if slices.ContainsFunc(ready, func(k *lookup[T]) bool { return k.holdsUpLoader(l) }) {
+		priority = waitgraph.Nested
+	}
+	return m.slots.Take(limited, &l.node, priority) == nil
+}
+
+// holdsUpLoader reports whether some loader is waiting for k, which l leads.
+func (k *lookup[T]) holdsUpLoader(l *load) bool {
+	return l.outer != nil || k.flight != nil && k.flight.nested.Load()
+}
+
+// without returns the lookups that are not in some, which is in the same order.
+func without[T any](lookups, some []*lookup[T]) []*lookup[T] {
+	return filter(lookups, func(k *lookup[T]) bool {
+		if len(some) == 0 || some[0] != k {
+			return true
+		}
+		some = some[1:]
+		return false
+	})
+}
+
+// leaseFirst asks for the lease of a key that has not been read. See missRate.
+func (m *miss[T]) leaseFirst(ctx context.Context, k *lookup[T]) error {
+	asked := m.beforeRead()
+	leases, err := m.store.tryAcquireUnread(ctx, k.storeKey)
+	if leases == nil {
+		m.missRate.reset() // a store that is full or read-only may still have the entry
+	} else {
+		k.ticket = leases[0].Ticket
+		m.takeServable(ctx, m.outer, k, &leases[0].Hit, asked)
+	}
 	if err != nil {
-		return nil, nil, err
+		return err
 	}
-	for i := range leases {
-		asked[i].ticket = leases[i].Ticket
-	}
-	var answered []*lookup[T]
-	waiting := map[*lookup[T]]bool{}
-	for i := range leases {
-		w, lease := asked[i], &leases[i]
-		data := bytes.Clone(lease.Hit.Value)
-		switch c.takeFresh(ctx, w, &lease.Hit, mark); {
-		case w.done:
-			c.land(w, outcome{w.answer, data, asOf})
-			answered = append(answered, w)
-		case w.ticket == Ticket{}:
-			if lease.Holder != w.holder {
-				w.holder = lease.Holder
-				w.holders++
-			}
-			waiting[w] = true
-			held = append(held, w)
+	return m.lateRead(ctx, k, leases)
+}
+
+// lateRead completes the first read of k, unless leases has answered it.
+func (m *miss[T]) lateRead(ctx context.Context, k *lookup[T], leases []Lease) error {
+	if leases == nil {
+		if err := m.read(ctx, m.outer, k); err != nil {
+			return err
 		}
 	}
-	c.abandon(ctx, answered) // force leases even the keys that are fresh
-	return filter(lookups, func(w *lookup[T]) bool { return !w.done && !waiting[w] }), held, nil
+	if k.done {
+		m.abandon(ctx, []*lookup[T]{k}) // a refresh needs the flight and the lease
+	}
+	if m.countRead(ctx, m.outer, k) {
+		m.followUp(ctx, k, m.src)
+	}
+	return nil
 }
 
-func (w *lookup[T]) giveUp() {
-	w.done, w.answer = true, answer{err: keyError("get", w.key, errWaitedTooLong), cacheability: unstorable}
+// acquire asks once for the leases that the lookups lack. Afterwards each is done,
+// as the store had its entry, or is blocked by another process, or can be loaded:
+// with its lease, or because none can be had.
+func (c *Cache[T]) acquire(ctx context.Context, lookups []*lookup[T]) error {
+	wanted := filter(lookups, func(k *lookup[T]) bool {
+		k.blocked = false
+		return !k.noLease && !k.leased() && c.store.mayLease(k.storeKey)
+	})
+	if len(wanted) == 0 {
+		return nil
+	}
+	force := slices.ContainsFunc(wanted, func(k *lookup[T]) bool { return k.unreadable })
+	asked, asOf := c.beforeRead(), c.flights.tick()
+	leases, err := c.store.tryAcquire(ctx, storeKeys(wanted), force)
+	for i := range leases {
+		wanted[i].ticket = leases[i].Ticket
+	}
+	for i := range leases {
+		k, lease := wanted[i], &leases[i]
+		var data []byte
+		if !lease.Hit.Expired {
+			data = bytes.Clone(lease.Hit.Value) // the codec may keep the original
+		}
+		if c.takeFresh(ctx, k, &lease.Hit, asked); k.done {
+			c.finishFlight(k, outcome{k.answer, data, asOf})
+		} else if k.blocked = !k.leased(); k.blocked && lease.Holder != k.holder {
+			k.holder = lease.Holder
+			k.holders++
+		}
+	}
+	// Force leases even the keys that are fresh.
+	c.release(ctx, filter(wanted, func(k *lookup[T]) bool { return k.done }))
+	return err
 }
 
-// land ends w's flight, if it leads one.
-func (c *Cache[T]) land(w *lookup[T], o outcome) {
-	if w.flight != nil {
-		c.flights.land(w.key, w.flight, o)
-		w.flight = nil
+func (k *lookup[T]) leased() bool { return k.ticket != Ticket{} }
+
+// finishFlight ends k's flight, if it leads one.
+func (c *Cache[T]) finishFlight(k *lookup[T], o outcome) {
+	if k.flight != nil {
+		c.flights.finish(k.key, k.flight, o)
+		k.flight = nil
 	}
 }
 
-// abandon gives up what the lookups still hold, and sends their followers round.
+// abandon releases the leases, and makes the callers that wait for them try again.
 func (c *Cache[T]) abandon(ctx context.Context, lookups []*lookup[T]) {
 	c.release(ctx, lookups)
-	for _, w := range lookups {
-		c.land(w, outcome{})
+	for _, k := range lookups {
+		c.finishFlight(k, outcome{})
 	}
 }
 
 func (c *Cache[T]) release(ctx context.Context, lookups []*lookup[T]) {
 	c.store.release(ctx, tickets(lookups))
-	for _, w := range lookups {
-		w.ticket = Ticket{}
+	for _, k := range lookups {
+		k.ticket = Ticket{}
 	}
 }
 
 func tickets[T any](lookups []*lookup[T]) (held []Ticket) {
-	for _, w := range lookups {
-		if w.ticket != (Ticket{}) {
-			held = append(held, w.ticket)
+	for _, k := range lookups {
+		if k.leased() {
+			held = append(held, k.ticket)
 		}
 	}
 	return held

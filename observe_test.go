@@ -44,7 +44,8 @@ func TestMetricsCountEachOutcomeWithoutKeysOrTags(t *testing.T) {
 		check(w, reader.Collect(w.Context(), &data))
 		got := map[string]int64{}
 		for _, m := range data.ScopeMetrics[0].Metrics {
-			for _, point := range m.Data.(metricdata.Sum[int64]).DataPoints {
+			sum, _ := m.Data.(metricdata.Sum[int64])
+			for _, point := range sum.DataPoints {
 				got[m.Name+" "+point.Attributes.Encoded(attribute.DefaultEncoder())] = point.Value
 			}
 		}

@@ -7,6 +7,7 @@ import (
 	"log/slog"
 	"math/rand/v2"
 	"time"
+	"unicode/utf8"
 
 	"go.opentelemetry.io/otel/metric"
 	"go.opentelemetry.io/otel/trace"
@@ -17,15 +18,19 @@ import (
 const (
 	defaultLeaseTTL = 5 * time.Second
 	minLeaseTTL     = 10 * time.Millisecond
+	maxName         = 128
 )
 
 // Options configures a [Cache]. The zero value is a safe default.
 type Options struct {
-	// Name labels the cache's metrics, logs and audit findings.
+	// Name labels the cache's metrics, logs and audit findings. It has at most
+	// 128 bytes. Without one, a cache goes by the name of its type.
 	Name string
 
 	// Prefix is put before every key, so that caches of different types can
 	// share a store and its tags. End it with a separator, as in "product:".
+	// Change it along with the type, or old and new instances replace each
+	// other's entries for as long as a rollout lasts.
 	Prefix string
 
 	// TTL is how long an entry is fresh unless its loader or Set says
@@ -46,7 +51,7 @@ type Options struct {
 	StaleWhileRevalidate time.Duration
 
 	// StaleOnError is how long after its expiry an entry is served in place of
-	// its loader's error. Neither window ever serves a purged entry.
+	// its loader's error. Neither window ever serves an entry after Purge.
 	StaleOnError time.Duration
 
 	// LeaseTTL is how long others wait for a process that died while loading.
@@ -58,16 +63,20 @@ type Options struct {
 	// change them. The store must be a Notifier.
 	MemoryBytes int64
 
-	// DisableBus makes the memory tier deaf to all changes but those made
+	// DisableBus makes the memory tier hear only of the changes made
 	// through the same Store value, which saves a connection. It is for an
 	// application with one instance that nothing else purges.
 	DisableBus bool
 
-	// MaxLoads, unless it is 0, bounds how many loaders run at once.
+	// MaxLoads, unless it is 0, bounds how many of the cache's loaders run at
+	// once, refreshes and audits included. Callers wait their turn, ahead of
+	// those two. A loader's nested loads in the same cache use its turn.
 	MaxLoads int
 
-	// AuditRate is the share of hits, from 0 to 1, that are checked against
-	// their loader in the background.
+	// AuditRate is the share of the hits of GetOrLoad and GetOrLoadMany, from 0
+	// to 1, whose loader is also run in the background. An entry that differs
+	// from its loader's value, and is still served three seconds later, is
+	// removed, logged and reported to a store that is an AuditLog.
 	AuditRate float64
 
 	// Logger gets the faults that the cache works around. Nil means
@@ -89,6 +98,7 @@ func (o *Options) complete() error {
 		limits.NotNegative("StaleWhileRevalidate", o.StaleWhileRevalidate),
 		limits.NotNegative("StaleOnError", o.StaleOnError),
 		limits.NotNegative("MemoryBytes", o.MemoryBytes),
+		limits.NotNegative("MaxLoads", o.MaxLoads),
 	}
 	require := func(ok bool, what, limit string, got any) {
 		if !ok {
@@ -96,6 +106,8 @@ func (o *Options) complete() error {
 		}
 	}
 	require(len(o.Prefix) < limits.MaxKey, "Prefix", fmt.Sprintf("under %d bytes", limits.MaxKey), len(o.Prefix))
+	require(len(o.Name) <= maxName && utf8.ValidString(o.Name), "Name", fmt.Sprintf("at most %d bytes of UTF-8", maxName), limits.Quote(o.Name))
+	require(o.AuditRate >= 0 && o.AuditRate <= 1, "AuditRate", "from 0 to 1", o.AuditRate)
 	require(o.Jitter >= 0 && o.Jitter < 1, "Jitter", "from 0 to below 1", o.Jitter)
 	require(o.Jitter == 0 || o.TTL != 0, "TTL", "set if Jitter is", o.TTL)
 	require(o.LeaseTTL >= minLeaseTTL, "LeaseTTL", "at least "+minLeaseTTL.String(), o.LeaseTTL)

@@ -10,6 +10,7 @@ import (
 	"github.com/alicebob/miniredis/v2"
 	"github.com/redis/rueidis"
 
+	"github.com/tagevict/tagevict/internal/cache/perstore"
 	"github.com/tagevict/tagevict/tagset"
 )
 
@@ -47,14 +48,36 @@ func New(t testing.TB, options tagset.Options) *Store {
 	return s
 }
 
-// Advance moves the server's clock forward, which expires entries and leases. A
-// memory tier follows the process's own clock and is not affected.
+// Advance moves the server's clock forward, which expires entries, leases and the
+// windows of soft purges. The memory tiers of the store's caches follow it.
 func (s *Store) Advance(d time.Duration) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	s.now = s.now.Add(d)
 	s.server.SetTime(s.now)
 	s.server.FastForward(d)
+	s.resetCaches()
+}
+
+// SetDown switches an outage on or off. While it lasts, every call of the store
+// fails at once with an error that matches tagevict.ErrUnavailable, and memory
+// tiers serve nothing. The entries are kept, and caches use them again as soon as
+// it is over.
+func (s *Store) SetDown(down bool) {
+	reply := ""
+	if down {
+		// Of the errors that mean an outage, this is one that no one retries.
+		reply = "MISCONF tagsettest has switched the server off"
+	}
+	s.server.SetError(reply)
+	s.resetCaches()
+}
+
+// resetCaches sends the next read of each cache to the server. A cache may have
+// been given either of the two stores.
+func (s *Store) resetCaches() {
+	perstore.Forget(s)
+	perstore.Forget(s.Store)
 }
 
 // Client returns the store's client, for opening other stores on the same

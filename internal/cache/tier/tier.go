@@ -118,7 +118,17 @@ func (t *Tier[T]) Get(key string) *Copy[T] {
 	return &item.Copy
 }
 
-// Mark is the moment before a store call whose result may go into the tier.
+// Tags returns the tags of the copy of key.
+func (t *Tier[T]) Tags(key string) (names []string) {
+	if item, ok := t.current.Load().items.GetIfPresent(key); ok {
+		for _, tag := range item.tags {
+			names = append(names, tag.name)
+		}
+	}
+	return names
+}
+
+// Mark is the tier's state just before a store call whose result may go into it.
 type Mark struct {
 	// Source, if the call is a write, names it in its own notice.
 	Source uint64
@@ -130,7 +140,7 @@ type Mark struct {
 // Valid reports whether the tier was in use at the mark.
 func (m Mark) Valid() bool { return m.notices != 0 }
 
-// Mark returns the present moment. That of a nil or untrusted tier is not valid.
+// Mark returns the present state. That of a nil or untrusted tier is not valid.
 func (t *Tier[T]) Mark() Mark {
 	if t == nil {
 		return Mark{}
@@ -159,7 +169,7 @@ type Entry[T any] struct {
 	Copy[T]
 	Key  string
 	Tags []string
-	Size int           // of the encoded value
+	Size int           // of the encoded value, uncompressed
 	TTL  time.Duration // counted from the mark; negative for none
 }
 
