@@ -1,6 +1,7 @@
 package counter
 
 import (
+	"cmp"
 	"context"
 	"slices"
 
@@ -15,10 +16,12 @@ import (
 // Deleting them would not do: a repeat would find nothing to write, and so could
 // not wait for replicas.
 func (s *Set) BumpAll(ctx context.Context) (bumps int, err error) {
+	replication := s.Runner.Replicate(s.Replicas)
 	err = walk.Keys(ctx, s.Runner, keyname.Counter(s.Namespace, ""), func(scopes []string) error {
-		versions, err := s.Bump(ctx, slices.DeleteFunc(scopes, func(scope string) bool { return limits.Tags(scope) != nil }))
+		scopes = slices.DeleteFunc(scopes, func(scope string) bool { return limits.Tags(scope) != nil })
+		versions, err := s.run(ctx, scopes, true, replication)
 		bumps += len(versions)
 		return err
 	})
-	return bumps, err
+	return bumps, cmp.Or(err, replication.Err())
 }

@@ -2,8 +2,10 @@
 package counter
 
 import (
+	"cmp"
 	"context"
 	"fmt"
+	"maps"
 	"math/rand/v2"
 	"slices"
 	"strconv"
@@ -40,26 +42,30 @@ type Set struct {
 
 // Read returns the version of each scope, and starts missing counters.
 func (s *Set) Read(ctx context.Context, scopes []string) (map[string]int64, error) {
-	return s.run(ctx, scopes, false)
+	return s.run(ctx, scopes, false, s.Runner.Replicate(0))
 }
 
 // Bump raises each scope's version once, however often it is listed. Beside an
 // error, it returns the versions of the bumps that are known to be done.
 func (s *Set) Bump(ctx context.Context, scopes []string) (map[string]int64, error) {
-	return s.run(ctx, scopes, true)
+	replication := s.Runner.Replicate(s.Replicas)
+	versions, err := s.run(ctx, scopes, true, replication)
+	return versions, cmp.Or(err, replication.Err())
 }
 
-func (s *Set) run(ctx context.Context, scopes []string, bump bool) (map[string]int64, error) {
+// run leaves out the versions that replication could not confirm, and leaves
+// that error to the caller.
+func (s *Set) run(ctx context.Context, scopes []string, bump bool, replication *runner.Replication) (map[string]int64, error) {
 	if err := limits.Tags(scopes...); err != nil {
 		return nil, err
 	}
-	size, replicas := perScript, 0
+	size := perScript
 	if s.Runner.Cluster() {
 		size = 1 // each counter has a slot of its own
 	}
 	callsPerStep := perStep / size
 	if bump && s.Replicas > 0 {
-		replicas, callsPerStep = s.Replicas, waitsPerStep
+		callsPerStep = waitsPerStep
 	}
 	versions := make(map[string]int64, len(scopes))
 	groups := slices.Collect(slices.Chunk(limits.Distinct(scopes), size))
@@ -69,15 +75,18 @@ func (s *Set) run(ctx context.Context, scopes []string, bump bool) (map[string]i
 		for i, group := range step {
 			calls[i] = s.call(group, bump)
 		}
-		before := len(versions)
-		for i, reply := range s.Runner.DoReplicated(ctx, calls, replicas) {
-			if err := collect(versions, step[i], reply); err != nil && failure == nil {
+		done := map[string]int64{}
+		for i, reply := range replication.Do(ctx, calls) {
+			if err := collect(done, step[i], reply); err != nil && failure == nil {
 				failure = fmt.Errorf("scope %s: %w", limits.Quote(step[i][0]), err)
 			}
 		}
+		if replication.Err() == nil {
+			maps.Copy(versions, done)
+		}
 		// With one node down, the others' bumps still matter. With none
 		// answering, each further step would only wait out its timeout.
-		if failure != nil && (!bump || len(versions) == before) {
+		if failure != nil && (!bump || len(done) == 0) {
 			break
 		}
 	}
