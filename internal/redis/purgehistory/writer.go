@@ -39,7 +39,9 @@ const (
 	offInterval = time.Minute
 )
 
-var retries = backoff.Policy{First: 2 * sendInterval, Max: 2 * time.Second}
+// The longest pause is also how long the goroutine can outlive the client of a
+// Writer that nobody closes.
+var retries = backoff.Policy{First: 2 * sendInterval, Max: 250 * time.Millisecond}
 
 // Commands returns what a Writer's ACL rule must allow, beside EVAL and EVALSHA,
 // on the key keyname.History. The stores need all of them too.
@@ -171,7 +173,18 @@ func (w *Writer) sendAll() {
 	failures := 0
 	for batches := w.take(); len(batches) > 0; batches = w.take() {
 		pause := sendInterval
-		if failed, err := w.send(batches); err != nil {
+		// While Redis is failing, one batch is enough to find out when it is back.
+		tried := len(batches)
+		if failures > 0 {
+			tried = 1
+		}
+		failed, err := w.send(batches[:tried])
+		if rest := batches[tried:]; err != nil {
+			failed = append(failed, rest...)
+		} else if len(rest) > 0 {
+			failed, err = w.send(rest)
+		}
+		if err != nil {
 			w.handleFailure(failed, err)
 			pause = retries.Pause(failures)
 			failures++
