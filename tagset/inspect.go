@@ -37,7 +37,7 @@ type Info struct {
 	// TTL is the time left, or tagevict.NoExpiry.
 	TTL time.Duration
 
-	// Size is the value's length in bytes.
+	// Size is the value's length in bytes, before any compression.
 	Size int
 }
 
@@ -45,7 +45,7 @@ type Info struct {
 // Get would miss.
 func (s *Store) Inspect(ctx context.Context, key string) (info Info, ok bool, err error) {
 	found, ok, err := index.Inspect(ctx, s.engine, key)
-	if !ok || found.Expired || found.Absent || found.Orphan && s.engine.Status().Verified {
+	if !ok || found.Expired || found.SoftPurged || found.Absent || found.Orphan && s.engine.Status().Verified {
 		return Info{}, false, err
 	}
 	return Info{Tags: found.Tags, TTL: found.TTL, Size: found.Size}, true, nil

@@ -6,10 +6,14 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/tagevict/tagevict/internal/limits"
+	"github.com/tagevict/tagevict/internal/redis/purgehistory"
 )
 
 func bumpCommand(a *app) *cobra.Command {
-	var replicas int
+	var (
+		replicas int
+		reason   reasonText
+	)
 	cmd := &cobra.Command{
 		Use:   "bump TAG...",
 		Short: "Invalidate versioned keys by raising their counters",
@@ -36,6 +40,7 @@ was cached under it, so the tag or the namespace may be mistyped.`,
 			// This only serves the warning, so its failure must not stop the bump.
 			before, unknown := counters.Peek(ctx, tags)
 			versions, err := counters.Bump(ctx, tags)
+			a.addToHistory(ctx, reason, purgehistory.Change{Kind: purgehistory.Bump, Names: tags, Uncounted: true, Incomplete: err != nil})
 			if err != nil {
 				return fmt.Errorf("%s may not have been bumped, and repeating is safe: %w", withoutVersion(tags, versions), err)
 			}
@@ -45,6 +50,7 @@ was cached under it, so the tag or the namespace may be mistyped.`,
 			return a.printVersions(versions)
 		},
 	}
+	reasonFlag(cmd, &reason)
 	waitReplicasFlag(cmd, &replicas)
 	return cmd
 }

@@ -10,12 +10,14 @@ import (
 	"github.com/tagevict/tagevict/cmd/tagctl/internal/operator"
 	"github.com/tagevict/tagevict/internal/limits"
 	"github.com/tagevict/tagevict/internal/redis/engine"
+	"github.com/tagevict/tagevict/internal/redis/purgehistory"
 )
 
 func deleteCommand(a *app) *cobra.Command {
 	var (
 		lazy     bool
 		replicas int
+		reason   reasonText
 	)
 	cmd := &cobra.Command{
 		Use:   "delete KEY...",
@@ -30,7 +32,7 @@ func deleteCommand(a *app) *cobra.Command {
 			if err := cmp.Or(limits.Keys(keys...), limits.NotNegative("--wait-replicas", replicas)); err != nil {
 				return err
 			}
-			store, err := a.openStore(ctx, engine.Config{Kind: storeKind(lazy), WaitReplicas: replicas})
+			store, err := a.openStore(ctx, engine.Config{Kind: storeKind(lazy), WaitReplicas: replicas, HistoryBytes: noHistory})
 			if err != nil {
 				return err
 			}
@@ -39,6 +41,12 @@ func deleteCommand(a *app) *cobra.Command {
 				invalidate = operator.Lazy{Engine: store}.Invalidate
 			}
 			result, err := invalidate(ctx, tagevict.InvalidateRequest{Keys: keys})
+			// A mistyped namespace must not come into being.
+			if result.Removed > 0 || storeExists(ctx, store) || lazy && a.lazyInUse(ctx) {
+				a.addToHistory(ctx, reason, purgehistory.Change{
+					Kind: purgehistory.Delete, Names: keys, Deleted: result.Removed, Uncounted: lazy, Incomplete: err != nil,
+				})
+			}
 			if err != nil {
 				return fmt.Errorf("%w; it is safe to repeat the delete", err)
 			}
@@ -66,6 +74,7 @@ func deleteCommand(a *app) *cobra.Command {
 		},
 	}
 	cmd.Flags().BoolVar(&lazy, "lazy", false, "delete from the lazy store")
+	reasonFlag(cmd, &reason)
 	waitReplicasFlag(cmd, &replicas)
 	return cmd
 }

@@ -53,7 +53,7 @@ func (a *app) demo(ctx context.Context, address string, stay bool) error {
 	}
 	a.onExit(server.Close)
 	a.options = connect.Options{URL: server.Addr(), Timeout: a.timeout}
-	store, err := a.openStore(ctx, engine.Config{})
+	store, err := a.openStore(ctx, engine.Config{Actor: a.actor()})
 	if err != nil {
 		return err
 	}

@@ -1,84 +1,193 @@
 package main
 
 import (
+	"context"
+	"errors"
+	"fmt"
 	"time"
 
 	"github.com/spf13/cobra"
 
 	"github.com/tagevict/tagevict"
+	"github.com/tagevict/tagevict/cmd/tagctl/internal/operator"
 	"github.com/tagevict/tagevict/internal/limits"
 	"github.com/tagevict/tagevict/internal/redis/engine"
 	"github.com/tagevict/tagevict/internal/redis/index"
+	"github.com/tagevict/tagevict/internal/redis/purgehistory"
 	"github.com/tagevict/tagevict/internal/text/display"
 )
 
 func inspectCommand(a *app) *cobra.Command {
-	return &cobra.Command{
-		Use:   "inspect KEY",
-		Short: "Show a key's tags, TTL and size",
-		Long: `Show a key's tags, TTL and size, without reading its value. A key with no
-entry is exit status 3.`,
-		Example:           `  tagctl inspect /products/42`,
-		Args:              cobra.ExactArgs(1),
+	var (
+		lazy    bool
+		address string
+	)
+	cmd := &cobra.Command{
+		Use:   "inspect {KEY | --page URL}",
+		Short: "Show an entry's age, size and tags, and their last purges",
+		Long: `Show when an entry was written, its size and TTL, its tags, and the last purge
+of each. It looks in the tag sets, and then in the lazy store. A key with no
+entry is exit status 3.
+
+For a page of httpcache it adds the status and the headers. --page finds a page
+and its variants by their URL.`,
+		Example: `  tagctl inspect product:42
+  tagctl inspect --page https://shop.example/products/42`,
+		Args: func(cmd *cobra.Command, args []string) error {
+			if cmd.Flags().Changed("page") {
+				return cobra.ExactArgs(0)(cmd, args)
+			}
+			return cobra.ExactArgs(1)(cmd, args)
+		},
 		ValidArgsFunction: cobra.NoFileCompletions,
 		RunE: func(cmd *cobra.Command, args []string) error {
-			ctx, key := cmd.Context(), args[0]
-			if err := limits.Keys(key); err != nil {
+			if len(args) == 0 {
+				return a.inspectPage(cmd.Context(), address, lazy)
+			}
+			if err := limits.Keys(args...); err != nil {
 				return err
 			}
-			store, err := a.openStore(ctx, engine.Config{ReadOnly: true})
-			if err != nil {
-				return err
-			}
-			info, found, err := index.Inspect(ctx, store, key)
-			if err != nil {
-				return err
-			} else if !found {
-				return a.missing(ctx, store, key)
-			}
-			return a.printEntry(key, info)
+			return a.inspectKey(cmd.Context(), args[0], lazy)
 		},
+	}
+	cmd.Flags().StringVar(&address, "page", "", "show the cached page of `URL`, and its variants")
+	cmd.Flags().BoolVar(&lazy, "lazy", false, "look only in the lazy store")
+	return cmd
+}
+
+func (a *app) inspectKey(ctx context.Context, key string, lazy bool) error {
+	stores, err := a.openStores(ctx, engine.Config{Kind: storeKind(lazy), ReadOnly: true})
+	if err != nil {
+		return err
+	}
+	entry, found, err := stores.Inspect(ctx, key)
+	if err != nil {
+		return err
+	} else if !found {
+		return a.missing(ctx, stores.Lazy, key)
+	}
+	purges := a.lastPurges(ctx, stores, entry)
+	if a.json {
+		return a.printJSON(jsonEntry(entry, purges))
+	}
+	t := a.table()
+	describeEntry(t, entry, purges)
+	return t.flush()
+}
+
+// lastPurges only warns of a failure, since the entry can be shown without them.
+func (a *app) lastPurges(ctx context.Context, stores operator.Stores, entries ...operator.Entry) map[string]purgehistory.Record {
+	history, historyErr := a.readHistory(ctx, time.Time{})
+	purges, err := stores.LastPurges(ctx, history, entries...)
+	if err = errors.Join(historyErr, err); err != nil {
+		a.warnf("cannot tell when the tags were last purged: %v", err)
+	}
+	return purges
+}
+
+// entryState names an entry's state, and explains it.
+func entryState(info index.Info) (state, meaning string) {
+	switch {
+	case info.Orphan:
+		return "orphaned", " (missing from a tag's set; 'tagctl prune' deletes it)"
+	case info.SoftPurged:
+		return "soft-purged", " (served while it is refreshed, until its TTL ends)"
+	case info.Expired:
+		return "expired", " (kept to be served stale)"
+	case info.Absent:
+		return "absent", ` (a cached "not found")`
+	}
+	return "fresh", ""
+}
+
+// The JSON of inspect.
+type (
+	entryJSON struct {
+		Key        string          `json:"key"`
+		State      string          `json:"state"`
+		Size       int             `json:"size"`
+		TTL        *int64          `json:"ttl_ms"`
+		Tags       []string        `json:"tags"`
+		StoredSize int             `json:"stored_size"`
+		WrittenAt  *int64          `json:"written_at_ms"`
+		Lazy       bool            `json:"lazy"`
+		LastPurges []lastPurgeJSON `json:"last_purges"`
+		*pageJSON
+	}
+	lastPurgeJSON struct {
+		Tag      string `json:"tag"`
+		PurgedAt int64  `json:"purged_at_ms"`
+		Kind     string `json:"kind"`
+		Finished bool   `json:"finished"`
+		By       string `json:"by"`
+		Reason   string `json:"reason"`
+	}
+)
+
+func jsonEntry(e operator.Entry, purges map[string]purgehistory.Record) entryJSON {
+	out := entryJSON{
+		Key: jsonName(e.Key), Size: e.Size, Tags: jsonNames(e.Tags), StoredSize: e.StoredSize,
+		WrittenAt: unixMillis(e.Written), Lazy: e.Lazy, LastPurges: []lastPurgeJSON{}, pageJSON: jsonPage(e.Page),
+	}
+	if out.State, _ = entryState(e.Info); e.TTL != tagevict.NoExpiry {
+		out.TTL = new(e.TTL.Milliseconds())
+	}
+	for _, tag := range e.Tags {
+		if r, ok := purges[tag]; ok {
+			out.LastPurges = append(out.LastPurges, lastPurgeJSON{jsonName(tag), r.At.UnixMilli(), r.Kind.String(), !r.Incomplete, r.By, r.Reason})
+		}
+	}
+	return out
+}
+
+func describeEntry(t *table, e operator.Entry, purges map[string]purgehistory.Record) {
+	t.row("Key", display.Name(e.Key))
+	if e.Lazy {
+		t.row("Store", "lazy")
+	}
+	state, meaning := entryState(e.Info)
+	t.row("State", state+meaning)
+	if e.Written.IsZero() {
+		t.row("Written", "unknown")
+	} else {
+		t.row("Written", timeAndAge(e.Written))
+	}
+	size := display.Bytes(int64(e.Size))
+	if e.StoredSize != e.Size {
+		size += " (compressed to " + display.Bytes(int64(e.StoredSize)) + ")"
+	}
+	t.row("Size", size)
+	switch {
+	case e.TTL == tagevict.NoExpiry:
+		t.row("TTL", "never expires")
+	case e.TTL > 10*time.Second:
+		t.row("TTL", e.TTL.Round(time.Second))
+	default:
+		t.row("TTL", e.TTL)
+	}
+	if e.Page != nil {
+		describePage(t, e.Page)
+	}
+	label := "Tags"
+	for _, tag := range e.Tags {
+		t.row(label, display.Name(tag)+describeLastPurge(purges[tag]))
+		label = ""
+	}
+	if len(e.Tags) == 0 {
+		t.row(label, "(none)")
 	}
 }
 
-func (a *app) printEntry(key string, info index.Info) error {
-	state, meaning := "fresh", ""
-	switch {
-	case info.Orphan:
-		state, meaning = "orphaned", " (missing from a tag's set; 'tagctl prune' deletes it)"
-	case info.Expired:
-		state, meaning = "expired", " (kept to be served stale)"
-	case info.Absent:
-		state, meaning = "absent", ` (a cached "not found")`
+func describeLastPurge(r purgehistory.Record) string {
+	if r.At.IsZero() {
+		return ", no purge on record"
 	}
-	ttl, millis := "never expires", (*int64)(nil)
-	if info.TTL != tagevict.NoExpiry {
-		ttl, millis = info.TTL.String(), new(info.TTL.Milliseconds())
-		if info.TTL > 10*time.Second {
-			ttl = info.TTL.Round(time.Second).String()
-		}
+	text := fmt.Sprintf(", last %s %s", r.Kind, timeAndAge(r.At))
+	if r.By != "" {
+		text += " " + authorOf(r)
 	}
-	if a.json {
-		return a.printJSON(struct {
-			Key   string   `json:"key"`
-			State string   `json:"state"`
-			Size  int      `json:"size"`
-			TTL   *int64   `json:"ttl_ms"`
-			Tags  []string `json:"tags"`
-		}{jsonName(key), state, info.Size, millis, jsonNames(info.Tags)})
+	if r.Incomplete {
+		text += ", unfinished"
 	}
-	t := a.table()
-	t.row("Key", display.Name(key))
-	t.row("State", state+meaning)
-	t.row("Size", display.Bytes(int64(info.Size)))
-	t.row("TTL", ttl)
-	label := "Tags"
-	for _, tag := range info.Tags {
-		t.row(label, display.Name(tag))
-		label = ""
-	}
-	if len(info.Tags) == 0 {
-		t.row(label, "(none)")
-	}
-	return t.flush()
+	return text
 }

@@ -2,6 +2,7 @@ package main
 
 import (
 	"errors"
+	"time"
 
 	"github.com/spf13/cobra"
 
@@ -17,11 +18,13 @@ type publishResult struct {
 	ID        string   `json:"id"`
 	Reason    string   `json:"reason,omitempty"`
 	Tags      []string `json:"tags"`
+	SoftUntil *int64   `json:"soft_until_at_ms,omitempty"`
 }
 
 func publishCommand(a *app) *cobra.Command {
 	var event purge.Event
 	var durable bool
+	var soft time.Duration
 	cmd := &cobra.Command{
 		Use:   "publish TYPE ID",
 		Short: "Tell every service that an entity has changed",
@@ -37,11 +40,17 @@ every consumer group has had the chance to read it.`,
 	}
 	cmd.Flags().StringVar(&event.Reason, "reason", "", "say why, as `TEXT` for people")
 	cmd.Flags().StringArrayVarP(&event.Tags, "tag", "t", nil, "purge this `TAG` instead of TYPE:ID; may be repeated")
+	cmd.Flags().DurationVar(&soft, "soft", 0, "let subscribers serve the old values for up to `DURATION` from now")
 	cmd.Flags().BoolVar(&durable, "stream", false, "add the event to the stream instead of using pub/sub")
 	name := streamNameFlag(cmd)
 	cmd.RunE = func(cmd *cobra.Command, args []string) error {
 		if cmd.Flags().Changed("stream-name") && !durable {
 			return commandLineError{errors.New("--stream-name needs --stream")}
+		}
+		if err := checkSoft(cmd.Flags().Changed("soft"), soft); err != nil {
+			return err
+		} else if soft > 0 {
+			event.SoftUntil = time.Now().Add(soft)
 		}
 		event.Type, event.ID = args[0], args[1]
 		if _, err := event.MarshalJSON(); err != nil {
@@ -66,7 +75,7 @@ every consumer group has had the chance to read it.`,
 			return err
 		}
 		if a.json {
-			return a.printJSON(publishResult{a.server, transport, event.Type, event.ID, event.Reason, jsonNames(event.PurgeTags())})
+			return a.printJSON(publishResult{a.server, transport, event.Type, event.ID, event.Reason, jsonNames(event.PurgeTags()), unixMillis(event.SoftUntil)})
 		}
 		a.printf("Published %s %s to %s on %s.\n", a.name(event.Type), a.name(event.ID), where, a.server)
 		return nil

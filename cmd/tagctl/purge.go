@@ -5,6 +5,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"time"
 
 	"github.com/spf13/cobra"
 
@@ -20,6 +21,10 @@ type purgeFlags struct {
 	from, pattern, plainPrefix   string
 	null, all, dryRun, yes, lazy bool
 	replicas                     int
+	soft                         time.Duration
+	reason                       reasonText
+	cdn                          cdnFlags
+	maxEntries                   string
 }
 
 func purgeCommand(a *app) *cobra.Command {
@@ -30,9 +35,13 @@ func purgeCommand(a *app) *cobra.Command {
 		Long: `Remove every entry that carries one of the tags, from the tag sets and from
 the lazy store. A purge that fails or is interrupted is safe to repeat.
 
+With --soft the entries are served for that long at most, while each is
+refreshed in the background, which spares the database when a hot tag is purged.
+
 --match and --all show what they would hit and ask first. A namespace that does
 not exist is exit status 3, unless the server has no namespace at all.`,
 		Example: `  tagctl purge product:42 category:7
+  tagctl purge tenant:7 --soft 30s --reason 'new theme'
   tagctl purge --from changed.txt --dry-run
   tagctl purge --match 'product:*' --yes
   tagctl purge --plain-prefix tag: product:42`,
@@ -53,6 +62,10 @@ not exist is exit status 3, unless the server has no namespace at all.`,
 	flags.BoolVar(&p.dryRun, "dry-run", false, "show what would be removed, and write nothing")
 	flags.BoolVarP(&p.yes, "yes", "y", false, "do not ask before --match or --all")
 	flags.BoolVar(&p.lazy, "lazy", false, "purge only the lazy store")
+	flags.DurationVar(&p.soft, "soft", 0, "serve the old values for up to `DURATION` while they are refreshed")
+	flags.StringVar(&p.maxEntries, "max-entries", "", "refuse to remove more than `N` entries, or \"none\" (default $"+maxEntriesVariable+")")
+	p.cdn.register(cmd)
+	reasonFlag(cmd, &p.reason)
 	plainPrefixFlag(cmd, &p.plainPrefix)
 	waitReplicasFlag(cmd, &p.replicas)
 	return cmd
@@ -73,14 +86,21 @@ func (p *purgeJob) parse(ctx context.Context, given func(flag string) bool, tags
 		err = errors.New("give only one of: tags and --from, --match, --all")
 	case p.null && !given("from"):
 		err = errors.New("-0 needs --from")
-	case given("plain-prefix") && (!listed || p.lazy || p.replicas != 0):
-		err = errors.New("--plain-prefix does not go with --match, --all, --lazy or --wait-replicas")
+	case given("plain-prefix") && (!listed || p.lazy || p.replicas != 0 || given("soft") || given("reason")):
+		err = errors.New("--plain-prefix does not go with --match, --all, --lazy, --soft, --reason or --wait-replicas")
+	case given("soft") && (p.all || p.lazy):
+		err = errors.New("--soft does not go with --all or --lazy")
 	}
 	if err != nil {
 		return commandLineError{err}
 	}
-	if err := cmp.Or(limits.Tags(tags...), limits.NotNegative("--wait-replicas", p.replicas)); err != nil {
+	if err := cmp.Or(limits.Tags(tags...), limits.NotNegative("--wait-replicas", p.replicas), checkSoft(given("soft"), p.soft), p.parseLimit(given("max-entries"))); err != nil {
 		return err
+	}
+	if p.cdns, err = p.cdn.stage(p.app); err != nil {
+		return err
+	} else if p.all && len(p.cdns) > 0 {
+		return errCDNCannotClear
 	}
 	if given("match") {
 		p.match, err = glob.Compile(p.pattern)
@@ -95,6 +115,13 @@ func (p *purgeJob) parse(ctx context.Context, given func(flag string) bool, tags
 	}
 	if p.tags = limits.Distinct(tags); given("plain-prefix") {
 		return plain.Check(p.plainPrefix, p.tags...)
+	}
+	return nil
+}
+
+func checkSoft(given bool, window time.Duration) error {
+	if given && (window == 0 || limits.SoftWindow(window) != nil) {
+		return usagef("--soft must be positive and at most 30 days, got %v", window)
 	}
 	return nil
 }

@@ -9,7 +9,9 @@ import (
 	"github.com/tagevict/tagevict/cmd/tagctl/internal/operator"
 	"github.com/tagevict/tagevict/cmd/tagctl/internal/plain"
 	"github.com/tagevict/tagevict/internal/redis/engine"
+	"github.com/tagevict/tagevict/internal/redis/purgehistory"
 	"github.com/tagevict/tagevict/internal/text/display"
+	"github.com/tagevict/tagevict/purge"
 )
 
 // promptTags is how many tags are shown above a question.
@@ -21,6 +23,8 @@ type purgeJob struct {
 	purgeFlags
 	match func(tag string) bool // nil without --match
 	tags  []string
+	limit entryLimit
+	cdns  purge.Stage
 
 	stores    operator.Stores // zero with --plain-prefix
 	lazyInUse bool
@@ -37,6 +41,8 @@ type purgeResult struct {
 	Deleted     int      `json:"deleted"`
 	WouldDelete *int     `json:"would_delete,omitempty"`
 	Lazy        bool     `json:"lazy"`
+	Soft        int64    `json:"soft_ms,omitempty"`
+	CDNs        []string `json:"cdns,omitempty"`
 }
 
 func (p *purgeJob) run(ctx context.Context) error {
@@ -46,12 +52,11 @@ func (p *purgeJob) run(ctx context.Context) error {
 	if p.dryRun {
 		return p.rehearse(ctx)
 	}
-	if !p.yes && (p.all || p.match != nil && len(p.tags) > 0) {
-		if err := p.ask(ctx); err != nil {
-			return err
-		}
+	if err := p.approve(ctx); err != nil {
+		return err
 	}
 	removed, err := p.remove(ctx)
+	p.record(ctx, removed, err)
 	if err != nil {
 		// The step that was cut short may have removed more.
 		return fmt.Errorf("%w; %s confirmed removed, and it is safe to repeat the purge", err, count(removed, "entry", "entries"))
@@ -61,10 +66,13 @@ func (p *purgeJob) run(ctx context.Context) error {
 			return err
 		}
 	}
+	if err := p.purgeCDNs(ctx, p.cdns, p.soft, p.tags); err != nil {
+		return fmt.Errorf("%w; %s", err, p.effect(removed, "removed", "marked"))
+	}
 	if p.json {
 		return p.printJSON(p.result(removed, nil))
 	}
-	p.printf("Purged %s: %s.\n", p.subject(), p.effect(removed, "removed"))
+	p.printf("Purged %s: %s.\n", p.subject(), p.effect(removed, "removed", "marked"))
 	return nil
 }
 
@@ -74,7 +82,7 @@ func (p *purgeJob) open(ctx context.Context) (err error) {
 		p.target = plain.New(run, p.plainPrefix)
 		return err
 	}
-	p.stores, err = p.openStores(ctx, engine.Config{Kind: storeKind(p.lazy), WaitReplicas: p.replicas, ReadOnly: p.dryRun})
+	p.stores, err = p.openStores(ctx, engine.Config{Kind: storeKind(p.lazy), WaitReplicas: p.replicas, ReadOnly: p.dryRun, HistoryBytes: noHistory})
 	if err != nil {
 		return err
 	}
@@ -97,8 +105,31 @@ func (p *purgeJob) remove(ctx context.Context) (int, error) {
 	defer bar.stop()
 	if p.all {
 		return p.stores.Clear(ctx, bar.set)
+	} else if p.soft > 0 {
+		return p.stores.SoftPurge(ctx, bar.set, p.soft, p.tags...)
 	}
 	return p.target.Purge(ctx, bar.set, p.tags...)
+}
+
+// record adds the purge to the history, unless the namespace has no store: a
+// mistyped one must not come into being.
+func (p *purgeJob) record(ctx context.Context, removed int, err error) {
+	if p.plainPrefix != "" || !p.all && len(p.tags) == 0 {
+		return
+	}
+	if removed == 0 && !p.lazyInUse && (p.lazy || !storeExists(ctx, p.stores.TagSets)) {
+		return
+	}
+	change := purgehistory.Change{
+		Kind: purgehistory.Purge, Names: p.tags, Deleted: removed, Window: p.soft, Incomplete: err != nil,
+		Uncounted: p.lazy || removed == 0 && p.lazyInUse && !storeExists(ctx, p.stores.TagSets),
+	}
+	if p.all {
+		change.Kind = purgehistory.Clear
+	} else if p.soft > 0 {
+		change.Kind = purgehistory.SoftPurge
+	}
+	p.addToHistory(ctx, p.reason, change)
 }
 
 // explainNothing looks for a mistake behind a purge that found no entry.
@@ -131,35 +162,52 @@ func (p *purgeJob) survey(ctx context.Context) (each []int, entries int, err err
 	} else {
 		each, entries, err = operator.Count(ctx, p.target, p.tags, func() { bar.add(1) })
 	}
-	if bar.stop(); err == nil && entries == 0 {
-		err = p.explainNothing(ctx)
-	}
+	bar.stop()
 	return each, entries, err
 }
 
 func (p *purgeJob) rehearse(ctx context.Context) error {
 	each, entries, err := p.survey(ctx)
+	if err == nil && entries == 0 {
+		err = p.explainNothing(ctx)
+	}
 	if err != nil {
 		return err
+	}
+	if err := p.checkLimit(ctx, entries); err != nil {
+		p.warnf("without --dry-run: %v", err)
 	}
 	if p.json {
 		return p.printJSON(p.result(0, &entries))
 	}
 	err = p.listTags(&table{out: p.stdout}, each)
-	p.printf("Would purge %s: %s.\n", p.subject(), p.effect(entries, "to remove"))
+	p.printf("Would purge %s: %s.\n", p.subject(), p.effect(entries, "to remove", "to mark"))
 	return err
 }
 
-func (p *purgeJob) ask(ctx context.Context) error {
+// approve checks the purge against --max-entries, and asks about a sweeping one.
+func (p *purgeJob) approve(ctx context.Context) error {
+	asks := !p.yes && (p.all || p.match != nil && len(p.tags) > 0)
+	if !asks && p.limit.source == "" {
+		return nil
+	}
 	each, entries, err := p.survey(ctx)
-	if err != nil {
+	if err == nil {
+		err = p.checkLimit(ctx, entries)
+	}
+	if err != nil || !asks {
 		return err
+	}
+	if entries == 0 {
+		if err := p.explainNothing(ctx); err != nil {
+			return err
+		}
 	}
 	_ = p.listTags(&table{out: p.stderr}, each[:min(len(each), promptTags)])
 	if more := len(each) - promptTags; more > 0 {
 		fmt.Fprintf(p.stderr, "and %d more; --dry-run lists them all\n", more)
 	}
-	return p.confirm(ctx, false, fmt.Sprintf("purge %s (%s)", p.subject(), p.effect(entries, "to remove")))
+	return p.confirm(ctx, false, fmt.Sprintf("purge %s (%s)", p.subject(), p.effect(entries, "to remove", "to mark")))
 }
 
 // listTags shows as many tags as it has counts for.
@@ -188,11 +236,25 @@ func (p *purgeJob) subject() string {
 	if p.plainPrefix != "" {
 		where = fmt.Sprintf("the sets under %q on %s", p.plainPrefix, p.server)
 	}
+	if len(p.cdns) > 0 {
+		where += ", and in " + strings.Join(p.cdnNames(), " and ")
+	}
 	return what + " in " + where
 }
 
-func (p *purgeJob) effect(entries int, verb string) string {
-	counted := count(entries, "entry", "entries") + " " + verb
+func (p *purgeJob) cdnNames() (names []string) {
+	for _, route := range p.cdns {
+		names = append(names, route.Name)
+	}
+	return names
+}
+
+// effect says what happens to the entries, with the verb for a hard or a soft purge.
+func (p *purgeJob) effect(entries int, hard, soft string) string {
+	counted := count(entries, "entry", "entries") + " " + hard
+	if p.soft > 0 {
+		counted = fmt.Sprintf("%s %s as old, served for at most %v", count(entries, "entry", "entries"), soft, p.soft)
+	}
 	switch {
 	case !p.lazyInUse || len(p.tags) == 0 && !p.all:
 		return counted
@@ -203,7 +265,7 @@ func (p *purgeJob) effect(entries int, verb string) string {
 }
 
 func (p *purgeJob) result(deleted int, wouldDelete *int) purgeResult {
-	result := purgeResult{p.place(), jsonNames(p.tags), deleted, wouldDelete, p.lazyInUse}
+	result := purgeResult{p.place(), jsonNames(p.tags), deleted, wouldDelete, p.lazyInUse, p.soft.Milliseconds(), p.cdnNames()}
 	if p.plainPrefix != "" {
 		result.Namespace = ""
 	}

@@ -55,9 +55,10 @@ Exit status: 0 done, 1 failed or incomplete, 2 wrong usage or input, 3 not found
 		}
 	}
 	group("Entries", setCommand(a), getCommand(a), deleteCommand(a), loadCommand(a), purgeCommand(a))
-	group("Inspection", tagsCommand(a), keysCommand(a), inspectCommand(a), statsCommand(a), namespacesCommand(a))
+	group("Inspection", tagsCommand(a), keysCommand(a), inspectCommand(a), historyCommand(a), auditCommand(a), statsCommand(a), namespacesCommand(a))
 	group("Versions and manifests", append(versionCommands(a), manifestCommands(a)...)...)
 	group("Events", eventCommands(a)...)
+	group("PostgreSQL", pgCommand(a))
 	group("Upkeep", append(doctorCommands(a), pruneCommand(a))...)
 	root.AddCommand(demoCommand(a))
 	addShellCommands(root)

@@ -27,6 +27,7 @@ type statsResult struct {
 	Verified    bool      `json:"verified_reads"`
 	Lazy        bool      `json:"lazy"`
 	Largest     []tagSize `json:"largest"`
+	StoredBytes int64     `json:"stored_bytes"`
 }
 
 func statsCommand(a *app) *cobra.Command {
@@ -54,8 +55,8 @@ bounded steps and writes nothing.`,
 			}
 			status := store.Status()
 			return a.printStats(stats.Largest, statsResult{
-				place: a.place(), Entries: stats.Entries, ValueBytes: stats.ValueBytes, Orphans: stats.Orphans,
-				Tags: stats.Tags, Members: stats.Members, DeadMembers: stats.DeadMembers, Shards: len(stats.PerShard),
+				place: a.place(), Entries: stats.Entries, ValueBytes: stats.ValueBytes, StoredBytes: stats.StoredBytes, Orphans: stats.Orphans,
+				Tags: stats.Tags, Members: stats.Members, DeadMembers: stats.DeadMembers, Shards: stats.Shards,
 				Policy: cmp.Or(status.Policy, "unknown"), Verified: status.Verified, Lazy: a.lazyInUse(ctx),
 			})
 		},
@@ -66,14 +67,18 @@ func (a *app) printStats(largest []index.Tag, s statsResult) error {
 	if a.json {
 		s.Largest = make([]tagSize, len(largest))
 		for i, tag := range largest {
-			s.Largest[i] = tagSize{jsonName(tag.Name), tag.Live}
+			s.Largest[i] = tagSize{Tag: jsonName(tag.Name), Entries: tag.Live}
 		}
 		return a.printJSON(s)
 	}
 	t := a.table()
 	t.row("Server", s.Server)
 	t.row("Namespace", s.Namespace)
-	t.row("Entries", fmt.Sprintf("%d (%s of values)", s.Entries, display.Bytes(s.ValueBytes)))
+	values := display.Bytes(s.ValueBytes) + " of values"
+	if s.StoredBytes != s.ValueBytes {
+		values += ", compressed to " + display.Bytes(s.StoredBytes)
+	}
+	t.row("Entries", fmt.Sprintf("%d (%s)", s.Entries, values))
 	if s.Orphans > 0 {
 		t.row("Orphans", fmt.Sprintf("%d ('tagctl prune' deletes them)", s.Orphans))
 	}

@@ -8,6 +8,7 @@ import (
 
 	"github.com/tagevict/tagevict/cmd/tagctl/internal/watch"
 	"github.com/tagevict/tagevict/internal/limits"
+	"github.com/tagevict/tagevict/internal/redis/purgehistory"
 	"github.com/tagevict/tagevict/internal/redis/runner"
 	"github.com/tagevict/tagevict/internal/text/display"
 )
@@ -16,10 +17,10 @@ func watchCommand(a *app) *cobra.Command {
 	cmd := &cobra.Command{
 		Use:   "watch [TYPE...]",
 		Short: "Show events and purges as they happen",
-		Long: `Show each event on pub/sub and in the stream, and each purge and clear of the
-namespace's tag sets and lazy store, until Ctrl-C. TYPEs narrow the events to
-those entity types. Every shard announces a purge, so the same purge within a
-second is shown once.
+		Long: `Show each event on pub/sub and in the stream, and each purge, delete, clear
+and bump in the namespace as history would, until Ctrl-C. TYPEs narrow the events
+to those entity types. A purge by a process that keeps no history is shown a
+second late, with only its tags.
 
 It writes nothing to the server and takes nothing from any consumer. With --json
 it prints one object a line.`,
@@ -50,16 +51,30 @@ it prints one object a line.`,
 
 // watchJSON is one line of watch --json.
 type watchJSON struct {
-	Time      time.Time `json:"time"`
-	Kind      string    `json:"kind"`
-	Transport string    `json:"transport,omitempty"`
-	Namespace string    `json:"namespace,omitempty"`
-	Type      string    `json:"type,omitempty"`
-	ID        string    `json:"id,omitempty"`
-	Reason    string    `json:"reason,omitempty"`
-	Tags      []string  `json:"tags"`
-	Text      string    `json:"text,omitempty"`
-	Error     string    `json:"error,omitempty"`
+	Time time.Time `json:"time"`
+	*watchRecordJSON
+	Kind      string   `json:"kind"`
+	Transport string   `json:"transport,omitempty"`
+	Namespace string   `json:"namespace,omitempty"`
+	Type      string   `json:"type,omitempty"`
+	ID        string   `json:"id,omitempty"`
+	Reason    string   `json:"reason,omitempty"`
+	SoftUntil *int64   `json:"soft_until_at_ms,omitempty"`
+	Tags      []string `json:"tags"`
+	Text      string   `json:"text,omitempty"`
+	Error     string   `json:"error,omitempty"`
+}
+
+// watchRecordJSON has the fields that a record of the history adds.
+type watchRecordJSON struct {
+	PurgedAt int64    `json:"purged_at_ms"`
+	By       string   `json:"by"`
+	Deleted  int      `json:"deleted"`
+	Counted  bool     `json:"counted"`
+	Finished bool     `json:"finished"`
+	Soft     int64    `json:"soft_ms,omitempty"`
+	Keys     []string `json:"keys,omitempty"`
+	Omitted  int      `json:"omitted,omitempty"`
 }
 
 func (a *app) showSighting(s watch.Sighting) error {
@@ -67,6 +82,12 @@ func (a *app) showSighting(s watch.Sighting) error {
 		line := watchJSON{
 			Time: s.Time.UTC(), Kind: string(s.Kind), Transport: s.Transport, Namespace: s.Namespace,
 			Type: s.Event.Type, ID: s.Event.ID, Reason: s.Event.Reason, Tags: jsonNames(s.Tags),
+			SoftUntil: unixMillis(s.Event.SoftUntil),
+		}
+		if s.Record != nil {
+			r := jsonRecord(*s.Record)
+			line.watchRecordJSON = &watchRecordJSON{r.PurgedAt, r.By, r.Deleted, r.Counted, r.Finished, r.Soft, r.Keys, r.Omitted}
+			line.Reason = r.Reason
 		}
 		if s.Err != nil {
 			line.Text, line.Error = jsonName(s.Text), s.Err.Error()
@@ -80,10 +101,15 @@ func (a *app) showSighting(s watch.Sighting) error {
 		words = append(words, display.Name(tag))
 	}
 	switch {
+	case s.Record != nil:
+		words = []string{describeRecord(*s.Record)}
 	case s.Err != nil:
 		words = []string{limits.Quote(s.Text) + ":", display.Line(s.Err.Error())}
 	case len(s.Event.Tags) > 0:
 		words = append([]string{display.Name(s.Event.Type), display.Name(s.Event.ID), "->"}, words...)
+	}
+	if !s.Event.SoftUntil.IsZero() {
+		words = append(words, "softly until", s.Event.SoftUntil.Local().Format(time.TimeOnly))
 	}
 	if s.Event.Reason != "" {
 		words = append(words, "("+display.Line(s.Event.Reason)+")")
@@ -92,4 +118,22 @@ func (a *app) showSighting(s watch.Sighting) error {
 	line := strings.Join(append([]string{s.Transport + s.Namespace}, words...), " ")
 	a.printf("%s  %-9s  %s\n", s.Time.Format("15:04:05.000"), s.Kind, line)
 	return a.stdout.failure()
+}
+
+// describeRecord returns a text such as "product:42, 3 entries, by ann@desk (sale)".
+func describeRecord(r purgehistory.Record) string {
+	parts := []string{"everything"}
+	if len(r.Names) > 0 {
+		parts[0] = listNames(r.Names, len(r.Names)+r.Omitted)
+	}
+	if !r.Uncounted {
+		parts = append(parts, count(r.Deleted, "entry", "entries"))
+	}
+	if r.Window > 0 {
+		parts = append(parts, "within "+r.Window.String())
+	}
+	if r.Incomplete {
+		parts = append(parts, "unfinished")
+	}
+	return strings.Join(append(parts, authorOf(r)), ", ")
 }

@@ -12,7 +12,7 @@
 -- Invariant: no live membership is removed.
 
 --#include lib/names.lua
---#include lib/sift.lua
+--#include lib/live_members.lua
 
 local tidy, budget, reply = ARGV[1] == '1', tonumber(ARGV[2]), {}
 if tidy then
@@ -24,7 +24,7 @@ for at = 3, #ARGV do
   local size, detached = call('SCARD', set), call('SCARD', shard .. 'd:' .. tag)
   local lives = size + detached == 0 and 0 or -1
   if size > 0 and size <= budget and detached == 0 then
-    local live, dead, left = sift(call('SMEMBERS', set), tag, budget)
+    local live, dead, left = split_live_and_dead(call('SMEMBERS', set), tag, budget)
     budget = left
     if #live + #dead == size then
       lives = #live

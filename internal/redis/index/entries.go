@@ -13,28 +13,39 @@ import (
 	"github.com/tagevict/tagevict/internal/redis/runner"
 )
 
-var auditScript = runner.Load("tagset/audit.lua")
+const keysPerStep = 200
+
+var describeScript = runner.Load("tagset/describe.lua")
 
 // Info describes an entry.
 type Info struct {
-	Tags []string      // sorted
-	TTL  time.Duration // fresh time left, or tagevict.NoExpiry; 0 if Expired
-	Size int           // of the value, in bytes
+	Key     string
+	Tags    []string  // sorted
+	Written time.Time // zero if the entry does not say
 
-	Expired bool // past its TTL and kept for its grace
-	Absent  bool // it records that the source has no such item
-	Orphan  bool // missing from the set of one of its tags
+	// TTL is the fresh time left, or tagevict.NoExpiry. It is 0 if the entry is
+	// Expired, and if it is SoftPurged, the time until it goes.
+	TTL time.Duration
+
+	// Size is the value's length, and StoredSize its length after compression.
+	Size, StoredSize int
+
+	Expired    bool // past its TTL and kept for its grace
+	SoftPurged bool // within the window of a soft purge
+	Absent     bool // it records that the source has no such item
+	Orphan     bool // missing from the set of one of its tags
 }
 
 // Inspect describes a key's entry without reading its value. It finds one that a
-// read would not return, too, and says why.
+// read would not return, too, and says why; but in the lazy store only a read
+// can tell that an entry has been purged.
 func Inspect(ctx context.Context, e *engine.Engine, key string) (info Info, found bool, err error) {
 	status, err := e.Readable()
 	if err == nil {
 		err = limits.Keys(key)
 	}
 	if err == nil {
-		err = audit(ctx, e, keyname.ShardOf(key, status.Shards), []string{key}, false, func(i Info) { info, found = i, true })
+		err = describe(ctx, e, keyname.ShardOf(key, status.Shards), []string{key}, false, func(i Info) { info, found = i, true })
 	}
 	if err != nil {
 		return Info{}, false, fmt.Errorf("inspect key %s: %w", limits.Quote(key), err)
@@ -42,32 +53,56 @@ func Inspect(ctx context.Context, e *engine.Engine, key string) (info Info, foun
 	return info, found, nil
 }
 
-// audit visits the entries that exist among keys. With repair it deletes the
+// Entries describes every entry, as Inspect does. It scans the keyspace, and
+// like SCAN may repeat a key.
+func Entries(ctx context.Context, e *engine.Engine, visit func(Info)) error {
+	if _, err := e.Readable(); err != nil {
+		return err
+	}
+	return e.Scan(ctx, e.Shards(), keyname.Entries, func(shard int, keys []string) error {
+		return describe(ctx, e, shard, keys, false, visit)
+	})
+}
+
+// describe visits the entries that exist among keys. With repair it deletes the
 // orphans.
-func audit(ctx context.Context, e *engine.Engine, shard int, keys []string, repair bool, visit func(Info)) error {
+func describe(ctx context.Context, e *engine.Engine, shard int, keys []string, repair bool, visit func(Info)) error {
+	lazy := e.Config().Kind == engine.Lazy
 	for len(keys) > 0 {
 		msg, err := e.Runner().Do(ctx, runner.Call{
-			Script: auditScript, Keys: e.Space().Shard(shard).ScriptKeys(), Repeatable: true,
-			Args: append([]string{engine.Flag(repair)}, keys[:min(len(keys), 200)]...),
+			Script: describeScript, Keys: e.Space().Shard(shard).ScriptKeys(), Repeatable: true,
+			Args: append([]string{engine.Flag(repair)}, keys[:min(len(keys), keysPerStep)]...),
 		})
 		if err != nil {
 			return err
 		}
 		rows, _ := msg.ToArray()
 		if len(rows) == 0 {
-			return fmt.Errorf("%w: the audit script gave no reply", tagevict.ErrUnsupported)
+			return fmt.Errorf("%w: the script that describes entries gave no reply", tagevict.ErrUnsupported)
 		}
-		for _, row := range rows {
+		for i, row := range rows {
 			fields, _ := row.ToArray()
 			length, _ := fields[0].AsInt64()
 			left, _ := fields[1].AsInt64()
 			orphan, _ := fields[2].AsBool()
 			start, _ := fields[3].AsBytes()
-			if header, ok := entry.Decode(start); ok {
-				info := Info{Tags: limits.Distinct(header.Tags()), Size: int(length) - len(start) + len(header.Value), Absent: header.Absent, Orphan: orphan}
-				info.TTL, _, info.Expired = engine.Freshness(left, header.GraceMillis)
-				visit(info)
+			header, ok := entry.Decode(start)
+			if !ok {
+				continue
 			}
+			info := Info{
+				Key: keys[i], Tags: limits.Distinct(header.Tags()), Written: header.Written(),
+				SoftPurged: header.SoftPurged, Absent: header.Absent, Orphan: orphan && !lazy,
+			}
+			if lazy {
+				length -= int64(entry.StampsSize(len(info.Tags)))
+			}
+			info.StoredSize, info.Size = header.Sizes(int(length))
+			if header.SoftPurged {
+				header.GraceMillis = 0 // the key's TTL is what is left of the window
+			}
+			info.TTL, _, info.Expired = engine.Freshness(left, header.GraceMillis)
+			visit(info)
 		}
 		keys = keys[len(rows):]
 	}

@@ -1,10 +1,4 @@
 package index
 
-import "testing"
-
-// Remember lowers the number of tags that a listing keeps in mind.
-func Remember(t *testing.T, n int) {
-	before := remembered
-	remembered = n
-	t.Cleanup(func() { remembered = before })
-}
+// ListTags is Tags with a number of tags to remember.
+var ListTags = listTags

@@ -50,7 +50,7 @@ func TestSurveyAndPruneAgree(t *testing.T) {
 			if slices.Min(got.PerShard) == 0 {
 				t.Errorf("entries on each shard: %v", got.PerShard)
 			}
-			got.PerShard = nil
+			want.Shards, want.StoredBytes, got.PerShard = e.Status().Shards, want.ValueBytes, nil
 			if diff := cmp.Diff(want, got); diff != "" || err != nil {
 				t.Errorf("Survey: %v (-want +got):\n%s", err, diff)
 			}

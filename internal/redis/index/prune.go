@@ -34,7 +34,7 @@ func Prune(ctx context.Context, e *engine.Engine, progress func(Pruned)) (Pruned
 		err = e.Repair(ctx, func() error {
 			return e.Scan(ctx, e.Shards(), keyname.Entries, func(shard int, keys []string) error {
 				defer report()
-				return audit(ctx, e, shard, keys, true, func(info Info) {
+				return describe(ctx, e, shard, keys, true, func(info Info) {
 					if info.Orphan {
 						orphans++
 					}

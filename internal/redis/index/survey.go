@@ -12,10 +12,12 @@ import (
 
 // Stats describes a namespace's tag-set store.
 type Stats struct {
-	Entries    int
-	ValueBytes int64
-	Orphans    int   // entries that are missing from one of their sets
-	PerShard   []int // entries on each shard
+	Entries     int
+	ValueBytes  int64 // before compression
+	StoredBytes int64 // after it
+	Orphans     int   // entries that are missing from one of their sets
+	PerShard    []int // entries, by the index of their shard
+	Shards      int   // how many of those the layout uses
 
 	Tags        int   // tags with a live entry
 	Members     int   // memberships, dead ones too
@@ -34,16 +36,18 @@ func Survey(ctx context.Context, e *engine.Engine, top int, progress func(seen i
 	if progress == nil {
 		progress = func(int) {}
 	}
-	stats.PerShard = make([]int, status.Shards)
+	stats.Shards, stats.PerShard = status.Shards, make([]int, slices.Max(keyname.Layout(status.Shards))+1)
 	err = e.Scan(ctx, e.Shards(), keyname.Entries, func(shard int, keys []string) error {
-		if shard >= len(stats.PerShard) {
+		if shard >= len(stats.PerShard) { // the record of the layout is lost
+			stats.Shards = keyname.ClusterShards
 			stats.PerShard = append(stats.PerShard, make([]int, keyname.ClusterShards-len(stats.PerShard))...)
 		}
 		defer func() { progress(stats.Entries) }()
-		return audit(ctx, e, shard, keys, false, func(info Info) {
+		return describe(ctx, e, shard, keys, false, func(info Info) {
 			stats.Entries++
 			stats.PerShard[shard]++
 			stats.ValueBytes += int64(info.Size)
+			stats.StoredBytes += int64(info.StoredSize)
 			if info.Orphan {
 				stats.Orphans++
 			}
@@ -60,22 +64,28 @@ func Survey(ctx context.Context, e *engine.Engine, top int, progress func(seen i
 		stats.DeadMembers += max(tag.Members-tag.Live, 0)
 		if tag.Live > 0 {
 			stats.Tags++
-			stats.Largest = KeepLargest(stats.Largest, tag, top)
+			stats.Largest = KeepFirst(stats.Largest, tag, top, ByEntries)
 		}
 		progress(stats.Entries + stats.Members)
 	}
 	return stats, nil
 }
 
-// KeepLargest adds a tag to a list of at most `top` tags, which is ordered by
-// live entries, largest first, and then by name.
-func KeepLargest(largest []Tag, tag Tag, top int) []Tag {
-	at, repeat := slices.BinarySearchFunc(largest, tag, func(a, b Tag) int {
-		return cmp.Or(cmp.Compare(b.Live, a.Live), cmp.Compare(a.Name, b.Name))
-	})
+// ByEntries orders tags by their live entries, largest first, and then by name.
+func ByEntries(a, b Tag) int { return cmp.Or(cmp.Compare(b.Live, a.Live), ByName(a, b)) }
+
+// ByBytes orders tags by their bytes, largest first, and then by name.
+func ByBytes(a, b Tag) int { return cmp.Or(cmp.Compare(b.Bytes, a.Bytes), ByName(a, b)) }
+
+// ByName orders tags by name.
+func ByName(a, b Tag) int { return cmp.Compare(a.Name, b.Name) }
+
+// KeepFirst adds a tag to an ordered list of at most top tags.
+func KeepFirst(first []Tag, tag Tag, top int, order func(a, b Tag) int) []Tag {
+	at, repeat := slices.BinarySearchFunc(first, tag, order)
 	if at >= top || repeat {
-		return largest
+		return first
 	}
-	largest = slices.Insert(largest, at, tag)
-	return largest[:min(len(largest), top)]
+	first = slices.Insert(first, at, tag)
+	return first[:min(len(first), top)]
 }

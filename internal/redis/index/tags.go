@@ -43,6 +43,9 @@ type Tag struct {
 	Name    string
 	Live    int // entries that carry it
 	Members int // members of its sets, dead ones too
+
+	// Bytes is the stored size of its entries' values. Only TagSizes sets it.
+	Bytes int64
 }
 
 // TagQuery selects tags.
@@ -64,27 +67,32 @@ type TagQuery struct {
 // remembered bounds the tags that a listing keeps in mind. Past that number, a
 // tag on several shards is listed from the first that has it, and is missed if
 // it spreads meanwhile to a shard that the listing has passed.
-var remembered = 100_000
+const remembered = 100_000
 
 // tagListing is one call of Tags.
 type tagListing struct {
 	TagQuery
-	engine *engine.Engine
-	shards []int
-	seen   map[[2]uint64]struct{} // the hashes of the tags dealt with
-	seeds  [2]maphash.Seed
-	emit   func(Tag) error
+	engine   *engine.Engine
+	shards   []int
+	remember int
+	seen     map[[2]uint64]struct{} // the hashes of the tags dealt with
+	seeds    [2]maphash.Seed
+	emit     func(Tag) error
 }
 
 // Tags lists the namespace's tags in no order.
 func Tags(ctx context.Context, e *engine.Engine, query TagQuery) iter.Seq2[Tag, error] {
+	return listTags(ctx, e, query, remembered)
+}
+
+func listTags(ctx context.Context, e *engine.Engine, query TagQuery, remember int) iter.Seq2[Tag, error] {
 	return listing("tags", func(emit func(Tag) error) error {
 		status, err := e.Readable()
 		if err != nil {
 			return err
 		}
 		shards := e.Shards()
-		l := tagListing{query, e, shards, map[[2]uint64]struct{}{}, [2]maphash.Seed{maphash.MakeSeed(), maphash.MakeSeed()}, emit}
+		l := tagListing{query, e, shards, remember, map[[2]uint64]struct{}{}, [2]maphash.Seed{maphash.MakeSeed(), maphash.MakeSeed()}, emit}
 		visit := func(shard int, tags []string) error { return l.visit(ctx, shard, tags) }
 		if status.Verified {
 			// The registry may have been evicted, and a purge by pattern must
@@ -116,7 +124,7 @@ func scanSets(ctx context.Context, e *engine.Engine, shards []int, visit func(sh
 // unlisted returns those of the tags found on a shard that are wanted and have
 // not been dealt with.
 func (l *tagListing) unlisted(ctx context.Context, shard int, tags []string) ([]string, error) {
-	full := !l.Exhaustive && len(l.seen) >= remembered
+	full := !l.Exhaustive && len(l.seen) >= l.remember
 	tags = slices.DeleteFunc(tags, func(tag string) bool {
 		hash := [2]uint64{maphash.String(l.seeds[0], tag), maphash.String(l.seeds[1], tag)}
 		if _, seen := l.seen[hash]; seen || l.Match != nil && !l.Match(entry.UserTag(tag)) {
@@ -127,10 +135,11 @@ func (l *tagListing) unlisted(ctx context.Context, shard int, tags []string) ([]
 		}
 		return false
 	})
-	// Widening the search by degrees settles a tag that is on every shard with
-	// one question.
-	for from := 0; full && from < shard && len(tags) > 0; from = 2*from + 1 {
-		earlier, err := l.engine.Census(ctx, l.shards[from:min(2*from+1, shard)], tags, false)
+	// A tag that cannot be remembered is listed only if no earlier shard has it.
+	// Asking 1, 2, 4... of them at a time is quick for a tag that all shards have.
+	position := slices.Index(l.shards, shard)
+	for from := 0; full && from < position && len(tags) > 0; from = 2*from + 1 {
+		earlier, err := l.engine.Census(ctx, l.shards[from:min(2*from+1, position)], tags, false)
 		if err != nil {
 			return nil, err
 		}
@@ -157,13 +166,13 @@ func (l *tagListing) visit(ctx context.Context, shard int, tags []string) error 
 	}
 	for i, name := range tags {
 		tag := Tag{Name: entry.UserTag(name)}
-		for j := range counts {
+		for j, shard := range l.shards {
 			count := counts[j][i]
 			tag.Members, tag.Live = tag.Members+count.Members, tag.Live+max(count.Live, 0)
 			if count.Live >= 0 || l.Rough && tag.Live > 0 {
 				continue
 			}
-			err := l.engine.Members(ctx, j, name, func(keys []string) error {
+			err := l.engine.Members(ctx, shard, name, func(keys []string) error {
 				if tag.Live += len(keys); l.Rough && tag.Live > 0 {
 					return errStop
 				}
@@ -197,8 +206,8 @@ func Keys(ctx context.Context, e *engine.Engine, tag string) iter.Seq2[string, e
 		if err != nil {
 			return err
 		}
-		for _, shard := range shards {
-			if counts[shard][0].Members == 0 {
+		for i, shard := range shards {
+			if counts[i][0].Members == 0 {
 				continue
 			}
 			err := e.Members(ctx, shard, stored, func(keys []string) error {

@@ -35,7 +35,7 @@ func TestTagsOnACluster(t *testing.T) {
 		}
 	}
 	list := func(t *testing.T, e *engine.Engine, query index.TagQuery, each func()) (names []string) {
-		for tag, err := range index.Tags(t.Context(), e, query) {
+		for tag, err := range index.ListTags(t.Context(), e, query, 1) {
 			if err != nil {
 				t.Fatal(err)
 			}
@@ -45,7 +45,6 @@ func TestTagsOnACluster(t *testing.T) {
 		return names
 	}
 	t.Run("has a tag that spreads to a shard already passed", func(t *testing.T) {
-		index.Remember(t, 1)
 		e, set := open(t)
 		set(2, "first")
 		set(5, "spreading")
@@ -55,7 +54,6 @@ func TestTagsOnACluster(t *testing.T) {
 		}
 	})
 	t.Run("has each tag once when there are too many to remember", func(t *testing.T) {
-		index.Remember(t, 1)
 		e, set := open(t)
 		for tag, shards := range map[string][]int{"a": {0, 9}, "b": {1, 2, 31}, "c": {7, 8}, "d": {30, 31}} {
 			for _, shard := range shards {
@@ -64,6 +62,35 @@ func TestTagsOnACluster(t *testing.T) {
 		}
 		if got, want := list(t, e, index.TagQuery{}, func() {}), []string{"a=2", "b=3", "c=2", "d=2"}; !slices.Equal(got, want) {
 			t.Errorf("listed %q, want %q", got, want)
+		}
+	})
+	t.Run("works with fewer shards", func(t *testing.T) {
+		e, err := engine.Open(t.Context(), client, engine.Config{Namespace: testserver.Namespace(), Shards: 4})
+		if err != nil {
+			t.Fatal(err)
+		}
+		defer e.Close()
+		// Each shard has more members of "all" than one census examines.
+		var entries []tagevict.Entry
+		for i := range 1200 {
+			entries = append(entries, tagevict.Entry{Key: fmt.Sprint(i), Tags: []string{"all", fmt.Sprint("half", i/600)}})
+		}
+		if err := e.SetMany(t.Context(), entries); err != nil {
+			t.Fatal(err)
+		}
+		got := slices.Sorted(slices.Values(list(t, e, index.TagQuery{}, func() {})))
+		if want := []string{"all=1200", "half0=600", "half1=600"}; !slices.Equal(got, want) {
+			t.Errorf("listed %q, want %q", got, want)
+		}
+		keys := 0
+		for _, err := range index.Keys(t.Context(), e, "half0") {
+			if keys++; err != nil {
+				t.Fatal(err)
+			}
+		}
+		stats, err := index.Survey(t.Context(), e, 1, nil)
+		if err != nil || keys != 600 || stats.Entries != 1200 || stats.Shards != 4 {
+			t.Errorf("%d keys; %+v, %v", keys, stats, err)
 		}
 	})
 }

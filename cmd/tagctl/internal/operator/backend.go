@@ -36,21 +36,26 @@ func (l Lazy) invalidateOnBackend(ctx context.Context, req tagevict.InvalidateRe
 	} else if !used {
 		return false, nil
 	}
-	c := l.Engine.Config()
-	backend, err := rediskv.New(l.Engine.Runner().Client(), rediskv.Options{Timeout: c.Timeout, WaitReplicas: c.WaitReplicas})
-	if err != nil {
-		return true, err
-	}
-	store, err := versioned.NewStoreOn(backend, versioned.Options{
-		Namespace: c.Namespace, Timeout: c.Timeout, ReadOnly: c.ReadOnly, Logger: c.Logger,
-		MeterProvider: c.MeterProvider, TracerProvider: c.TracerProvider,
-	})
+	store, err := l.openBackend()
 	if err != nil {
 		return true, err
 	}
 	defer store.Close()
 	_, err = store.Invalidate(ctx, req)
 	return true, err
+}
+
+// openBackend opens the store on rediskv, which the caller must close.
+func (l Lazy) openBackend() (*versioned.Store, error) {
+	c := l.Engine.Config()
+	backend, err := rediskv.New(l.Engine.Runner().Client(), rediskv.Options{Timeout: c.Timeout, WaitReplicas: c.WaitReplicas})
+	if err != nil {
+		return nil, err
+	}
+	return versioned.NewStoreOn(backend, versioned.Options{
+		Namespace: c.Namespace, Timeout: c.Timeout, ReadOnly: c.ReadOnly, Logger: c.Logger,
+		MeterProvider: c.MeterProvider, TracerProvider: c.TracerProvider,
+	})
 }
 
 // backendTags visits the tags that have a marker, the empty one among them.

@@ -9,6 +9,7 @@ import (
 	"fmt"
 	"slices"
 	"strings"
+	"time"
 
 	"github.com/tagevict/tagevict"
 	"github.com/tagevict/tagevict/internal/redis/engine"
@@ -27,6 +28,14 @@ type Stores struct {
 func (s Stores) Purge(ctx context.Context, progress func(removed int), tags ...string) (int, error) {
 	return s.invalidate(ctx, tagevict.InvalidateRequest{Tags: tags}, func() (int, error) {
 		return s.TagSets.PurgeWithProgress(ctx, progress, tags...)
+	})
+}
+
+// SoftPurge is Purge, but lets the tag sets' entries be served for a window while
+// they are refreshed. It returns the number of those.
+func (s Stores) SoftPurge(ctx context.Context, progress func(marked int), window time.Duration, tags ...string) (int, error) {
+	return s.invalidate(ctx, tagevict.InvalidateRequest{Tags: tags}, func() (int, error) {
+		return s.TagSets.SoftPurgeWithProgress(ctx, progress, window, tags...)
 	})
 }
 

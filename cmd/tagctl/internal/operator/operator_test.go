@@ -13,6 +13,7 @@ import (
 )
 
 func open(t *testing.T, client rueidis.Client, config engine.Config) *engine.Engine {
+	config.HistoryBytes = -1 // tagctl adds to the history itself
 	store, err := engine.Open(t.Context(), client, config)
 	check(t, err)
 	t.Cleanup(func() { _ = store.Close() })

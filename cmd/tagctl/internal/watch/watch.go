@@ -6,32 +6,30 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"maps"
 	"slices"
-	"strings"
 	"sync"
 	"sync/atomic"
 	"time"
 
+	"github.com/tagevict/tagevict"
+	"github.com/tagevict/tagevict/internal/backoff"
 	"github.com/tagevict/tagevict/internal/redis/bus"
 	"github.com/tagevict/tagevict/internal/redis/keyname"
 	"github.com/tagevict/tagevict/internal/redis/listen"
+	"github.com/tagevict/tagevict/internal/redis/purgehistory"
 	"github.com/tagevict/tagevict/internal/redis/runner"
 	"github.com/tagevict/tagevict/purge"
 )
 
-const (
-	backlog = 8192 // sightings that may wait to be shown
-	pause   = 500 * time.Millisecond
+// backlog bounds the sightings that wait to be shown.
+const backlog = 8192
 
-	// echo is how long the same purge is taken for another shard's notice of it.
-	echo = time.Second
-)
+var retries = backoff.Policy{First: 250 * time.Millisecond, Max: time.Second}
 
 // Kind says what was seen.
 type Kind string
 
-// The kinds of sighting.
+// The kinds of sighting, beside those of package purgehistory.
 const (
 	Event     Kind = "event"
 	Malformed Kind = "malformed"
@@ -44,11 +42,15 @@ type Sighting struct {
 	Time      time.Time
 	Kind      Kind
 	Transport string      // of an Event or a Malformed one: "pubsub" or "stream"
-	Namespace string      // of a Purge or a Clear
+	Namespace string      // of all others
 	Event     purge.Event // of an Event
 	Tags      []string    // of an Event or a Purge
 	Text      string      // of a Malformed event
 	Err       error       // of a Malformed event
+
+	// Record is the history's record of a change to the namespace. It is nil if
+	// only the notice to the memory tiers was seen.
+	Record *purgehistory.Record
 }
 
 // Options says what to watch and whom to tell.
@@ -73,7 +75,7 @@ type watcher struct {
 // Run watches until ctx ends, which is no error. It reconnects after a break.
 func Run(ctx context.Context, r *runner.Runner, options Options) error {
 	w := &watcher{Options: options, runner: r, sightings: make(chan Sighting, backlog), topics: listen.Topics{
-		Channels: []string{keyname.TagSets(options.Namespace).Channel(), keyname.Lazy(options.Namespace).Channel()},
+		Channels: []string{keyname.TagSets(options.Namespace).Channel(), keyname.Lazy(options.Namespace).Channel(), keyname.History(options.Namespace)},
 	}}
 	for _, entityType := range w.Types {
 		w.topics.Channels = append(w.topics.Channels, keyname.EventChannel(entityType))
@@ -82,11 +84,11 @@ func Run(ctx context.Context, r *runner.Runner, options Options) error {
 		w.topics.Patterns = []string{keyname.EventChannels}
 	}
 	key := keyname.EventStream(w.Stream).Events()
-	end, err := listen.End(ctx, r, key)
-	if err != nil {
-		return fmt.Errorf("read the stream: %w", err)
+	end, streamErr := listen.End(ctx, r, key)
+	if streamErr != nil && !refused(streamErr) {
+		return fmt.Errorf("read the stream: %w", streamErr)
 	}
-	session, err := listen.Open(ctx, r, w.topics, w.receive)
+	session, err := w.subscribe(ctx)
 	if err != nil {
 		return fmt.Errorf("subscribe: %w", err)
 	}
@@ -95,48 +97,102 @@ func Run(ctx context.Context, r *runner.Runner, options Options) error {
 	ctx, cancel := context.WithCancel(ctx)
 	defer cancel()
 	workers.Go(func() { w.followChannels(ctx, session) })
-	workers.Go(func() { w.followStream(ctx, key, end) })
+	if streamErr != nil {
+		w.Warn(fmt.Errorf("the stream's events are not shown: %w", streamErr))
+	} else {
+		workers.Go(func() { w.followStream(ctx, key, end) })
+	}
 	w.Ready()
 	return w.show(ctx)
 }
 
+// subscribe falls back to the channels alone if patterns are refused.
+func (w *watcher) subscribe(ctx context.Context) (*listen.Session, error) {
+	session, err := listen.Open(ctx, w.runner, w.topics, w.receive)
+	if !refused(err) || len(w.topics.Patterns) == 0 {
+		return session, err
+	}
+	refusal := err
+	w.topics.Patterns = nil
+	if session, err = listen.Open(ctx, w.runner, w.topics, w.receive); err == nil {
+		w.Warn(fmt.Errorf("pub/sub events are shown only if you name their types, because PSUBSCRIBE is refused: %w", refusal))
+	}
+	return session, err
+}
+
+// refused reports a command that the server lacks, or the user may not send.
+func refused(err error) bool {
+	return errors.Is(err, tagevict.ErrUnsupported) || errors.Is(err, tagevict.ErrDenied)
+}
+
 func (w *watcher) show(ctx context.Context) error {
-	shown := map[string]time.Time{}
-	tick := time.NewTicker(echo)
+	notices := noticeFilter{shown: map[string]time.Time{}}
+	tick := time.NewTicker(hold / 2)
 	defer tick.Stop()
 	for {
+		var due []Sighting
 		select {
 		case <-ctx.Done():
-			return nil
+			return w.showAll(notices.due(time.Now().Add(hold)))
 		case now := <-tick.C:
-			maps.DeleteFunc(shown, func(_ string, at time.Time) bool { return now.Sub(at) > 2*echo })
+			// A record may be waiting behind a slow terminal.
+			if len(w.sightings) == 0 || len(notices.held) == backlog {
+				due = notices.due(now)
+			}
 			if n := w.skipped.Swap(0); n > 0 {
 				w.Warn(fmt.Errorf("%d messages came too fast to be shown", n))
 			}
 		case s := <-w.sightings:
-			if s.Namespace != "" {
-				same := strings.Join(s.Tags, "\x00")
-				if s.Time.Sub(shown[same]) < echo {
-					continue
-				}
-				shown[same] = s.Time
+			switch {
+			case s.Record != nil:
+				notices.recorded(s.Time, s.Record)
+				due = append(due, s)
+			case s.Namespace == "":
+				due = append(due, s)
+			case !notices.add(s):
+				w.skipped.Add(1)
 			}
-			if err := w.Show(s); err != nil {
-				return err
-			}
+		}
+		if err := w.showAll(due); err != nil {
+			return err
 		}
 	}
 }
 
-func (w *watcher) receive(channel, text string) {
-	s := Sighting{Time: time.Now(), Kind: Purge, Namespace: w.Namespace}
-	if keyname.IsEventChannel(channel) {
-		s = sightingOf("pubsub", text)
-	} else if notice, err := bus.Decode(text); err != nil || !notice.All && len(notice.Tags) == 0 {
-		return
-	} else if s.Tags = notice.Tags; notice.All {
-		s.Kind = Clear
+func (w *watcher) showAll(sightings []Sighting) error {
+	for _, s := range sightings {
+		if err := w.Show(s); err != nil {
+			return err
+		}
 	}
+	return nil
+}
+
+func (w *watcher) receive(channel, text string) {
+	now := time.Now()
+	switch {
+	case keyname.IsEventChannel(channel):
+		w.offer(sightingOf("pubsub", text))
+	case channel == keyname.History(w.Namespace):
+		records, _ := purgehistory.Decode(text) // the notices still show one of another version
+		for _, r := range records {
+			s := Sighting{Time: now, Kind: Kind(r.Kind.String()), Namespace: w.Namespace, Record: &r}
+			if r.Kind != purgehistory.Delete {
+				s.Tags = r.Names
+			}
+			w.offer(s)
+		}
+	default:
+		if notice, err := bus.Decode(text); err == nil && notice.All {
+			w.offer(Sighting{Time: now, Kind: Clear, Namespace: w.Namespace})
+		} else if len(notice.Tags) > 0 {
+			w.offer(Sighting{Time: now, Kind: Purge, Namespace: w.Namespace, Tags: notice.Tags})
+		}
+	}
+}
+
+// offer never blocks, because it runs on the connection's reader.
+func (w *watcher) offer(s Sighting) {
 	select {
 	case w.sightings <- s:
 	default:
@@ -165,8 +221,8 @@ func (w *watcher) followChannels(ctx context.Context, session *listen.Session) {
 			return
 		}
 		w.Warn(fmt.Errorf("reconnecting: %w", err))
-		for err != nil {
-			if !wait(ctx) {
+		for retry := 0; err != nil; retry++ {
+			if !retries.Wait(ctx, retry) {
 				return
 			}
 			session, err = listen.Open(ctx, w.runner, w.topics, w.receive)
@@ -176,12 +232,16 @@ func (w *watcher) followChannels(ctx context.Context, session *listen.Session) {
 }
 
 func (w *watcher) followStream(ctx context.Context, key, after string) {
-	for failing := false; ctx.Err() == nil; {
+	for failures := 0; ctx.Err() == nil; {
 		entries, err := listen.Stream(ctx, w.runner, key, after, 512, 5*time.Second)
-		if err != nil && wait(ctx) && !failing {
-			w.Warn(fmt.Errorf("cannot read the stream for now: %w", err))
+		if err != nil {
+			if retries.Wait(ctx, failures) && failures == 0 {
+				w.Warn(fmt.Errorf("cannot read the stream for now: %w", err))
+			}
+			failures++
+			continue
 		}
-		failing = err != nil
+		failures = 0
 		for _, entry := range entries {
 			after = entry.ID
 			if _, anchor := entry.FieldValues[listen.AnchorField]; anchor {
@@ -197,14 +257,5 @@ func (w *watcher) followStream(ctx context.Context, key, after string) {
 				return
 			}
 		}
-	}
-}
-
-func wait(ctx context.Context) bool {
-	select {
-	case <-ctx.Done():
-		return false
-	case <-time.After(pause):
-		return true
 	}
 }

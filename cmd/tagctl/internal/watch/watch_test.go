@@ -2,37 +2,59 @@ package watch
 
 import (
 	"context"
+	"fmt"
 	"slices"
 	"testing"
+	"testing/synctest"
 	"time"
+
+	"github.com/tagevict/tagevict/internal/redis/purgehistory"
 )
 
-func TestEachShardsNoticeOfAPurgeIsShownOnceAndEveryEventIs(t *testing.T) {
-	start := time.Now().Add(time.Hour) // so that no tick forgets a purge
-	w := &watcher{sightings: make(chan Sighting, backlog)}
-	for _, s := range []Sighting{
-		{Text: "purge", Time: start, Namespace: "shop", Tags: []string{"a"}},
-		{Text: "its echo", Time: start.Add(echo - 1), Namespace: "shop", Tags: []string{"a"}},
-		{Text: "another tag", Time: start, Namespace: "shop", Tags: []string{"b"}},
-		{Text: "event", Time: start, Tags: []string{"a"}},
-		{Text: "event", Time: start, Tags: []string{"a"}},
-		{Text: "purged again", Time: start.Add(echo), Namespace: "shop", Tags: []string{"a"}},
-		{},
-	} {
-		w.sightings <- s
-	}
-	ctx, cancel := context.WithCancel(t.Context())
-	defer cancel()
-	var got []string
-	w.Show = func(s Sighting) error {
-		if s.Text == "" {
-			cancel()
-		} else {
-			got = append(got, s.Text)
+func TestEachPurgeIsShownOnceAndEveryEventIs(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		var got []string
+		w := &watcher{sightings: make(chan Sighting, backlog)}
+		w.Show = func(s Sighting) error {
+			got = append(got, fmt.Sprint(s.Text, s.Tags))
+			return nil
 		}
-		return nil
-	}
-	if err := w.show(ctx); err != nil || !slices.Equal(got, []string{"purge", "another tag", "event", "event", "purged again"}) {
-		t.Errorf("showed %q, %v", got, err)
-	}
+		ctx, cancel := context.WithCancel(t.Context())
+		done := make(chan error)
+		go func() { done <- w.show(ctx) }()
+
+		notice := func(text string, tags ...string) {
+			w.sightings <- Sighting{Text: text, Time: time.Now(), Kind: Purge, Namespace: "shop", Tags: tags}
+		}
+		record := func(omitted int, tags ...string) {
+			r := purgehistory.Record{Change: purgehistory.Change{Kind: purgehistory.Purge, Names: tags}, Omitted: omitted}
+			w.sightings <- Sighting{Text: "record", Time: time.Now(), Kind: Purge, Namespace: "shop", Tags: tags, Record: &r}
+		}
+		notice("unrecorded", "a")
+		notice("two purges in one step", "b", "c")
+		for range 2 {
+			w.sightings <- Sighting{Text: "event", Time: time.Now(), Kind: Event, Tags: []string{"a"}}
+		}
+		time.Sleep(hold / 2)
+		notice("another shard's", "a")
+		record(0, "b")
+		record(0, "b")
+		time.Sleep(hold / 2)
+		notice("again", "a")
+		time.Sleep(3 * hold)
+		notice("part of a bulk purge", "y")
+		record(1, "x")
+		time.Sleep(3 * hold)
+		notice("just before Ctrl-C", "z")
+		synctest.Wait()
+		cancel()
+
+		want := []string{
+			"event[a]", "event[a]", "record[b]", "record[b]", "unrecorded[a]", "two purges in one step[c]",
+			"again[a]", "record[x]", "just before Ctrl-C[z]",
+		}
+		if err := <-done; err != nil || !slices.Equal(got, want) {
+			t.Errorf("showed %q, %v", got, err)
+		}
+	})
 }

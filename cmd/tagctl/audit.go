@@ -1,0 +1,228 @@
+package main
+
+import (
+	"context"
+	"fmt"
+	"slices"
+	"strings"
+	"time"
+
+	"github.com/spf13/cobra"
+
+	"github.com/tagevict/tagevict/internal/redis/auditlog"
+	"github.com/tagevict/tagevict/internal/redis/purgehistory"
+	"github.com/tagevict/tagevict/internal/text/display"
+)
+
+const (
+	auditWindow = time.Hour
+
+	// How many of the latest findings are listed, and how many purges with each.
+	findingsShown, findingsInJSON = 10, 100
+	emptyPurgesListed             = 10
+)
+
+func auditCommand(a *app) *cobra.Command {
+	var since timeFlag
+	cmd := &cobra.Command{
+		Use:   "audit",
+		Short: "Show whether caches have served stale values",
+		Long: `Show what the caches that set AuditRate have found, in all processes: how many
+hits each has checked against its loader, how many were stale, and the latest of
+those. A stale entry usually lacks a tag, so each comes with the purges since it
+was written that removed nothing.
+
+The exit status is 1 if there is a finding in the last hour, or since --since.`,
+		Example: `  tagctl -n shop audit
+  tagctl audit --since 10m --json | jq -r '.findings[].key'`,
+		Args: cobra.ExactArgs(0),
+	}
+	cmd.Flags().Var(&since, "since", "look back to `TIME`, as for history (default 1h)")
+	cmd.RunE = func(cmd *cobra.Command, _ []string) error {
+		if !cmd.Flags().Changed("since") {
+			since.start = time.Now().Add(-auditWindow)
+		}
+		result, err := a.readAudit(cmd.Context(), since.start)
+		if err != nil {
+			return err
+		}
+		if a.json {
+			err = a.printJSON(a.jsonAudit(result))
+		} else {
+			err = a.printAudit(result)
+		}
+		if err == nil && len(result.findings) > 0 {
+			return errReported
+		}
+		return err
+	}
+	return cmd
+}
+
+// auditResult is what audit shows.
+type auditResult struct {
+	counts      []auditlog.Count
+	countedFrom time.Time
+	findings    []auditlog.Finding    // newest first
+	history     []purgehistory.Record // newest first; read only if there are findings
+}
+
+func (a *app) readAudit(ctx context.Context, since time.Time) (result auditResult, err error) {
+	run, err := a.runner(ctx)
+	if err != nil {
+		return result, err
+	}
+	log, unreadable := auditlog.Log{Runner: run, Namespace: a.namespace}, 0
+	// A finding is counted before it is added, so in this order each is counted.
+	if result.findings, unreadable, err = log.Findings(ctx, since); err != nil {
+		return result, err
+	} else if unreadable > 0 {
+		return result, fmt.Errorf("this tagctl cannot read %s", count(unreadable, "finding", "findings"))
+	}
+	if result.counts, result.countedFrom, err = log.Counts(ctx, since); err != nil {
+		return result, err
+	}
+	if len(result.findings) > 0 {
+		if result.history, err = a.readHistory(ctx, time.Time{}); err != nil {
+			a.warnf("%v", err) // it only gives hints
+		}
+	} else if len(result.counts) == 0 {
+		// A mistyped namespace must not pass for a healthy one.
+		if err := a.unknownNamespace(ctx); err != nil {
+			return result, err
+		}
+		a.warnf("no hit has been checked in %s since %s; a cache checks them if it sets AuditRate", a.where(), result.countedFrom.Format(timeLayout))
+	}
+	return result, nil
+}
+
+// emptyPurges returns purges that may have been meant for a stale entry: those
+// in its lifetime that removed nothing, and of repeats only the latest. The ones
+// with a tag that resembles its key come first.
+func emptyPurges(f auditlog.Finding, history []purgehistory.Record) []purgehistory.Record {
+	var likely, others []purgehistory.Record
+	seen := map[string]bool{}
+	for _, r := range history {
+		isPurge := r.Kind == purgehistory.Purge || r.Kind == purgehistory.SoftPurge
+		// The lazy store's purges are uncounted, so for its entries any may be it.
+		if !isPurge || r.Deleted > 0 || r.Uncounted && !f.Lazy || r.At.Before(f.Written) || r.At.After(f.Found) {
+			continue
+		}
+		names := strings.Join(r.Names, "\x00")
+		switch {
+		case seen[names]:
+		case slices.ContainsFunc(r.Names, func(tag string) bool { return resembles(tag, f) }):
+			likely = append(likely, r)
+		default:
+			others = append(others, r)
+		}
+		seen[names] = true
+	}
+	all := append(likely, others...)
+	return all[:min(len(all), emptyPurgesListed)]
+}
+
+// resembles reports a tag that the new load named, or whose ID is in the key.
+func resembles(tag string, f auditlog.Finding) bool {
+	id := tag[strings.LastIndexByte(tag, ':')+1:]
+	words := strings.FieldsFunc(f.Key, func(r rune) bool { return strings.ContainsRune(":/=?&#., ", r) })
+	return slices.Contains(f.LoadedTags, tag) || slices.Contains(words, id)
+}
+
+// The JSON of audit.
+type (
+	auditJSON struct {
+		place
+		CountedFrom int64 `json:"counted_from_at_ms"`
+		auditCountJSON
+		Caches   []auditCountJSON `json:"caches"`
+		Findings []findingJSON    `json:"findings"`
+	}
+	auditCountJSON struct {
+		Cache    string `json:"cache,omitempty"`
+		Checked  int    `json:"checked"`
+		Stale    int    `json:"stale"`
+		Unstable int    `json:"unstable"`
+	}
+	findingJSON struct {
+		Cache       string       `json:"cache"`
+		Key         string       `json:"key"`
+		FoundAt     int64        `json:"found_at_ms"`
+		WrittenAt   *int64       `json:"written_at_ms"`
+		Age         *int64       `json:"age_ms"`
+		Tags        []string     `json:"tags"`
+		LoadedTags  []string     `json:"loaded_tags"`
+		Fields      []string     `json:"fields"`
+		Partial     bool         `json:"partial,omitempty"`
+		EmptyPurges []recordJSON `json:"empty_purges"`
+	}
+)
+
+func (a *app) jsonAudit(result auditResult) auditJSON {
+	out := auditJSON{place: a.place(), CountedFrom: result.countedFrom.UnixMilli(), Caches: []auditCountJSON{}, Findings: []findingJSON{}}
+	for _, c := range result.counts {
+		out.Caches = append(out.Caches, auditCountJSON{jsonName(c.Cache), c.Checked, c.Stale, c.Unstable})
+		out.Checked, out.Stale, out.Unstable = out.Checked+c.Checked, out.Stale+c.Stale, out.Unstable+c.Unstable
+	}
+	for _, f := range result.findings[:min(len(result.findings), findingsInJSON)] {
+		finding := findingJSON{
+			Cache: jsonName(f.Cache), Key: jsonName(f.Key), FoundAt: f.Found.UnixMilli(), WrittenAt: unixMillis(f.Written),
+			Tags: jsonNames(f.Tags), LoadedTags: jsonNames(f.LoadedTags), Fields: jsonNames(f.Fields), Partial: f.Partial,
+			EmptyPurges: []recordJSON{},
+		}
+		if !f.Written.IsZero() {
+			finding.Age = new(f.Found.Sub(f.Written).Milliseconds())
+		}
+		for _, r := range emptyPurges(f, result.history) {
+			finding.EmptyPurges = append(finding.EmptyPurges, jsonRecord(r))
+		}
+		out.Findings = append(out.Findings, finding)
+	}
+	return out
+}
+
+func (a *app) printAudit(result auditResult) error {
+	if len(result.counts) > 0 {
+		a.printf("Hits checked in %s since %s:\n", a.where(), result.countedFrom.Format(timeLayout))
+		t := a.table("CACHE", "CHECKED", "STALE", "SHARE", "UNSTABLE")
+		for _, c := range result.counts {
+			t.row(display.Name(c.Cache), c.Checked, c.Stale, fmt.Sprintf("%.3g%%", 100*float64(c.Stale)/float64(max(c.Checked, c.Stale, 1))), c.Unstable)
+		}
+		_ = t.flush() // stdout keeps the error
+	}
+	for _, f := range result.findings[:min(len(result.findings), findingsShown)] {
+		a.printf("\n")
+		a.printFinding(f, emptyPurges(f, result.history))
+	}
+	if more := len(result.findings) - findingsShown; more > 0 {
+		a.printf("\nand %s; --json lists the latest %d\n", count(more, "earlier finding", "earlier findings"), findingsInJSON)
+	}
+	return a.stdout.failure()
+}
+
+func (a *app) printFinding(f auditlog.Finding, purges []purgehistory.Record) {
+	t := a.table()
+	t.row("Stale key", display.Name(f.Key))
+	t.row("Cache", display.Name(f.Cache))
+	t.row("Found", timeAndAge(f.Found))
+	if !f.Written.IsZero() {
+		t.row("Age then", f.Found.Sub(f.Written).Round(time.Second))
+	}
+	if len(f.Fields) > 0 {
+		t.row("Differs in", listNames(f.Fields, len(f.Fields)))
+	}
+	t.row("Its tags", listNames(f.Tags, len(f.Tags)))
+	t.row("New load's tags", listNames(f.LoadedTags, len(f.LoadedTags)))
+	if f.Partial {
+		t.row("", "(long lists were cut short)")
+	}
+	label := "Removed nothing"
+	if f.Lazy {
+		label = "Purges since"
+	}
+	for _, r := range purges {
+		t.row(label, fmt.Sprintf("%s of %s at %s %s", r.Kind, subjectOf(r), r.At.Format(timeLayout), authorOf(r)))
+		label = ""
+	}
+	_ = t.flush() // stdout keeps the error
+}
