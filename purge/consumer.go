@@ -179,7 +179,7 @@ func (c *consumer) step(ctx context.Context, count int) (step, error) {
 	c.steps++
 	args := append([]string{
 		c.options.Group, c.options.Consumer, c.token + strconv.Itoa(c.steps), c.epoch, strconv.Itoa(c.revision), c.handledGap,
-		c.mode, strconv.Itoa(count), c.cursor, strconv.FormatInt(limits.Millis(c.options.ClaimAfter), 10),
+		c.mode, strconv.Itoa(count), c.cursor, strconv.FormatInt(limits.Millis(c.options.ClaimAfter), 10), strconv.Itoa(maxEventBytes),
 	}, c.acks...)
 	reply, err := c.stream.runner.Do(ctx, runner.Call{Script: consumeScript, Keys: c.stream.keys, Args: args, Repeatable: count == 0})
 	if err != nil {
@@ -190,13 +190,15 @@ func (c *consumer) step(ctx context.Context, count int) (step, error) {
 	r := readFields(reply)
 	epoch, revision := r.text(), r.number()
 	s := step{gap: r.text(), cause: r.text(), last: r.text()}
-	lag, cursor := r.number(), r.text()
+	lag, cursor, cut := r.number(), r.text(), r.number() == 1
 	if s.events = r.texts(); r.err != nil {
 		return step{}, r.err
 	}
 	c.epoch, c.revision, c.cursor, c.acks, c.handledGap = epoch, revision, cursor, c.acks[:0], ""
 	c.lag.Store(int64(lag))
-	if count > 0 && s.gap == "" && cursor == startID {
+	if cut {
+		c.mode = takeOwn
+	} else if count > 0 && s.gap == "" && cursor == startID {
 		c.mode = takeNew
 	}
 	return s, nil

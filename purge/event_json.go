@@ -8,12 +8,24 @@ import (
 	"unicode/utf8"
 
 	"github.com/go-json-experiment/json"
+	"github.com/go-json-experiment/json/jsontext"
 
 	"github.com/tagevict/tagevict/internal/limits"
 	"github.com/tagevict/tagevict/internal/text/strictjson"
 )
 
-const eventVersion = 1
+const (
+	eventVersion = 1
+
+	// maxEventBytes has room for the most tags of the greatest length.
+	maxEventBytes = 16 << 20
+
+	// oversized takes the place of an event's text that is over maxEventBytes.
+	// consume.lua sends it too.
+	oversized = "!"
+)
+
+var errOversized = &limits.Error{What: "event", Limit: "at most 16 MiB", Got: "more"}
 
 // wireEvent is spelt as .NET's serializer expects by default. Reading ignores
 // the case of the names.
@@ -22,9 +34,32 @@ type wireEvent struct {
 	EntityType string
 	EntityID   wireID `json:"EntityId"`
 	Reason     string
-	Tags       []string  `json:",omitempty"`
-	TagsBase64 [][]byte  `json:",omitempty"` // tags that are not UTF-8
-	SoftUntil  time.Time `json:",omitzero"`  // a reader that does not know it purges hard
+	Tags       wireList[string] `json:",omitempty"`
+	TagsBase64 wireList[[]byte] `json:",omitempty"` // tags that are not UTF-8
+	SoftUntil  time.Time        `json:",omitzero"`  // a reader that does not know it purges hard
+}
+
+// wireList stops at the most tags of an event, before millions of short ones have
+// taken many times the memory of their text.
+type wireList[T string | []byte] []T
+
+func (l *wireList[T]) UnmarshalJSONFrom(decoder *jsontext.Decoder) error {
+	if decoder.PeekKind() != '[' {
+		return json.UnmarshalDecode(decoder, (*[]T)(l))
+	}
+	_, err := decoder.ReadToken()
+	for err == nil && decoder.PeekKind() != ']' {
+		if len(*l) == limits.MaxTags {
+			return fmt.Errorf("an event may have at most %d", limits.MaxTags)
+		}
+		var tag T
+		err = json.UnmarshalDecode(decoder, &tag)
+		*l = append(*l, tag)
+	}
+	if err == nil {
+		_, err = decoder.ReadToken()
+	}
+	return err
 }
 
 // wireID keeps the digits of a numeric ID as they were written.
@@ -51,6 +86,9 @@ func (e Event) MarshalJSON() ([]byte, error) {
 // version, whose names may be in any letter case and whose ID may be a number.
 // Its errors match tagevict.ErrInvalid.
 func (e *Event) UnmarshalJSON(data []byte) error {
+	if len(data) > maxEventBytes {
+		return errOversized
+	}
 	event, err := decodeEvent(string(data))
 	if err == nil {
 		*e = event
@@ -71,6 +109,9 @@ func (e Event) encode() (string, error) {
 		}
 	}
 	data, err := json.Marshal(wire)
+	if len(data) > maxEventBytes {
+		return "", errOversized
+	}
 	return string(data), err
 }
 
@@ -87,6 +128,9 @@ func encodeAll(events []Event) ([]string, error) {
 }
 
 func decodeEvent(text string) (Event, error) {
+	if text == oversized {
+		return Event{}, errOversized
+	}
 	var wire wireEvent
 	// .NET writes a byte-order mark by default.
 	if err := strictjson.Unmarshal([]byte(strings.TrimPrefix(text, "\ufeff")), &wire); err != nil {

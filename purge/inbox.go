@@ -38,6 +38,9 @@ type missed struct {
 func newInbox() *inbox { return &inbox{ready: make(chan struct{}, 1)} }
 
 func (b *inbox) put(_, text string) {
+	if len(text) > maxEventBytes {
+		text = oversized
+	}
 	b.mu.Lock()
 	fits := b.bytes < inboxBytes
 	if fits {

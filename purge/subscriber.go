@@ -2,6 +2,7 @@ package purge
 
 import (
 	"context"
+	"errors"
 	"fmt"
 	"maps"
 	"slices"
@@ -50,6 +51,9 @@ func (p *PubSub) Subscribe(ctx context.Context, options SubscribeOptions) (*Subs
 	s.servers = s.sentinelChoice()
 	s.inbox.advance(s.now(ctx))
 	session, err := listen.Open(ctx, p.runner, s.topics, s.inbox.put)
+	if len(options.Types) == 0 && errors.Is(err, tagevict.ErrUnsupported) {
+		return nil, fmt.Errorf("purge: subscribe: without PSUBSCRIBE, name the entity types to subscribe to: %w", err)
+	}
 	if err != nil {
 		return nil, fmt.Errorf("purge: subscribe: %w", err)
 	}

@@ -15,16 +15,20 @@
 -- ARGV[8]   how many at most; may be 0
 -- ARGV[9]   for 'own' and 'idle', the cursor of the last reply, at first '0-0'
 -- ARGV[10]  the milliseconds after which a pending entry is idle
+-- ARGV[11]  the most bytes of one event, and about the most of all
 -- ARGV      then the IDs to acknowledge
 -- Reply     epoch, revision, the token of a gap or '', its cause, the ID of the
---           group's last entry, its lag, the next cursor ('0-0' at the end), and
---           a list of IDs and events in turn. An entry without an event has ''
---           for one; an entry that is no concern of the consumer has '-'.
+--           group's last entry, its lag, the next cursor ('0-0' at the end), 1
+--           if entries were left out, and a list of IDs and events in turn.
+--           Those left out are the consumer's 'own' after that cursor.
+--           In place of its event, an entry has '' if it has none, '-' if it is
+--           no concern of the consumer, and '!' if the event is too large.
 --
 -- Invariant: the group never moves past a lost entry unless a gap is recorded
 -- first, and the gap stays until a consumer says that it has handled it. So a
 -- consumer may die at any moment.
 --#include events/lib_group.lua
+--#include lib/server.lua
 local key, states = KEYS[2], KEYS[3]
 local name, consumer, token, epoch, revision = ARGV[1], ARGV[2], ARGV[3], ARGV[4], tonumber(ARGV[5])
 local handled, mode, count, cursor, idle = ARGV[6], ARGV[7], tonumber(ARGV[8]), ARGV[9], ARGV[10]
@@ -32,12 +36,12 @@ local handled, mode, count, cursor, idle = ARGV[6], ARGV[7], tonumber(ARGV[8]), 
 -- A full server refuses a script's first write, unless it is a removal.
 redis.call('DEL', KEYS[1])
 
-for from = 11, #ARGV, 1000 do
+for from = 12, #ARGV, 1000 do
   redis.call('XACK', key, name, unpack(ARGV, from, math.min(from + 999, #ARGV)))
 end
 
 local state, stream = load_state(states, name), describe(key)
-local changed = #ARGV > 10
+local changed = #ARGV > 11
 if state and handled ~= '' and state.gap == handled then
   state.gap, changed = '', true
 end
@@ -68,19 +72,9 @@ local function restart(cause)
   changed = true
 end
 
--- evicts reports whether the server may have evicted every trace of a group.
-local function evicts()
-  local info = redis.pcall('INFO', 'memory')
-  if type(info) == 'string' then
-    return string.find(info, 'maxmemory_policy:allkeys', 1, true) ~= nil
-  end
-  -- miniredis has no such section, and evicts nothing.
-  return not string.find(type(info) == 'table' and info.err or '', 'section (memory) is not supported', 1, true)
-end
-
 local joined = epoch ~= '' and epoch ~= '?'
 if not state and not stream.groups[name] and not joined then
-  restart(epoch == '?' and 'the group did not exist' or evicts() and 'the group did not exist, and may have been evicted' or nil)
+  restart(epoch == '?' and 'the group did not exist' or may_evict_any_key() and 'the group did not exist, and may have been evicted' or nil)
 elseif joined and state and state.epoch == epoch and state.revision < revision then
   restart('the server went back to older data')
 elseif joined and state and state.epoch ~= epoch and state.cause == '' then
@@ -129,8 +123,12 @@ if changed then
   save()
 end
 
-local events = {}
+local events, most, bytes, cut = {}, tonumber(ARGV[11]), 0, 0
 for i, entry in ipairs(entries) do
+  if bytes >= most then
+    cursor, cut = entries[i - 1][1], 1
+    break
+  end
   -- A pending entry that is gone has no fields, and a gap has covered it.
   local fields, event = entry[2], '-'
   if fields and fields[1] == 'event' then
@@ -138,6 +136,10 @@ for i, entry in ipairs(entries) do
   elseif fields and fields[1] ~= 'anchor' then
     event = as_map(fields)['event'] or ''
   end
+  if #event > most then
+    event = '!'
+  end
+  bytes = bytes + #event
   events[2 * i - 1], events[2 * i] = entry[1], event
 end
-return {state.epoch, state.revision, state.gap, state.cause, state.last, lag(key, stream, state.last, state.read, 1000), cursor, events}
+return {state.epoch, state.revision, state.gap, state.cause, state.last, lag(key, stream, state.last, state.read, 1000), cursor, cut, events}
