@@ -65,7 +65,9 @@ func TestWitnessIsFreeAgainAfterEveryKindOfResponse(t *testing.T) {
 
 func TestPageWithoutAWitnessIsKeptFromTheCDN(t *testing.T) {
 	s := newSite(t, Options{ForwardTags: SurrogateKey}, sends("x", "Surrogate-Key: t"))
-	newWitness(t.Context(), s.store, "http:"+page.Key(httptest.NewRequest(http.MethodGet, "/", nil))) // of a process that died
+	key := "http:" + page.Key(httptest.NewRequest(http.MethodGet, "/", nil)) + witnessSuffix
+	_, err := s.store.Lease(t.Context(), tagevict.LeaseRequest{Acquire: []string{key}, TTL: time.Minute}) // by a process that died
+	s.ok(err)
 	equal(t, "the CDN", s.want(stored, "/", "Host: example.com").header.Get("Cdn-Cache-Control"), "no-store")
 	equal(t, "the CDN", s.want(hit, "/", "Host: example.com").header.Get("Cdn-Cache-Control"), "")
 }

@@ -20,8 +20,8 @@ func (x *exchange) fill(turn *turn, cacheStatus string) {
 	defer turn.cancel()
 	var witness witness
 	if w.fenced && x.options.ForwardTags != "" {
-		witness = newWitness(turn.ctx, x.store, x.options.Prefix+turn.key)
-		defer witness.dismiss(turn.ctx)
+		witness = x.newWitness(turn.key)
+		defer witness.release()
 	}
 	defer w.close()
 	x.next.ServeHTTP(w, unconditional(turn.ctx, x.r))
@@ -30,24 +30,30 @@ func (x *exchange) fill(turn *turn, cacheStatus string) {
 	}
 
 	header := canonical(w.held)
-	turn.fill.Tag(headerTags(header)...)
+	turn.fill.Tag(x.options.ForwardTags.read(header)...)
 	p := newResponse(x.r, w.status, w.outer, header, w.body, turn.fill.Tags(), w.freshness)
 	replace(x.w.Header(), header.Clone()) // the page shares its values, and outer middleware may edit them
-	if w.overtaken() || witness.overtaken(turn.ctx, p.Tags) {
-		keepFromCDN(x.w.Header())
+	if w.overtaken() || witness.overtaken(p.Tags) {
+		x.keepFromCDN()
 	}
 	body := x.begin(p, cacheStatus)
 	head := min(len(body), opening)
 	_, _ = x.w.Write(body[:head]) // even if empty: some writers keep the header until then
 	w.turn = nil
-	x.settle(turn, p, w.freshness, canonical(x.w.Header()))
+	sent := canonical(x.w.Header())
+	if x.keptFromCDN { // that is meant for CDNs alone, not for this cache
+		for _, name := range cdnHeaders {
+			sent[name] = header[name]
+		}
+	}
+	x.endTurn(turn, p, w.freshness, sent)
 	x.send(body[head:])
 }
 
-// settle ends the turn as the header that was sent allows. f is what the
+// endTurn stores the page if the header that was sent allows it. f is what the
 // handler's own header said.
-func (x *exchange) settle(turn *turn, p *response, f freshness, sent http.Header) {
-	final, storable := judge(p.Status, sent, f.at)
+func (x *exchange) endTurn(turn *turn, p *response, f freshness, sent http.Header) {
+	final, storable := x.options.judge(p.Status, sent, f.at)
 	if !storable {
 		turn.decline()
 		return
@@ -60,7 +66,13 @@ func (x *exchange) settle(turn *turn, p *response, f freshness, sent http.Header
 		// The response has aged while its body was written.
 		turn.fill.SetTTL(max(f.ttl-time.Since(f.at).Truncate(time.Second), time.Millisecond))
 	}
-	if err := turn.store(p); err != nil && x.r.Context().Err() == nil {
+	if len(p.Tags) == 0 {
+		x.warnings.untagged.Do(func() {
+			x.options.Logger.WarnContext(x.r.Context(), "tagevict: a page has no tags, so no purge will reach it; "+
+				"make cached reads with the request's context (in gin, set ContextWithFallback)", "path", x.r.URL.Path)
+		})
+	}
+	if err := turn.store(p, f.grace()); err != nil && x.r.Context().Err() == nil {
 		x.options.Logger.WarnContext(x.r.Context(), "tagevict: a page could not be cached", "path", x.r.URL.Path, "error", err)
 	}
 }

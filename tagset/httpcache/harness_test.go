@@ -1,6 +1,7 @@
 package httpcache
 
 import (
+	"cmp"
 	"context"
 	"io"
 	"log"
@@ -41,9 +42,10 @@ var quiet = slog.New(slog.DiscardHandler)
 type site struct {
 	*testing.T
 	*httptest.Server
-	store *tagsettest.Store
-	calls atomic.Int64 // of the handler
-	pages atomic.Int64 // stored so far
+	store      *tagsettest.Store
+	middleware *Middleware
+	calls      atomic.Int64 // of the handler
+	pages      atomic.Int64 // stored so far
 }
 
 // counting counts the pages that are stored.
@@ -74,9 +76,10 @@ func unstartedSite(t *testing.T, options Options, handler http.HandlerFunc, oute
 	t.Helper()
 	t.Parallel()
 	s := &site{T: t, store: tagsettest.New(t, tagset.Options{Timeout: time.Minute, Logger: quiet})}
-	options.Logger = quiet
+	options.Logger = cmp.Or(options.Logger, quiet)
 	m, err := New(counting{s.store, &s.pages}, options)
 	s.ok(err)
+	s.middleware = m
 	m.invalidationTimeout = time.Minute // a stall must not leave a page in place
 	t.Cleanup(func() { _ = m.Close() })
 	h := m.Handler(http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {

@@ -12,78 +12,17 @@
 package httpcache
 
 import (
-	"cmp"
 	"context"
 	"errors"
 	"fmt"
-	"log/slog"
 	"net/http"
 	"time"
 
-	"go.opentelemetry.io/otel/metric"
-	"go.opentelemetry.io/otel/trace"
+	"golang.org/x/time/rate"
 
 	"github.com/tagevict/tagevict"
 	"github.com/tagevict/tagevict/internal/cache/page"
 )
-
-// Options configures a [Middleware]. The zero value is a safe default.
-type Options struct {
-	// Prefix starts the key of every page. Empty means "http:".
-	Prefix string
-
-	// TTL is how long a response is kept if its headers do not say: 0 for the
-	// store's default, or tagevict.NoExpiry.
-	TTL time.Duration
-
-	// MaxBodyBytes is the size of the largest body to keep, 1 MiB by default.
-	// A larger one is streamed to its own client.
-	MaxBodyBytes int64
-
-	// MaxWait is how long a request waits for a page that another is building
-	// before it runs the handler itself, ten seconds by default.
-	MaxWait time.Duration
-
-	// AllowCookies lets requests that carry cookies use the cache. Handlers
-	// that read a cookie must then send Vary: Cookie or Cache-Control: private.
-	AllowCookies bool
-
-	// ForwardTags, if set, passes each response's tags on to a CDN in that
-	// header. Otherwise no tag reaches the client.
-	ForwardTags TagHeader
-
-	// MemoryBytes, unless it is 0, keeps about this many bytes of pages in the
-	// process as well.
-	MemoryBytes int64
-
-	// Logger gets the faults that the middleware works around. Nil means
-	// slog.Default().
-	Logger *slog.Logger
-
-	// MeterProvider and TracerProvider turn on the cache's metrics and spans.
-	MeterProvider  metric.MeterProvider
-	TracerProvider trace.TracerProvider
-}
-
-const maxPrefix = 1024
-
-func (o *Options) complete() error {
-	o.Prefix = cmp.Or(o.Prefix, page.DefaultPrefix)
-	o.MaxBodyBytes = cmp.Or(o.MaxBodyBytes, 1<<20)
-	o.MaxWait = cmp.Or(o.MaxWait, 10*time.Second)
-	o.Logger = cmp.Or(o.Logger, slog.Default())
-	switch {
-	case len(o.Prefix) > maxPrefix:
-		return &tagevict.LimitError{What: "Prefix", Limit: fmt.Sprintf("at most %d bytes", maxPrefix), Got: fmt.Sprint(len(o.Prefix))}
-	case o.MaxBodyBytes < 0:
-		return &tagevict.LimitError{What: "MaxBodyBytes", Limit: "0 or more", Got: fmt.Sprint(o.MaxBodyBytes)}
-	case o.MaxWait < 0:
-		return &tagevict.LimitError{What: "MaxWait", Limit: "0 or more", Got: o.MaxWait.String()}
-	case o.ForwardTags != "" && o.ForwardTags != SurrogateKey && o.ForwardTags != CacheTag:
-		return &tagevict.LimitError{What: "ForwardTags", Limit: "empty, SurrogateKey or CacheTag", Got: fmt.Sprintf("%q", o.ForwardTags)}
-	}
-	return nil
-}
 
 // Middleware caches the responses of handlers. It is safe for concurrent use.
 type Middleware struct {
@@ -92,7 +31,18 @@ type Middleware struct {
 	pages   *tagevict.Cache[*response]
 
 	invalidationTimeout time.Duration // bounds what a store that is down adds to a POST
+
+	refreshes refreshes
+	warnings  struct{ untagged, refresh rate.Sometimes }
 }
+
+const (
+	// storeTimeout bounds what a store that has just gone down adds to a request.
+	storeTimeout = 5 * time.Second
+
+	// warnEvery is the least time between two warnings of one kind.
+	warnEvery = time.Minute
+)
 
 // New returns a Middleware that keeps pages in store. Use the store of the caches
 // that the handlers read, so that one purge reaches both.
@@ -101,18 +51,24 @@ func New(store tagevict.Store, options Options) (*Middleware, error) {
 		return nil, fmt.Errorf("httpcache: %w", err)
 	}
 	pages, err := tagevict.NewWithCodec(store, codec{}, tagevict.Options{
-		Prefix: options.Prefix, TTL: options.TTL, MemoryBytes: options.MemoryBytes,
+		Name: options.Name, Prefix: options.Prefix, TTL: options.TTL, MemoryBytes: options.MemoryBytes, MaxLoads: options.MaxLoads,
 		Logger: options.Logger, MeterProvider: options.MeterProvider, TracerProvider: options.TracerProvider,
 	})
 	if err != nil {
 		return nil, fmt.Errorf("httpcache: %w", err)
 	}
-	return &Middleware{options: options, store: store, pages: pages, invalidationTimeout: time.Second}, nil
+	m := &Middleware{options: options, store: store, pages: pages, invalidationTimeout: time.Second}
+	m.refreshes.cancels = map[string]context.CancelFunc{}
+	m.warnings.untagged.Interval, m.warnings.refresh.Interval = warnEvery, warnEvery
+	return m, nil
 }
 
-// Close frees the memory tier. Later requests go to their handlers. The store
-// stays open.
-func (m *Middleware) Close() error { return m.pages.Close() }
+// Close cancels refreshes, waits for them and frees the memory tier. Later requests
+// go to their handlers. The store stays open.
+func (m *Middleware) Close() error {
+	m.refreshes.close()
+	return m.pages.Close()
+}
 
 // Handler returns next behind the cache. On a miss, next runs on the request's
 // own goroutine.
@@ -123,11 +79,12 @@ func (m *Middleware) Handler(next http.Handler) http.Handler {
 		case r.Method == http.MethodOptions || r.Method == http.MethodTrace:
 			x.pass("fwd=method")
 		case r.Method != http.MethodGet && r.Method != http.MethodHead:
-			x.changes = page.Key(r) // now, as the handler may rewrite the request
+			x.changes = page.Key(m.options.normalized(r)) // now, as the handler may rewrite the request
 			x.pass("fwd=method")
 		case bypasses(r, m.options.AllowCookies):
 			x.pass("fwd=bypass")
 		default:
+			x.r = m.options.normalized(r)
 			x.lookUp()
 		}
 	})
@@ -141,6 +98,11 @@ type exchange struct {
 	r    *http.Request
 
 	changes string // the key of the page that an unsafe method outdates
+
+	refreshing  bool      // there is no client, and a stale page is no answer
+	stale       *response // the page that await has returned although it is stale
+	fallback    *fallback
+	keptFromCDN bool // the middleware has replaced the headers for CDNs
 }
 
 // maxLookups bounds the search for a variant. The second lookup finds it unless
@@ -157,7 +119,7 @@ func (x *exchange) lookUp() {
 	arrived := time.Now()
 	key, miss := page.Key(x.r), "fwd=uri-miss"
 	for range maxLookups {
-		p, turn, err := await(x.r.Context(), x.pages, key, x.options.MaxWait)
+		p, turn, err := x.await(key)
 		switch {
 		case turn != nil && mayFill(x.r):
 			x.fill(turn, miss)
@@ -173,16 +135,15 @@ func (x *exchange) lookUp() {
 		case err != nil:
 			x.pass(miss)
 			return
-		case p.suits(x.r):
-			p.ApplyHeader(x.w.Header())
-			status := "hit"
-			if p.Built.After(arrived) {
-				status = miss + "; collapsed"
-				if x.options.ForwardTags != "" && !x.holds(key, p) {
-					keepFromCDN(x.w.Header())
-				}
-			}
-			x.send(x.begin(p, status))
+		case !p.suits(x.r):
+		case p == x.stale:
+			x.serveAndRefresh(key, p)
+			return
+		case p.Built.After(arrived):
+			x.serve(p, miss+"; collapsed", x.options.ForwardTags != "" && !x.holds(key, p))
+			return
+		default:
+			x.serve(p, "hit", false)
 			return
 		}
 		key, miss = page.VariantKey(x.r, p.Page), "fwd=vary-miss"
@@ -216,12 +177,16 @@ func (x *exchange) pass(cacheStatus string) {
 // invalidate removes the page of a URL that an unsafe method has changed, as
 // RFC 9111, section 4.4, requires.
 func (x *exchange) invalidate() {
-	ctx, cancel := context.WithTimeout(context.WithoutCancel(x.r.Context()), x.invalidationTimeout)
-	defer cancel()
 	keys := []string{x.changes}
 	if x.options.ForwardTags != "" {
 		keys = append(keys, x.changes+witnessSuffix) // keeps a page that is being built from the CDN
 	}
+	x.remove(tagevict.WithReason(x.r.Context(), x.r.Method+" to its URL"), keys...)
+}
+
+func (x *exchange) remove(ctx context.Context, keys ...string) {
+	ctx, cancel := context.WithTimeout(context.WithoutCancel(ctx), x.invalidationTimeout)
+	defer cancel()
 	if err := x.pages.Delete(ctx, keys...); err != nil && !errors.Is(err, tagevict.ErrClosed) {
 		x.options.Logger.WarnContext(ctx, "tagevict: a changed page could not be removed", "path", x.r.URL.Path, "error", err)
 	}

@@ -4,6 +4,8 @@ import (
 	"context"
 	"net/http"
 	"strings"
+
+	"github.com/tagevict/tagevict/internal/cache/page"
 )
 
 // bypasses reports a GET or HEAD that may neither use nor fill the cache.
@@ -17,8 +19,25 @@ func bypasses(r *http.Request, allowCookies bool) bool {
 // mayFill is false for a request that may use the cache but not fill it. HEAD and
 // Range are not widened to a whole GET, whose body may be huge or endless.
 func mayFill(r *http.Request) bool {
-	_, noStore := directives(r.Header)["no-store"]
-	return r.Method == http.MethodGet && len(r.Header["Range"]) == 0 && !noStore
+	return r.Method == http.MethodGet && len(r.Header["Range"]) == 0 && !directivesOf(r.Header["Cache-Control"]).has("no-store")
+}
+
+// normalized returns the request whose URL names the page, and which the handler
+// gets: what is no part of the key must not find its way into a shared page.
+func (o *Options) normalized(r *http.Request) *http.Request {
+	if !o.NormalizeQuery {
+		return r
+	}
+	r = r.WithContext(r.Context()) // a shallow copy
+	u := *r.URL
+	u.RawQuery, u.ForceQuery = page.NormalizeQuery(u.RawQuery, o.IgnoreParams), false
+	r.URL, r.Form = &u, nil
+	// This differs from the URL if outer middleware has rewritten that.
+	path, query, _ := strings.Cut(r.RequestURI, "?")
+	if r.RequestURI, query = path, page.NormalizeQuery(query, o.IgnoreParams); query != "" {
+		r.RequestURI += "?" + query
+	}
+	return r
 }
 
 // unconditional returns the request that makes a handler send the whole page. It

@@ -3,10 +3,10 @@ package httpcache
 import (
 	"bytes"
 	"crypto/sha256"
+	"errors"
 	"net/http"
 	"slices"
 	"strconv"
-	"strings"
 	"time"
 
 	"github.com/tagevict/tagevict/internal/cache/page"
@@ -21,7 +21,16 @@ func (codec) Encode(p *response) ([]byte, error) { return p.Encode(), nil }
 
 func (codec) Decode(data []byte) (*response, error) {
 	p, err := page.Decode(data)
-	return &response{p}, err
+	if err != nil {
+		return nil, err
+	}
+	for _, e := range p.Edits {
+		// An older release stores such pages.
+		if slices.Contains(cdnHeaders, e.Name) && directivesOf(e.Values).has("private", "no-store") {
+			return nil, errors.New("the page is marked private for CDNs")
+		}
+	}
+	return &response{p}, nil
 }
 
 // newResponse completes header with what net/http would add anew each time, and
@@ -58,17 +67,24 @@ func (p *response) varyOn(r *http.Request, lines []string) {
 
 func (p *response) suits(r *http.Request) bool { return page.VariantOf(r, p.Vary) == p.Variant }
 
+func (p *response) age() time.Duration { return p.Age + max(time.Since(p.Built), 0) }
+
+// serve sends a page that the handler did not make for this request.
+func (x *exchange) serve(p *response, cacheStatus string, keepFromCDN bool) {
+	p.ApplyHeader(x.w.Header())
+	x.w.Header().Set("Age", strconv.FormatInt(int64(p.age()/time.Second), 10))
+	if keepFromCDN {
+		x.keepFromCDN()
+	}
+	x.send(x.begin(p, cacheStatus))
+}
+
 // begin starts to send a page whose own header is already in place, and returns
 // the body that is still to be sent.
 func (x *exchange) begin(p *response, cacheStatus string) (body []byte) {
 	w, r, header := x.w, x.r, x.w.Header()
-	x.options.ForwardTags.forward(header, p.Tags)
+	x.forwardTags(p.Tags)
 	report(header, cacheStatus)
-	// Age says that the handler did not make the response for this request.
-	if cacheStatus == "hit" || strings.HasSuffix(cacheStatus, "collapsed") {
-		age := p.Age + max(time.Since(p.Built), 0)
-		header.Set("Age", strconv.FormatInt(int64(age/time.Second), 10))
-	}
 	header.Del("Content-Length")
 	switch {
 	case p.Status == http.StatusOK && notModified(r, header):

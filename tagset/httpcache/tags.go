@@ -5,6 +5,8 @@ import (
 	"net/http"
 	"slices"
 	"strings"
+
+	"github.com/tagevict/tagevict/internal/limits"
 )
 
 // TagHeader names a response header that lists tags.
@@ -14,25 +16,31 @@ type TagHeader string
 const (
 	SurrogateKey TagHeader = "Surrogate-Key" // separated by spaces, as Fastly reads them
 	CacheTag     TagHeader = "Cache-Tag"     // separated by commas, as Cloudflare reads them
+	XKey         TagHeader = "Xkey"          // separated by spaces or commas, as Varnish's xkey module reads them
 )
 
-// maxTagHeader is the size past which CDNs ignore tags.
-const maxTagHeader = 16_000
+// separators has the characters that end a tag in each header. The first is written.
+var separators = map[TagHeader]string{SurrogateKey: " \t", CacheTag: ",", XKey: " \t,"}
 
-// headerTags returns the tags that a header names.
-func headerTags(header http.Header) (tags []string) {
+// separatorsOf returns "" unless name is a header of tags when h is forwarded.
+// An xkey that is not forwarded is the application's own business.
+func (h TagHeader) separatorsOf(name string) string {
+	header := TagHeader(http.CanonicalHeaderKey(name))
+	if header == XKey && h != XKey {
+		return ""
+	}
+	return separators[header]
+}
+
+// read returns the tags that a header names.
+func (h TagHeader) read(header http.Header) (tags []string) {
 	for name, lines := range header {
-		var separators string
-		switch TagHeader(http.CanonicalHeaderKey(name)) {
-		case SurrogateKey:
-			separators = " \t"
-		case CacheTag:
-			separators = ","
-		default:
+		ends := h.separatorsOf(name)
+		if ends == "" {
 			continue
 		}
 		for _, line := range lines {
-			for tag := range strings.FieldsFuncSeq(line, func(r rune) bool { return strings.ContainsRune(separators, r) }) {
+			for tag := range strings.FieldsFuncSeq(line, func(r rune) bool { return strings.ContainsRune(ends, r) }) {
 				if tag = strings.Trim(tag, " \t"); tag != "" {
 					tags = append(tags, tag)
 				}
@@ -42,38 +50,46 @@ func headerTags(header http.Header) (tags []string) {
 	return tags
 }
 
-// forward takes all tags out of header, and writes the given ones into h unless
-// that is empty.
-func (h TagHeader) forward(header http.Header, tags []string) {
-	maps.DeleteFunc(header, func(name string, _ []string) bool {
-		return strings.EqualFold(name, string(SurrogateKey)) || strings.EqualFold(name, string(CacheTag))
-	})
-	if h == "" {
+// strip takes all tags out of a header.
+func (h TagHeader) strip(header http.Header) {
+	maps.DeleteFunc(header, func(name string, _ []string) bool { return h.separatorsOf(name) != "" })
+}
+
+// forwardTags takes all tags out of the response's header, and writes the given
+// ones into that of ForwardTags, if there is one.
+func (x *exchange) forwardTags(tags []string) {
+	h := x.options.ForwardTags
+	if h.strip(x.w.Header()); h == "" {
 		return
 	}
-	separator := ' '
-	if h == CacheTag {
-		separator = ','
-	}
-	unsafe := func(r rune) bool { return r <= ' ' || r > '~' || r == separator }
-	var line strings.Builder
-	for _, tag := range slices.Compact(slices.Sorted(slices.Values(tags))) {
-		if tag == "" || len(tag) > 1024 || strings.ContainsFunc(tag, unsafe) || line.Len()+len(tag) >= maxTagHeader {
-			keepFromCDN(header) // it could not purge the page by this tag
+	ends := separators[h]
+	unsafe := func(r rune) bool { return r <= ' ' || r > '~' || strings.ContainsRune(ends, r) }
+	var sent []string
+	size, complete := -1, true // the first tag has no separator
+	for _, tag := range limits.Distinct(tags) {
+		if limits.Tags(tag) != nil || strings.ContainsFunc(tag, unsafe) || size+1+len(tag) > x.options.MaxTagBytes {
+			complete = false
 			continue
 		}
-		if line.Len() > 0 {
-			line.WriteRune(separator)
-		}
-		line.WriteString(tag)
+		sent, size = append(sent, tag), size+1+len(tag)
 	}
-	if line.Len() > 0 {
-		header.Set(string(h), line.String())
+	if len(sent) > 0 {
+		x.w.Header().Set(string(h), strings.Join(sent, ends[:1]))
+	}
+	if !complete {
+		x.keepFromCDN() // it could not purge the page by each of its tags
 	}
 }
 
-// keepFromCDN asks a CDN not to store a response. Browsers still may.
-func keepFromCDN(header http.Header) {
+// keepFromCDN asks a CDN not to store the response. Browsers still may.
+func (x *exchange) keepFromCDN() {
+	x.keptFromCDN = true
+	header := x.w.Header()
+	// Cloudflare obeys its own header alone if that is present.
+	maps.DeleteFunc(header, func(name string, _ []string) bool {
+		name = http.CanonicalHeaderKey(name)
+		return name == "Cloudflare-Cdn-Cache-Control" || slices.Contains(cdnHeaders, name)
+	})
 	header.Set("Cdn-Cache-Control", "no-store")
 	header.Set("Surrogate-Control", "no-store, max-age=0")
 }

@@ -65,16 +65,6 @@ func TestUnsafeTagsNeverReachAHeader(t *testing.T) {
 	}
 	s.purge("a,b")
 	s.want(stored, "/?tag=ok&tag=fine&tag=a,b")
-
-	many := "/?"
-	for i := range 20 {
-		many += fmt.Sprintf("tag=%01000d&", i)
-	}
-	header := http.Header{}
-	CacheTag.forward(header, s.request(t.Context(), many).URL.Query()["tag"])
-	if len(header.Get("Cache-Tag")) > maxTagHeader || header.Get("Cdn-Cache-Control") != "no-store" {
-		t.Errorf("%d bytes of tags, and %q", len(header.Get("Cache-Tag")), header.Get("Cdn-Cache-Control"))
-	}
 }
 
 func TestPageWithATagThatCannotBeStoredIsServedUncached(t *testing.T) {

@@ -5,9 +5,10 @@ import (
 	"time"
 
 	"github.com/tagevict/tagevict"
+	"github.com/tagevict/tagevict/internal/cache/stale"
 )
 
-// turn is one request's right to build a page, for which others wait.
+// turn is one request's lease on a missing page: it builds the page, and others wait.
 //
 // They wait until the cache's loader returns, and a handler that streams may
 // never return. So the handler is not called by the loader. The loader runs on a
@@ -22,6 +23,9 @@ type turn struct {
 	cancel  context.CancelFunc // ends ctx, which the handler may use after the turn
 	outcome chan *response     // nil if there is nothing to store
 
+	offered bool          // store was called
+	grace   time.Duration // how long to keep that page after its expiry
+
 	done     chan struct{} // closed when the fields below are set
 	page     *response
 	err      error
@@ -29,14 +33,24 @@ type turn struct {
 }
 
 // await returns the page under key or, if nobody has built it, the turn to do so.
-func await(request context.Context, pages *tagevict.Cache[*response], key string, maxWait time.Duration) (*response, *turn, error) {
-	ctx, cancel := context.WithCancel(request)
+func (x *exchange) await(key string) (*response, *turn, error) {
+	ctx, cancel := context.WithCancel(x.r.Context())
 	t := &turn{key: key, cancel: cancel, outcome: make(chan *response, 1), done: make(chan struct{})}
+	// Both run on the goroutine below, while the request's own waits for it.
+	ctx = stale.With(ctx, &stale.Policy[*response]{
+		Serve: func(p *response, softPurged bool, overdue time.Duration) bool {
+			if !x.refreshing && x.servesStale(key, p, softPurged, overdue) {
+				x.stale = p
+			}
+			return x.stale == p
+		},
+		Grace: func(*response) time.Duration { return t.grace },
+	})
 	granted := make(chan struct{})
 	go func() {
 		defer close(t.done)
 		defer func() { t.panicked = recover() }()
-		t.page, t.err = pages.GetOrLoad(ctx, key, func(loading context.Context, fill *tagevict.Fill) (*response, error) {
+		t.page, t.err = x.pages.GetOrLoad(ctx, key, func(loading context.Context, fill *tagevict.Fill) (*response, error) {
 			t.ctx, t.fill = loading, fill
 			close(granted)
 			page := <-t.outcome
@@ -46,7 +60,7 @@ func await(request context.Context, pages *tagevict.Cache[*response], key string
 			return page, nil
 		})
 	}()
-	timer := time.NewTimer(maxWait)
+	timer := time.NewTimer(x.options.MaxWait)
 	defer timer.Stop()
 	select {
 	case <-granted:
@@ -68,7 +82,8 @@ func (t *turn) wait() {
 }
 
 // store offers the page to the cache and to the requests that wait.
-func (t *turn) store(page *response) error {
+func (t *turn) store(page *response, grace time.Duration) error {
+	t.offered, t.grace = true, grace
 	t.outcome <- page
 	t.wait()
 	return t.err

@@ -1,7 +1,6 @@
 package httpcache
 
 import (
-	"context"
 	"time"
 
 	"github.com/tagevict/tagevict"
@@ -13,9 +12,6 @@ const (
 
 	// witnessLease is the longest build that a witness can vouch for.
 	witnessLease = time.Minute
-
-	// witnessTimeout bounds what a store that has just gone down adds to a request.
-	witnessTimeout = 5 * time.Second
 )
 
 // witness finds out whether a purge came while a page was built. A CDN must be
@@ -24,16 +20,16 @@ const (
 //
 // The zero witness has seen no purge.
 type witness struct {
-	store  tagevict.Store
+	x      *exchange
 	ticket tagevict.Ticket // zero if none could be had, or once it is used
 }
 
 // newWitness is called before the handler, by the holder of the page's lease.
-func newWitness(ctx context.Context, store tagevict.Store, storeKey string) witness {
-	ctx, cancel := context.WithTimeout(context.WithoutCancel(ctx), witnessTimeout)
+func (x *exchange) newWitness(key string) witness {
+	ctx, cancel := x.storeContext()
 	defer cancel()
-	w := witness{store: store}
-	result, err := store.Lease(ctx, tagevict.LeaseRequest{Acquire: []string{storeKey + witnessSuffix}, Force: true, TTL: witnessLease})
+	w := witness{x: x}
+	result, err := x.store.Lease(ctx, tagevict.LeaseRequest{Acquire: []string{x.options.Prefix + key + witnessSuffix}, Force: true, TTL: witnessLease})
 	if err == nil {
 		w.ticket = result.Leases[0].Ticket
 	}
@@ -42,17 +38,17 @@ func newWitness(ctx context.Context, store tagevict.Store, storeKey string) witn
 
 // overtaken reports whether one of the tags may have been purged, or the page
 // cleared or changed.
-func (w *witness) overtaken(ctx context.Context, tags []string) bool {
-	if w.store == nil {
+func (w *witness) overtaken(tags []string) bool {
+	if w.x == nil {
 		return false
 	}
 	if w.ticket == (tagevict.Ticket{}) {
 		return true
 	}
-	ctx, cancel := context.WithTimeout(context.WithoutCancel(ctx), witnessTimeout)
+	ctx, cancel := w.x.storeContext()
 	defer cancel()
 	standIn := tagevict.Entry{Key: w.ticket.Key, Absent: true, Tags: tags, TTL: time.Millisecond, Ticket: w.ticket}
-	result, err := w.store.Write(ctx, tagevict.WriteRequest{Entries: []tagevict.Entry{standIn}})
+	result, err := w.x.store.Write(ctx, tagevict.WriteRequest{Entries: []tagevict.Entry{standIn}})
 	if err != nil {
 		return true
 	}
@@ -60,12 +56,12 @@ func (w *witness) overtaken(ctx context.Context, tags []string) bool {
 	return !result.Writes[0].Stored
 }
 
-// dismiss gives up a lease that was not used. If that fails, it lapses.
-func (w *witness) dismiss(ctx context.Context) {
+// release gives up a lease that was not used. If that fails, it lapses.
+func (w *witness) release() {
 	if w.ticket == (tagevict.Ticket{}) {
 		return
 	}
-	ctx, cancel := context.WithTimeout(context.WithoutCancel(ctx), witnessTimeout)
+	ctx, cancel := w.x.storeContext()
 	defer cancel()
-	_, _ = w.store.Lease(ctx, tagevict.LeaseRequest{Release: []tagevict.Ticket{w.ticket}})
+	_, _ = w.x.store.Lease(ctx, tagevict.LeaseRequest{Release: []tagevict.Ticket{w.ticket}})
 }

@@ -36,7 +36,7 @@ type writer struct {
 	freshness freshness
 	body      []byte
 
-	discard  bool // the client was sent 304
+	discard  bool // the client was sent 304, or a stale page
 	hijacked bool
 	closed   atomic.Bool
 }
@@ -53,19 +53,33 @@ func (w *writer) WriteHeader(status int) {
 	case w.closed.Load() || w.status != 0 || w.hijacked:
 	case status >= 100 && status < 200 && status != http.StatusSwitchingProtocols:
 		header := w.w.Header().Clone()
-		TagHeader("").forward(w.w.Header(), nil)
+		w.options.ForwardTags.strip(w.w.Header())
 		w.w.WriteHeader(status)
 		replace(w.w.Header(), header)
+	case w.fallBack(status):
 	case w.turn == nil:
 		w.status = status
 		w.sendHeader(w.overtaken())
 	default:
 		w.status, w.held = status, w.w.Header().Clone()
 		var storable bool
-		if w.freshness, storable = judge(status, canonical(w.held), time.Now()); !storable || w.declaredLength() > w.options.MaxBodyBytes {
+		if w.freshness, storable = w.options.judge(status, canonical(w.held), time.Now()); !storable || w.declaredLength() > w.options.MaxBodyBytes {
 			_ = w.release()
 		}
 	}
+}
+
+// fallBack sends a stale page in place of an error, and reports whether it did.
+func (w *writer) fallBack(status int) bool {
+	p := w.fallbackFor(status)
+	if p == nil {
+		return false
+	}
+	_ = w.release() // nothing is held yet
+	w.status, w.discard = status, true
+	replace(w.w.Header(), w.fallback.outer)
+	w.serveStale(p, "fwd=stale; fwd-status="+strconv.Itoa(status))
+	return true
 }
 
 // declaredLength returns the held Content-Length, or -1.
@@ -88,9 +102,9 @@ func (w *writer) sendHeader(overtaken bool) {
 		w.invalidate() // before the client can ask for the page again
 	}
 	header := w.w.Header()
-	w.options.ForwardTags.forward(header, append(headerTags(header), w.fill.Tags()...))
+	w.forwardTags(append(w.options.ForwardTags.read(header), w.fill.Tags()...))
 	if overtaken {
-		keepFromCDN(header)
+		w.keepFromCDN()
 	}
 	report(header, w.cacheStatus)
 	if w.discard = w.conditional && w.status == http.StatusOK && notModified(w.r, canonical(header)); w.discard {
@@ -220,7 +234,7 @@ func (w *writer) finish() {
 // that whoever recovers can still send an error.
 func (w *writer) close() {
 	if !w.closed.Swap(true) {
-		TagHeader("").forward(w.w.Header(), nil)
+		w.options.ForwardTags.strip(w.w.Header())
 	}
 	if w.turn != nil {
 		w.turn.decline()

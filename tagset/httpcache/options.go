@@ -1,0 +1,115 @@
+package httpcache
+
+import (
+	"cmp"
+	"fmt"
+	"log/slog"
+	"slices"
+	"time"
+
+	"go.opentelemetry.io/otel/metric"
+	"go.opentelemetry.io/otel/trace"
+
+	"github.com/tagevict/tagevict"
+	"github.com/tagevict/tagevict/internal/cache/page"
+)
+
+// Options configures a [Middleware]. The zero value is a safe default.
+type Options struct {
+	// Name labels the metrics and logs of the pages' cache.
+	Name string
+
+	// Prefix starts the key of every page. Empty means "http:".
+	Prefix string
+
+	// TTL is how long a response is kept if its headers do not say: 0 for the
+	// store's default, or tagevict.NoExpiry. Such a response also expires with
+	// the earliest of the cached values that it was built from.
+	TTL time.Duration
+
+	// RequireLifetime stores only responses whose headers give a lifetime.
+	RequireLifetime bool
+
+	// FollowCDNHeaders takes a response's lifetime from CDN-Cache-Control, or
+	// else Surrogate-Control, before Cache-Control and Expires (RFC 9213).
+	// Their private and no-store are obeyed without it too.
+	FollowCDNHeaders bool
+
+	// NormalizeQuery gives one page to URLs that differ only in the order of
+	// their parameters, or in those for tracking, such as utm_source and gclid.
+	// The handler builds it from the normalised URL.
+	NormalizeQuery bool
+
+	// IgnoreParams names more parameters for NormalizeQuery to drop. A final *
+	// matches anything.
+	IgnoreParams []string
+
+	// MaxBodyBytes is the size of the largest body to keep, 1 MiB by default.
+	// A larger one is streamed to its own client.
+	MaxBodyBytes int64
+
+	// MaxWait is how long a request waits for a page that another is building
+	// before it runs the handler itself, ten seconds by default.
+	MaxWait time.Duration
+
+	// MaxLoads, unless it is 0, bounds how many missing or stale pages are built
+	// at once. A request that has waited for MaxWait goes ahead all the same.
+	MaxLoads int
+
+	// DetachRefresh lets ServeHTTP return before the refresh of a stale page
+	// that it has sent. Otherwise that one request's client may wait for the
+	// refresh, under HTTP/2 or behind middleware that buffers. Do not set it
+	// inside a router that reuses a request's state, as chi and gin do.
+	DetachRefresh bool
+
+	// AllowCookies lets requests that carry cookies use the cache. Handlers
+	// that read a cookie must then send Vary: Cookie or Cache-Control: private.
+	AllowCookies bool
+
+	// ForwardTags, if set, passes each response's tags on to a CDN in that
+	// header. Otherwise no tag reaches the client.
+	ForwardTags TagHeader
+
+	// MaxTagBytes bounds the header of ForwardTags. A response whose tags do not
+	// fit is kept from the CDN. The default, 2 KiB, is half of what nginx allows
+	// for all headers by default; Fastly and Cloudflare take 16,000 bytes.
+	MaxTagBytes int
+
+	// MemoryBytes, unless it is 0, keeps about this many bytes of pages in the
+	// process as well.
+	MemoryBytes int64
+
+	// Logger gets the faults that the middleware works around. Nil means
+	// slog.Default().
+	Logger *slog.Logger
+
+	// MeterProvider and TracerProvider turn on the cache's metrics and spans.
+	MeterProvider  metric.MeterProvider
+	TracerProvider trace.TracerProvider
+}
+
+const maxPrefix = 1024
+
+func (o *Options) complete() error {
+	o.Prefix = cmp.Or(o.Prefix, page.DefaultPrefix)
+	o.MaxBodyBytes = cmp.Or(o.MaxBodyBytes, 1<<20)
+	o.MaxTagBytes = cmp.Or(o.MaxTagBytes, 2<<10)
+	o.IgnoreParams = slices.Clone(o.IgnoreParams)
+	o.MaxWait = cmp.Or(o.MaxWait, 10*time.Second)
+	o.Logger = cmp.Or(o.Logger, slog.Default())
+	switch {
+	case len(o.Prefix) > maxPrefix:
+		return &tagevict.LimitError{What: "Prefix", Limit: fmt.Sprintf("at most %d bytes", maxPrefix), Got: fmt.Sprint(len(o.Prefix))}
+	case o.MaxBodyBytes < 0:
+		return &tagevict.LimitError{What: "MaxBodyBytes", Limit: "0 or more", Got: fmt.Sprint(o.MaxBodyBytes)}
+	case o.MaxWait < 0:
+		return &tagevict.LimitError{What: "MaxWait", Limit: "0 or more", Got: o.MaxWait.String()}
+	case o.MaxTagBytes < 0:
+		return &tagevict.LimitError{What: "MaxTagBytes", Limit: "0 or more", Got: fmt.Sprint(o.MaxTagBytes)}
+	case len(o.IgnoreParams) > 0 && !o.NormalizeQuery:
+		return &tagevict.LimitError{What: "NormalizeQuery", Limit: "set if IgnoreParams is", Got: "false"}
+	case o.ForwardTags != "" && separators[o.ForwardTags] == "":
+		return &tagevict.LimitError{What: "ForwardTags", Limit: "empty, SurrogateKey, CacheTag or XKey", Got: fmt.Sprintf("%q", o.ForwardTags)}
+	}
+	return nil
+}
