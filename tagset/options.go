@@ -30,9 +30,9 @@ type Options struct {
 	ReadMode ReadMode
 
 	// HoldOff refuses this store's fenced writes for so long after anyone's
-	// purge of one of their tags. Set it to the longest lag of the database
-	// replica that loaders read. In a new namespace, or one whose purge log was
-	// lost, it refuses them all for so long.
+	// purge of one of their tags, or delete of their key. Set it to the longest
+	// lag of the database replica that loaders read. In a new namespace, or one
+	// whose purge log was lost, it refuses them all for so long.
 	HoldOff time.Duration
 
 	// WaitReplicas makes Purge, Delete and Clear succeed only once so many
@@ -49,8 +49,9 @@ type Options struct {
 	// its namespace gets tagevict.ErrFormat. A single server has one shard.
 	Shards int
 
-	// Compress compresses large values when that pays. Every reader understands
-	// both forms.
+	// Compress stores a value of 1 KiB or more compressed with zstd, if that
+	// saves at least an eighth. Every reader reads both forms without the
+	// option, and misses on a value that would exceed its own MaxValueBytes.
 	Compress bool
 
 	// StartOffline opens the store even if the server cannot be reached, after

@@ -112,10 +112,11 @@ func (s *Store) PurgeWithProgress(ctx context.Context, progress func(removed int
 }
 
 // SoftPurge is Purge, except that a [tagevict.Cache] may serve the entries for up
-// to window more while it refreshes them.
+// to window more while it refreshes them. Get misses them at once. A second
+// soft purge never extends the window, and Purge ends it. It returns how many
+// entries it marked or removed. window is at most 30 days, and 0 purges hard.
 func (s *Store) SoftPurge(ctx context.Context, window time.Duration, tags ...string) (int, error) {
-	result, err := s.engine.Invalidate(ctx, tagevict.InvalidateRequest{Tags: tags, Soft: window})
-	return result.Removed, err
+	return s.engine.SoftPurge(ctx, window, tags...)
 }
 
 // Clear removes every entry of the namespace, and returns how many. It scans the

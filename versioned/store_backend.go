@@ -19,6 +19,7 @@ import (
 // WaitReplicas, Shards and Compress must be zero. Opening calls no backend, with
 // or without StartOffline. The store keeps no history, whatever Actor and
 // HistoryBytes say, no audit log, and no entry's Shape or time of writing.
+// HoldOff covers purges, but not Delete.
 //
 // Unless the backend is a [kv.Broadcaster], a Cache with a memory tier needs
 // DisableBus, and must then be the only one that uses the namespace.

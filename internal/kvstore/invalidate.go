@@ -10,6 +10,7 @@ import (
 
 	"github.com/tagevict/tagevict"
 	"github.com/tagevict/tagevict/internal/limits"
+	"github.com/tagevict/tagevict/internal/redis/runner"
 )
 
 const (
@@ -51,7 +52,8 @@ func (s *Store) deleteKeys(ctx context.Context, keys []string) (err error) {
 	defer explain(&err, "delete", "key", keys...)
 	ctx, span := s.config.Telemetry.Start(ctx, "tagevict.store.delete")
 	for batch := range slices.Chunk(keys, perBatch) {
-		if err = s.backend.delete(ctx, s.rowKeys(batch)); err != nil {
+		failure := s.backend.delete(ctx, s.rowKeys(batch))
+		if err = cmp.Or(failure, err); !tookEffect(failure) {
 			break
 		}
 	}
@@ -109,7 +111,7 @@ func (p *purger) run(ctx context.Context, tags []string) (done bool, err error) 
 	})
 	// A full backend can still delete. That does not fence fills, so the purge
 	// fails, but it ends stale reads.
-	if err != nil && !errors.Is(err, tagevict.ErrFull) {
+	if !tookEffect(err) && !errors.Is(err, tagevict.ErrFull) {
 		return false, err
 	}
 	if err = cmp.Or(p.deleteMarkers(ctx, tags), err); err != nil {
@@ -123,17 +125,24 @@ func (p *purger) unlock(ctx context.Context) (held bool, err error) {
 	return held && err == nil, err
 }
 
-func (p *purger) deleteMarkers(ctx context.Context, tags []string) error {
+func (p *purger) deleteMarkers(ctx context.Context, tags []string) (err error) {
 	for batch := range slices.Chunk(tags, perBatch) {
-		if err := p.renew(ctx); err != nil {
-			return err
+		renewErr := p.renew(ctx)
+		if !tookEffect(renewErr) {
+			return renewErr
 		}
-		if err := p.backend.delete(ctx, p.markerKeys(batch)); err != nil {
-			return err
+		deleteErr := p.backend.delete(ctx, p.markerKeys(batch))
+		if !tookEffect(deleteErr) {
+			return deleteErr
 		}
+		err = cmp.Or(err, renewErr, deleteErr)
 	}
-	return nil
+	return err
 }
+
+// tookEffect reports a call that succeeded, or that only a replica of package
+// rediskv failed to confirm. An invalidation goes on after both.
+func tookEffect(err error) bool { return err == nil || errors.Is(err, runner.ErrUnconfirmed) }
 
 // renew prolongs the lock once half of it has run out.
 func (p *purger) renew(ctx context.Context) error {

@@ -55,7 +55,7 @@ func TestLateCopyOfAScriptDoesNotReviveATicket(t *testing.T) {
 	e := open(t, testserver.Redis(t).Client(t), Config{})
 	for key, call := range map[string]runner.Call{
 		"ticket": {Script: ticketScript, Keys: e.shards[0].keys, Args: []string{"7", "60000", "ticket"}},
-		"lease":  {Script: leaseScript, Keys: e.shards[0].keys, Args: []string{"none", "7", "60000", "0", "lease"}},
+		"lease":  {Script: leaseScript, Keys: e.shards[0].keys, Args: []string{"none", "4096", "0", "lease", "7", "60000"}},
 	} {
 		reply, err := e.run.Do(t.Context(), call)
 		ok(t, err)

@@ -18,6 +18,9 @@ func (k Kind) String() string { return kinds[k].name() }
 
 // storeKind is all that differs between the two stores.
 type storeKind interface {
+	entryKind
+	purgeKind
+
 	name() string
 
 	// space returns the prefix of the store's keys in a namespace.

@@ -30,7 +30,7 @@ func (e *Engine) shardsToPurge(ctx context.Context, tags []string, clearing bool
 	if !e.unsure(&status) {
 		return keyname.Layout(status.Shards)
 	}
-	count := len(e.shardsInUse(ctx, e.kind.tagFamilies()[0], tags))
+	count := e.shardsInUse(ctx, e.kind.tagFamilies(), tags)
 	if count == 0 && clearing && e.hasEntries(ctx) {
 		count = keyname.ClusterShards
 	}
@@ -43,34 +43,32 @@ func (e *Engine) deleteRounds(ctx context.Context, status *Status, keys []string
 	if !e.unsure(status) {
 		return e.splitKeys(status.Shards, keys, most)
 	}
-	for shards := len(e.shardsInUse(ctx, keyname.Entries, keys)); shards > 0; shards /= 2 {
+	for shards := e.shardsInUse(ctx, []keyname.Family{keyname.Entries}, keys); shards > 0; shards /= 2 {
 		rounds = append(rounds, e.splitKeys(shards, keys, most)...)
 	}
 	return rounds
 }
 
-// shardsInUse returns the shards of the layout that shows any trace of use, or
-// of the named keys. A shard that cannot be asked counts as used.
+// shardsInUse returns the size of a layout that covers every trace of use, and
+// the named keys. A shard that cannot be asked counts as used.
 //
 // With no trace there is nothing to invalidate: no entry that a verified read
 // would return, no log to admit a ticket, and no head for a tier to trust.
-func (e *Engine) shardsInUse(ctx context.Context, family keyname.Family, names []string) []*shard {
-	used, _ := e.traces(ctx, family, names)
+func (e *Engine) shardsInUse(ctx context.Context, families []keyname.Family, names []string) int {
+	used, _ := e.traces(ctx, families, names)
 	if used == 1 && e.run.Cluster() {
-		used = keyname.ClusterShards
+		return keyname.ClusterShards
 	}
-	shards := make([]*shard, used)
-	for i := range shards {
-		shards[i] = &e.shards[i]
-	}
-	return shards
+	return used
 }
 
-// traces returns 0, 1 or keyname.ClusterShards.
-func (e *Engine) traces(ctx context.Context, family keyname.Family, names []string) (shards int, err error) {
+// traces looks for each shard's bookkeeping and for the named keys. It returns 0
+// if there are none, 1 if only the first shard has some, and else
+// keyname.ClusterShards.
+func (e *Engine) traces(ctx context.Context, families []keyname.Family, names []string) (shards int, err error) {
 	if len(names) > tagsPerStep {
 		for some := range slices.Chunk(names, tagsPerStep) {
-			found, failure := e.traces(ctx, family, some)
+			found, failure := e.traces(ctx, families, some)
 			if shards, err = max(shards, found), cmp.Or(err, failure); shards == keyname.ClusterShards {
 				break
 			}
@@ -82,8 +80,8 @@ func (e *Engine) traces(ctx context.Context, family keyname.Family, names []stri
 		s := e.shards[i].name
 		keys := []string{s.Head(), s.Log(), s.Registry()}
 		for _, name := range names {
-			if keys = append(keys, s.Key(family, name)); family == keyname.Sets {
-				keys = append(keys, s.Key(keyname.Detached, name))
+			for _, family := range families {
+				keys = append(keys, s.Key(family, name))
 			}
 		}
 		calls[i] = runner.Call{Command: "EXISTS", Keys: keys, Repeatable: true}
@@ -123,7 +121,7 @@ func (e *Engine) Exists(ctx context.Context) (bool, error) {
 	if e.Status().Recorded {
 		return true, nil
 	}
-	shards, err := e.traces(ctx, keyname.Entries, nil)
+	shards, err := e.traces(ctx, nil, nil)
 	return err == nil && shards > 0, err
 }
 

@@ -31,7 +31,7 @@ type attempt struct {
 
 // failed notes err and says whether and when to send the call again.
 func (a *attempt) failed(ctx context.Context, r *Runner, call *Call, err error) (pause time.Duration, again bool) {
-	if errors.Is(err, context.Canceled) || errors.Is(err, context.DeadlineExceeded) || errors.Is(err, errUnreplicated) {
+	if errors.Is(err, context.Canceled) || errors.Is(err, context.DeadlineExceeded) || errors.Is(err, ErrUnconfirmed) {
 		return 0, false
 	}
 	var reply *rueidis.RedisError

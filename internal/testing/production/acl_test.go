@@ -159,8 +159,9 @@ func TestDocumentedACLRuleHasEveryCommandOfTheScripts(t *testing.T) {
 	must(t, err)
 	// A script goes on if its INFO is refused.
 	comment, word := regexp.MustCompile(`--.*|pcall\('INFO'`), regexp.MustCompile(`'([A-Z]+)'`)
+	soft := slices.Concat(base, extra["soft purges"]) // the scripts do without it
 	for folder, rule := range map[string][]string{
-		"lib": base, "store": base, "tagset": base, "lazy": base, "kv": base,
+		"lib": soft, "store": base, "tagset": soft, "lazy": soft, "kv": base,
 		"counter":  slices.Concat(base, extra["version counters"]),
 		"manifest": slices.Concat(base, extra["manifests"], extra["plain reads"]),
 		"events":   slices.Concat(base, extra["pub/sub events"], extra["streams"], extra["plain reads"]),

@@ -11,6 +11,7 @@ import (
 
 	"github.com/redis/rueidis"
 
+	"github.com/tagevict/tagevict"
 	"github.com/tagevict/tagevict/internal/redis/keyname"
 	"github.com/tagevict/tagevict/internal/testing/testserver"
 	"github.com/tagevict/tagevict/purge"
@@ -31,6 +32,7 @@ var features = map[string]struct {
 	"Cluster":          {func(t *testing.T) *testserver.Server { return testserver.Cluster(t) }, useCluster},
 	"Sentinel":         {func(t *testing.T) *testserver.Server { return testserver.Sentinel(t, 0).Server }, useCycle(0)},
 	"WaitReplicas":     {func(t *testing.T) *testserver.Server { return testserver.Replicated(t, 1) }, useCycle(1)},
+	"soft purges":      {single, useSoftPurge},
 	"version counters": {single, useCounters},
 	"manifests":        {single, useManifest},
 	"pub/sub events":   {single, usePubSub},
@@ -41,6 +43,16 @@ func usePlainReads(t *testing.T, client rueidis.Client, server *testserver.Serve
 	s := tagSets.open(t, client, tagset.Options{Namespace: "shop"})
 	if orphan(t, s, server.Client(t), "shop", "k"); !hit(t, s, "k") {
 		t.Error("reads are verified")
+	}
+}
+
+func useSoftPurge(t *testing.T, client rueidis.Client, _ *testserver.Server) {
+	s := tagSets.open(t, client, tagset.Options{Namespace: "shop"}).(*tagset.Store)
+	write(t, s, []string{"k"}, "t")
+	_, err := s.SoftPurge(background, time.Hour, "t")
+	must(t, err)
+	if result, err := s.Read(background, tagevict.ReadRequest{Keys: []string{"k"}}); err != nil || !result.Hits[0].SoftPurged {
+		t.Errorf("Read() = %+v, %v", result, err)
 	}
 }
 

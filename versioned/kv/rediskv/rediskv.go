@@ -150,21 +150,22 @@ func appendValue(args []string, item kv.Item) []string {
 	return append(args, "PX", strconv.FormatInt(limits.Millis(item.TTL), 10))
 }
 
-// send pipelines calls, and stops after a step in which one failed. Each names
-// one key, so a Cluster routes it rightly even while its slot moves.
+// send pipelines calls, and stops after a step in which one failed on the
+// primary. Each names one key, so a Cluster routes it rightly even while its
+// slot moves.
 func (b *Backend) send(ctx context.Context, calls []runner.Call, replicas int) ([]runner.Reply, error) {
 	size := perStep
 	if replicas > 0 {
 		size = perWaitingStep
 	}
-	replies := make([]runner.Reply, 0, len(calls))
+	replies, change := make([]runner.Reply, 0, len(calls)), b.run.Replicate(replicas)
 	for step := range slices.Chunk(calls, size) {
-		for _, reply := range b.run.DoReplicated(ctx, step, replicas) {
+		for _, reply := range change.Do(ctx, step) {
 			if reply.Err != nil {
 				return nil, reply.Err
 			}
 			replies = append(replies, reply)
 		}
 	}
-	return replies, nil
+	return replies, change.Err()
 }

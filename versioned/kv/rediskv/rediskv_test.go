@@ -4,6 +4,7 @@ import (
 	"bytes"
 	"errors"
 	"fmt"
+	"strconv"
 	"sync"
 	"sync/atomic"
 	"testing"
@@ -208,4 +209,37 @@ func TestAHalfMovedSlotIsServed(t *testing.T) {
 	check(t, backend.Publish(ctx, "{s}", []byte("news")))
 	check(t, backend.Delete(ctx, keys))
 	want(",,,,")
+}
+
+func TestInvalidationFinishesOnThePrimaryWithoutAReplica(t *testing.T) {
+	t.Parallel()
+	client := testserver.Redis(t).Client(t)
+	open := func(options rediskv.Options) *versioned.Store {
+		backend, err := rediskv.New(client, options)
+		if err != nil {
+			t.Fatal(err)
+		}
+		store, err := versioned.NewStoreOn(backend, versioned.Options{Timeout: time.Minute})
+		if err != nil {
+			t.Fatal(err)
+		}
+		t.Cleanup(func() { _ = store.Close() })
+		return store
+	}
+	writer, waiter := open(rediskv.Options{Timeout: time.Minute}), open(rediskv.Options{WaitReplicas: 1, Timeout: time.Second})
+	var names []string
+	var entries []tagevict.Entry
+	for i := range 600 {
+		names = append(names, strconv.Itoa(i))
+		entries = append(entries, tagevict.Entry{Key: names[i], Tags: names[i : i+1]})
+	}
+	for _, req := range []tagevict.InvalidateRequest{{Keys: names}, {Tags: names}} {
+		if err := writer.SetMany(t.Context(), entries); err != nil {
+			t.Fatal(err)
+		}
+		_, err := waiter.Invalidate(t.Context(), req)
+		if left, _ := writer.GetMany(t.Context(), names...); len(left) > 0 || !errors.Is(err, tagevict.ErrIncomplete) {
+			t.Errorf("%d entries are left, and the error is %v", len(left), err)
+		}
+	}
 }

@@ -95,7 +95,7 @@ func Examine(ctx context.Context, client rueidis.Client, config Config) ([]Findi
 		findings = append(findings, x.cluster(ctx))
 	}
 	findings = append(findings, x.eviction(), x.memory(), x.persistence(ctx))
-	findings = slices.Concat(findings, x.rights(ctx), x.formats(ctx), x.contents(ctx), x.streams(ctx))
+	findings = slices.Concat(findings, x.rights(ctx), x.formats(ctx), []Finding{x.purgeLog(ctx)}, x.contents(ctx), x.streams(ctx))
 	if err := ctx.Err(); err != nil {
 		return nil, err
 	}

@@ -13,6 +13,7 @@ import (
 	"github.com/redis/rueidis"
 
 	"github.com/tagevict/tagevict"
+	"github.com/tagevict/tagevict/internal/redis/engine"
 	"github.com/tagevict/tagevict/internal/redis/index"
 	"github.com/tagevict/tagevict/internal/redis/keyname"
 	"github.com/tagevict/tagevict/internal/testing/testserver"
@@ -278,4 +279,17 @@ func TestSnapshotsAreAWarning(t *testing.T) {
 	examine(t, admin).want(t, "persistence", OK, "append-only file")
 	testserver.Do(t, admin, "ACL", "SETUSER", "shop", "-info")
 	examine(t, withoutConfig).want(t, "persistence", Unknown, "does not tell")
+}
+
+func TestPurgeLogNearItsLimitIsAWarning(t *testing.T) {
+	t.Parallel()
+	client := testserver.Redis(t).Client(t)
+	fill(t, client, 1, "all")
+	examine(t, client).want(t, "purge-log", OK, "of at most 100000")
+	tags := make([]string, engine.PurgeLogLimit*3/4)
+	for i := range tags {
+		tags[i] = strconv.Itoa(i)
+	}
+	fill(t, client, 1, tags...)
+	examine(t, client).want(t, "purge-log", Warning, "a load is not cached")
 }

@@ -44,8 +44,20 @@ const clusterCommands = "cluster slots, cluster shards, asking"
 var (
 	stores = feature{"stores", "eval s 0, evalsha s 0, ping, scan 0, subscribe C," + support.Scripts, storeScope}
 
-	// history is on by default, and turns itself off if it is refused.
-	history = feature{"history", "zmscore K m, zadd K 1 m, zrem K m, zrangebyscore K 0 1, pexpire K 1", historyScope}
+	// defaults are on unless they are refused, and then do without.
+	defaults = []struct {
+		feature
+		check, without string
+	}{
+		{
+			feature{"the history", "zmscore K m, zadd K 1 m, zrem K m, zrangebyscore K 0 1, pexpire K 1", historyScope},
+			"history", "purges work, but are not recorded",
+		},
+		{
+			feature{"soft purges", "setrange K 0 v", storeScope},
+			"soft-purge", "they purge hard, and the lazy store writes large values more slowly",
+		},
+	}
 
 	extras = []feature{
 		{"WaitReplicas", "wait 1 1", storeScope},
@@ -60,6 +72,7 @@ var (
 
 // access is what one node says about a feature.
 type access struct {
+	feature string
 	missing []string // commands that the server lacks
 	denied  []string // words that the user's rule lacks
 	untold  bool     // the server does not tell about rights
@@ -100,16 +113,18 @@ func (x *exam) access(ctx context.Context, n *node, f feature) (a access, err er
 		}
 		a.denied = append(a.denied, right)
 	}
-	a.missing = support.MissingNames(answers)
+	a.feature, a.missing = f.name, support.MissingNames(answers)
 	return a, nil
 }
 
 // nodeAccess is what one node says about every feature.
 type nodeAccess struct {
 	*node
-	stores, history access
-	extras          []access
+	stores           access
+	defaults, extras []access
 }
+
+func (n nodeAccess) optional() []access { return slices.Concat(n.extras, n.defaults) }
 
 // rights asks each node, because a Cluster does not share its users. A command
 // that the server lacks is a finding of its own: no ACL rule mends it.
@@ -118,10 +133,15 @@ func (x *exam) rights(ctx context.Context) []Finding {
 	if x.run.Cluster() {
 		essential.commands += "," + clusterCommands
 	}
+	features := []feature{essential}
+	for _, d := range defaults {
+		features = append(features, d.feature)
+	}
+	features = append(features, extras...)
 	var nodes []nodeAccess
 	for _, n := range x.living() {
 		var all []access
-		for _, f := range append([]feature{essential, history}, extras...) {
+		for _, f := range features {
 			a, err := x.access(ctx, n, f)
 			switch {
 			case errors.Is(err, tagevict.ErrDenied):
@@ -136,18 +156,26 @@ func (x *exam) rights(ctx context.Context) []Finding {
 			}
 			all = append(all, a)
 		}
-		nodes = append(nodes, nodeAccess{n, all[0], all[1], all[2:]})
+		nodes = append(nodes, nodeAccess{n, all[0], all[1 : 1+len(defaults)], all[1+len(defaults):]})
 	}
 	if len(nodes) == 0 {
 		return []Finding{unknown("acl", errors.New("no node answers"))}
 	}
-	findings := []Finding{x.commands(nodes), x.acl(nodes)}
-	for _, n := range nodes {
-		if words := n.history.denied; len(words) > 0 {
-			return append(findings, Finding{
-				"history", Warning, "this user may not write the history" + x.on(n.node) + ", so its purges work but are not recorded", addRemedy(words),
-			})
+	return append([]Finding{x.commands(nodes), x.acl(nodes)}, x.switchedOff(nodes)...)
+}
+
+// switchedOff has a warning for each of the defaults that a node refuses.
+func (x *exam) switchedOff(nodes []nodeAccess) (findings []Finding) {
+	for i, d := range defaults {
+		at := slices.IndexFunc(nodes, func(n nodeAccess) bool { return len(n.defaults[i].missing)+len(n.defaults[i].denied) > 0 })
+		if at < 0 {
+			continue
 		}
+		a, cause, remedy := nodes[at].defaults[i], "this user lacks a right", addRemedy(nodes[at].defaults[i].denied)
+		if len(a.missing) > 0 {
+			cause, remedy = "the server lacks "+strings.Join(a.missing, ", "), enableRemedy
+		}
+		findings = append(findings, Finding{d.check, Warning, fmt.Sprintf("%s for %s%s, so %s", cause, d.name, x.on(nodes[at].node), d.without), remedy})
 	}
 	return findings
 }
@@ -165,8 +193,8 @@ func (x *exam) commands(nodes []nodeAccess) Finding {
 		if missing := n.stores.missing; len(missing) > 0 {
 			return Finding{check, Danger, fmt.Sprintf("the server lacks %s%s, which the stores need", strings.Join(missing, ", "), x.on(n.node)), enableRemedy}
 		}
-		for i, a := range n.extras {
-			if lack := fmt.Sprintf("%s (for %s)", strings.Join(a.missing, ", "), extras[i].name); len(a.missing) > 0 && !slices.Contains(lacks, lack) {
+		for _, a := range n.optional() {
+			if lack := fmt.Sprintf("%s (for %s)", strings.Join(a.missing, ", "), a.feature); len(a.missing) > 0 && !slices.Contains(lacks, lack) {
 				lacks = append(lacks, lack)
 			}
 		}
@@ -192,9 +220,9 @@ func (x *exam) acl(nodes []nodeAccess) Finding {
 		case len(words) > 0:
 			return Finding{check, Danger, fmt.Sprintf("this user lacks %s%s that the stores need", count(len(words), "right", "rights"), x.on(n.node)), addRemedy(words)}
 		}
-		for i, a := range n.extras {
-			if len(a.denied) > 0 && !slices.Contains(barred, extras[i].name) {
-				barred = append(barred, extras[i].name)
+		for _, a := range n.optional() {
+			if len(a.denied) > 0 && !slices.Contains(barred, a.feature) {
+				barred = append(barred, a.feature)
 			}
 		}
 	}

@@ -69,14 +69,15 @@ func TestMissingCommandIsNotAMissingRight(t *testing.T) {
 	findings.want(t, "acl", OK, "but not WaitReplicas")
 }
 
-func TestHistoryThatIsDeniedIsAWarning(t *testing.T) {
+func TestDefaultThatSwitchesItselfOffIsAWarning(t *testing.T) {
 	t.Parallel()
 	for _, command := range purgehistory.Commands() {
-		if !strings.Contains(string(history.commands), strings.ToLower(command)+" ") {
+		if !strings.Contains(string(defaults[0].commands), strings.ToLower(command)+" ") {
 			t.Errorf("doctor does not ask about the history's %s", command)
 		}
 	}
-	findings := examine(t, testserver.Redis(t).Restrict(t, []string{"on", ">PASSWORD", "~te:shop:{*", "&*", "+@all"}))
+	findings := examine(t, testserver.Redis(t).Restrict(t, []string{"on", ">PASSWORD", "~te:shop:{*", "&*", "+@all", "-setrange"}))
+	findings.want(t, "soft-purge", Warning, "they purge hard")
 	findings.want(t, "acl", OK, "may use the stores")
 	findings.want(t, "history", Warning, "not recorded")
 }
