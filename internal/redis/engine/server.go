@@ -37,7 +37,7 @@ func (e *Engine) checkServer(ctx context.Context) (miniredis bool, err error) {
 		return false, fmt.Errorf("%w: it refuses keys that a script has not declared (%s); allow them, on Dragonfly with --default_lua_flags=allow-undeclared-keys, or use Redis or Valkey",
 			tagevict.ErrUnsupported, refusal)
 	}
-	return miniredis, e.checkWait(ctx)
+	return miniredis, e.run.CheckWait(ctx, e.config.WaitReplicas)
 }
 
 func (e *Engine) checkCommands(ctx context.Context) error {
@@ -47,15 +47,4 @@ func (e *Engine) checkCommands(ctx context.Context) error {
 			tagevict.ErrUnsupported, strings.Join(missing, ", "))
 	}
 	return err
-}
-
-func (e *Engine) checkWait(ctx context.Context) error {
-	if e.config.WaitReplicas == 0 {
-		return nil
-	}
-	_, err := e.run.Do(ctx, runner.Call{Command: "WAIT", Args: []string{"0", "1"}, Repeatable: true})
-	if errors.Is(err, tagevict.ErrUnsupported) {
-		return fmt.Errorf("%w: WaitReplicas needs the WAIT command, which it lacks; enable WAIT, or leave WaitReplicas at 0", tagevict.ErrUnsupported)
-	}
-	return nil
 }

@@ -67,8 +67,9 @@ func TestDocumentedACLRuleSuffices(t *testing.T) {
 		// The rule is minimal: all of it was used.
 		calls := commandCalls(t, server.Client(t))
 		for _, word := range base {
-			// rueidis sends a PING only on a connection that is idle.
-			if command, ok := strings.CutPrefix(word, "+"); ok && calls[command] == 0 && command != "ping" {
+			// rueidis sends a PING only on a connection that is idle, and only
+			// a purge log that has grown needs ZCARD.
+			if command, ok := strings.CutPrefix(word, "+"); ok && calls[command] == 0 && command != "ping" && command != "zcard" {
 				t.Errorf("the rule has %s, which nothing used", word)
 			}
 		}
@@ -181,5 +182,17 @@ func TestDocumentedACLRuleHasEveryCommandOfTheScripts(t *testing.T) {
 				}
 			}
 		}
+	}
+}
+
+// Users have this rule on their servers, so the stores may never need more.
+func TestDocumentedACLRuleIsThatOfTheFirstRelease(t *testing.T) {
+	t.Parallel()
+	released := strings.Fields(`on >PASSWORD ~te:shop:* &te:shop:* +eval +evalsha +ping +time +scan +publish +subscribe
+		+exists +unlink +rename +persist +pexpire +pexpiretime +pttl +get +mget +getrange +strlen +set +hmget +hset +hdel
+		+sadd +srem +scard +sismember +smismember +smembers +srandmember +sscan
+		+zadd +zrem +zcard +zscore +zmscore +zincrby +zrangebyscore`)
+	if base, _ := manual.ACL(t); !slices.Equal(base, released) {
+		t.Errorf("the rule is %q", base)
 	}
 }
