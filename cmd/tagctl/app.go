@@ -96,6 +96,9 @@ func (a *app) connect(ctx context.Context) (rueidis.Client, error) {
 	if err != nil {
 		return nil, withStatus(statusUsage, err)
 	}
+	for _, warning := range target.Warnings() {
+		a.warnf("%s", warning)
+	}
 	client, err := target.Dial(ctx)
 	if err != nil {
 		return nil, err
