@@ -1,4 +1,5 @@
 --#include lib/header.lua
+--#include lib/search_tags.lua
 
 -- split_live_and_dead tells the live members of a tag's set, whose entries exist
 -- and carry the tag now, from the dead. It reads headers only. An entry of
@@ -9,7 +10,7 @@
 -- and the budget left; the members examined are the first #live + #dead.
 local function split_live_and_dead(members, tag, budget)
   local prefix, needle = shard .. 'e:', '\31' .. tag .. '\31'
-  local live, dead = {}, {}
+  local live, dead = { nil, nil, nil, nil }, {} -- with room for a small set: growing is slow
   -- Lua hashes every byte that it reads, so the first read of an entry is short.
   -- It grows to fit the headers that it meets, up to a point.
   local last_byte = '47'
@@ -17,7 +18,11 @@ local function split_live_and_dead(members, tag, budget)
     local name = prefix .. members[i]
     local start = call('GETRANGE', name, '0', last_byte)
     local stop, carries = header_end(start), start ~= ''
-    if stop then
+    if stop and stop > 2048 then
+      local cost
+      carries, cost = search_tags(name, string.byte(start, 2), stop, tag)
+      budget = budget - cost
+    elseif stop then
       if stop > #start then
         start = call('GETRANGE', name, '0', stop - 1)
         if stop < 240 then last_byte = tostring(stop + 15) end

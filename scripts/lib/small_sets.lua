@@ -20,23 +20,28 @@ local function visit_small_sets(tags, budget, purge_set)
   local registered = 2 * unvisited < n and call('SMISMEMBER', shard .. 'tags', unpack(tags))
   local most, visited = math.max(math.floor(budget / unvisited), 32), {}
   local one_more = string.format('%d', most + 1)
+
+  local function visit(i)
+    local members = call('SRANDMEMBER', sets[2 * i - 1], one_more)
+    if #members == 0 then return end
+    if #members > most then
+      budget = budget - most / 4
+      return
+    end
+    local live, dead
+    live, dead, budget = split_live_and_dead(members, tags[i], budget)
+    if #live + #dead < #members then return end
+    local at = #counts
+    counts[at + 1], counts[at + 2] = i - 1, purge_set(live, sets[2 * i - 1])
+    visited[i], unvisited = true, unvisited - 1
+  end
+
   for i = 1, n do
     if budget <= 0 or unvisited == 0 then break end
-    if not registered or registered[i] == 1 then
-      local members = call('SRANDMEMBER', sets[2 * i - 1], one_more)
-      if #members > most then
-        budget = budget - most / 4
-      elseif #members > 0 then
-        local live, dead
-        live, dead, budget = split_live_and_dead(members, tags[i], budget)
-        if #live + #dead == #members then
-          local at = #counts
-          counts[at + 1], counts[at + 2] = i - 1, purge_set(live, sets[2 * i - 1])
-          visited[i], unvisited = true, unvisited - 1
-        end
-      end
-    end
+    -- A tag that fails stays unfinished, so only its own caller meets the error.
+    if not registered or registered[i] == 1 then pcall(visit, i) end
   end
+  if #counts == 2 * n and unvisited == 0 then return counts, tags end
 
   for i = 1, n do
     local left = unvisited > 0 and call('EXISTS', unpack(sets, visited[i] and 2 * i or 2 * i - 1, 2 * i)) or 0

@@ -15,10 +15,10 @@ import (
 // clear removes every entry.
 func (p *purge) clear(ctx context.Context) (int, error) {
 	p.tags, p.notice = []string{everything}, tagevict.Notice{All: true}
-	if p.chooseShards(ctx, p.tags, p.purgeKind().findsEntries()) == 0 {
+	if p.chooseShards(ctx, p.tags, p.kind.findsEntries()) == 0 {
 		return 0, nil
 	}
-	if !p.purgeKind().findsEntries() {
+	if !p.kind.findsEntries() {
 		p.purgeSmall(ctx)
 		p.advanced(ctx)
 		return p.result(ctx)

@@ -35,7 +35,7 @@ func (e *Engine) delete(ctx context.Context, keys []string) (removed int, err er
 	}
 	ctx, span := e.telemetry.Start(ctx, "tagevict.store.delete")
 	removed, err = e.deleteKeys(ctx, status, keys)
-	if !e.purgeKind().findsEntries() {
+	if !e.kind.findsEntries() {
 		removed = 0 // the count would include outdated entries
 	}
 	e.addToHistory(ctx, purgehistory.Change{Kind: purgehistory.Delete, Names: keys}, removed, err)

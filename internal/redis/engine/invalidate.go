@@ -5,6 +5,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"sync"
 	"time"
 
 	"github.com/tagevict/tagevict"
@@ -25,8 +26,9 @@ const (
 
 // purgeState is what an engine's purges share.
 type purgeState struct {
-	queue   *batch.Queue[[]string, mergedResult]
-	history *purgehistory.Writer
+	queue    *batch.Queue[[]string, mergedResult]
+	draining sync.Map // large tags, joined, to a channel that is closed when their purge ends
+	history  *purgehistory.Writer
 
 	finished, removed *telemetry.Counter
 	duration          *telemetry.Timer
@@ -46,8 +48,6 @@ func (s *purgeState) close() {
 	s.queue.Wait()
 	s.history.Close()
 }
-
-func (e *Engine) purgeKind() purgeKind { return e.kind.(purgeKind) }
 
 // invalidatable is Writable for a purge, a delete or a clear. One that a store
 // cannot begin while it is offline is incomplete, like one that it cannot finish.
@@ -111,7 +111,7 @@ func (e *Engine) SoftPurgeWithProgress(ctx context.Context, progress func(remove
 	}
 	distinct := limits.Distinct(tags)
 	change := purgehistory.Change{Kind: purgehistory.Purge, Names: distinct}
-	if window > 0 && e.purgeKind().findsEntries() {
+	if window > 0 && e.kind.findsEntries() {
 		change.Kind, change.Window = purgehistory.SoftPurge, window
 	}
 	return e.observed(ctx, "tagevict.store.purge", change, func(ctx context.Context) (int, error) {
@@ -164,6 +164,6 @@ func (e *Engine) observed(ctx context.Context, name string, change purgehistory.
 }
 
 func (e *Engine) addToHistory(ctx context.Context, change purgehistory.Change, removed int, err error) {
-	change.Deleted, change.Uncounted, change.Incomplete = removed, !e.purgeKind().findsEntries(), err != nil
+	change.Deleted, change.Uncounted, change.Incomplete = removed, !e.kind.findsEntries(), err != nil
 	e.purges.history.Add(ctx, change)
 }

@@ -3,6 +3,7 @@ package engine
 import (
 	"cmp"
 	"context"
+	"strings"
 
 	"github.com/tagevict/tagevict"
 )
@@ -27,18 +28,37 @@ func (e *Engine) mergeable(status *Status, tags []string) bool {
 // Those of its tags that turn out to be large it then drains on its own, so that
 // they hold no one up.
 func (e *Engine) purgeMerged(ctx context.Context, tags []string) (int, error) {
-	first, err := e.purges.queue.Do(ctx, tags, len(tags))
-	if err != nil {
-		e.bus.Changed(tagevict.Notice{Tags: tags}, err) // the script may yet run
-		return 0, incomplete(err)
+	result := e.queuePurge(ctx, tags)
+	if len(result.large) == 0 {
+		return result.removed, result.err
 	}
-	if len(first.large) == 0 {
-		return first.removed, first.err
+	// Of many callers with the same large tags, one drains them. That purge may
+	// have begun before the others' calls, so they purge again after it, together.
+	name, done := strings.Join(storedTags(result.large), "\x1f"), make(chan struct{})
+	if other, draining := e.purges.draining.LoadOrStore(name, done); draining {
+		select {
+		case <-other.(chan struct{}):
+		case <-ctx.Done():
+		}
+		again := e.queuePurge(ctx, result.large)
+		result = mergedResult{removed: result.removed + again.removed, large: again.large, err: cmp.Or(again.err, result.err)}
+	} else {
+		defer close(done)
+		defer e.purges.draining.Delete(name)
 	}
 	p := e.newPurge(nil)
-	p.inBatches(ctx, first.large, p.drain)
+	p.inBatches(ctx, result.large, p.drain)
 	removed, err := p.result(ctx)
-	return first.removed + removed, cmp.Or(err, first.err)
+	return result.removed + removed, cmp.Or(err, result.err)
+}
+
+func (e *Engine) queuePurge(ctx context.Context, tags []string) mergedResult {
+	result, err := e.purges.queue.Do(ctx, tags, len(tags))
+	if err != nil {
+		e.bus.Changed(tagevict.Notice{Tags: tags}, err) // the script may yet run
+		return mergedResult{err: incomplete(err)}
+	}
+	return result
 }
 
 // sendPurges runs the first step for several callers. The entries of a tag that

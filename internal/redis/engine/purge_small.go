@@ -41,9 +41,9 @@ func (p *purge) purgeSmall(ctx context.Context) outcomes {
 	out := make(outcomes, len(p.tags))
 	p.underLock(ctx, func() {
 		if len(p.shards) == 1 {
-			p.firstStep(ctx, p.purgeKind().purgeScript(), stageAlone, "", p.bus.Encode(p.notice), out)
+			p.firstStep(ctx, p.kind.purgeScript(), stageAlone, "", p.bus.Encode(p.notice), out)
 		} else {
-			p.firstStep(ctx, p.purgeKind().purgeScript(), stageFirst, "", "", out)
+			p.firstStep(ctx, p.kind.purgeScript(), stageFirst, "", "", out)
 		}
 	})
 	return out
@@ -65,7 +65,7 @@ func (p *purge) purgeInBulk(ctx context.Context, tags []string) (large []string)
 			}
 			p.setBatch(batch)
 			out := make(outcomes, len(batch))
-			p.firstStep(ctx, p.purgeKind().purgeScript(), stageLater, "", notice, out)
+			p.firstStep(ctx, p.kind.purgeScript(), stageLater, "", notice, out)
 			p.bus.Changed(p.notice, p.shardErr(ctx))
 			large, notice = append(large, out.unfinished(batch)...), p.bus.Encode(p.notice)
 			p.advanced(ctx)

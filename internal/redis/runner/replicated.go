@@ -16,8 +16,6 @@ import (
 // replicas confirmed it in time.
 var ErrUnconfirmed = errors.New("too few replicas confirmed the change")
 
-var errUnreplicated = ErrUnconfirmed
-
 // Replication sends the steps of one change, and has replicas confirm each. Once
 // they have failed to, it goes on without them, so that a replica that is down
 // costs one wait and leaves nothing undone on the primary. It is safe for

@@ -1,2 +1,0 @@
---#include lib/live_members.lua
-local sift = split_live_and_dead
