@@ -30,13 +30,22 @@ var (
 	errNoRow = errors.New("no such row")
 )
 
-// database stands in for a real one, and knows nothing of caches. It keeps changed
-// prices in a Redis hash only so that instances have something to share.
-type database struct{ client rueidis.Client }
+// database is where the products live: in PostgreSQL, or in a stand-in.
+type database interface {
+	product(ctx context.Context, id string) (product, error)
+	inCategory(ctx context.Context, category string) (ids []string, err error)
+
+	// setPrice returns the tags that the change has outdated.
+	setPrice(ctx context.Context, id string, cents int64) (tags []string, err error)
+}
+
+// standIn lets the shop run with nothing installed. It keeps changed prices in a
+// Redis hash only so that instances have something to share.
+type standIn struct{ client rueidis.Client }
 
 const pricesKey = "shop-example:prices"
 
-func (db database) product(ctx context.Context, id string) (product, error) {
+func (db standIn) product(ctx context.Context, id string) (product, error) {
 	i := slices.IndexFunc(catalogue, func(p product) bool { return p.ID == id })
 	if i < 0 {
 		return product{}, errNoRow
@@ -50,18 +59,19 @@ func (db database) product(ctx context.Context, id string) (product, error) {
 	return p, err
 }
 
-func (db database) inCategory(category string) (ids []string) {
+func (db standIn) inCategory(_ context.Context, category string) (ids []string, _ error) {
 	for _, p := range catalogue {
 		if p.Category == category {
 			ids = append(ids, p.ID)
 		}
 	}
-	return ids
+	return ids, nil
 }
 
-func (db database) setPrice(ctx context.Context, id string, cents int64) error {
+func (db standIn) setPrice(ctx context.Context, id string, cents int64) ([]string, error) {
 	if _, err := db.product(ctx, id); err != nil {
-		return err
+		return nil, err
 	}
-	return db.client.Do(ctx, db.client.B().Hset().Key(pricesKey).FieldValue().FieldValue(id, strconv.FormatInt(cents, 10)).Build()).Error()
+	set := db.client.B().Hset().Key(pricesKey).FieldValue().FieldValue(id, strconv.FormatInt(cents, 10)).Build()
+	return []string{"product:" + id}, db.client.Do(ctx, set).Error()
 }

@@ -6,6 +6,12 @@
 //
 //	curl -i http://127.0.0.1:8080/products/1               # see Cache-Status
 //	curl -d cents=1999 http://127.0.0.1:8080/products/1/price
+//
+// With -postgres the products live in a table, and every change to it reaches the
+// pages, whoever makes it:
+//
+//	go run ./docs/shop -postgres postgres://localhost/shop
+//	psql shop -c "update products set cents = 999 where id = '1'"
 package main
 
 import (
@@ -29,15 +35,20 @@ import (
 	"github.com/tagevict/tagevict/tagset/httpcache"
 )
 
+type config struct{ listen, redisURL, postgresURL, varnishURL string }
+
 func main() {
-	listen := flag.String("listen", "127.0.0.1:8080", "the `address` to serve on")
-	redisURL := flag.String("redis", "", "the `URL` of a Redis server (default an embedded one)")
+	var c config
+	flag.StringVar(&c.listen, "listen", "127.0.0.1:8080", "the `address` to serve on")
+	flag.StringVar(&c.redisURL, "redis", "", "the `URL` of a Redis server (default an embedded one)")
+	flag.StringVar(&c.postgresURL, "postgres", "", "the `URL` of a PostgreSQL database to keep the products in (default a stand-in)")
+	flag.StringVar(&c.varnishURL, "varnish", "", "the `URL` of a Varnish in front of the shop")
 	if flag.Parse(); flag.NArg() > 0 {
 		flag.Usage()
 		os.Exit(2)
 	}
 	ctx, stop := signal.NotifyContext(context.Background(), os.Interrupt, syscall.SIGTERM)
-	err := run(ctx, *listen, *redisURL, os.Stdout)
+	err := run(ctx, c, os.Stdout)
 	stop()
 	if err != nil {
 		fmt.Fprintln(os.Stderr, "shop:", err)
@@ -45,8 +56,8 @@ func main() {
 	}
 }
 
-func run(ctx context.Context, listen, redisURL string, out io.Writer) error {
-	client, disconnect, err := connect(redisURL)
+func run(ctx context.Context, c config, out io.Writer) error {
+	client, disconnect, err := connect(c.redisURL)
 	if err != nil {
 		return err
 	}
@@ -63,17 +74,34 @@ func run(ctx context.Context, listen, redisURL string, out io.Writer) error {
 		return err
 	}
 	defer products.Close()
-	pages, err := httpcache.New(store, httpcache.Options{
+	pageOptions := httpcache.Options{
 		MemoryBytes:  16 << 20,
 		AllowCookies: true, // no page reads one
-	})
+	}
+	if c.varnishURL != "" {
+		pageOptions.ForwardTags = httpcache.XKey
+	}
+	pages, err := httpcache.New(store, pageOptions)
 	if err != nil {
 		return err
 	}
 	defer pages.Close()
+	purger, err := newPurger(store, c.varnishURL)
+	if err != nil {
+		return err
+	}
+	defer purger.Close(context.WithoutCancel(ctx))
 
-	s := &shop{db: database{client}, products: products}
-	return serve(ctx, listen, http.NewCrossOriginProtection().Handler(pages.Handler(s.routes())), out)
+	s := &shop{db: standIn{client}, products: products, purger: purger}
+	if c.postgresURL != "" {
+		db, err := openPostgres(ctx, c.postgresURL, purger)
+		if err != nil {
+			return err
+		}
+		defer db.close()
+		s.db = db
+	}
+	return serve(ctx, c.listen, http.NewCrossOriginProtection().Handler(pages.Handler(s.routes())), out)
 }
 
 func connect(redisURL string) (client rueidis.Client, disconnect func(), err error) {

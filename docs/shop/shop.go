@@ -10,11 +10,13 @@ import (
 	"time"
 
 	"github.com/tagevict/tagevict"
+	"github.com/tagevict/tagevict/purge"
 )
 
 type shop struct {
 	db       database
 	products *tagevict.Cache[product]
+	purger   purge.Target
 }
 
 func (s *shop) routes() http.Handler {
@@ -26,7 +28,12 @@ func (s *shop) routes() http.Handler {
 		name := r.PathValue("name")
 		// The list is not read through a cache, so the page names its tag.
 		tagevict.FillFrom(r.Context()).Tag("category:" + name)
-		s.show(w, r, "Category: "+name, s.db.inCategory(name)...)
+		ids, err := s.db.inCategory(r.Context(), name)
+		if err != nil {
+			fail(w, r, err)
+			return
+		}
+		s.show(w, r, "Category: "+name, ids...)
 	})
 	mux.HandleFunc("GET /products/{id}", func(w http.ResponseWriter, r *http.Request) {
 		s.show(w, r, "Product", r.PathValue("id"))
@@ -68,6 +75,8 @@ func (s *shop) show(w http.ResponseWriter, r *http.Request, title string, ids ..
 }
 
 // setPrice changes the row first and purges second. It need not know the pages.
+// On PostgreSQL the relay would purge too; doing it here as well means that the
+// redirect already shows the new price.
 func (s *shop) setPrice(w http.ResponseWriter, r *http.Request) {
 	id := r.PathValue("id")
 	cents, err := strconv.ParseInt(r.FormValue("cents"), 10, 64)
@@ -78,8 +87,9 @@ func (s *shop) setPrice(w http.ResponseWriter, r *http.Request) {
 	// The purge must follow the change even if the client leaves in between.
 	ctx, cancel := context.WithTimeout(context.WithoutCancel(r.Context()), 10*time.Second)
 	defer cancel()
-	if err = s.db.setPrice(ctx, id, cents); err == nil {
-		_, err = s.products.Purge(ctx, "product:"+id)
+	tags, err := s.db.setPrice(ctx, id, cents)
+	if err == nil {
+		_, err = s.purger.Purge(ctx, tags...)
 	}
 	if err != nil {
 		fail(w, r, err)

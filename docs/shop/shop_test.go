@@ -124,6 +124,35 @@ func TestPriceChangeReachesExactlyItsPagesOnBothInstances(t *testing.T) {
 	}
 }
 
+func TestAnUpdateInPsqlReachesBothInstances(t *testing.T) {
+	t.Parallel()
+	url := testserver.Postgres(t).Database(t)
+	args := []string{"-redis", "redis://" + testserver.Redis(t).Addr, "-postgres", url}
+	a, b := start(t, args...), start(t, args...)
+	await := func(path, text string) {
+		t.Helper()
+		for _, i := range []instance{a, b} {
+			testserver.Eventually(t, path+" is cached with "+text, func() bool {
+				p := i.do(path, "")
+				return p.hit && strings.Contains(p.body, text)
+			})
+		}
+	}
+	testserver.Eventually(t, "the first rows are purged", func() bool { return testserver.SQL(t, url, "select count(*) from tagevict.outbox") == "0" })
+	await("/", "$39.00")
+	await("/categories/garden", "Spade")
+	testserver.SQL(t, url, "update products set cents = 999, category = 'garden' where id = '1'")
+	await("/", "$9.99")
+	await("/categories/garden", "Kettle")
+
+	if p := a.do("/products/1/price", "cents=5"); p.status != http.StatusSeeOther || !strings.Contains(a.do("/", "").body, "$0.05") {
+		t.Errorf("the instance does not read its own write: %+v", p)
+	}
+	if p := a.do("/products/9/price", "cents=5"); p.status != http.StatusNotFound {
+		t.Errorf("got %+v", p)
+	}
+}
+
 func TestShopRunsOnTheEmbeddedServer(t *testing.T) {
 	t.Parallel()
 	i := start(t)
@@ -148,9 +177,11 @@ func TestShopRunsOnTheEmbeddedServer(t *testing.T) {
 }
 
 func TestBadURLIsRefusedWithoutItsPassword(t *testing.T) {
-	err := run(t.Context(), "127.0.0.1:0", "redis://user:secret@%zz", io.Discard)
-	if err == nil || strings.Contains(err.Error(), "secret") {
-		t.Error(err)
+	for _, c := range []config{{redisURL: "redis://user:secret@%zz"}, {postgresURL: "postgres://user:secret@%zz"}} {
+		c.listen = "127.0.0.1:0"
+		if err := run(t.Context(), c, io.Discard); err == nil || strings.Contains(err.Error(), "secret") {
+			t.Error(err)
+		}
 	}
 }
 
