@@ -77,7 +77,13 @@ func (s *sidecar) openTarget(ctx context.Context, t serveTarget) (purge.Target, 
 	case "stream":
 		return s.stream, nil
 	case "versions":
-		return versioned.NewCounters(a.client, versioned.CounterOptions{Namespace: a.namespace, Timeout: a.timeout, MeterProvider: s.meters})
+		counters, err := versioned.NewCounters(a.client, versioned.CounterOptions{
+			Namespace: a.namespace, Actor: a.actor(), Timeout: a.timeout, MeterProvider: s.meters,
+		})
+		if err == nil {
+			a.onExit(func() { _ = counters.Close() })
+		}
+		return counters, err
 	case "manifest":
 		m, err := manifest.New(ctx, a.client, manifest.Options{
 			Namespace: a.namespace, Build: t.build, Timeout: a.timeout, Logger: s.logger, MeterProvider: s.meters,
@@ -91,9 +97,14 @@ func (s *sidecar) openTarget(ctx context.Context, t serveTarget) (purge.Target, 
 		}
 		return m, err
 	}
-	config := engine.Config{Kind: engine.TagSets, Attach: true, Namespace: a.namespace, Timeout: a.timeout, Logger: s.logger, MeterProvider: s.meters}
+	config := engine.Config{
+		Kind: engine.TagSets, Attach: true, Namespace: a.namespace, Actor: a.actor(), Timeout: a.timeout, Logger: s.logger, MeterProvider: s.meters,
+	}
 	if t.kind == "lazy" {
 		config.Kind = engine.Lazy
+		if slices.Contains(s.flags.targetNames, "tagsets") {
+			config.HistoryBytes = noHistory // one record of each purge is enough
+		}
 	}
 	store, err := engine.Open(ctx, a.client, config)
 	if err != nil {
