@@ -1,21 +1,14 @@
-//go:build unix
-
 package main
 
 import (
 	"encoding/json"
 	"net/http"
-	"os"
-	"os/exec"
-	"os/user"
-	"path/filepath"
 	"regexp"
 	"slices"
-	"strconv"
 	"strings"
-	"syscall"
 	"testing"
 
+	"github.com/tagevict/tagevict/internal/testing/manual"
 	"github.com/tagevict/tagevict/internal/testing/testserver"
 )
 
@@ -30,25 +23,21 @@ language sql as 'insert into net.requests (url, headers, body) values (url, head
 
 func TestPostgresTriggerPurgesTheRightEntries(t *testing.T) {
 	t.Parallel()
-	psql := startPostgres(t)
-	manual, err := os.ReadFile("../../docs/purging.md")
-	if err != nil {
-		t.Fatal(err)
-	}
-	trigger := regexp.MustCompile("(?s)```sql\n(.*?)```").FindSubmatch(manual)[1]
-	rules := regexp.MustCompile("(?s)### Rules.*?```json\n(.*?)```").FindSubmatch(manual)[1]
-	rulesFile := filepath.Join(t.TempDir(), "rules.json")
-	if err := os.WriteFile(rulesFile, rules, 0o600); err != nil {
-		t.Fatal(err)
-	}
-	// The application's role may write products and nothing else.
-	psql(pgNetStandIn + "create table products (id bigint primary key, name text, category_id int);" + string(trigger) +
-		"create role app; grant all on products to app;")
+	url := testserver.Postgres(t).Database(t)
+	psql := func(sql string) string { return testserver.SQL(t, url, sql) }
+	trigger := regexp.MustCompile("(?s)```sql\n(.*?)```").FindStringSubmatch(manual.Section(t, "postgres.md", "The webhook"))[1]
+	rules := regexp.MustCompile("(?s)```json\n(.*?)```").FindStringSubmatch(manual.Read(t, "docs/postgres.md"))[1]
+	// The application's role may write products and nothing else. The table is
+	// partitioned, and the rules name only the parent.
+	psql(pgNetStandIn + `
+		create table products (id bigint primary key, name text, category_id int) partition by hash (id);
+		create table products_0 partition of products for values with (modulus 1, remainder 0);` + trigger +
+		"create role app; grant app to current_user; grant all on products to app;")
 
 	// As a float, the first ID would turn into the second.
 	const product, neighbour = "product:9007199254740993", "product:9007199254740992"
 	cache := newServiceCache(t, redisKind.shared(t), product, neighbour, "category:7", "category:8", "category:null", "category:")
-	sidecar := startServe(t, cache.cli, serveTestToken, "--rules", rulesFile)
+	sidecar := startServe(t, cache.cli, serveTestToken, "--rules", rulesFile(t, rules))
 	for _, step := range []struct {
 		sql    string
 		purged []string
@@ -78,66 +67,4 @@ func TestPostgresTriggerPurgesTheRightEntries(t *testing.T) {
 			t.Errorf("after %s the cache holds %q, want %q", step.sql, left, want)
 		}
 	}
-}
-
-// startPostgres starts a server that listens only on a socket in its own folder,
-// and returns a way to run SQL on it.
-func startPostgres(t *testing.T) (psql func(sql string) string) {
-	t.Helper()
-	found, _ := filepath.Glob("/usr/lib/postgresql/*/bin/initdb")
-	if len(found) == 0 {
-		testserver.Missing(t, "PostgreSQL (Debian's package postgresql)")
-	}
-	// Not t.TempDir: another user must reach it, and a socket's path must be short.
-	dir, err := os.MkdirTemp("/tmp", "tagevict-pg-")
-	if err != nil {
-		t.Fatal(err)
-	}
-	t.Cleanup(func() { _ = os.RemoveAll(dir) })
-	credential := postgresCredential(t, dir)
-	command := func(program string, args ...string) *exec.Cmd {
-		cmd := exec.Command(filepath.Join(filepath.Dir(found[len(found)-1]), program), args...)
-		cmd.Dir, cmd.Env = dir, []string{"PGHOST=" + dir, "PGDATA=" + dir + "/data", "PGUSER=postgres", "PGCLIENTENCODING=UTF8"}
-		if testserver.DieWithParent(cmd); cmd.SysProcAttr == nil {
-			cmd.SysProcAttr = &syscall.SysProcAttr{}
-		}
-		cmd.SysProcAttr.Credential = credential
-		return cmd
-	}
-	if out, err := command("initdb", "--username=postgres", "--auth=trust", "--encoding=UTF8", "--no-locale", "--no-sync").CombinedOutput(); err != nil {
-		t.Fatalf("initdb: %v: %s", err, out)
-	}
-	server := startDaemon(t, command("postgres", "-k", dir, "-h", "", "-F", "-c", "shared_buffers=8MB"))
-	t.Cleanup(func() { server.stop(syscall.SIGINT) })
-	server.await(&server.stderr, "ready to accept connections")
-
-	return func(sql string) string {
-		t.Helper()
-		cmd := command("psql", "--no-psqlrc", "--quiet", "--tuples-only", "--no-align", "--set", "ON_ERROR_STOP=1")
-		cmd.Stdin = strings.NewReader(sql)
-		out, err := cmd.CombinedOutput()
-		if err != nil {
-			t.Fatalf("psql: %v: %s", err, out)
-		}
-		return string(out)
-	}
-}
-
-// postgresCredential gives dir to an unprivileged user if we are root, as whom
-// PostgreSQL refuses to run.
-func postgresCredential(t *testing.T, dir string) *syscall.Credential {
-	t.Helper()
-	if os.Geteuid() != 0 {
-		return nil
-	}
-	nobody, err := user.Lookup("nobody")
-	if err != nil {
-		t.Fatal(err)
-	}
-	uid, _ := strconv.Atoi(nobody.Uid)
-	gid, _ := strconv.Atoi(nobody.Gid)
-	if err := os.Chown(dir, uid, gid); err != nil {
-		t.Fatal(err)
-	}
-	return &syscall.Credential{Uid: uint32(uid), Gid: uint32(gid)}
 }
