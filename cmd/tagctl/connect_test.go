@@ -102,7 +102,10 @@ func TestParametersChooseTheDatabaseAndTLS(t *testing.T) {
 	t.Parallel()
 	server := testserver.TLS(t)
 	query := url.Values{"tls": {"1"}, "dbindex": {"5"}, "ssl_ca_certs": {server.CAFile}, "ssl_certfile": {server.CertFile}, "ssl_keyfile": {server.KeyFile}}
-	newCLI(t, "redis://"+server.Addr+"?"+query.Encode()).run("set", "k", "v")
+	got := newCLI(t, "redis://"+server.Addr+"?"+query.Encode()+"&pool_size=9").try("", "set", "k", "v")
+	if got.status != statusDone || !strings.Contains(got.stderr, "ignoring the parameter pool_size") {
+		t.Errorf("%+v", got)
+	}
 	if keyspace, _ := server.Nodes[0].Do(t, "INFO", "keyspace").ToString(); !strings.Contains(keyspace, "db5:") || strings.Contains(keyspace, "db0:") {
 		t.Errorf("the keys are in %s", keyspace)
 	}

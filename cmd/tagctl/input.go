@@ -36,8 +36,11 @@ func (a *app) openBytes(ctx context.Context, path string) (*input, error) {
 		raw := &interruptible{ctx: ctx, source: a.stdin}
 		return &input{Reader: raw, name: "standard input", raw: raw}, nil
 	}
-	file, err := os.Open(path)
-	if err != nil {
+	// Opening a named pipe waits for its writer.
+	file, err := untilDone(ctx, func() (*os.File, error) { return os.Open(path) })
+	if ctx.Err() != nil {
+		return nil, ctx.Err()
+	} else if err != nil {
 		return nil, withStatus(statusUsage, err)
 	}
 	a.onExit(func() { _ = file.Close() })
@@ -51,8 +54,28 @@ func (a *app) openBytes(ctx context.Context, path string) (*input, error) {
 	return &input{Reader: raw, name: path, size: info.Size(), raw: raw}, nil
 }
 
-// interruptible lets Ctrl-C end a read from a terminal or a silent pipe. Such a
-// read cannot be cancelled, so it is left to end with the process.
+// untilDone returns the result of call, or gives up when ctx ends. It is for calls
+// that cannot be cancelled, which are left to end with the process.
+func untilDone[T any](ctx context.Context, call func() (T, error)) (T, error) {
+	var result, none T
+	if err := ctx.Err(); err != nil {
+		return none, err
+	}
+	done := make(chan error, 1)
+	go func() {
+		var err error
+		result, err = call()
+		done <- err
+	}()
+	select {
+	case err := <-done:
+		return result, err
+	case <-ctx.Done():
+		return none, ctx.Err()
+	}
+}
+
+// interruptible lets Ctrl-C end a read from a terminal or a silent pipe.
 type interruptible struct {
 	ctx    context.Context
 	source io.Reader
@@ -61,26 +84,13 @@ type interruptible struct {
 }
 
 func (r *interruptible) Read(p []byte) (int, error) {
-	if err := r.ctx.Err(); err != nil {
-		return 0, err
-	}
 	if r.buffer == nil {
 		r.buffer = make([]byte, 64<<10)
 	}
-	var n int
-	done := make(chan error, 1)
-	go func() {
-		var err error
-		n, err = r.source.Read(r.buffer[:min(len(p), len(r.buffer))])
-		done <- err
-	}()
-	select {
-	case err := <-done:
-		r.offset += n
-		return copy(p, r.buffer[:n]), err
-	case <-r.ctx.Done():
-		return 0, r.ctx.Err()
-	}
+	buffer := r.buffer[:min(len(p), len(r.buffer))]
+	n, err := untilDone(r.ctx, func() (int, error) { return r.source.Read(buffer) })
+	r.offset += n
+	return copy(p, buffer[:n]), err
 }
 
 // confirm returns nil if yes is set or the user agrees to action, such as

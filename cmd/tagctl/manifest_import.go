@@ -1,11 +1,8 @@
 package main
 
 import (
-	"bytes"
 	"errors"
 	"fmt"
-	"io"
-	"net"
 
 	"github.com/spf13/cobra"
 
@@ -40,14 +37,12 @@ is safe.`,
 		}
 		// A malformed file is refused without a server, and before --new has
 		// created the build.
-		var text replay
-		file, err := manifestfile.Read(io.TeeReader(in, &text), a.build)
+		file, err := manifestfile.Read(in, a.build)
 		if errors.Is(err, limits.ErrInvalid) {
 			return usagef("%s: %v; nothing was imported", in.name, err)
 		} else if err != nil {
 			return fmt.Errorf("read %s: %w", in.name, err)
 		}
-		revalidated := len(file.Revalidated)
 		m, err := a.open(ctx)
 		if err == nil && fresh {
 			err = m.Begin(ctx)
@@ -56,7 +51,7 @@ is safe.`,
 			return err
 		}
 		bar := a.spinner("importing")
-		pairs, err := m.Import(ctx, &interruptible{ctx: ctx, source: &text})
+		pairs, err := m.Import(ctx, manifestfile.Parsed{Reader: in, File: file})
 		bar.stop()
 		if err != nil {
 			return fmt.Errorf("%w; some pairs may have been imported, and repeating is safe", err)
@@ -68,19 +63,10 @@ is safe.`,
 			}{a.buildPlace(), pairs})
 		}
 		a.printf("Imported %s into %s.\n", manifestPairs(pairs), a.whereBuild())
-		if revalidated > 0 {
+		if revalidated := len(file.Revalidated); revalidated > 0 {
 			a.printf("The file revalidates %s.\n", count(revalidated, "tag", "tags"))
 		}
 		return nil
 	}
 	return cmd
-}
-
-// replay keeps what is written to it, to be read once. Unlike a bytes.Buffer, it
-// takes no more memory than the text, and frees what has been read.
-type replay struct{ net.Buffers }
-
-func (r *replay) Write(p []byte) (int, error) {
-	r.Buffers = append(r.Buffers, bytes.Clone(p))
-	return len(p), nil
 }

@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"io"
 	"math"
+	"slices"
 	"strconv"
 	"strings"
 
@@ -38,6 +39,14 @@ type File struct {
 	Complete bool
 }
 
+// Parsed is input that Read has been through, with the result. Read returns that
+// again, so that tagctl can check a file before it connects and then import it,
+// without keeping its text or parsing it twice.
+type Parsed struct {
+	io.Reader
+	File *File
+}
+
 type reader struct {
 	*strictjson.Decoder
 	prefix      string // the build's ID and a slash
@@ -50,6 +59,9 @@ type reader struct {
 // build's ID and a slash before tags and paths, Read strips them. Malformed input
 // gives a *strictjson.Error.
 func Read(input io.Reader, build string) (*File, error) {
+	if parsed, ok := input.(Parsed); ok {
+		return parsed.File, nil
+	}
 	r := reader{
 		Decoder:     strictjson.NewDecoder(textfile.Limit(textfile.NewReader(input), maxFileBytes), maxValueBytes),
 		prefix:      build + "/",
@@ -103,7 +115,7 @@ func (r *reader) object() error {
 		return err
 	case lists == 0:
 		return start.Errorf("%w", errShape)
-	case r.byTag && version != "1":
+	case r.byTag && !slices.Contains([]string{`1`, `1.0`, `"1"`}, version):
 		return start.Errorf("the version of a tags-manifest.json must be 1, got %.20s", version)
 	}
 	return nil

@@ -112,7 +112,7 @@ func TestEachShapeIsReadAsItsWriterMeansIt(t *testing.T) {
 			File{[]*Page{page("index", "_N_T_/", 0), page("p", "t", at), page("q", "t", at), page("r", "base64:/w==", at)}, 4, nil, true},
 		},
 		"Next.js": {
-			`{"version":1,"items":{"_N_T_/news":{"revalidatedAt":1700000005000},"b/t":{"keys":["b/k"]},
+			`{"version":1.0,"items":{"_N_T_/news":{"revalidatedAt":1700000005000},"b/t":{"keys":["b/k"]},
 			  "u":{"keys":["/p"],"revalidatedAt":1700000005000},"u":{"keys":["/q"]},"none":{"keys":[]}}}`,
 			File{[]*Page{page("b/k", "b/t", 0), page("/p", "u", at), page("/q", "u", at)}, 3, map[string]int64{"_N_T_/news": at, "u": at}, false},
 		},
