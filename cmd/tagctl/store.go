@@ -22,6 +22,7 @@ func (a *app) openStore(ctx context.Context, config engine.Config) (*engine.Engi
 		return nil, err
 	}
 	config.Attach, config.Namespace, config.Timeout, config.Logger = true, a.namespace, a.timeout, a.logger()
+	config.Actor = a.actor()
 	store, err := engine.Open(ctx, client, config)
 	if err == nil {
 		a.onExit(func() { _ = store.Close() })
