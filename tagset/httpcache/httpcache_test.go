@@ -302,7 +302,9 @@ func TestResponsesThatAreNotStoredAreNoLoadErrors(t *testing.T) {
 	s.ok(reader.Collect(t.Context(), &data))
 	got := map[string]int64{}
 	for _, m := range data.ScopeMetrics[0].Metrics {
-		got[m.Name] = m.Data.(metricdata.Sum[int64]).DataPoints[0].Value
+		if sum, ok := m.Data.(metricdata.Sum[int64]); ok {
+			got[m.Name] = sum.DataPoints[0].Value
+		}
 	}
 	equal(t, "metrics", fmt.Sprint(got), "map[tagevict.cache.loads:2 tagevict.cache.misses:2]")
 }

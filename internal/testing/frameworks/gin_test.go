@@ -1,0 +1,62 @@
+package frameworks
+
+import (
+	"context"
+	"fmt"
+	"log/slog"
+	"net/http"
+	"net/http/httptest"
+	"strings"
+	"testing"
+
+	"github.com/gin-gonic/gin"
+
+	"github.com/tagevict/tagevict"
+	"github.com/tagevict/tagevict/tagset"
+	"github.com/tagevict/tagevict/tagset/httpcache"
+	"github.com/tagevict/tagevict/tagset/tagsettest"
+)
+
+func TestGinKeepsAPagesTagsWithContextWithFallback(t *testing.T) {
+	t.Parallel()
+	for fallback, want := range map[bool]string{true: "2", false: "1"} {
+		store, log := tagsettest.New(t, tagset.Options{}), new(strings.Builder)
+		prices, err := tagevict.New[int](store, tagevict.Options{})
+		if err != nil {
+			t.Fatal(err)
+		}
+		t.Cleanup(func() { _ = prices.Close() })
+		pages, err := httpcache.New(store, httpcache.Options{Logger: slog.New(slog.NewTextHandler(log, nil))})
+		if err != nil {
+			t.Fatal(err)
+		}
+		t.Cleanup(func() { _ = pages.Close() })
+
+		price, router := 1, gin.New()
+		router.ContextWithFallback = fallback
+		router.GET("/", func(c *gin.Context) {
+			cents, err := prices.GetOrLoad(c, "p", func(_ context.Context, fill *tagevict.Fill) (int, error) {
+				fill.Tag("product:1")
+				return price, nil
+			})
+			if err != nil {
+				t.Error(err)
+			}
+			c.String(http.StatusOK, fmt.Sprint(cents))
+		})
+		get := func() string {
+			w := httptest.NewRecorder()
+			pages.Handler(router).ServeHTTP(w, httptest.NewRequest(http.MethodGet, "/", nil))
+			return w.Body.String()
+		}
+
+		get()
+		price = 2
+		if _, err := store.Purge(t.Context(), "product:1"); err != nil {
+			t.Fatal(err)
+		}
+		if got, warned := get(), strings.Contains(log.String(), "ContextWithFallback"); got != want || warned == fallback {
+			t.Errorf("ContextWithFallback %v: got the price %s and the log %q", fallback, got, log)
+		}
+	}
+}
