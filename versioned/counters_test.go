@@ -16,6 +16,8 @@ import (
 
 	"github.com/tagevict/tagevict"
 	"github.com/tagevict/tagevict/internal/redis/keyname"
+	"github.com/tagevict/tagevict/internal/redis/purgehistory"
+	"github.com/tagevict/tagevict/internal/redis/runner"
 	"github.com/tagevict/tagevict/internal/testing/testserver"
 	"github.com/tagevict/tagevict/versioned"
 )
@@ -25,13 +27,14 @@ type counterRig struct {
 	*versioned.Counters
 	t         *testing.T
 	namespace string
+	run       *runner.Runner
 	redis     func(words ...string) string
 }
 
 func newCounterRig(t *testing.T, server *testserver.Server, options versioned.CounterOptions) counterRig {
 	client := server.Client(t)
 	options.Namespace, options.Timeout = cmp.Or(options.Namespace, testserver.Namespace()), cmp.Or(options.Timeout, time.Minute)
-	return counterRig{must(versioned.NewCounters(client, options))(t), t, options.Namespace, func(words ...string) string {
+	return counterRig{must(versioned.NewCounters(client, options))(t), t, options.Namespace, runner.New(client, 0), func(words ...string) string {
 		reply, _ := testserver.Do(t, client, words...).ToAny()
 		return fmt.Sprint(reply)
 	}}
@@ -82,6 +85,16 @@ var counterCases = map[string]func(t *testing.T, r counterRig){
 			}
 			r.want(false, "site", "tenant:1", "{product}:42")
 			r.want(true, "other")
+		}
+	},
+	"bumps are in the history once the counters are closed": func(t *testing.T, r counterRig) {
+		must(r.BumpMany(tagevict.WithReason(t.Context(), "deploy"), "a", "b"))(t)
+		must(r.Clear(t.Context()))(t)
+		check(t, r.Close())
+		records, _, err := purgehistory.Read(t.Context(), r.run, r.namespace, time.Time{})
+		if err != nil || len(records) != 2 || len(records[0].Names) != 0 ||
+			fmt.Sprintf("%v %v %v", records[1].Kind, records[1].Names, records[1].Reason) != "bump [a b] deploy" {
+			t.Fatalf("got %+v, %v", records, err)
 		}
 	},
 	"a bump during the load leaves the value unreachable": func(t *testing.T, r counterRig) {
