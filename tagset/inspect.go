@@ -14,7 +14,7 @@ import (
 // server's keyspace.
 func (s *Store) Tags(ctx context.Context) iter.Seq2[string, error] {
 	return func(yield func(string, error) bool) {
-		for tag, err := range index.Tags(ctx, s.engine, index.TagQuery{Rough: true}) {
+		for tag, err := range index.Tags(ctx, s.engine, index.TagQuery{Approximate: true}) {
 			if !yield(tag.Name, err) {
 				return
 			}

@@ -33,7 +33,7 @@ func (a *app) completeTags(cmd *cobra.Command, args []string, prefix string) ([]
 			inert := display.Name(tag) == tag && !strings.ContainsAny(tag, "$`\\")
 			return inert && strings.HasPrefix(tag, prefix) && !slices.Contains(args, tag)
 		}
-		for tag, err := range index.Tags(ctx, store, index.TagQuery{Match: offer, Rough: true}) {
+		for tag, err := range index.Tags(ctx, store, index.TagQuery{Match: offer, Approximate: true}) {
 			if err != nil || len(names) == completionMost {
 				break
 			}

@@ -50,13 +50,13 @@ func (p *purgeJob) run(ctx context.Context) error {
 		return err
 	}
 	if p.dryRun {
-		return p.rehearse(ctx)
+		return p.preview(ctx)
 	}
 	if err := p.approve(ctx); err != nil {
 		return err
 	}
 	removed, err := p.remove(ctx)
-	p.record(ctx, removed, err)
+	p.addPurgeToHistory(ctx, removed, err)
 	if err != nil {
 		// The step that was cut short may have removed more.
 		return fmt.Errorf("%w; %s confirmed removed, and it is safe to repeat the purge", err, count(removed, "entry", "entries"))
@@ -111,9 +111,9 @@ func (p *purgeJob) remove(ctx context.Context) (int, error) {
 	return p.target.Purge(ctx, bar.set, p.tags...)
 }
 
-// record adds the purge to the history, unless the namespace has no store: a
-// mistyped one must not come into being.
-func (p *purgeJob) record(ctx context.Context, removed int, err error) {
+// addPurgeToHistory does nothing if the namespace has no store: a mistyped
+// one must not come into being.
+func (p *purgeJob) addPurgeToHistory(ctx context.Context, removed int, err error) {
 	if p.plainPrefix != "" || !p.all && len(p.tags) == 0 {
 		return
 	}
@@ -166,7 +166,7 @@ func (p *purgeJob) survey(ctx context.Context) (each []int, entries int, err err
 	return each, entries, err
 }
 
-func (p *purgeJob) rehearse(ctx context.Context) error {
+func (p *purgeJob) preview(ctx context.Context) error {
 	each, entries, err := p.survey(ctx)
 	if err == nil && entries == 0 {
 		err = p.explainNothing(ctx)

@@ -77,7 +77,7 @@ func (j *tagsJob) run(ctx context.Context) error {
 		return err
 	}
 	bar := j.progress("counting", 0)
-	tags := counting(index.Tags(ctx, store, index.TagQuery{Match: j.match, Rough: j.null && j.sort == "name"}), bar)
+	tags := counting(index.Tags(ctx, store, index.TagQuery{Match: j.match, Approximate: j.null && j.sort == "name"}), bar)
 	withBytes := j.sort == "bytes"
 	if withBytes {
 		tags = index.TagSizes(ctx, store, j.match, func() { bar.add(1) })

@@ -43,7 +43,7 @@ it prints one object a line.`,
 			Namespace: a.namespace, Stream: name.String(), Types: types,
 			Ready: func() { a.warnf("watching events, and purges of %s; Ctrl-C stops", a.where()) },
 			Warn:  func(err error) { a.warnf("%v", err) },
-			Show:  a.showSighting,
+			Show:  a.showItem,
 		})
 	}
 	return cmd
@@ -77,7 +77,7 @@ type watchRecordJSON struct {
 	Omitted  int      `json:"omitted,omitempty"`
 }
 
-func (a *app) showSighting(s watch.Sighting) error {
+func (a *app) showItem(s watch.Item) error {
 	if a.json {
 		line := watchJSON{
 			Time: s.Time.UTC(), Kind: string(s.Kind), Transport: s.Transport, Namespace: s.Namespace,
@@ -95,7 +95,7 @@ func (a *app) showSighting(s watch.Sighting) error {
 		return a.printJSON(line)
 	}
 	// Names come from other services, so they are escaped even off a terminal:
-	// a line is always one sighting.
+	// a line is always one item.
 	var words []string
 	for _, tag := range s.Tags {
 		words = append(words, display.Name(tag))

@@ -12,7 +12,8 @@
 local bump, ttl = ARGV[1] == '1', ARGV[2]
 local largest = 2 ^ 53 - 1
 
--- Whatever is not a counter with room for a bump counts as a lost one.
+-- current returns a counter's version, or nil if the key is missing, holds
+-- something else, or is too large to bump.
 local function current(key)
   local text = redis.pcall('GET', key)
   if type(text) == 'table' and text.err and not string.find(text.err, 'WRONGTYPE', 1, true) then
@@ -21,8 +22,8 @@ local function current(key)
   if type(text) == 'string' and string.find(text, '^[1-9]%d*$') and #text <= 16 and tonumber(text) < largest then
     return tonumber(text)
   end
-  -- A full server refuses a script's first write unless it is one such as this
-  -- DEL. So it starts no counter for a reader, but never refuses a bump.
+  -- A full server lets a script write anything once it has sent a DEL. So a bump
+  -- always succeeds there, while a read cannot start a missing counter.
   if bump or text ~= false then
     redis.call('DEL', key)
   end
@@ -39,7 +40,7 @@ local function start(key, random)
   return version
 end
 
--- Never shortens a TTL, which another client may have chosen. A read renews
+-- renew never shortens a TTL, which another client may have chosen. A read renews
 -- only once a thousandth is used up, so that hot counters are not replicated
 -- on every read. A bump always writes here, which lets its INCR pass a full
 -- server.

@@ -3,16 +3,14 @@ package counter
 import (
 	"context"
 	"fmt"
-	"maps"
 	"slices"
 	"strconv"
 	"strings"
 
-	"github.com/redis/rueidis"
-
 	"github.com/tagevict/tagevict/internal/limits"
 	"github.com/tagevict/tagevict/internal/redis/keyname"
 	"github.com/tagevict/tagevict/internal/redis/runner"
+	"github.com/tagevict/tagevict/internal/redis/walk"
 )
 
 // Peek returns the versions of those scopes that have a counter. It writes
@@ -40,7 +38,7 @@ func (s *Set) Peek(ctx context.Context, scopes []string) (map[string]int64, erro
 	return versions, nil
 }
 
-// parse accepts what the script does.
+// parse accepts the same texts as counter/version.lua.
 func parse(text string) (version int64, ok bool) {
 	version, err := strconv.ParseInt(text, 10, 64)
 	return version, err == nil && text[0] >= '1' && version < 1<<53-1
@@ -49,42 +47,16 @@ func parse(text string) (version int64, ok bool) {
 // All returns the version of every scope that has a counter. It scans the
 // keyspace and writes nothing.
 func (s *Set) All(ctx context.Context) (map[string]int64, error) {
-	nodes := []rueidis.Client{s.Runner.Client()}
-	if s.Runner.Cluster() {
-		nodes = slices.Collect(maps.Values(s.Runner.Client().Nodes()))
-	}
-	// A replica lists its primary's keys again. That does no harm, because
-	// versions are read from primaries.
-	var scopes []string
-	for _, node := range nodes {
-		found, err := s.scan(ctx, runner.New(node, s.Runner.Timeout()))
-		if err != nil {
-			return nil, err
-		}
-		scopes = append(scopes, found...)
-	}
-	return s.Peek(ctx, limits.Distinct(scopes))
-}
-
-func (s *Set) scan(ctx context.Context, node *runner.Runner) (scopes []string, err error) {
 	prefix := keyname.Counter(s.Namespace, "")
-	for cursor := uint64(0); ; {
-		args := []string{strconv.FormatUint(cursor, 10), "MATCH", prefix + "*", "COUNT", "1000"}
-		msg, err := node.Do(ctx, runner.Call{Command: "SCAN", Args: args, Repeatable: true})
-		if err != nil {
-			return nil, err
+	var scopes []string
+	err := walk.EveryNode(ctx, s.Runner, prefix, func(key string) {
+		if scope := strings.TrimPrefix(key, prefix); limits.Tags(scope) == nil {
+			scopes = append(scopes, scope)
 		}
-		page, err := msg.AsScanEntry()
-		if err != nil {
-			return nil, err
-		}
-		for _, key := range page.Elements {
-			if scope := strings.TrimPrefix(key, prefix); limits.Tags(scope) == nil {
-				scopes = append(scopes, scope)
-			}
-		}
-		if cursor = page.Cursor; cursor == 0 {
-			return scopes, nil
-		}
+	})
+	if err != nil {
+		return nil, fmt.Errorf("list the counters %w", err)
 	}
+	// The versions are read from primaries, whichever node listed the key.
+	return s.Peek(ctx, limits.Distinct(scopes))
 }

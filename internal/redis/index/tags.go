@@ -1,5 +1,5 @@
-// Package index inspects and repairs a tag-set store, in bounded steps and in
-// constant memory.
+// Package index inspects and repairs a tag-set store, in bounded steps and,
+// except for TagSizes, in constant memory.
 //
 // A listing is no snapshot: if the store changes meanwhile, it may repeat a name
 // or, across a failover, miss one.
@@ -56,17 +56,17 @@ type TagQuery struct {
 	// Dead includes tags that have members but no live entry.
 	Dead bool
 
-	// Rough makes Live only a lower bound, which saves reading large sets.
-	Rough bool
+	// Approximate makes Live only a lower bound, which saves reading large sets.
+	Approximate bool
 
 	// Exhaustive makes sure of every tag that is there from the listing's start
 	// to its end, however many there are, by remembering them all.
 	Exhaustive bool
 }
 
-// remembered bounds the tags that a listing keeps in mind. Past that number, a
-// tag on several shards is listed from the first that has it, and is missed if
-// it spreads meanwhile to a shard that the listing has passed.
+// remembered bounds the tags that a listing remembers in order to skip repeats.
+// Past that number, a tag on several shards is listed from the first that has it.
+// It is then missed if it is first written meanwhile on a shard already passed.
 const remembered = 100_000
 
 // tagListing is one call of Tags.
@@ -169,11 +169,11 @@ func (l *tagListing) visit(ctx context.Context, shard int, tags []string) error 
 		for j, shard := range l.shards {
 			count := counts[j][i]
 			tag.Members, tag.Live = tag.Members+count.Members, tag.Live+max(count.Live, 0)
-			if count.Live >= 0 || l.Rough && tag.Live > 0 {
+			if count.Live >= 0 || l.Approximate && tag.Live > 0 {
 				continue
 			}
 			err := l.engine.Members(ctx, shard, name, func(keys []string) error {
-				if tag.Live += len(keys); l.Rough && tag.Live > 0 {
+				if tag.Live += len(keys); l.Approximate && tag.Live > 0 {
 					return errStop
 				}
 				return nil

@@ -14,10 +14,10 @@ import (
 
 func (l Lazy) backendNames() keyname.Backend { return keyname.OnBackend(l.Engine.Config().Namespace) }
 
-// backendInUse looks for a trace of a store on rediskv. Without one there is
-// nothing to invalidate: no log to admit a ticket, no marker of the empty tag,
-// which every entry needs, and no chain for a tier to trust. The log comes
-// first, because a fill that it has admitted has its markers already.
+// backendInUse reports whether a store on rediskv has anything to invalidate. A
+// load in flight needs the purge log, an entry needs the empty tag's marker, and
+// a memory tier needs the channel's head. The log is checked first, because a
+// fill creates its markers before it passes the log.
 func (l Lazy) backendInUse(ctx context.Context) (bool, error) {
 	names := l.backendNames()
 	for _, key := range []string{names.Log(), names.Marker(""), keyname.ChannelHead(names.Channel())} {

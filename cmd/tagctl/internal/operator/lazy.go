@@ -17,8 +17,9 @@ type Lazy struct {
 	Engine *engine.Engine // opened with engine.Config.Attach
 }
 
-// Invalidate goes on to the second form even if the first fails. Either may be
-// refilled from the other, so where there is a second, the first is done again.
+// Invalidate works on both forms, even if one fails. The scripted store may have
+// been refilled from the one on rediskv meanwhile, so if that one is in use, the
+// scripted store is invalidated again.
 func (l Lazy) Invalidate(ctx context.Context, req tagevict.InvalidateRequest) (tagevict.InvalidateResult, error) {
 	result, err := l.Engine.Invalidate(ctx, req)
 	if errors.Is(err, tagevict.ErrInvalid) || !req.All && len(req.Keys)+len(req.Tags) == 0 {

@@ -16,7 +16,7 @@ import (
 func (s Stores) Match(ctx context.Context, match func(tag string) bool) ([]string, error) {
 	var tags []string
 	if s.TagSets != nil {
-		for tag, err := range index.Tags(ctx, s.TagSets, index.TagQuery{Match: match, Rough: true, Exhaustive: true}) {
+		for tag, err := range index.Tags(ctx, s.TagSets, index.TagQuery{Match: match, Approximate: true, Exhaustive: true}) {
 			if err != nil {
 				return nil, err
 			}

@@ -104,7 +104,7 @@ func (l *Layout) drain(ctx context.Context, set string, report func(deleted int)
 	}
 	step := l.atomicStep
 	if l.runner.Cluster() {
-		step = l.scatteredStep
+		step = l.clusterStep
 	}
 	for left, _ := reply.AsInt64(); left > 0; {
 		before := left
@@ -145,13 +145,13 @@ func (l *Layout) atomicStep(ctx context.Context, set, cursor string) (stepResult
 	return stepResult{next, int(taken), int(deleted)}, err
 }
 
-// scatteredStep deletes before it removes memberships, so that dying loses
-// nothing, and again afterwards for this order of events:
+// clusterStep deletes before it removes memberships, so that a crash leaves
+// no key outside its set. It deletes again afterwards because of this race:
 //
 //  1. The key is deleted.
 //  2. A writer sets it again; its SADD changes nothing.
 //  3. The membership is removed, and no later purge would find the key.
-func (l *Layout) scatteredStep(ctx context.Context, set, cursor string) (stepResult, error) {
+func (l *Layout) clusterStep(ctx context.Context, set, cursor string) (stepResult, error) {
 	next, members, err := l.scan(ctx, set, cursor)
 	done := stepResult{cursor: next, taken: len(members)}
 	if err != nil || len(members) == 0 {

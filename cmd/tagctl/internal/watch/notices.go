@@ -22,13 +22,13 @@ const (
 // notice is shown only if no record follows: its sender keeps no history, or the
 // purge is a long one.
 type noticeFilter struct {
-	held  []Sighting           // oldest first
+	held  []Item               // oldest first
 	shown map[string]time.Time // when each tag was last shown
 	bulk  time.Time            // when a record was last shown that left tags out
 }
 
 // add holds a notice back. It reports false if too many are waiting.
-func (f *noticeFilter) add(notice Sighting) bool {
+func (f *noticeFilter) add(notice Item) bool {
 	if len(f.held) >= backlog {
 		return false
 	}
@@ -53,7 +53,7 @@ func (f *noticeFilter) recorded(at time.Time, r *purgehistory.Record) {
 
 // due returns the notices that have waited long enough, without the tags that
 // have been shown meanwhile.
-func (f *noticeFilter) due(now time.Time) (notices []Sighting) {
+func (f *noticeFilter) due(now time.Time) (notices []Item) {
 	for ; len(f.held) > 0 && now.Sub(f.held[0].Time) >= hold; f.held = f.held[1:] {
 		s := f.held[0]
 		repeat := func(tag string) bool {

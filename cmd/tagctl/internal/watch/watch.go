@@ -21,7 +21,7 @@ import (
 	"github.com/tagevict/tagevict/purge"
 )
 
-// backlog bounds the sightings that wait to be shown.
+// backlog bounds the items that wait to be shown.
 const backlog = 8192
 
 var retries = backoff.Policy{First: 250 * time.Millisecond, Max: time.Second}
@@ -29,7 +29,7 @@ var retries = backoff.Policy{First: 250 * time.Millisecond, Max: time.Second}
 // Kind says what was seen.
 type Kind string
 
-// The kinds of sighting, beside those of package purgehistory.
+// The kinds of item, beside those of package purgehistory.
 const (
 	Event     Kind = "event"
 	Malformed Kind = "malformed"
@@ -37,8 +37,8 @@ const (
 	Clear     Kind = "clear"
 )
 
-// Sighting is one event or purge.
-type Sighting struct {
+// Item is one event or purge.
+type Item struct {
 	Time      time.Time
 	Kind      Kind
 	Transport string      // of an Event or a Malformed one: "pubsub" or "stream"
@@ -59,22 +59,22 @@ type Options struct {
 	Stream    string
 	Types     []string // none means all
 
-	Ready func()               // nothing from now on is missed without a warning
-	Warn  func(error)          // may be called concurrently
-	Show  func(Sighting) error // an error ends the watch
+	Ready func()           // nothing from now on is missed without a warning
+	Warn  func(error)      // may be called concurrently
+	Show  func(Item) error // an error ends the watch
 }
 
 type watcher struct {
 	Options
-	runner    *runner.Runner
-	topics    listen.Topics
-	sightings chan Sighting
-	skipped   atomic.Int64
+	runner  *runner.Runner
+	topics  listen.Topics
+	items   chan Item
+	skipped atomic.Int64
 }
 
 // Run watches until ctx ends, which is no error. It reconnects after a break.
 func Run(ctx context.Context, r *runner.Runner, options Options) error {
-	w := &watcher{Options: options, runner: r, sightings: make(chan Sighting, backlog), topics: listen.Topics{
+	w := &watcher{Options: options, runner: r, items: make(chan Item, backlog), topics: listen.Topics{
 		Channels: []string{keyname.TagSets(options.Namespace).Channel(), keyname.Lazy(options.Namespace).Channel(), keyname.History(options.Namespace)},
 	}}
 	for _, entityType := range w.Types {
@@ -130,19 +130,19 @@ func (w *watcher) show(ctx context.Context) error {
 	tick := time.NewTicker(hold / 2)
 	defer tick.Stop()
 	for {
-		var due []Sighting
+		var due []Item
 		select {
 		case <-ctx.Done():
 			return w.showAll(notices.due(time.Now().Add(hold)))
 		case now := <-tick.C:
 			// A record may be waiting behind a slow terminal.
-			if len(w.sightings) == 0 || len(notices.held) == backlog {
+			if len(w.items) == 0 || len(notices.held) == backlog {
 				due = notices.due(now)
 			}
 			if n := w.skipped.Swap(0); n > 0 {
 				w.Warn(fmt.Errorf("%d messages came too fast to be shown", n))
 			}
-		case s := <-w.sightings:
+		case s := <-w.items:
 			switch {
 			case s.Record != nil:
 				notices.recorded(s.Time, s.Record)
@@ -159,8 +159,8 @@ func (w *watcher) show(ctx context.Context) error {
 	}
 }
 
-func (w *watcher) showAll(sightings []Sighting) error {
-	for _, s := range sightings {
+func (w *watcher) showAll(items []Item) error {
+	for _, s := range items {
 		if err := w.Show(s); err != nil {
 			return err
 		}
@@ -172,11 +172,11 @@ func (w *watcher) receive(channel, text string) {
 	now := time.Now()
 	switch {
 	case keyname.IsEventChannel(channel):
-		w.offer(sightingOf("pubsub", text))
+		w.offer(eventItem("pubsub", text))
 	case channel == keyname.History(w.Namespace):
 		records, _ := purgehistory.Decode(text) // the notices still show one of another version
 		for _, r := range records {
-			s := Sighting{Time: now, Kind: Kind(r.Kind.String()), Namespace: w.Namespace, Record: &r}
+			s := Item{Time: now, Kind: Kind(r.Kind.String()), Namespace: w.Namespace, Record: &r}
 			if r.Kind != purgehistory.Delete {
 				s.Tags = r.Names
 			}
@@ -184,24 +184,24 @@ func (w *watcher) receive(channel, text string) {
 		}
 	default:
 		if notice, err := bus.Decode(text); err == nil && notice.All {
-			w.offer(Sighting{Time: now, Kind: Clear, Namespace: w.Namespace})
+			w.offer(Item{Time: now, Kind: Clear, Namespace: w.Namespace})
 		} else if len(notice.Tags) > 0 {
-			w.offer(Sighting{Time: now, Kind: Purge, Namespace: w.Namespace, Tags: notice.Tags})
+			w.offer(Item{Time: now, Kind: Purge, Namespace: w.Namespace, Tags: notice.Tags})
 		}
 	}
 }
 
 // offer never blocks, because it runs on the connection's reader.
-func (w *watcher) offer(s Sighting) {
+func (w *watcher) offer(s Item) {
 	select {
-	case w.sightings <- s:
+	case w.items <- s:
 	default:
 		w.skipped.Add(1)
 	}
 }
 
-func sightingOf(transport, text string) Sighting {
-	s := Sighting{Time: time.Now(), Kind: Event, Transport: transport}
+func eventItem(transport, text string) Item {
+	s := Item{Time: time.Now(), Kind: Event, Transport: transport}
 	if s.Err = s.Event.UnmarshalJSON([]byte(text)); s.Err != nil {
 		s.Kind, s.Text = Malformed, text
 	} else {
@@ -247,12 +247,12 @@ func (w *watcher) followStream(ctx context.Context, key, after string) {
 			if _, anchor := entry.FieldValues[listen.AnchorField]; anchor {
 				continue
 			}
-			s := sightingOf("stream", entry.FieldValues[listen.EventField])
+			s := eventItem("stream", entry.FieldValues[listen.EventField])
 			if s.Err == nil && len(w.Types) > 0 && !slices.Contains(w.Types, s.Event.Type) {
 				continue
 			}
 			select {
-			case w.sightings <- s:
+			case w.items <- s:
 			case <-ctx.Done():
 				return
 			}

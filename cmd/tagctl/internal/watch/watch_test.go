@@ -14,8 +14,8 @@ import (
 func TestEachPurgeIsShownOnceAndEveryEventIs(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		var got []string
-		w := &watcher{sightings: make(chan Sighting, backlog)}
-		w.Show = func(s Sighting) error {
+		w := &watcher{items: make(chan Item, backlog)}
+		w.Show = func(s Item) error {
 			got = append(got, fmt.Sprint(s.Text, s.Tags))
 			return nil
 		}
@@ -24,16 +24,16 @@ func TestEachPurgeIsShownOnceAndEveryEventIs(t *testing.T) {
 		go func() { done <- w.show(ctx) }()
 
 		notice := func(text string, tags ...string) {
-			w.sightings <- Sighting{Text: text, Time: time.Now(), Kind: Purge, Namespace: "shop", Tags: tags}
+			w.items <- Item{Text: text, Time: time.Now(), Kind: Purge, Namespace: "shop", Tags: tags}
 		}
 		record := func(omitted int, tags ...string) {
 			r := purgehistory.Record{Change: purgehistory.Change{Kind: purgehistory.Purge, Names: tags}, Omitted: omitted}
-			w.sightings <- Sighting{Text: "record", Time: time.Now(), Kind: Purge, Namespace: "shop", Tags: tags, Record: &r}
+			w.items <- Item{Text: "record", Time: time.Now(), Kind: Purge, Namespace: "shop", Tags: tags, Record: &r}
 		}
 		notice("unrecorded", "a")
 		notice("two purges in one step", "b", "c")
 		for range 2 {
-			w.sightings <- Sighting{Text: "event", Time: time.Now(), Kind: Event, Tags: []string{"a"}}
+			w.items <- Item{Text: "event", Time: time.Now(), Kind: Event, Tags: []string{"a"}}
 		}
 		time.Sleep(hold / 2)
 		notice("another shard's", "a")
