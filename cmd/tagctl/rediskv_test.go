@@ -2,6 +2,7 @@ package main
 
 import (
 	"net/http"
+	"strings"
 	"testing"
 	"time"
 
@@ -41,6 +42,14 @@ func TestInvalidationsReachALazyStoreOnRediskv(t *testing.T) {
 			}
 		})
 	}
+	removes("a limit that cannot count it", func() {
+		if got := runJSON[inspected](c, "inspect", "k"); !got.Lazy || len(got.Tags) != 1 {
+			t.Errorf("inspect: %+v", got)
+		}
+		if got := c.try("", "purge", "p:1", "--max-entries", "0"); !strings.Contains(got.stderr, "cannot be counted") {
+			t.Errorf("got %+v", got)
+		}
+	})
 	removes("a webhook", func() {
 		startServe(t, c, serveTestToken+"\n").expect(serveHookPath, `{"tags":["p:1"]}`, http.StatusOK, `"tags":1`)
 	})
