@@ -67,8 +67,8 @@ func TestDocumentedACLRuleSuffices(t *testing.T) {
 		// The rule is minimal: all of it was used.
 		calls := commandCalls(t, server.Client(t))
 		for _, word := range base {
-			// rueidis sends a PING only on a connection that is idle, and only
-			// a purge log that has grown needs ZCARD.
+			// rueidis sends a PING only on a connection that is idle, and ZCARD
+			// is for the audit, doctor and the first release.
 			if command, ok := strings.CutPrefix(word, "+"); ok && calls[command] == 0 && command != "ping" && command != "zcard" {
 				t.Errorf("the rule has %s, which nothing used", word)
 			}
