@@ -74,7 +74,7 @@ func (b *Bus) Encode(n tagevict.Notice) string {
 func (b *Bus) Changed(n tagevict.Notice, err error) {
 	if err != nil {
 		// The script may yet run, after the watchers have refilled. Under a
-		// new origin its notice counts as a stranger's and is applied.
+		// new origin its notice counts as another store's and is applied.
 		b.origin.Store(rand.Uint64())
 		n.Source = 0
 	}

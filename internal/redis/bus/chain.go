@@ -6,8 +6,8 @@ import "sync"
 // for them.
 type chain struct {
 	mu sync.Mutex
-	// Links that no heartbeat walks are forgotten after two rounds. Channels
-	// are shared by all databases of a server, so there can be such strays.
+	// Links that no heartbeat follows are forgotten after two rounds. They come
+	// from the server's other databases, which share its channels.
 	recent, older map[token]token
 
 	grown chan struct{} // signalled when a link is added

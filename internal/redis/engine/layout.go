@@ -10,8 +10,8 @@ import (
 	"github.com/tagevict/tagevict/internal/redis/runner"
 )
 
-// unsure reports a tool that has found no record. The namespace may be unused,
-// or its record evicted, and then it may have any layout.
+// unsure reports whether the engine is a tool's and has found no record.
+// The namespace may be unused, or have lost its record and have any layout.
 func (e *Engine) unsure(status *Status) bool { return e.config.Attach && !status.Recorded }
 
 // Shards returns the indexes of the shards that may hold the engine's data.

@@ -9,7 +9,7 @@ import (
 type sharedDeadline struct {
 	context.Context
 	staleAt time.Time
-	_       context.CancelFunc // never called: its users are unknown, and its timer ends it
+	_       context.CancelFunc // never called: nothing counts its users, and its timer ends it
 }
 
 // valuesOf has the deadline of one context and the values of another.

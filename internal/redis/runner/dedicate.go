@@ -15,8 +15,8 @@ func (r *Runner) Dedicate(ctx context.Context, client rueidis.Client) (conn ruei
 	return conn, release, r.Explain(ctx, err)
 }
 
-// dedicate bounds rueidis's own, which takes no context and waits for ever when
-// the pool is used up. Its goroutine ends, at the latest, with the client.
+// dedicate lets ctx interrupt rueidis's Dedicate, which waits for ever when the
+// pool is used up. Its goroutine ends, at the latest, with the client.
 func dedicate(ctx context.Context, client rueidis.Client) (rueidis.DedicatedClient, func(), error) {
 	type taken struct {
 		conn    rueidis.DedicatedClient

@@ -15,7 +15,7 @@ import (
 const (
 	tokenSize = 8
 
-	// headTTL is an hour, in milliseconds. Heartbeats keep a head in being.
+	// headTTL is an hour, in milliseconds. Each heartbeat renews it.
 	headTTL = "3600000"
 )
 
