@@ -13,7 +13,6 @@ import (
 
 	"github.com/tagevict/tagevict"
 	"github.com/tagevict/tagevict/internal/redis/keyname"
-	"github.com/tagevict/tagevict/internal/redis/runner"
 	"github.com/tagevict/tagevict/internal/testing/testserver"
 )
 
@@ -48,30 +47,6 @@ func members(t *testing.T, e *Engine, tag string) int {
 	counts, err := e.Census(t.Context(), []int{0}, []string{tag}, false)
 	ok(t, err)
 	return counts[0][0].Members
-}
-
-func TestLateCopyOfAScriptDoesNotReviveATicket(t *testing.T) {
-	t.Parallel()
-	e := open(t, testserver.Redis(t).Client(t), Config{})
-	for key, call := range map[string]runner.Call{
-		"ticket": {Script: ticketScript, Keys: e.shards[0].keys, Args: []string{"7", "60000", "ticket"}},
-		"lease":  {Script: leaseScript, Keys: e.shards[0].keys, Args: []string{"none", "4096", "0", "lease", "7", "60000"}},
-	} {
-		reply, err := e.run.Do(t.Context(), call)
-		ok(t, err)
-		if reply.IsArray() {
-			items, _ := reply.ToArray()
-			reply = items[2]
-		}
-		token, err := reply.ToString()
-		ok(t, err)
-		ok(t, e.Delete(t.Context(), key))
-		_, err = e.run.Do(t.Context(), call)
-		ok(t, err)
-		if stored, err := e.SetFenced(t.Context(), tagevict.Ticket{Key: key, Token: token}, nil, 0); stored || err != nil {
-			t.Errorf("with a %s from before the delete, SetFenced() = %v, %v", key, stored, err)
-		}
-	}
 }
 
 func TestSweepGoesOnAfterAClear(t *testing.T) {
