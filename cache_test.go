@@ -8,6 +8,7 @@ import (
 	"strconv"
 	"strings"
 	"testing"
+	"testing/synctest"
 	"time"
 
 	"github.com/tagevict/tagevict"
@@ -254,6 +255,11 @@ func TestBadOptionsAreNamed(t *testing.T) {
 			"StaleOnError":         {StaleOnError: -1},
 			"LeaseTTL":             {LeaseTTL: 5},
 			"MemoryBytes":          {MemoryBytes: -1},
+			"MaxLoads":             {MaxLoads: -1},
+			"AuditRate must":       {AuditRate: 1.5},
+			"to 1, got NaN":        {AuditRate: math.NaN()},
+			"Name must":            {Name: strings.Repeat("n", 129)},
+			"of UTF-8":             {Name: "\xff"},
 			"Prefix":               {Prefix: strings.Repeat("p", 4096)},
 			"report its changes":   {MemoryBytes: 1},
 		} {
@@ -326,5 +332,93 @@ func TestFailedBatchCachesNothing(t *testing.T) {
 		_, err := c.GetOrLoadMany(w.Context(), []string{"a", "b"}, b.load)
 		is(w, err, errSource)
 		holds(w, c, "a", nothing)
+	})
+}
+
+func TestCacheThatKeepsMissingSkipsTheRead(t *testing.T) {
+	staged(t, func(w world) {
+		c, store := w.process(revalidating)
+		other, _ := w.process(revalidating)
+		misses := 0
+		keepMissing := func() {
+			for range 20 {
+				misses++
+				store.Drain()
+				loads(w, c, fmt.Sprint(misses), gives("v"), "v")
+			}
+			equal(w, "calls of a miss", store.Drain(), "acquire write")
+		}
+		check(w, other.Set(w.Context(), "fresh", "stored", 0))
+		check(w, other.Set(w.Context(), "expired", "stored", time.Second))
+		check(w, other.Set(w.Context(), "refreshing", "stored", time.Second))
+		time.Sleep(2 * time.Second)
+		g := newGate()
+		begin(w.Context(), c, "refreshing", g.before(gives("new"))).gives(w, "stored")
+
+		keepMissing()
+		begin(w.Context(), c, "refreshing", nil).gives(w, "stored")
+		begin(w.Context(), c, "expired", g.before(gives("new"))).gives(w, "stored")
+		g.open()
+		synctest.Wait()
+		holds(w, c, "expired", "new")
+		for range 6 {
+			store.Drain()
+			loads(w, c, "fresh", nil, "stored")
+		}
+		equal(w, "calls of a hit, after a few", store.Drain(), "read")
+
+		keepMissing()
+		store.Fail("acquire", tagevict.ErrFull)
+		loads(w, c, "fresh", nil, "stored")
+	})
+}
+
+func TestEntryOfAnotherVersionOfTheTypeIsALoggedMiss(t *testing.T) {
+	w, store := onMiniredis(t)
+	ctx, options := w.Context(), tagevict.Options{Logger: w.logger()}
+	{
+		type item struct{ Price int }
+		for _, key := range []string{"k", "subset"} {
+			check(w, open[item](w, store, options).Set(ctx, key, item{999}, 0))
+		}
+		_, ok, err := open[*item](w, store, options).Get(ctx, "k")
+		equal(w, "the same version hits", ok && err == nil, true)
+	}
+	type item struct{ PriceCents int }
+	items := open[item](w, store, options)
+	_, ok, err := items.Get(ctx, "k")
+	equal(w, "Get hits", ok || err != nil, false)
+	equal(w, "log lines", w.log.count("this version of its type"), 1)
+	for _, cents := range []int{999, 1} {
+		got, err := items.GetOrLoad(ctx, "k", func(context.Context, *tagevict.Fill) (item, error) { return item{cents}, nil })
+		check(w, err)
+		equal(w, "value", got, item{999})
+	}
+
+	type summary struct{ Price int }
+	other, _, err := open[summary](w, store, options).Get(ctx, "subset")
+	check(w, err)
+	equal(w, "read as a type of another name", other, summary{999})
+	check(w, store.Set(ctx, "raw", []byte(`{"PriceCents":5}`), 0))
+	raw, _, err := items.Get(ctx, "raw")
+	check(w, err)
+	equal(w, "written through the store", raw, item{5})
+}
+
+func TestNewWarnsOnceAboutATypeThatJSONCannotBringBack(t *testing.T) {
+	staged(t, func(w world) {
+		type order struct {
+			Placed time.Time
+			Extra  map[string]any
+			Total  struct{ cents int }
+		}
+		options := tagevict.Options{Logger: w.logger()}
+		open[product](w, w.store(), options)
+		open[[]byte](w, w.store(), options)
+		equal(w, "warnings about plain types", w.log.count(""), 0)
+		check(w, open[order](w, w.store(), options).Set(w.Context(), "k", order{Total: struct{ cents int }{1}}, 0))
+		for _, text := range []string{"", "order.Extra[] is an interface", "order.Total has no field"} {
+			equal(w, "warnings with "+text, w.log.count(text), 1)
+		}
 	})
 }

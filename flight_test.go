@@ -397,3 +397,34 @@ func TestManyTakesWhatLandedDuringItsOwnLongLoad(t *testing.T) {
 		equal(w, "values", len(values), len(keys))
 	})
 }
+
+func TestHungLoaderLosesItsLeaseWithItsCallersContext(t *testing.T) {
+	oneAndTwoProcesses(t, func(w world, c, other *cache) {
+		ctx, cancel := context.WithTimeout(w.Context(), time.Second)
+		defer cancel()
+		start, resume := time.Now(), make(chan struct{})
+		hung := begin(ctx, c, "k", func(_ context.Context, fill *tagevict.Fill) (string, error) {
+			<-resume
+			return fmt.Sprint("cacheable: ", fill.Cacheable()), nil
+		})
+		defer func() {
+			close(resume)
+			hung.gives(w, "cacheable: false")
+			holds(w, c, "k", "taken over")
+		}()
+		begin(w.Context(), other, "k", gives("taken over")).gives(w, "taken over")
+		equal(w, "time until the takeover", time.Since(start).Truncate(100*time.Millisecond), time.Second)
+	})
+}
+
+func TestHungRefreshIsReplaced(t *testing.T) {
+	staged(t, func(w world) {
+		c, _ := expired(w, revalidating, time.Second)
+		resume := make(chan struct{})
+		defer close(resume)
+		loads(w, c, "k", func(context.Context, *tagevict.Fill) (string, error) { <-resume; return "late", nil }, "old")
+		time.Sleep(61 * time.Second)
+		begin(w.Context(), c, "k", gives("new")).gives(w, "old")
+		holds(w, c, "k", "new")
+	})
+}

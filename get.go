@@ -34,13 +34,13 @@ type lookup[T any] struct {
 	unreadable bool // an entry that does not decode
 
 	// How far a miss has got.
-	noFlight, noLease bool    // it must be loaded without one
-	flight            *flight // the flight that this call leads or follows
-	ticket            Ticket  // the lease that this call holds
-	fill              *Fill
-	blocked           bool   // another process holds the lease
-	holder            string // the last lease that this call has waited for
-	holders           int    // how many it has waited for
+	alone   bool    // it must be loaded without a flight or a lease
+	flight  *flight // the flight that this call leads or follows
+	ticket  Ticket  // the lease that this call holds
+	fill    *Fill
+	blocked bool   // another process holds the lease
+	holder  string // the last lease that this call has waited for
+	holders int    // how many it has waited for
 }
 
 // answer is what is known of a key besides its value.

@@ -11,10 +11,13 @@ import (
 	"sync/atomic"
 	"testing"
 	"testing/synctest"
+	"time"
 
 	"github.com/tagevict/tagevict"
 	"github.com/tagevict/tagevict/internal/testing/spystore"
 	"github.com/tagevict/tagevict/internal/testing/testserver"
+	"github.com/tagevict/tagevict/tagset"
+	"github.com/tagevict/tagevict/tagset/tagsettest"
 	"github.com/tagevict/tagevict/versioned"
 	"github.com/tagevict/tagevict/versioned/kv"
 )
@@ -66,6 +69,12 @@ func (w world) process(options tagevict.Options) (*cache, *spy) {
 	store := w.store()
 	options.Logger = w.logger()
 	return open[string](w, store, options), store
+}
+
+// onMiniredis is staged for what only a store on Redis has: soft purges and shapes.
+// Its clock is real, and the store's moves only by Advance.
+func onMiniredis(t *testing.T) (world, *tagsettest.Store) {
+	return world{T: t, log: &logBook{}}, tagsettest.New(t, tagset.Options{})
 }
 
 func (w world) logger() *slog.Logger { return slog.New(slog.NewTextHandler(w.log, nil)) }
@@ -253,4 +262,12 @@ func (b *batches) get(t testing.TB, c *cache, keys ...string) string {
 		t.Error(err)
 	}
 	return fmt.Sprint(values)
+}
+
+// slowly makes a loader take a second.
+func slowly(load loader) loader {
+	return func(ctx context.Context, fill *tagevict.Fill) (string, error) {
+		time.Sleep(time.Second)
+		return load(ctx, fill)
+	}
 }

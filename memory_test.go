@@ -3,11 +3,14 @@ package tagevict_test
 import (
 	"context"
 	"fmt"
+	"strings"
 	"testing"
 	"testing/synctest"
 	"time"
 
 	"github.com/tagevict/tagevict"
+	"github.com/tagevict/tagevict/tagset"
+	"github.com/tagevict/tagevict/tagset/tagsettest"
 )
 
 var tiered = tagevict.Options{MemoryBytes: 1 << 20}
@@ -159,5 +162,29 @@ func TestPlainStoreHitAsksForNothingExtraAndAllocatesOnce(t *testing.T) {
 		c, ctx := open[[]byte](w, store, tagevict.Options{}), w.Context()
 		equal(w, "allocations", testing.AllocsPerRun(100, func() { _, _ = c.GetOrLoad(ctx, "k", nil) }), 1)
 		equal(w, "request", fmt.Sprintf("%+v", store.asked), "{Keys:[k] WithTags:false WithTTL:false}")
+	})
+}
+
+func TestTierWeighsACompressedValueAtItsFullSize(t *testing.T) {
+	store := &spy{Notifying: tagsettest.New(t, tagset.Options{Compress: true})}
+	options := tagevict.Options{MemoryBytes: 50_000, DisableBus: true}
+	for size, kept := range map[int]bool{20_000: true, 100_000: false} {
+		writer := open[string](t, store, options)
+		check(t, writer.Set(t.Context(), "k", strings.Repeat("x", size), 0))
+		reader := open[string](t, store, options)
+		peek(t, reader, "k")
+		equal(t, "in the writer's tier", inMemory(t, writer, store, "k"), kept)
+		equal(t, "in the reader's tier", inMemory(t, reader, store, "k"), kept)
+	}
+}
+
+func TestTierTellsItsStoreWhetherItIsRead(t *testing.T) {
+	staged(t, func(w world) {
+		store := deaf{w.store(), new(tagevict.WatchRequest)}
+		c := open[string](w, store, tiered)
+		equal(w, "before any read", store.watch.Used(), false)
+		peek(w, c, "k")
+		equal(w, "after a read without trust", store.watch.Used(), true)
+		equal(w, "with no read since", store.watch.Used(), false)
 	})
 }

@@ -3,7 +3,6 @@ package tagevict
 import (
 	"bytes"
 	"context"
-	"errors"
 	"fmt"
 	"slices"
 	"sync/atomic"
@@ -78,7 +77,7 @@ func (c *Cache[T]) resolve(ctx context.Context, outer *Fill, lookups []*lookup[T
 		l := newLoad(c.store.shared, outer.loading())
 		var followed []*lookup[T]
 		led := filter(pending, func(k *lookup[T]) bool {
-			if k.noFlight {
+			if k.alone {
 				return true
 			}
 			if k.flight = c.flights.join(k.key, l); l.outer != nil {
@@ -131,11 +130,11 @@ func (m *miss[T]) follow(ctx context.Context, k *lookup[T]) error {
 		return m.lateRead(ctx, k, nil) // the flight may be a refresh of an entry that can be served
 	}
 	if outer := m.outer.loading(); outer != nil {
-		done, err := outer.node.Await(&f.leader.node)
-		if err != nil {
-			// Waiting would deadlock, so this call loads. On a cycle of keys the
-			// leader has the lease, and this call will come upon its own key.
-			k.noFlight, k.noLease = true, errors.Is(err, waitgraph.ErrCycle)
+		done, ok := outer.node.Await(&f.leader.node)
+		if !ok {
+			// Waiting would deadlock. Loading here walks the cycle within one
+			// caller, which then comes upon its own key.
+			k.alone = true
 			return nil
 		}
 		defer done()
@@ -153,7 +152,7 @@ func (m *miss[T]) follow(ctx context.Context, k *lookup[T]) error {
 	}
 	switch o := f.outcome; {
 	case o.cacheability == private:
-		k.noFlight, k.noLease = true, true
+		k.alone = true
 	case m.began >= o.asOf:
 	case o.err != nil:
 		k.done, k.answer = true, o.answer
@@ -161,7 +160,7 @@ func (m *miss[T]) follow(ctx context.Context, k *lookup[T]) error {
 		if value, err := m.decode(bytes.Clone(o.data), o.absent); err == nil {
 			k.done, k.value, k.answer = true, value, o.answer
 		} else {
-			k.noFlight, k.noLease = true, true
+			k.alone = true
 		}
 	}
 	return nil
@@ -272,7 +271,7 @@ func (m *miss[T]) lateRead(ctx context.Context, k *lookup[T], leases []Lease) er
 func (c *Cache[T]) acquire(ctx context.Context, lookups []*lookup[T]) error {
 	wanted := filter(lookups, func(k *lookup[T]) bool {
 		k.blocked = false
-		return !k.noLease && !k.leased() && c.store.mayLease(k.storeKey)
+		return !k.alone && !k.leased() && c.store.mayLease(k.storeKey)
 	})
 	if len(wanted) == 0 {
 		return nil

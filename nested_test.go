@@ -285,3 +285,60 @@ func TestCacheableTellsAfterwardsWhetherTheResultWasStored(t *testing.T) {
 		}
 	})
 }
+
+func TestEntryExpiresWithTheFirstOfThoseItWasBuiltFrom(t *testing.T) {
+	lasting := func(ttl time.Duration, load loader) loader {
+		return func(ctx context.Context, fill *tagevict.Fill) (string, error) {
+			fill.SetTTL(ttl)
+			return load(ctx, fill)
+		}
+	}
+	const storeDefault = 10 * time.Minute
+	for _, tc := range []struct{ inner, outerDefault, own, want time.Duration }{
+		{inner: time.Minute, outerDefault: time.Hour, want: time.Minute},
+		{inner: time.Minute, outerDefault: tagevict.NoExpiry, want: time.Minute},
+		{inner: time.Minute, want: time.Minute},
+		{inner: time.Hour, want: storeDefault},
+		{inner: time.Hour, outerDefault: time.Minute, want: time.Minute},
+		{inner: tagevict.NoExpiry, outerDefault: time.Hour, want: time.Hour},
+		{inner: time.Minute, outerDefault: time.Hour, own: 30 * time.Minute, want: 30 * time.Minute},
+	} {
+		for _, how := range []string{"miss", "hit", "Get", "batch", "shared load"} {
+			staged(t, func(w world) {
+				pages, store := w.process(tagevict.Options{TTL: tc.outerDefault})
+				prices := open[string](w, store, tagevict.Options{TTL: tc.inner, MemoryBytes: 1 << 20})
+				read := reads(prices, "price", gives("v"))
+				switch how {
+				case "shared load":
+					begin(w.Context(), prices, "price", slowly(gives("v")))
+				case "batch":
+					read = func(ctx context.Context, _ *tagevict.Fill) (string, error) {
+						_, err := prices.GetOrLoadMany(ctx, []string{"price"}, (&batches{}).load)
+						return "<v>", err
+					}
+				case "Get":
+					read = func(ctx context.Context, _ *tagevict.Fill) (string, error) {
+						_, _, err := prices.Get(ctx, "price")
+						return "<v>", err
+					}
+					fallthrough
+				case "hit":
+					age := max(tc.inner, 0)
+					check(w, prices.Set(w.Context(), "price", "v", tc.inner+age))
+					time.Sleep(age)
+				}
+				loads(w, pages, "site", reads(pages, "page", lasting(tc.own, read)), "<<v>>")
+				equal(w, fmt.Sprintf("%s, %+v: the page's TTL", how, tc), rawHit(w, store, "page").TTL, tc.want)
+				equal(w, fmt.Sprintf("%s, %+v: the site's TTL", how, tc), rawHit(w, store, "site").TTL, tc.want)
+			})
+		}
+	}
+}
+
+func TestManyNestedReadsLeaveEachTagOnce(t *testing.T) {
+	_, fill := tagevict.WithFill(t.Context())
+	for i := range 10_000 {
+		fill.Tag(fmt.Sprint(i%300), "all")
+	}
+	equal(t, "tags", len(fill.Tags()), 301)
+}

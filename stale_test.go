@@ -8,6 +8,8 @@ import (
 	"time"
 
 	"github.com/tagevict/tagevict"
+	"github.com/tagevict/tagevict/internal/testing/testserver"
+	"github.com/tagevict/tagevict/tagset/tagsettest"
 )
 
 // expired returns a cache whose key "k", "old" with the tag "t", expired a while ago.
@@ -187,5 +189,83 @@ func TestManyServesStaleEntries(t *testing.T) {
 		time.Sleep(10 * time.Minute)
 		b.during = func(context.Context, map[string]*tagevict.Fill) error { return errSource }
 		equal(w, "on error", b.get(w, c, "k"), "map[k:K]")
+	})
+}
+
+func softPurge(w world, c *cache, tag string) {
+	w.Helper()
+	_, err := c.SoftPurge(w.Context(), time.Minute, tag)
+	check(w, err)
+}
+
+func becomes(w world, c *cache, key, want string) {
+	w.Helper()
+	testserver.Eventually(w, key+" is "+want, func() bool { return peek(w, c, key) == want })
+}
+
+func TestSoftPurgedEntryIsServedWhileOneRefreshRuns(t *testing.T) {
+	w, store := onMiniredis(t)
+	c, other := open[string](w, store, tiered), open[string](w, store, tagevict.Options{})
+	loads(w, c, "k", gives("old", "t"), "old")
+	loads(w, c, "batched", gives("old", "t"), "old")
+	softPurge(w, other, "t")
+	holds(w, c, "k", nothing)
+	g := newGate()
+	for range 5 {
+		loads(w, c, "k", g.before(gives("new")), "old")
+		loads(w, other, "k", g.before(gives("new")), "old")
+	}
+	g.open()
+	becomes(w, c, "k", "new")
+	equal(w, "refreshes", g.entered.Load(), 1)
+	equal(w, "batch", (&batches{}).get(w, c, "batched", "k"), "map[batched:old k:new]")
+	becomes(w, c, "batched", "BATCHED")
+}
+
+func TestSoftPurgedEntryIsServedUntilItsWindowEndsAndNoLonger(t *testing.T) {
+	for name, end := range map[string]func(world, *cache, *tagsettest.Store){
+		"window":     func(_ world, _ *cache, store *tagsettest.Store) { store.Advance(2 * time.Second) },
+		"hard purge": func(w world, c *cache, _ *tagsettest.Store) { purge(w, c, "t") },
+	} {
+		t.Run(name, func(t *testing.T) {
+			w, store := onMiniredis(t)
+			c := open[string](w, store, tagevict.Options{MemoryBytes: 1 << 20, StaleWhileRevalidate: time.Hour, StaleOnError: time.Hour, Logger: w.logger()})
+			loads(w, c, "k", gives("old", "t"), "old")
+			softPurge(w, c, "t")
+			loads(w, c, "k", fails(errSource), "old")
+			testserver.Eventually(w, "the refresh has failed", func() bool { return w.log.count("refresh failed") > 0 })
+			store.Advance(59 * time.Second)
+			loads(w, c, "k", fails(errSource), "old")
+			end(w, c, store)
+			_, err := c.GetOrLoad(w.Context(), "k", fails(errSource))
+			is(w, err, errSource)
+		})
+	}
+}
+
+func TestSoftPurgedValueIsNeverBuiltIntoAnOuterEntry(t *testing.T) {
+	w, store := onMiniredis(t)
+	options := tagevict.Options{MaxLoads: 1, Logger: w.logger()}
+	pages, products := open[string](w, store, options), open[string](w, store, options)
+	loads(w, pages, "page", reads(products, "product", gives("old", "t")), "<old>")
+	softPurge(w, pages, "t")
+	loads(w, pages, "page", reads(products, "product", gives("new", "t")), "<old>")
+	becomes(w, pages, "page", "<new>")
+	holds(w, products, "product", "new")
+
+	softPurge(w, pages, "t")
+	loads(w, pages, "cold page", reads(products, "product", fails(errSource)), "<new>")
+	holds(w, pages, "cold page", nothing)
+	loads(w, pages, "cold page", reads(products, "product", gives("newer", "t")), "<newer>")
+	holds(w, pages, "cold page", "<newer>")
+}
+
+func TestRefreshOfAnExpiredPageRefreshesItsExpiredProducts(t *testing.T) {
+	staged(t, func(w world) {
+		c, _ := w.process(revalidating)
+		loads(w, c, "page", reads(c, "product", gives("old")), "<old>")
+		time.Sleep(11 * time.Minute)
+		begin(w.Context(), c, "page", reads(c, "product", gives("new"))).gives(w, "<old>")
+		holds(w, c, "page", "<new>")
 	})
 }

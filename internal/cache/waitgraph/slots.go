@@ -36,6 +36,8 @@ type Slots struct {
 
 type waiter struct {
 	load     *Load
+	pool     *Slots
+	place    *list.Element
 	priority Priority
 	forget   func()
 	admitted chan struct{}
@@ -68,9 +70,8 @@ func (s *Slots) Take(ctx context.Context, l *Load, priority Priority) error {
 	}
 	mu.Lock()
 	pool := s.nearest(l)
-	w := &waiter{l, priority, l.addWait(pool), make(chan struct{})}
-	place := pool.queue(w).PushBack(w)
-	l.queued = pool
+	w := &waiter{load: l, pool: pool, priority: priority, forget: l.addWait(pool), admitted: make(chan struct{})}
+	w.place, l.queued = w.queue().PushBack(w), w
 	pool.admit()
 	mu.Unlock()
 
@@ -82,7 +83,7 @@ func (s *Slots) Take(ctx context.Context, l *Load, priority Priority) error {
 	mu.Lock()
 	defer mu.Unlock()
 	if l.queued != nil {
-		pool.dequeue(place)
+		w.leave()
 	}
 	l.release()
 	return context.Cause(ctx)
@@ -99,35 +100,39 @@ func (s *Slots) Release(l *Load) {
 }
 
 func (l *Load) release() {
-	if pool := l.slot; pool != nil {
-		delete(pool.holders, l)
-		l.slot = nil
-		pool.admit()
+	pool := l.slot
+	if pool == nil {
+		return
 	}
+	delete(pool.holders, l)
+	l.slot = nil
+	if l.lent != nil {
+		// A load that is still running in the slot keeps it.
+		for borrower := range l.lent.holders {
+			delete(l.lent.holders, borrower)
+			pool.holders[borrower], borrower.slot = struct{}{}, pool
+		}
+		l.lent.admit()
+	}
+	pool.admit()
 }
 
-// holderOf returns the innermost of l and the loads around it that holds a slot
-// of the same cache as s, or nil.
-func (l *Load) holderOf(s *Slots) *Load {
+// lend returns the slot that l, or the innermost load around it, holds in the same
+// cache as s, or nil.
+func (l *Load) lend(s *Slots) *Slots {
 	for ; l.Active(); l = l.Outer {
 		if l.slot != nil && l.slot.cache == s.cache {
-			return l
+			if l.lent == nil {
+				l.lent = &Slots{size: 1, cache: s.cache, holders: map[*Load]struct{}{}}
+			}
+			return l.lent
 		}
 	}
 	return nil
 }
 
 // nearest returns the slot of a load that l is nested in, or else s.
-func (s *Slots) nearest(l *Load) *Slots {
-	holder := l.Outer.holderOf(s)
-	if holder == nil {
-		return s
-	}
-	if holder.lent == nil {
-		holder.lent = &Slots{size: 1, cache: s, holders: map[*Load]struct{}{}}
-	}
-	return holder.lent
-}
+func (s *Slots) nearest(l *Load) *Slots { return cmp.Or(l.Outer.lend(s), s) }
 
 func (s *Slots) take(l *Load) bool {
 	if len(s.holders) >= s.size {
@@ -137,27 +142,41 @@ func (s *Slots) take(l *Load) bool {
 	return true
 }
 
-func (s *Slots) queue(w *waiter) *list.List {
+func (w *waiter) queue() *list.List {
 	if w.priority == Background {
-		return &s.background
+		return &w.pool.background
 	}
-	return &s.callers
+	return &w.pool.callers
 }
 
-func (s *Slots) dequeue(place *list.Element) *waiter {
-	w := place.Value.(*waiter)
-	s.queue(w).Remove(place)
+func (w *waiter) leave() {
+	w.queue().Remove(w.place)
 	w.forget()
 	w.load.queued = nil
-	return w
+}
+
+// admitTo ends the wait with a slot of pool, free or not.
+func (w *waiter) admitTo(pool *Slots) {
+	w.leave()
+	pool.holders[w.load], w.load.slot = struct{}{}, pool
+	close(w.admitted)
+}
+
+// promote notes that the load l waits for w. If l has a slot that would lie idle
+// meanwhile, w gets it, as a load nested in l would.
+func (w *waiter) promote(l *Load) {
+	if w.priority == Caller {
+		w.priority = Nested
+	}
+	if lent := l.lend(w.pool); lent != nil && len(lent.holders) == 0 {
+		w.admitTo(lent)
+	}
 }
 
 // admit lets in the waiters that can run.
 func (s *Slots) admit() {
 	for place := s.next(); place != nil; place = s.next() {
-		w := s.dequeue(place)
-		s.holders[w.load], w.load.slot = struct{}{}, s
-		close(w.admitted)
+		place.Value.(*waiter).admitTo(s)
 	}
 }
 

@@ -4,7 +4,6 @@
 package waitgraph
 
 import (
-	"errors"
 	"sync"
 	"sync/atomic"
 )
@@ -38,7 +37,7 @@ type Load struct {
 
 	finished atomic.Bool
 	waits    map[node]int // its own and those of the loads nested in it
-	queued   *Slots       // where it waits for a slot
+	queued   *waiter      // its place in the queue for a slot
 	slot     *Slots       // where it holds one
 	lent     *Slots       // its slot, as the loads nested in it see it
 }
@@ -49,33 +48,51 @@ func (l *Load) Finish() { l.finished.Store(true) }
 // Active reports whether l is a load that has not finished.
 func (l *Load) Active() bool { return l != nil && !l.finished.Load() }
 
-// The reasons for which Await refuses.
-var (
-	ErrCycle  = errors.New("the other load waits for this one")
-	ErrQueued = errors.New("the other load waits for a slot that this one keeps from it")
-)
-
 // Await records that l waits for other, until done is called. It refuses if
-// other depends on l in turn.
-func (l *Load) Await(other *Load) (done func(), err error) {
+// other is itself waiting for l, through the keys that their loaders read.
+func (l *Load) Await(other *Load) (done func(), ok bool) {
 	mu.Lock()
 	defer mu.Unlock()
-	forget := l.addWait(other)
-	stuck := visits{}.stuck(other)
-	switch {
-	case other.queued != nil && (stuck || l.holderOf(other.queued) != nil):
-		err = ErrQueued
-	case stuck:
-		err = ErrCycle
-	default:
-		return func() {
-			mu.Lock()
-			defer mu.Unlock()
-			forget()
-		}, nil
+	if other.dependsOn(l, map[*Load]bool{}) {
+		return nil, false
 	}
-	forget()
-	return nil, err
+	forget := l.addWait(other)
+	if other.queued != nil {
+		other.queued.promote(l)
+	}
+	// The wait may also close a cycle through slots, which then have to give.
+	if seen := (visits{}); seen.stuck(other) {
+		for n := range seen {
+			if pool, ok := n.(*Slots); ok {
+				pool.admit()
+			}
+		}
+	}
+	return func() {
+		mu.Lock()
+		defer mu.Unlock()
+		forget()
+	}, true
+}
+
+// dependsOn reports whether l needs waiter, or a load around it, to finish,
+// whatever becomes of the slots.
+func (l *Load) dependsOn(waiter *Load, seen map[*Load]bool) bool {
+	if !l.Active() || seen[l] {
+		return false
+	}
+	seen[l] = true
+	for around := waiter; around.Active(); around = around.Outer {
+		if around == l {
+			return true
+		}
+	}
+	for n := range l.waits {
+		if next, ok := n.(*Load); ok && next.dependsOn(waiter, seen) {
+			return true
+		}
+	}
+	return false
 }
 
 // addWait records that l, and so the loads around it, wait for n.

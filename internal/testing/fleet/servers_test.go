@@ -116,6 +116,8 @@ func TestOnServers(t *testing.T) {
 		onBothStores(t, server, map[string]func(site){
 			"fills are fenced":                fillsAreFenced,
 			"tags bubble up":                  tagsBubbleUp,
+			"soft purges reach other tiers":   softPurgesReachOtherTiers,
+			"nested entries expire together":  nestedEntriesExpireTogether,
 			"HoldOff refuses fills":           holdOffRefusesFills,
 			"expired entries serve stale":     expiredEntriesServeStale,
 			"waiters get past endless leases": waitersGetPastEndlessLeases,
@@ -170,6 +172,28 @@ func tagsBubbleUp(s site) {
 		holds(s, c.cache, "page", "map[a:A b:B c:C]")
 		purge(s, c.cache, tag)
 		holds(s, c.cache, "page", nothing)
+	}
+}
+
+// softPurgesReachOtherTiers allows for the lazy store, which purges hard.
+func softPurgesReachOtherTiers(s site) {
+	c, other := s.instance(tiered), s.instance(tagevict.Options{})
+	c.remember(s, "old")
+	_, err := other.SoftPurge(s.Context(), time.Hour, "t")
+	check(s, err)
+	testserver.Eventually(s, "the tier has heard of it", func() bool { return peek(s, c.cache, "k") == nothing })
+	loads(s, c.cache, "k", gives("new", "t"), map[string]string{"tagset": "old", "lazy": "new"}[s.kind])
+	testserver.Eventually(s, "the refresh is stored", func() bool { return peek(s, other.cache, "k") == "new" })
+}
+
+func nestedEntriesExpireTogether(s site) {
+	c := s.instance(tagevict.Options{})
+	check(s, c.Set(s.Context(), "price", "v", 5*time.Minute))
+	loads(s, c.cache, "page", func(ctx context.Context, _ *tagevict.Fill) (string, error) { return c.GetOrLoad(ctx, "price", nil) }, "v")
+	result, err := c.store.Read(s.Context(), tagevict.ReadRequest{Keys: []string{"page"}, WithTTL: true})
+	check(s, err)
+	if ttl := result.Hits[0].TTL; ttl > 5*time.Minute || ttl < 4*time.Minute {
+		s.Fatalf("the page's TTL is %v", ttl)
 	}
 }
 
