@@ -14,7 +14,17 @@ type Rules struct {
 	// LosesSets excuses a read of the value that a Set had replaced. A failover
 	// may lose a Set, though never a purge that replicas confirmed.
 	LosesSets bool
+
+	// Excused has the periods in which nothing is promised of a read that begins.
+	Excused []Period
 }
+
+// Period is a stretch of a Database's time.
+type Period struct{ From, To Time }
+
+// expirySlack is how late Redis may end a soft purge's window: it counts in whole
+// milliseconds, and keeps a key through the last one.
+const expirySlack = 2 * time.Millisecond
 
 // Report is the verdict on a history.
 type Report struct {
@@ -64,7 +74,8 @@ func (v Violation) String() string {
 // A read is stale if a call that covers its value began after the value's origin
 // and succeeded before the read began: by more than the read's Lag, if it was
 // another process's. A Purge covers the parts that carry one of its tags, a
-// Clear covers all parts, and a Delete or Set covers its key's own part.
+// Clear covers all parts, and a Delete or Set covers its key's own part. For a
+// read that TakesSoft, a soft purge counts only from the end of its window.
 func Check(ops []Op, rules Rules) Report {
 	c := checker{changes: indexChanges(ops, rules), landed: landings(ops)}
 	c.report.Ops = len(ops)
@@ -74,6 +85,7 @@ func Check(ops []Op, rules Rules) Report {
 			c.report.Failed++
 		case op.Kind == Purge:
 			c.report.Purges++
+		case slices.ContainsFunc(rules.Excused, func(p Period) bool { return p.From <= op.Begin && op.Begin <= p.To }):
 		case op.Kind == Read && len(op.Value.Parts) > 0:
 			c.judge(op)
 		}
@@ -107,7 +119,7 @@ func (c *checker) judge(read *Op) {
 			scopes = append(scopes, scope{kind: Delete, name: read.Key})
 		}
 		for _, tag := range part.Tags {
-			scopes = append(scopes, scope{kind: Purge, name: tag})
+			scopes = append(scopes, scope{kind: Purge, name: tag, takesSoft: read.TakesSoft})
 		}
 		for _, s := range scopes {
 			for _, s.process = range []int{read.Process, anyProcess} {
@@ -152,6 +164,8 @@ type scope struct {
 	kind    Kind
 	name    string
 	process int
+
+	takesSoft bool // a tag as the reads that TakesSoft see it
 }
 
 // timeline holds the successful changes of one scope.
@@ -162,8 +176,8 @@ type timeline struct {
 
 func indexChanges(ops []Op, rules Rules) map[scope]*timeline {
 	index := map[scope]*timeline{}
-	add := func(op *Op, kind Kind, name string) {
-		for _, s := range []scope{{kind, name, op.Process}, {kind, name, anyProcess}} {
+	add := func(op *Op, s scope) {
+		for _, s.process = range []int{op.Process, anyProcess} {
 			if index[s] == nil {
 				index[s] = &timeline{}
 			}
@@ -174,12 +188,18 @@ func indexChanges(ops []Op, rules Rules) map[scope]*timeline {
 		switch op := &ops[i]; {
 		case op.Failed:
 		case op.Kind == Clear:
-			add(op, Clear, "")
+			add(op, scope{kind: Clear})
 		case op.Kind == Delete, op.Kind == Set && !rules.LosesSets:
-			add(op, Delete, op.Key)
+			add(op, scope{kind: Delete, name: op.Key})
 		case op.Kind == Purge:
+			withWindow := op
+			if op.Window > 0 {
+				withWindow = new(*op)
+				withWindow.End += Time(op.Window + expirySlack)
+			}
 			for _, tag := range op.Tags {
-				add(op, Purge, tag)
+				add(op, scope{kind: Purge, name: tag})
+				add(withWindow, scope{kind: Purge, name: tag, takesSoft: true})
 			}
 		}
 	}

@@ -31,6 +31,11 @@ func by(process int, op Op) Op { op.Process = process; return op }
 
 func lagging(lag time.Duration, op Op) Op { op.Lag = lag; return op }
 
+// soft has a window of a second.
+func soft(op Op) Op { op.Window = time.Second; return op }
+
+func takingSoft(op Op) Op { op.TakesSoft = true; return op }
+
 func TestCheckOnHandBuiltHistories(t *testing.T) {
 	old, unfenced := loaded(1, "a", "b"), plain(1, "a")
 	for _, c := range []struct {
@@ -50,6 +55,13 @@ func TestCheckOnHandBuiltHistories(t *testing.T) {
 		{name: "failed purge", ops: []Op{failed(purge(2, 3, "a")), read(4, 5, old)}},
 		{name: "failed purge repeated", ops: []Op{failed(purge(2, 3, "a")), purge(4, 5, "a"), read(6, 7, old)}, stale: 1},
 		{name: "quick purge inside a slow one", ops: []Op{purge(2, 9, "a"), purge(3, 4, "a"), read(5, 6, old)}, stale: 1},
+
+		{name: "within a soft purge's window", ops: []Op{soft(purge(2, 3, "a")), takingSoft(read(9e8, 2e9, old))}},
+		{name: "after the window", ops: []Op{soft(purge(2, 3, "a")), takingSoft(read(11e8, 2e9, old))}, stale: 1},
+		{name: "plain read within the window", ops: []Op{soft(purge(2, 3, "a")), read(4, 5, old)}, stale: 1},
+		{name: "hard purge within the window", ops: []Op{soft(purge(2, 3, "a")), purge(4, 5, "b"), takingSoft(read(6, 7, old))}, stale: 1},
+		{name: "window extended", ops: []Op{soft(purge(2, 3, "a")), soft(purge(8e8, 9e8, "a")), takingSoft(read(11e8, 2e9, old))}, stale: 1},
+		{name: "excused read", ops: []Op{purge(2, 3, "a"), read(4, 7, old), read(6, 7, old)}, rules: Rules{Excused: []Period{{From: 1, To: 5}}}, stale: 1},
 
 		{name: "Set before the purge", ops: []Op{set(2, 3, unfenced), purge(4, 5, "a"), read(6, 7, unfenced)}, stale: 1},
 		{name: "Set of an old row after the purge", ops: []Op{purge(2, 3, "a"), set(4, 5, unfenced), read(6, 7, unfenced)}},

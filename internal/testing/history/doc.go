@@ -6,16 +6,21 @@
 // that a purge, Delete, Clear or Set had outdated before the read began. A memory
 // tier may be a second behind other processes, and never behind its own.
 //
+// GetOrLoad alone may return the entries of a soft purge, until its window ends.
+//
 // The tests run three processes against both stores, each bare, under a Cache,
-// and under a Cache with a memory tier. Loaders are slow and nested. The faults
-// are killed connections, stalls, dropped replies, SCRIPT FLUSH, a purge held up
-// on one node, a purging process killed half-way, eviction, resharding, failover
-// with WaitReplicas, and dropped or half-open subscriptions.
+// and under a Cache with a memory tier; also with large values, compression and
+// fewer shards. Loaders are slow and nested. The faults are killed connections,
+// stalls, dropped replies, SCRIPT FLUSH, a purge held up on one node, a purging
+// process killed half-way, eviction, a change of eviction policy, resharding, a
+// dead replica, failover with WaitReplicas, clocks that step or disagree, and
+// dropped or half-open subscriptions. Package durable covers the outbox.
 //
 // A run fails unless its fault took effect and every process saw hits and purges.
 // It also fails unless its controls are caught: the usual recipe and unverified
 // reads under eviction, fills without tickets, purges without WaitReplicas under
-// failover, and a memory tier that ignores lost notices.
+// failover, soft purges whose window does not end, and a memory tier that ignores
+// lost notices.
 //
 // By default the tests are short. This command runs more scenarios, for longer,
 // until a million operations have succeeded under faults, and prints the counts

@@ -17,6 +17,9 @@ type Value struct {
 	// Parts[0] is the key's own row. The others came from the cached values
 	// that its loader read.
 	Parts []Part
+
+	// Padding makes the value large. The history does not keep it.
+	Padding string `json:",omitempty"`
 }
 
 // Part is one reading of one row.
@@ -63,6 +66,11 @@ type Op struct {
 	// Lag is how far this Read may be behind another process's changes.
 	Lag time.Duration
 
+	// Window makes a Purge a soft one. TakesSoft marks the Reads that may
+	// return its entries until that has ended.
+	Window    time.Duration
+	TakesSoft bool
+
 	// Failed says that the call returned an error. It promises nothing then,
 	// and may take effect at any later time.
 	Failed bool
@@ -75,6 +83,9 @@ func (op *Op) Hit() bool {
 }
 
 func (op *Op) String() string {
+	if op.Window > 0 {
+		return fmt.Sprintf("soft purge %q for %v by process %d", op.Tags, op.Window, op.Process)
+	}
 	if op.Kind == Purge {
 		return fmt.Sprintf("purge %q by process %d", op.Tags, op.Process)
 	}

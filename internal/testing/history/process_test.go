@@ -18,6 +18,7 @@ import (
 
 	"github.com/redis/rueidis"
 
+	"github.com/tagevict/tagevict/internal/redis/runner"
 	"github.com/tagevict/tagevict/internal/testing/history"
 	"github.com/tagevict/tagevict/internal/testing/testserver"
 )
@@ -43,6 +44,10 @@ type plan struct {
 	Subjects []subject
 	Workload history.Workload
 	Timeout  time.Duration
+
+	// PrimaryStays says that there is no failover, so a purge that only lacks
+	// its replicas' confirmation has taken effect.
+	PrimaryStays bool
 
 	Addrs    []string          // none if there is no server
 	Sentinel bool              // Addrs are a Sentinel's
@@ -93,6 +98,9 @@ func openProcess(ctx context.Context, plan plan) (p *process, err error) {
 		if err == nil {
 			p.instances = append(p.instances, in)
 			in.Process = plan.Process
+			if plan.PrimaryStays {
+				in.Applied = func(err error) bool { return errors.Is(err, runner.ErrUnconfirmed) }
+			}
 			in.Database, err = history.OpenDatabase(filepath.Join(plan.Dir, s.String()))
 		}
 		if err != nil {

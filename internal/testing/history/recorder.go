@@ -21,6 +21,13 @@ type Recorder struct {
 	// a loader get none, because their results are cached anew.
 	Lag time.Duration
 
+	// Padding is added to every other value.
+	Padding string
+
+	// Applied, if not nil, picks the errors of calls that took effect all the
+	// same. The history has those calls as successful ones.
+	Applied func(error) bool
+
 	mu        sync.Mutex
 	ops       []Op
 	surprises []string
@@ -39,11 +46,12 @@ func (r *Recorder) Get(ctx context.Context, key string) (Value, error) {
 func (r *Recorder) Load(ctx context.Context, keys []string, load Loader) ([]Value, error) {
 	begin := r.Database.Now()
 	values, err := r.Target.Load(ctx, keys, func(ctx context.Context, key string) (Value, time.Duration, error) {
-		return load(context.WithValue(ctx, inLoader{}, true), key)
+		value, ttl, err := load(context.WithValue(ctx, inLoader{}, true), key)
+		return r.pad(value), ttl, err
 	})
 	ops := make([]Op, len(keys))
 	for i, key := range keys {
-		if ops[i] = (Op{Kind: Read, Key: key}); err == nil {
+		if ops[i] = (Op{Kind: Read, Key: key, TakesSoft: ctx.Value(inLoader{}) == nil}); err == nil {
 			ops[i].Value = values[i]
 		}
 	}
@@ -54,7 +62,21 @@ func (r *Recorder) Load(ctx context.Context, keys []string, load Loader) ([]Valu
 func (r *Recorder) Set(ctx context.Context, key string, ttl time.Duration, tags ...string) error {
 	begin := r.Database.Now()
 	value := Value{Key: key, Parts: []Part{{Tags: tags, Loaded: begin, Plain: true}}}
-	return r.record(ctx, begin, r.Target.Set(ctx, value, ttl), Op{Kind: Set, Key: key, Value: value})
+	return r.record(ctx, begin, r.Target.Set(ctx, r.pad(value), ttl), Op{Kind: Set, Key: key, Value: value})
+}
+
+func (r *Recorder) pad(v Value) Value {
+	if len(v.Parts) > 0 && v.Parts[0].Loaded/Time(time.Microsecond)%2 == 0 {
+		v.Padding = r.Padding
+	}
+	return v
+}
+
+// SoftPurge records a soft purge.
+func (r *Recorder) SoftPurge(ctx context.Context, window time.Duration, tags ...string) error {
+	begin := r.Database.Now()
+	_, err := r.Target.SoftPurge(ctx, window, tags...)
+	return r.record(ctx, begin, err, Op{Kind: Purge, Tags: tags, Window: window})
 }
 
 // Purge records a purge.
@@ -80,10 +102,11 @@ func (r *Recorder) Clear(ctx context.Context) error {
 // record ends a call, and returns its error.
 func (r *Recorder) record(ctx context.Context, begin Time, err error, ops ...Op) error {
 	end, tally := r.Database.Now(), r.Database.Tally(r.Process)
+	failed := err != nil && (r.Applied == nil || !r.Applied(err))
 	r.mu.Lock()
 	defer r.mu.Unlock()
 	for _, op := range ops {
-		op.Process, op.Begin, op.End, op.Failed = r.Process, begin, end, err != nil
+		op.Process, op.Begin, op.End, op.Failed, op.Value.Padding = r.Process, begin, end, failed, ""
 		if op.Kind == Read && ctx.Value(inLoader{}) == nil {
 			op.Lag = r.Lag
 		}

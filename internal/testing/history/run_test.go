@@ -40,14 +40,16 @@ type run struct {
 	processes int
 	watched   *testserver.Watched      // under Sentinel
 	pairs     [][2]*testserver.Process // each primary and its replica
-	faults    int                      // how many have struck
+	clock     *testserver.Clock
+	excused   []history.Period
+	faults    int // how many have struck
 }
 
 // play runs the scenario and returns a verdict for each subject.
 func (s scenario) play(t *testing.T, seed uint64, e effort) []verdict {
 	r := &run{scenario: s, t: t, rng: rand.New(rand.NewPCG(seed, 0)), processes: e.processes}
-	plan := plan{Dir: t.TempDir(), Subjects: s.subjects, Timeout: s.timeout, Workload: history.Workload{
-		Seed: seed, Clients: e.clients, Rest: e.rest, NoClear: s.noClear,
+	plan := plan{Dir: t.TempDir(), Subjects: s.subjects, Timeout: s.timeout, PrimaryStays: s.primaryStays, Workload: history.Workload{
+		Seed: seed, Clients: e.clients, Rest: e.rest, NoClear: s.noClear, NoSoft: s.noSoft,
 	}}
 	s.on.start(r)
 	if r.server == nil {
@@ -125,9 +127,9 @@ func (r *run) strike() {
 // process's part of the history.
 func (r *run) flawUnseen() bool {
 	return slices.ContainsFunc(r.instances, func(in *instance) bool {
-		if !in.caught && (in.Flaw == noFence || in.Flaw == noVerifying) {
+		if !in.caught && (in.Flaw == noFence || in.Flaw == noVerifying || in.Flaw == noWindowEnd) {
 			ops, _ := in.History()
-			in.caught = len(history.Check(ops, history.Rules{}).Stale) > 0
+			in.caught = len(history.Check(ops, history.Rules{Excused: r.excused}).Stale) > 0
 			return !in.caught
 		}
 		return false

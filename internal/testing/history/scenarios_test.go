@@ -35,10 +35,12 @@ type scenario struct {
 	// this part of -history.ops.
 	percent, quota int
 
-	timeout time.Duration // of one step of a store
-	proxied bool
-	noClear bool
-	calm    bool // there is no fault
+	timeout      time.Duration // of one step of a store
+	proxied      bool
+	noClear      bool
+	noSoft       bool // a window is a TTL, which follows the server's clock
+	primaryStays bool // see plan
+	calm         bool // there is no fault
 }
 
 func (s scenario) String() string { return s.name + "/" + s.on.name }
@@ -61,16 +63,25 @@ func scenarios() []scenario {
 	all, onKV := layers(tagSets, lazy), layers(redisKV)
 	tiers := []subject{{Store: tagSets, Layer: tiered}, {Store: lazy, Layer: tiered}, {Store: tagSets, Layer: tiered, Flaw: noHeartbeat}}
 	few := []subject{{Store: tagSets, Layer: tiered}, {Store: lazy}}
-	confirmed := func(subjects []subject) []subject {
+	waiting := func(subjects []subject) []subject {
 		subjects = slices.Clone(subjects)
 		for i := range subjects {
 			subjects[i].WaitReplicas = 1
 		}
-		return append(subjects, subject{Store: tagSets, Flaw: noWaiting})
+		return subjects
+	}
+	confirmed := func(subjects []subject) []subject {
+		return append(waiting(subjects), subject{Store: tagSets, Flaw: noWaiting})
 	}
 	and := func(subjects []subject, more ...subject) []subject { return slices.Concat(subjects, more) }
 	unfencedOn := func(store string) subject { return subject{Store: store, Layer: cached, Flaw: noFence} }
 	recipeEvicted := subject{Store: recipe, Flaw: noVerifying}
+
+	// Large values travel beside the scripts, and compressed ones through them.
+	all = and(all, subject{Store: tagSets, Layer: cached, Values: large}, subject{Store: lazy, Values: large}, subject{Store: tagSets, Layer: tiered, Values: compressed})
+	fewShards := []subject{{Store: tagSets, Layer: cached, Values: large, Shards: 4}, {Store: lazy, Layer: tiered, Shards: 2}}
+	few = and(few, fewShards[0])
+	sharded := and(all[:6], fewShards...)
 
 	stall, drop := breakLink((*testserver.Link).Stall), breakLink((*testserver.Link).DropReplies)
 
@@ -79,23 +90,30 @@ func scenarios() []scenario {
 		{name: "failover", on: replicatedCluster, fault: failOver, rounds: 1, longRounds: 2, percent: 1,
 			subjects: confirmed(and(few, all[0], all[4])), few: confirmed(few), timeout: time.Second},
 		{name: "failover", on: sentinel, fault: failOver, rounds: 1, longRounds: 6, percent: 6, subjects: confirmed(all), timeout: time.Second},
-		{name: "resharding", on: reshardable, fault: reshard, rounds: 2, longRounds: 10, percent: 3, subjects: all, few: few},
-		{name: "killed-purger", on: cluster, fault: killPurger, rounds: 2, longRounds: 6, percent: 1, subjects: all, few: few, noClear: true},
+		{name: "failover-to-slow-clock", on: skewedSentinel, fault: failOver, rounds: 1, longRounds: 4, percent: 3,
+			subjects: confirmed(all), few: confirmed(all[1:2]), timeout: time.Second, noSoft: true},
+		{name: "policy-switch", on: single, fault: switchPolicy, rounds: 1, longRounds: 1, percent: 3,
+			subjects: and(layers(tagSets), subject{Store: tagSets, Flaw: noVerifying}), noClear: true},
+		{name: "replica-down", on: replicated, fault: stopReplica, rounds: 1, longRounds: 4, percent: 3,
+			subjects: waiting(all), few: waiting(few[:2]), timeout: time.Second, primaryStays: true},
+		{name: "clock-step", on: shiftable, fault: stepClock, rounds: 2, longRounds: 8, percent: 3, subjects: all, few: few[:2], noSoft: true},
+		{name: "resharding", on: reshardable, fault: reshard, rounds: 2, longRounds: 10, percent: 3, subjects: sharded, few: few},
+		{name: "killed-purger", on: cluster, fault: killPurger, rounds: 2, longRounds: 6, percent: 1, subjects: sharded, few: few, noClear: true},
 		{name: "killed-purger", on: single, fault: killPurger, rounds: 1, longRounds: 3, percent: 7,
 			subjects: layers(tagSets), few: few[:1], noClear: true},
 		{name: "slow-link", on: cluster, fault: delayLink, rounds: 4, longRounds: 15, percent: 2,
-			subjects: all, few: []subject{{Store: tagSets}, {Store: lazy, Layer: cached}}, proxied: true},
+			subjects: sharded, few: []subject{{Store: tagSets}, {Store: lazy, Layer: cached}}, proxied: true},
 
 		{name: "dropped-subscription", on: single, fault: dropSubscriptions, rounds: 1, longRounds: 4, percent: 5, subjects: tiers, proxied: true, noClear: true},
 		{name: "dropped-subscription", on: cluster, fault: dropSubscriptions, longRounds: 2, subjects: tiers, proxied: true, noClear: true},
 		{name: "half-open-subscription", on: single, fault: muteSubscriptions, rounds: 1, longRounds: 4, percent: 5, subjects: tiers, proxied: true, noClear: true},
 		{name: "half-open-subscription", on: cluster, fault: muteSubscriptions, longRounds: 2, subjects: tiers, proxied: true, noClear: true},
 
-		{name: "stall", on: single, fault: stall, rounds: 2, longRounds: 15, percent: 12, subjects: all, proxied: true, timeout: brief},
+		{name: "stall", on: single, fault: stall, rounds: 2, longRounds: 15, percent: 8, subjects: all, proxied: true, timeout: brief},
 		{name: "stall", on: cluster, fault: stall, longRounds: 3, percent: 1, subjects: few, proxied: true, timeout: time.Second},
-		{name: "dropped-replies", on: single, fault: drop, rounds: 2, longRounds: 15, percent: 12, subjects: all, proxied: true, timeout: brief},
+		{name: "dropped-replies", on: single, fault: drop, rounds: 2, longRounds: 15, percent: 8, subjects: all, proxied: true, timeout: brief},
 		{name: "dropped-replies", on: cluster, fault: drop, longRounds: 3, percent: 1, subjects: few, proxied: true, timeout: time.Second},
-		{name: "killed-connections", on: single, fault: killConnections, rounds: 3, longRounds: 40, percent: 12, subjects: all, proxied: true},
+		{name: "killed-connections", on: single, fault: killConnections, rounds: 3, longRounds: 40, percent: 8, subjects: all, proxied: true},
 		{name: "killed-connections", on: cluster, fault: killConnections, longRounds: 10, percent: 1, subjects: few, proxied: true},
 		{name: "script-flush", on: single, fault: flushScripts, rounds: 3, longRounds: 10, percent: 10, subjects: all},
 
@@ -103,7 +121,7 @@ func scenarios() []scenario {
 			subjects: and(all, recipeEvicted, subject{Store: tagSets, Flaw: noVerifying})},
 		{name: "eviction", on: evicting("volatile-lru", testserver.Redis), fault: evict, rounds: 3, longRounds: 15, percent: 8,
 			subjects: and(all, recipeEvicted)},
-		{name: "eviction-cluster", on: evicting("allkeys-random", testserver.Cluster), fault: evict, longRounds: 6, percent: 1, subjects: all},
+		{name: "eviction-cluster", on: evicting("allkeys-random", testserver.Cluster), fault: evict, longRounds: 6, percent: 1, subjects: sharded},
 
 		{name: "kv-failover", on: sentinel, fault: failOver, longRounds: 2, subjects: confirmed(onKV), timeout: time.Second},
 		{name: "kv-stall", on: single, fault: stall, longRounds: 4, subjects: onKV, proxied: true, timeout: brief},
@@ -114,6 +132,7 @@ func scenarios() []scenario {
 
 		{name: "calm", on: single, fault: purgeOnly, calm: true, rounds: 3, longRounds: 10, percent: 2, subjects: and(all, subject{Store: recipe})},
 		{name: "calm", on: inProcess, fault: purgeOnly, calm: true, rounds: 20, longRounds: 20, percent: 5, subjects: and(layers(memory), unfencedOn(memory))},
+		{name: "no-window-end", on: single, fault: purgeOnly, calm: true, rounds: 1, longRounds: 10, subjects: []subject{{Store: tagSets, Layer: cached, Flaw: noWindowEnd}}},
 		{name: "no-fence", on: single, fault: purgeOnly, calm: true, rounds: 1, longRounds: 10, subjects: []subject{unfencedOn(tagSets), unfencedOn(lazy)}},
 	}
 }

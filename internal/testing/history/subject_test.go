@@ -6,6 +6,7 @@ import (
 	"io"
 	"log/slog"
 	"slices"
+	"strconv"
 	"strings"
 	"time"
 
@@ -30,6 +31,8 @@ type subject struct {
 	Store        string
 	Layer        string // none for the store's own methods
 	WaitReplicas int
+	Shards       int
+	Values       string // none for small ones
 
 	// Flaw names a guard that this subject lacks. It is a control: the checker
 	// must catch it, or the scenario proves nothing about the others.
@@ -46,6 +49,10 @@ const (
 	cached = "cache"
 	tiered = "tier"
 
+	large      = "large"
+	compressed = "compressed"
+
+	noWindowEnd = "lingering"
 	noFence     = "unfenced"
 	noVerifying = "unverified"
 	noWaiting   = "unconfirmed"
@@ -62,7 +69,11 @@ func layers(stores ...string) (subjects []subject) {
 
 // String is also the subject's namespace.
 func (s subject) String() string {
-	return strings.Join(strings.Fields(s.Store+" "+s.Layer+" "+s.Flaw), "-")
+	words := []string{s.Store, s.Layer, s.Values, s.Flaw}
+	if s.Shards > 0 {
+		words = append(words, strconv.Itoa(s.Shards))
+	}
+	return strings.Join(strings.Fields(strings.Join(words, " ")), "-")
 }
 
 type store interface {
@@ -86,6 +97,9 @@ var silent = slog.New(slog.DiscardHandler)
 
 func (s subject) open(ctx context.Context, client rueidis.Client, timeout time.Duration) (in *instance, err error) {
 	in = &instance{subject: s}
+	if s.Values != "" {
+		in.Padding = strings.Repeat("padding ", 5000)
+	}
 	if s.Store == recipe {
 		in.Target = history.OnBasic(baseline.NewRecipe(client, s.String()+":"))
 		return in, nil
@@ -113,6 +127,8 @@ func (s subject) open(ctx context.Context, client rueidis.Client, timeout time.D
 	switch s.Flaw {
 	case noFence:
 		below = unfenced{below}
+	case noWindowEnd:
+		below = lingering{below}
 	case noHeartbeat:
 		below = trusting{below}
 	}
@@ -127,12 +143,14 @@ func (s subject) open(ctx context.Context, client rueidis.Client, timeout time.D
 func (s subject) openStore(ctx context.Context, client rueidis.Client, timeout time.Duration) (store, error) {
 	if s.Store == tagSets {
 		options := tagset.Options{Namespace: s.String(), Timeout: timeout, WaitReplicas: s.WaitReplicas, Logger: silent}
+		options.Shards, options.Compress = s.Shards, s.Values == compressed
 		if s.Flaw == noVerifying {
 			options.ReadMode = tagset.ReadPlain
 		}
 		return tagset.New(ctx, client, options)
 	}
 	options := versioned.Options{Namespace: s.String(), Timeout: timeout, WaitReplicas: s.WaitReplicas, Logger: silent}
+	options.Shards, options.Compress = s.Shards, s.Values == compressed
 	if s.Store == memory {
 		return versioned.NewStoreOn(kv.NewMemory(kv.MemoryOptions{}), options)
 	}
@@ -181,6 +199,16 @@ func (s unfenced) Write(ctx context.Context, req tagevict.WriteRequest) (tagevic
 		req.Entries[i].Ticket = tagevict.Ticket{}
 	}
 	return s.store.Write(ctx, req)
+}
+
+// lingering is a store whose soft purges keep entries for too long.
+type lingering struct{ store }
+
+func (s lingering) Invalidate(ctx context.Context, req tagevict.InvalidateRequest) (tagevict.InvalidateResult, error) {
+	if req.Soft > 0 {
+		req.Soft = time.Hour
+	}
+	return s.store.Invalidate(ctx, req)
 }
 
 // trusting is a store that passes notices on and never says that some were lost.

@@ -20,6 +20,7 @@ type Target interface {
 
 	Set(ctx context.Context, value Value, ttl time.Duration) error
 	Purge(ctx context.Context, tags ...string) (int, error)
+	SoftPurge(ctx context.Context, window time.Duration, tags ...string) (int, error)
 	Delete(ctx context.Context, keys ...string) error
 	Clear(ctx context.Context) (int, error)
 }
@@ -56,6 +57,10 @@ func (basicTarget) Load(context.Context, []string, Loader) ([]Value, error) {
 	return nil, errors.ErrUnsupported
 }
 
+func (basicTarget) SoftPurge(context.Context, time.Duration, ...string) (int, error) {
+	return 0, errors.ErrUnsupported
+}
+
 func (basicTarget) Delete(context.Context, ...string) error { return errors.ErrUnsupported }
 
 func (basicTarget) Clear(context.Context) (int, error) { return 0, errors.ErrUnsupported }
@@ -66,6 +71,7 @@ type Store interface {
 	GetMany(ctx context.Context, keys ...string) (map[string][]byte, error)
 	Ticket(ctx context.Context, key string) (tagevict.Ticket, error)
 	SetFenced(ctx context.Context, ticket tagevict.Ticket, value []byte, ttl time.Duration, tags ...string) (bool, error)
+	SoftPurge(ctx context.Context, window time.Duration, tags ...string) (int, error)
 	Delete(ctx context.Context, keys ...string) error
 	Clear(ctx context.Context) (int, error)
 }
@@ -108,6 +114,10 @@ func (t storeTarget) fill(ctx context.Context, key string, load Loader) (Value, 
 		_, err = t.store.SetFenced(ctx, ticket, encode(v), ttl, v.Tags()...)
 	}
 	return v, err
+}
+
+func (t storeTarget) SoftPurge(ctx context.Context, window time.Duration, tags ...string) (int, error) {
+	return t.store.SoftPurge(ctx, window, tags...)
 }
 
 func (t storeTarget) Delete(ctx context.Context, keys ...string) error {

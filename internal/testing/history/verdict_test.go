@@ -35,7 +35,7 @@ func (r *run) judge(s subject, recordOf func(process int) record) verdict {
 			}
 		}
 	}
-	v.Report = history.Check(ops, history.Rules{LosesSets: r.pairs != nil})
+	v.Report = history.Check(ops, history.Rules{LosesSets: r.pairs != nil, Excused: r.excused})
 	switch {
 	case s.Flaw != "" && len(v.Stale) == 0:
 		r.t.Errorf("%v was not caught in %d operations", s, v.Ops)

@@ -43,6 +43,9 @@ type Workload struct {
 	// NoClear leaves Clear out, which would wipe the quiet items too.
 	NoClear bool
 
+	// NoSoft leaves soft purges out.
+	NoSoft bool
+
 	// Rest is how much of each tenth of a second the clients idle. They all
 	// do so together, which saves processor time and keeps the contention.
 	Rest time.Duration
@@ -95,6 +98,9 @@ func (c client) step(ctx context.Context) error {
 	page := name("page", c.rng.IntN(pages))
 	quiet := name("quiet", c.rng.IntN(quietItems))
 	switch dice := c.rng.IntN(1000); {
+	case dice < 15 && !c.Basic && !c.NoSoft:
+		// Some windows end before the next purge of the item, and some after.
+		return c.SoftPurge(ctx, time.Millisecond<<c.rng.IntN(8), []string{item, item, category, page}[dice%4])
 	case dice < 40:
 		return c.Purge(ctx, item)
 	case dice < 48:
