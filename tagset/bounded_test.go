@@ -1,12 +1,18 @@
 package tagset_test
 
 import (
+	"flag"
 	"fmt"
+	"maps"
+	"math"
 	"math/rand/v2"
+	"slices"
+	"strings"
 	"testing"
 	"time"
 
 	"github.com/tagevict/tagevict"
+	"github.com/tagevict/tagevict/internal/limits"
 	"github.com/tagevict/tagevict/internal/testing/testserver"
 	"github.com/tagevict/tagevict/tagset"
 )
@@ -141,6 +147,96 @@ func TestIndexStaysBounded(t *testing.T) {
 			test(open(t, testserver.Redis(t), tagset.Options{}))
 		})
 	}
+}
+
+var shapes = flag.Int("bounded.shapes", 4, "random shapes that TestIndexStaysBoundedForAnyShape tries")
+
+// shape is a workload in which a few pages get ever-new tags, as feeds do.
+type shape struct {
+	pages, tags          int
+	tagLength, keyLength int
+	kept                 int  // of a page's tags, those that never change
+	purged               bool // a page is purged before it is written again
+}
+
+// randomShape draws each size from a logarithmic scale up to its limit. It keeps the
+// bytes of a run within reason by shortening the tags of pages that have many.
+func randomShape(seed uint64) shape {
+	random := rand.New(rand.NewPCG(seed, 0))
+	upTo := func(most int) int { return int(math.Pow(float64(most), random.Float64())) }
+	s := shape{tags: upTo(limits.MaxTags / 4), keyLength: upTo(limits.MaxKey), purged: random.IntN(2) == 0}
+	s.pages, s.tagLength, s.kept = upTo(1+1000/s.tags), upTo(min(limits.MaxTag, 1+500_000/s.tags)), random.IntN(s.tags/2+1)
+	return s
+}
+
+func (s shape) run(f *fixture) {
+	pad := func(name string, length int) string { return strings.Repeat("-", max(length-len(name), 0)) + name }
+	live, fresh := s.pages*s.tags, s.tags-s.kept
+	entries := make([]tagevict.Entry, s.pages)
+	for added := 0; added < 2*(3*live+slack); {
+		for page := range entries {
+			tags := make([]string, s.tags)
+			for i := range tags {
+				if tags[i] = pad(fmt.Sprint("kept", i), s.tagLength); i >= s.kept {
+					tags[i] = pad(fmt.Sprint(added+i-s.kept), s.tagLength)
+				}
+			}
+			if old := entries[page].Tags; s.purged && old != nil {
+				f.wantPurge(1, old[len(old)-1])
+			}
+			entries[page] = tagevict.Entry{Key: pad(fmt.Sprint(page), s.keyLength), Tags: tags}
+			added += fresh
+		}
+		f.check(f.SetMany(f.t.Context(), entries))
+	}
+	f.wantBounded(live, live)
+
+	verified := open(f.t, f.server, tagset.Options{Namespace: f.namespace, ReadMode: tagset.ReadVerified})
+	for _, e := range entries {
+		verified.wantLive(1, e.Key) // no live membership was swept
+	}
+}
+
+func TestIndexStaysBoundedForAnyShape(t *testing.T) {
+	t.Parallel()
+	all := []shape{
+		{pages: 20, tags: 50, tagLength: 16, purged: true},
+		{pages: 1, tags: 2000, tagLength: 16},
+		{pages: 2, tags: 100, tagLength: limits.MaxTag, keyLength: limits.MaxKey},
+	}
+	for seed := range *shapes {
+		all = append(all, randomShape(uint64(seed)))
+	}
+	if *shapes > 10 {
+		all = append(all, shape{pages: 1, tags: limits.MaxTags, tagLength: limits.MaxTag, keyLength: limits.MaxKey})
+	}
+	server := testserver.Redis(t)
+	for _, s := range all {
+		t.Run(fmt.Sprintf("%+v", s), func(t *testing.T) { s.run(open(t, server, tagset.Options{})) })
+	}
+}
+
+// A long list of tags is searched by bisection, which must agree with the list.
+func TestLongListOfTagsIsSearchedExactly(t *testing.T) {
+	cases(t, map[string]func(*testing.T, *fixture){"": func(t *testing.T, f *fixture) {
+		random, seen := rand.New(rand.NewPCG(3, 4)), map[string]bool{}
+		for len(seen) < 200 {
+			tag := strings.Repeat("a", []int{0, 0, 31, 32, 1019}[random.IntN(5)])
+			for range 1 + random.IntN(4) {
+				tag += "\x00\x1e\x1f0Ba\xff"[random.IntN(7):][:1]
+			}
+			seen[tag] = true
+		}
+		all := slices.Sorted(maps.Keys(seen))
+		kept := slices.DeleteFunc(slices.Clone(all), func(string) bool { return random.IntN(2) == 0 })
+		f.check(f.Set(t.Context(), "k", nil, 0, all...))
+		f.check(f.Set(t.Context(), "k", []byte("\x1f"+strings.Join(all, "\x1f")+"\x1f"), 0, kept...))
+		for _, tag := range all {
+			if listed := len(sorted(t, f.Keys(t.Context(), tag))) == 1; listed != slices.Contains(kept, tag) {
+				t.Errorf("the entry is listed under the tag of %d bytes that ends in %q: %v", len(tag), tag[max(len(tag)-5, 0):], listed)
+			}
+		}
+	}})
 }
 
 func TestIndexStaysBoundedUnderEviction(t *testing.T) {

@@ -2,8 +2,10 @@ package tagset_test
 
 import (
 	"bufio"
+	"bytes"
 	"fmt"
 	"os"
+	"reflect"
 	"slices"
 	"strings"
 	"testing"
@@ -91,6 +93,23 @@ func TestFormatV1Opens(t *testing.T) {
 		if values, err := lazy.GetMany(t.Context(), "page", "outdated", "bare"); len(values) != 1 || values["bare"] == nil || err != nil {
 			t.Errorf("after a purge, GetMany() = %q, %v", values, err)
 		}
+	})
+	t.Run("entry fields", func(t *testing.T) {
+		f := restore(t, testserver.Redis(t), "entry-fields.txt")
+		result, err := f.Read(t.Context(), tagevict.ReadRequest{Keys: []string{"timed", "all fields", "soft-purged"}})
+		f.check(err)
+		written := time.UnixMilli(1798000000123)
+		for i, want := range []tagevict.Hit{
+			{Found: true, Written: written, Value: []byte("v")},
+			{Found: true, Written: written, Value: bytes.Repeat([]byte("z"), 2000), Shape: 0x0123456789abcdef},
+			{Found: true, Written: written, Value: []byte("v"), Expired: true, SoftPurged: true},
+		} {
+			got := result.Hits[i]
+			if got.TTL = 0; !reflect.DeepEqual(got, want) {
+				t.Errorf("got %.50v, want %.50v", got, want)
+			}
+		}
+		f.wantPurge(3, "t")
 	})
 	t.Run("cluster layout", func(t *testing.T) {
 		f := restore(t, testserver.Cluster(t), "cluster.txt")

@@ -55,10 +55,10 @@ for _, write in ipairs(writes) do
   if write.staged == '' then
     write.entry = write.entry .. ending
   elseif not redis.acl_check_cmd or redis.acl_check_cmd('SETRANGE', write.staged, '0', '') then
-    call('SETRANGE', write.staged, write.length - #ending, ending)
+    call('SETRANGE', write.staged, call('STRLEN', write.staged) - #ending, ending)
   else
     -- Without the right to SETRANGE, the entry has to pass through Lua after all.
-    call('SET', write.staged, call('GETRANGE', write.staged, '0', write.length - #ending - 1) .. ending)
+    call('SET', write.staged, call('GETRANGE', write.staged, '0', -#ending - 1) .. ending)
   end
   store(write)
 end

@@ -2,6 +2,7 @@
 --#include lib/header.lua
 --#include lib/passes_fence.lua
 --#include lib/put.lua
+--#include lib/staged.lua
 --#include lib/ticket.lua
 
 -- Both stores' write.lua take these arguments, start with admit and end with
@@ -12,32 +13,23 @@
 -- ARGV[3]   hold-off in microseconds
 -- ARGV[4..] for each of at most 500 writes: the key; the entry; milliseconds to
 --           live, or '' for ever; the ticket, or '' for no fence; and '' or the
---           name of a staged entry
---
--- Lua copies and hashes every byte of its arguments. So a client stages a large
--- entry: it SETs it under a name of its own, with a short TTL, just before the
--- script. In the entry's place it then passes only the header, through the tags.
+--           name of a staged entry, in whose place only its header, through the
+--           tags, is passed
 --
 -- Reply: {a byte for each write, which is '1' if it was stored and otherwise the
--- cause that passes_fence gives; new memberships}. If a staged entry is missing,
--- nothing is written and the reply is nil.
+-- cause that passes_fence gives; new memberships}. It is nil if a staged entry is
+-- missing.
 
 -- admit returns the writes that may be stored, a verdict for each of all, and the
 -- keys for finish to remove. It judges each write as if those before it had been
 -- stored already. It returns nothing if a staged entry is missing.
 local function admit()
-  local ARGV, lease_names, staged_lengths = ARGV, {}, nil
+  local ARGV, lease_names, staged_names = ARGV, {}, {}
   for i = 1, (#ARGV - 3) / 5 do
     lease_names[i] = shard .. 'l:' .. ARGV[5 * i - 1]
-    if ARGV[5 * i + 3] ~= '' then
-      staged_lengths = staged_lengths or {}
-      staged_lengths[i] = call('STRLEN', ARGV[5 * i + 3])
-      if staged_lengths[i] == 0 then return end
-    end
+    if ARGV[5 * i + 3] ~= '' then staged_names[#staged_names + 1] = ARGV[5 * i + 3] end
   end
-  -- The server had room for the staged entries, which take most of what the writes
-  -- need. It must not refuse the rest because of them; see lib/overdraft.lua.
-  if staged_lengths then call('UNLINK', shard) end
+  if #staged_names > 0 and not find_staged(unpack(staged_names)) then return end
 
   local leases, hold_off = call('MGET', unpack(lease_names)), tonumber(ARGV[3])
   local writes, verdicts, spent, ended = {}, {}, {}, {}
@@ -47,10 +39,8 @@ local function admit()
     local admitted, cause = true, nil
     if ticket ~= '' then admitted, cause = passes_fence(ticket, lease, key, tags, hold_off) end
     if admitted then
-      writes[#writes + 1] = {
-        key = key, name = shard .. 'e:' .. key, entry = entry, ttl = ttl, tags = tags, ticket = ticket,
-        staged = staged, length = staged_lengths and staged_lengths[i],
-      }
+      local name = shard .. 'e:' .. key
+      writes[#writes + 1] = { key = key, name = name, entry = entry, ttl = ttl, tags = tags, ticket = ticket, staged = staged }
     elseif staged ~= '' then
       spent[#spent + 1] = staged
     end
@@ -79,9 +69,7 @@ end
 
 -- store makes a write's entry, staged or not, the value of its key.
 local function store(write)
-  if write.staged == '' then return put(write.name, write.entry, write.ttl) end
-  call('RENAME', write.staged, write.name)
-  if write.ttl == '' then call('PERSIST', write.name) else call('PEXPIRE', write.name, write.ttl) end
+  if write.staged == '' then put(write.name, write.entry, write.ttl) else put_staged(write.name, write.staged, write.ttl) end
 end
 
 -- finish removes the leases that are over and the staged entries that were

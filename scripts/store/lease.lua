@@ -9,19 +9,40 @@
 --
 -- Reply: for as many keys as one step allows, and at least one: the entry, as
 -- entry_reply in lib/lookup.lua gives it; its PTTL; a ticket or ''; and the number
--- of another holder or ''. The caller sends the rest again.
+-- of another holder or ''. The caller sends the rest again. If none of the keys has
+-- an entry or a lease, the reply is only {how many were leased, their tickets up to
+-- the holder}.
 --
 -- Invariant: a key has at most one holder, who gets a ticket again if it asks
 -- again, as it does when the reply was lost. The first write allocates, so a full
 -- server refuses the lease.
 
 --#include lib/names.lua
---#include lib/lookup.lua
---#include lib/fresh.lua
 --#include lib/clock.lua
 
-local ARGV, keys = ARGV, {}
-for i = 1, #ARGV / 3 - 1 do keys[i] = ARGV[3 * i + 1] end
+local ARGV, count = ARGV, #ARGV / 3 - 1
+
+-- The usual case is worth a short cut: no key has an entry or a lease.
+local both = { unpack(ARGV, 1, 2 * count) } -- only for its size
+for i = 1, count do
+  both[i], both[count + i] = shard .. 'e:' .. ARGV[3 * i + 1], shard .. 'l:' .. ARGV[3 * i + 1]
+end
+if call('EXISTS', unpack(both)) == 0 then
+  local now, _, epoch = tick(ARGV[5], true)
+  local generation, granted = string.format('%.0f:', now), 0
+  -- NX fails only for a key that comes up twice.
+  for i = 1, count do
+    if not call('SET', both[count + i], generation .. ARGV[3 * i + 2], 'PX', ARGV[3 * i + 3], 'NX') then break end
+    granted = i
+  end
+  return { granted, generation .. string.format('%.0f:', epoch) .. generation }
+end
+
+--#include lib/lookup.lua
+--#include lib/fresh.lua
+
+local keys = {}
+for i = 1, count do keys[i] = ARGV[3 * i + 1] end
 local entries, lengths, names = lookup(ARGV[1], tonumber(ARGV[2]), keys)
 
 local reply, wanted, lease_names = {}, {}, {}

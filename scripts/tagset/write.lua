@@ -1,5 +1,5 @@
 -- Stores the entries that pass the fence, and registers them under their tags.
--- It can do all that set.lua does, which is quicker for small, unfenced entries.
+-- It takes any mix of writes; set.lua and fill.lua are quicker for the usual ones.
 --
 -- KEYS         see lib/names.lua
 -- ARGV, reply  see lib/admit.lua

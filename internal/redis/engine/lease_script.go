@@ -77,7 +77,7 @@ func (e *Engine) askLeases(ctx context.Context, status *Status, requests []lease
 		err = e.sendRounds(ctx, e.splitKeys(status.Shards, keys, readsPerScript), func(p part) runner.Call {
 			return e.leaseCall(p.shard, pick(nil, requests, p), mode)
 		}, func(p part, msg *rueidis.RedisMessage) (int, error) {
-			return takeLeases(msg, len(p.indexes), func(j int, result leaseResult) { results[p.indexes[j]] = result })
+			return takeLeases(msg, pick(nil, requests, p), func(j int, result leaseResult) { results[p.indexes[j]] = result })
 		})
 	}
 	if err != nil {
@@ -100,7 +100,7 @@ func (e *Engine) sendLeases(ctx context.Context, s *shard, requests []leaseReque
 		}
 		var n int
 		if err == nil {
-			n, err = takeLeases(&msg, len(rest), func(i int, result leaseResult) { results[done+i] = result })
+			n, err = takeLeases(&msg, rest, func(i int, result leaseResult) { results[done+i] = result })
 		}
 		for done += n; err != nil && done < len(requests); done++ {
 			results[done].err = err
@@ -117,7 +117,7 @@ func (e *Engine) sendEachLease(ctx context.Context, s *shard, requests []leaseRe
 	}
 	for i, reply := range e.run.DoAll(ctx, calls) {
 		if reply.Err == nil {
-			_, reply.Err = takeLeases(&reply.Message, 1, func(_ int, result leaseResult) { results[i] = result })
+			_, reply.Err = takeLeases(&reply.Message, requests[i:i+1], func(_ int, result leaseResult) { results[i] = result })
 		}
 		results[i].err = reply.Err
 	}
@@ -131,12 +131,23 @@ func (e *Engine) leaseCall(s *shard, requests []leaseRequest, mode leaseMode) ru
 	return runner.Call{Script: leaseScript, Keys: s.keys, Args: args, Repeatable: true}
 }
 
-// takeLeases reads the reply of lease.lua, and returns how many of the keys it
+// takeLeases reads the reply of lease.lua, and returns how many of the requests it
 // answers.
-func takeLeases(msg *rueidis.RedisMessage, keys int, take func(int, leaseResult)) (int, error) {
+func takeLeases(msg *rueidis.RedisMessage, requests []leaseRequest, take func(int, leaseResult)) (int, error) {
 	items, err := msg.ToArray()
+	if len(items) == 2 { // all were missing
+		n, _ := items[0].AsInt64()
+		start, err := items[1].ToString()
+		if err != nil || n <= 0 || int(n) > len(requests) {
+			return 0, errReply
+		}
+		for i, request := range requests[:n] {
+			take(i, leaseResult{ticket: start + request.holder})
+		}
+		return int(n), nil
+	}
 	n := len(items) / 4
-	if err != nil || n == 0 || n > keys {
+	if err != nil || n == 0 || n > len(requests) {
 		return 0, errReply
 	}
 	for i := range n {

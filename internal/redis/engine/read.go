@@ -4,7 +4,6 @@ import (
 	"cmp"
 	"context"
 	"fmt"
-	"slices"
 
 	"github.com/redis/rueidis"
 
@@ -47,7 +46,7 @@ type readResult struct {
 }
 
 // check returns the argument of lookup in scripts/lib/lookup.lua.
-func (e *Engine) check(status *Status) string { return e.entryKind().readCheck(status.Verified) }
+func (e *Engine) check(status *Status) string { return e.kind.readCheck(status.Verified) }
 
 // Get returns a fresh entry's value.
 func (e *Engine) Get(ctx context.Context, key string) (value []byte, ok bool, err error) {
@@ -104,7 +103,9 @@ func (e *Engine) readOne(ctx context.Context, key string, withTags, timed bool) 
 	s := e.shardOf(key, status)
 	var f found
 	if timed || e.check(status) != checkNone {
-		f, err = e.readChecked(ctx, s, readRequest{key, timed})
+		var result readResult
+		result, err = s.reads.Do(ctx, readRequest{key, timed}, 1+len(key)/1024)
+		f, err = result.found, cmp.Or(err, result.err)
 	} else {
 		f, err = e.get(ctx, s, key)
 	}
@@ -120,17 +121,6 @@ func (e *Engine) readOne(ctx context.Context, key string, withTags, timed bool) 
 	hits := make([]tagevict.Hit, 1)
 	err = e.readMany(ctx, []string{key}, withTags, readMode{timed: true, whole: true}, hits)
 	return hits[0], err
-}
-
-// readChecked reads a key through the script.
-func (e *Engine) readChecked(ctx context.Context, s *shard, request readRequest) (found, error) {
-	result, err := s.reads.Do(ctx, request, 1+len(request.key)/1024)
-	if err = cmp.Or(err, result.err); err != nil || !result.partial() {
-		return result.found, err
-	}
-	got, err := e.get(ctx, s, request.key)
-	result.complete(got.data)
-	return result.found, err
 }
 
 // get reads a key without a script.
@@ -173,21 +163,25 @@ func (e *Engine) sendGets(ctx context.Context, s *shard, names []string) []readR
 // sendReads is sendGets for reads that need the script. A script that stops at its
 // budget leaves the rest to the next.
 func (e *Engine) sendReads(ctx context.Context, s *shard, requests []readRequest) []readResult {
-	results := make([]readResult, len(requests))
-	mode := readMode{timed: slices.ContainsFunc(requests, func(r readRequest) bool { return r.timed })}
-	for done := 0; done < len(requests); {
-		call := e.readCall(s, mode, len(requests)-done)
-		for _, request := range requests[done:] {
-			call.Args = append(call.Args, request.key)
+	results, keys := make([]readResult, len(requests)), make([]string, len(requests))
+	var mode readMode
+	for i, request := range requests {
+		keys[i], mode.timed = request.key, mode.timed || request.timed
+	}
+	var err error
+	for done, n := 0, 0; done < len(keys) && err == nil; done += n {
+		call := e.readCall(s, mode, len(keys)-done)
+		call.Args = append(call.Args, keys[done:]...)
+		var msg rueidis.RedisMessage
+		if msg, err = e.run.Do(ctx, call); err == nil {
+			n, err = takeReads(&msg, len(keys)-done, mode.timed, func(i int, f found) { results[done+i].found = f })
 		}
-		msg, err := e.run.Do(ctx, call)
-		var n int
-		if err == nil {
-			n, err = takeReads(&msg, len(requests)-done, mode.timed, func(i int, f found) { results[done+i].found = f })
-		}
-		for done += n; err != nil && done < len(requests); done++ {
-			results[done].err = err
-		}
+	}
+	if err == nil {
+		err = e.fetchLarge(ctx, &e.state.Load().Status, keys, func(i int) *found { return &results[i].found })
+	}
+	for i := range results {
+		results[i].err = err
 	}
 	return results
 }

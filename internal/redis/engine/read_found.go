@@ -87,11 +87,8 @@ func (e *Engine) fetchLarge(ctx context.Context, status *Status, keys []string, 
 			large = append(large, i)
 		}
 	}
-	if len(large) == 1 {
-		key, f := keys[large[0]], at(large[0])
-		got, err := e.get(ctx, e.shardOf(key, status), key)
-		f.complete(got.data)
-		return err
+	if len(large) == 0 {
+		return nil
 	}
 	rounds := e.split(status.Shards, len(large), bytesPerGet, func(j int) (string, int) { return keys[large[j]], at(large[j]).length })
 	return e.sendRounds(ctx, rounds, func(p part) runner.Call {
@@ -118,7 +115,7 @@ func (e *Engine) hit(f *found, withTags bool) (hit tagevict.Hit, complete bool) 
 	if decoded.GraceMillis > 0 && !decoded.SoftPurged && !f.timed {
 		return hit, false
 	}
-	size := len(decoded.Value) - e.entryKind().stampsSize(decoded.TagCount())
+	size := len(decoded.Value) - e.kind.stampsSize(decoded.TagCount())
 	if size < 0 {
 		return hit, true
 	}

@@ -14,17 +14,19 @@ type tagUse struct {
 	next   int  // where in the arguments the next of their keys goes; 0 if they are not listed
 }
 
-// appendSets appends the writes in the layout of tagset/set.lua, which needs one
-// SADD for a tag that many of them share.
-func appendSets(args []string, writes []*write) []string {
+// appendSets appends the writes in the layout of lib/set_entries.lua, which needs one
+// SADD for a tag that many of them share, and returns their distinct tags too. staged
+// has the name of every write's staged entry, or is empty.
+func appendSets(args []string, writes []*write, staged []string) ([]string, []tagUse) {
 	uses, order := countTags(writes)
 
-	args = append(args, strconv.Itoa(len(writes)), "")
-	shared, sharedAt := 0, len(args)-1
+	args = append(args, strconv.Itoa(len(writes)), "", Flag(len(staged) > 0))
+	shared, sharedAt := 0, len(args)-2
 	for _, w := range writes {
 		args = append(args, w.key)
 	}
-	for _, w := range writes {
+	args = append(args, staged...)
+	for _, w := range writes[len(staged):] {
 		args = append(args, w.data)
 	}
 	for i := range uses {
@@ -61,7 +63,7 @@ func appendSets(args []string, writes []*write) []string {
 		args[run.at+1] = strconv.Itoa(run.entries)
 		args = append(args, own...)
 	}
-	return args
+	return args, uses
 }
 
 // countTags returns the distinct tags and, for each tag of each write in turn,

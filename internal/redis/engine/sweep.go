@@ -69,7 +69,7 @@ func (e *Engine) sweepAfter(ctx context.Context, s *shard, writes []*write, adde
 // sweepIfFull sweeps if err says that a full server refused a call. Otherwise only
 // writes sweep, and dead members may be all that fills the server.
 func (e *Engine) sweepIfFull(ctx context.Context, s *shard, err error) {
-	if errors.Is(err, tagevict.ErrFull) && e.entryKind().sweepScript() != nil && s.sweeps.full.CompareAndSwap(false, true) {
+	if errors.Is(err, tagevict.ErrFull) && e.kind.sweepScript() != nil && s.sweeps.full.CompareAndSwap(false, true) {
 		defer s.sweeps.full.Store(false)
 		_ = e.sweep(ctx, s, "", 1) // the caller has an error to report already
 	}
@@ -77,7 +77,7 @@ func (e *Engine) sweepIfFull(ctx context.Context, s *shard, err error) {
 
 // sweep runs one sweep, in at most that many steps. tag was just written to.
 func (e *Engine) sweep(ctx context.Context, s *shard, tag string, steps int) error {
-	call := runner.Call{Script: e.entryKind().sweepScript(), Keys: s.keys, Args: []string{tag}, Repeatable: true}
+	call := runner.Call{Script: e.kind.sweepScript(), Keys: s.keys, Args: []string{tag}, Repeatable: true}
 	for step, done := 0, int64(0); step < steps && done < sweepMembers; step++ {
 		msg, err := e.run.Do(ctx, call)
 		if err != nil {

@@ -25,8 +25,9 @@ type write struct {
 	ticket string
 	source uint64
 
-	tagsEnd int // the length of data's start, through the tags
-	padding int // the length of the room for stamps at the end of a large entry
+	tagsEnd int     // the length of data's start, through the tags
+	buffer  *[]byte // data's memory, if it is from buffers
+	padding int     // the length of the room for stamps at the end of a large entry
 
 	ttl    time.Duration
 	stored bool
@@ -82,11 +83,19 @@ func (e *Engine) prepare(w *write, in *tagevict.Entry) (err error) {
 	}
 	w.key, w.ticket = in.Key, in.Ticket.Token
 	fields := entry.Fields{Absent: in.Absent, GraceMillis: grace, WrittenMillis: time.Now().UnixMilli(), Shape: in.Shape}
-	stamps := e.entryKind().stampsSize(len(w.tags))
-	data := entry.Encode(in.Value, w.tags, fields, entry.Options{Compress: e.config.Compress, Spare: stamps})
+	stamps := e.kind.stampsSize(len(w.tags))
+	options := entry.Options{Compress: e.config.Compress, Spare: stamps}
+	if len(in.Value) > largeValue {
+		w.buffer = buffers.Get().(*[]byte)
+		options.Buffer = *w.buffer
+	}
+	data := entry.Encode(in.Value, w.tags, fields, options)
 	w.data, w.tagsEnd = rueidis.BinaryString(data), entry.TagsEnd(data)
 	if w.large() {
 		w.data, w.padding = rueidis.BinaryString(append(data, make([]byte, stamps)...)), stamps
+	}
+	if w.buffer != nil {
+		*w.buffer = data
 	}
 	return nil
 }
@@ -132,6 +141,9 @@ func (e *Engine) Write(ctx context.Context, req tagevict.WriteRequest) (result t
 	result.Writes = make([]tagevict.Write, len(writes))
 	for i := range writes {
 		result.Writes[i] = tagevict.Write{Stored: writes[i].stored, TTL: writes[i].ttl}
+		if err == nil {
+			writes[i].recycle()
+		}
 	}
 	if err != nil {
 		return result, fmt.Errorf("set %d keys: %w", len(writes), err)
@@ -160,7 +172,9 @@ func (e *Engine) writeOne(ctx context.Context, in *tagevict.Entry, source uint64
 	if err != nil {
 		return outcome, err
 	}
-	outcome.Stored = w.stored
+	if outcome.Stored = w.stored; sendErr == nil {
+		w.recycle()
+	}
 	return outcome, sendErr
 }
 

@@ -8,6 +8,7 @@ import (
 var (
 	setScript       = runner.Load("tagset/set.lua")
 	setOneScript    = runner.Load("tagset/set_one.lua")
+	fillScript      = runner.Load("tagset/fill.lua")
 	writeScript     = runner.Load("tagset/write.lua")
 	sweepScript     = runner.Load("tagset/sweep.lua")
 	lazyWriteScript = runner.Load("lazy/write.lua")
@@ -32,15 +33,13 @@ type entryKind interface {
 	// writeScript takes the arguments of scripts/lib/admit.lua.
 	writeScript() *runner.Script
 
-	// setScript returns a quicker script for writes that are neither fenced nor
-	// staged, and appends its arguments. It returns nil if there is none.
-	setScript(args []string, writes []*write) (*runner.Script, []string)
+	// quickScript returns a script that is quicker than writeScript for these writes,
+	// and appends its arguments. It returns nil if there is none.
+	quickScript(args []string, b *writeBatch, holdOff bool) (*runner.Script, []string)
 
 	// sweepScript returns nil if there is no index to sweep.
 	sweepScript() *runner.Script
 }
-
-func (e *Engine) entryKind() entryKind { return e.kind.(entryKind) }
 
 func (tagSetKind) stampsSize(int) int          { return 0 }
 func (tagSetKind) writeScript() *runner.Script { return writeScript }
@@ -53,11 +52,27 @@ func (tagSetKind) readCheck(verified bool) string {
 	return checkNone
 }
 
-func (tagSetKind) setScript(args []string, writes []*write) (*runner.Script, []string) {
-	if w := writes[0]; len(writes) == 1 && len(w.tags) <= 1000 {
-		return setOneScript, append(append(args, w.key, w.data, w.millis), w.tags...)
+func (tagSetKind) quickScript(args []string, b *writeBatch, holdOff bool) (*runner.Script, []string) {
+	first := b.writes[0]
+	for _, w := range b.writes {
+		if w.large() != first.large() || (w.ticket == "") != (first.ticket == "") {
+			return nil, nil
+		}
 	}
-	return setScript, appendSets(args, writes)
+	switch {
+	case first.ticket != "":
+		if holdOff {
+			return nil, nil
+		}
+		if args, ok := appendFills(args, b.writes, b.staged); ok {
+			return fillScript, args
+		}
+		return nil, nil
+	case len(b.writes) == 1 && len(first.tags) <= 1000 && !first.large():
+		return setOneScript, append(append(args, first.key, first.data, first.millis), first.tags...)
+	}
+	args, _ = appendSets(args, b.writes, b.staged)
+	return setScript, args
 }
 
 func (lazyKind) readCheck(bool) string       { return checkMarkers }
@@ -65,4 +80,4 @@ func (lazyKind) stampsSize(tags int) int     { return entry.StampsSize(tags) }
 func (lazyKind) writeScript() *runner.Script { return lazyWriteScript }
 func (lazyKind) sweepScript() *runner.Script { return nil }
 
-func (lazyKind) setScript(args []string, _ []*write) (*runner.Script, []string) { return nil, args }
+func (lazyKind) quickScript([]string, *writeBatch, bool) (*runner.Script, []string) { return nil, nil }

@@ -26,7 +26,7 @@ func (e *Engine) writeAll(ctx context.Context, status *Status, writes []*write) 
 		var calls []runner.Call
 		for i, p := range round {
 			batches[i] = writeBatch{shard: p.shard, writes: pick(make([]*write, 0, len(p.indexes)), writes, p)}
-			calls = e.appendWriteCalls(calls, &batches[i], true)
+			calls = e.appendWriteCalls(calls, &batches[i])
 			ends[i] = len(calls)
 		}
 		replies := e.run.DoAll(ctx, calls)
@@ -69,43 +69,68 @@ func failedInScript(err error) bool {
 
 func (e *Engine) sendWrites(ctx context.Context, s *shard, writes []*write) error {
 	b := writeBatch{shard: s, writes: writes}
-	added, err := e.finishWrites(ctx, &b, e.run.DoAll(ctx, e.appendWriteCalls(nil, &b, true)))
+	added, err := e.finishWrites(ctx, &b, e.run.DoAll(ctx, e.appendWriteCalls(nil, &b)))
 	e.sweepAfter(ctx, s, writes, added)
 	return err
 }
 
-// appendWriteCalls appends the batch's script to calls. With stage, a SET for each
-// large entry goes before it.
-func (e *Engine) appendWriteCalls(calls []runner.Call, b *writeBatch, stage bool) []runner.Call {
-	keys, size, simple := make([]string, len(b.writes)), 4, true
-	for i, w := range b.writes {
-		keys[i], size, simple = w.key, size+5+len(w.tags), simple && w.ticket == "" && !w.large()
-	}
-	args := append(make([]string, 0, size), e.channel, e.bus.Encode(tagevict.Notice{Keys: keys}))
-	if simple {
-		if script, args := e.entryKind().setScript(args, b.writes); script != nil {
-			return append(calls, runner.Call{Script: script, Keys: b.shard.keys, Args: args})
-		}
-	}
-	args = append(args, strconv.FormatInt(e.config.HoldOff.Microseconds(), 10))
+// appendWriteCalls appends a SET for each large entry of the batch, and its script.
+func (e *Engine) appendWriteCalls(calls []runner.Call, b *writeBatch) []runner.Call {
 	for _, w := range b.writes {
-		if stage && w.large() {
+		if w.large() {
 			call := e.stageCall(b.shard, w)
 			calls, b.staged = append(calls, call), append(b.staged, call.Keys[0])
-			args = append(args, w.key, w.data[:w.tagsEnd], w.millis, w.ticket, call.Keys[0])
+		}
+	}
+	args := e.noticeArgs(b)
+	if script, args := e.kind.quickScript(args, b, e.config.HoldOff > 0); script != nil {
+		return append(calls, runner.Call{Script: script, Keys: b.shard.keys, Args: args})
+	}
+	return append(calls, e.writeCall(args, b))
+}
+
+// noticeArgs returns the arguments that every write script starts with, and room for
+// the others.
+func (e *Engine) noticeArgs(b *writeBatch) []string {
+	keys, size := make([]string, len(b.writes)), 10
+	for i, w := range b.writes {
+		keys[i], size = w.key, size+5+2*len(w.tags)
+	}
+	return append(make([]string, 0, size), e.channel, e.bus.Encode(tagevict.Notice{Keys: keys}))
+}
+
+// writeCall returns the call of the script that can make any writes. It carries the
+// large entries too if none is staged.
+func (e *Engine) writeCall(args []string, b *writeBatch) runner.Call {
+	args = append(args, strconv.FormatInt(e.config.HoldOff.Microseconds(), 10))
+	staged := b.staged
+	for _, w := range b.writes {
+		if w.large() && len(staged) > 0 {
+			args, staged = append(args, w.key, w.data[:w.tagsEnd], w.millis, w.ticket, staged[0]), staged[1:]
 		} else {
 			args = append(args, w.key, w.data[:len(w.data)-w.padding], w.millis, w.ticket, "")
 		}
 	}
-	return append(calls, runner.Call{Script: e.entryKind().writeScript(), Keys: b.shard.keys, Args: args})
+	return runner.Call{Script: e.kind.writeScript(), Keys: b.shard.keys, Args: args}
+}
+
+// sendWriteCall sends the batch to that script, after another has written nothing.
+func (e *Engine) sendWriteCall(ctx context.Context, b *writeBatch) runner.Reply {
+	msg, err := e.run.Do(ctx, e.writeCall(e.noticeArgs(b), b))
+	return runner.Reply{Message: msg, Err: err}
 }
 
 // finishWrites takes replies that end with those to the batch's calls, and tells the
 // watchers. It returns the number of new memberships.
 func (e *Engine) finishWrites(ctx context.Context, b *writeBatch, replies []runner.Reply) (added int64, err error) {
-	reply := replies[len(replies)-1]
+	sets, reply := replies[len(replies)-1-len(b.staged):len(replies)-1], replies[len(replies)-1]
+	if reply.Err == nil && reply.Message.IsInt64() {
+		if n, _ := reply.Message.AsInt64(); n < 0 { // fill.lua cannot judge each entry
+			reply = e.sendWriteCall(ctx, b)
+		}
+	}
 	if len(b.staged) > 0 && (reply.Err != nil || reply.Message.IsNil()) {
-		reply = e.recoverStaged(ctx, b, replies[len(replies)-1-len(b.staged):])
+		reply = e.recoverStaged(ctx, b, sets, reply)
 	}
 	if err = reply.Err; err == nil {
 		added, err = e.takeVerdicts(ctx, b.writes, &reply.Message)

@@ -3,6 +3,7 @@ package engine
 import (
 	"context"
 	"errors"
+	"sync"
 
 	"github.com/tagevict/tagevict"
 	"github.com/tagevict/tagevict/internal/redis/runner"
@@ -22,6 +23,19 @@ import (
 // commands that keep the value out of Lua.
 const largeValue = 4096
 
+// buffers holds the memory of large entries that have been written. Allocating it
+// anew would cost the client more than the rest of the write.
+var buffers = sync.Pool{New: func() any { return new([]byte) }}
+
+// recycle gives w's memory to a later write. Only a write that has succeeded may, since
+// after an error the client can still be sending it.
+func (w *write) recycle() {
+	if w.buffer != nil {
+		w.data = ""
+		buffers.Put(w.buffer)
+	}
+}
+
 // stageCall returns the SET that stages w. A late copy of it could leave a key behind,
 // so it is not repeatable.
 func (e *Engine) stageCall(s *shard, w *write) runner.Call {
@@ -31,8 +45,7 @@ func (e *Engine) stageCall(s *shard, w *write) runner.Call {
 // recoverStaged handles a script that failed, or wrote nothing because a staged entry
 // was missing. It takes the replies to the SETs and the script, and returns the
 // batch's outcome.
-func (e *Engine) recoverStaged(ctx context.Context, b *writeBatch, replies []runner.Reply) runner.Reply {
-	script := replies[len(replies)-1]
+func (e *Engine) recoverStaged(ctx context.Context, b *writeBatch, sets []runner.Reply, script runner.Reply) runner.Reply {
 	unlink := runner.Call{Command: "UNLINK", Keys: b.staged, Repeatable: true}
 	if ctx.Err() != nil || errors.Is(script.Err, tagevict.ErrUnavailable) {
 		b.shard.cleanup.add(unlink, 2*e.run.Timeout()) // the caller must not wait again
@@ -44,7 +57,7 @@ func (e *Engine) recoverStaged(ctx context.Context, b *writeBatch, replies []run
 	if script.Err != nil {
 		return script
 	}
-	for _, set := range replies {
+	for _, set := range sets {
 		if errors.Is(set.Err, tagevict.ErrFull) {
 			return set
 		}
@@ -52,5 +65,5 @@ func (e *Engine) recoverStaged(ctx context.Context, b *writeBatch, replies []run
 	// The entry was evicted, or its SET was redirected and came after the script.
 	// Passing it as an argument cannot fail in that way.
 	b.staged = nil
-	return e.run.DoAll(ctx, e.appendWriteCalls(nil, b, false))[0]
+	return e.sendWriteCall(ctx, b)
 }

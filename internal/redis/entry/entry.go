@@ -21,6 +21,7 @@ package entry
 import (
 	"bytes"
 	"encoding/binary"
+	"slices"
 	"strings"
 	"time"
 )
@@ -96,8 +97,9 @@ func (f Fields) Written() time.Time {
 
 // Options are those of Encode.
 type Options struct {
-	Compress bool // compress the value if that pays
-	Spare    int  // capacity to leave after the entry
+	Compress bool   // compress the value if that pays
+	Buffer   []byte // memory to use if it is large enough
+	Spare    int    // capacity to leave after the entry
 }
 
 // Encode returns an entry. The tags are in their stored form, and in byte order.
@@ -112,7 +114,7 @@ func Encode(value []byte, tags []string, fields Fields, options Options) []byte 
 	for _, tag := range tags {
 		tagsSize += len(tag) + 1
 	}
-	out := make([]byte, 0, fixedSize+tagsSize+graceSize+writtenSize+shapeSize+lengthSize+len(value)+options.Spare)
+	out := slices.Grow(options.Buffer[:0], fixedSize+tagsSize+graceSize+writtenSize+shapeSize+lengthSize+len(value)+options.Spare)
 	out = binary.BigEndian.AppendUint32(append(out, Version, 0), uint32(tagsSize))
 	for _, tag := range tags {
 		out = append(append(out, separator...), tag...)
