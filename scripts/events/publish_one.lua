@@ -7,11 +7,11 @@
 --
 -- Invariant: as in publish.lua. 'clock' has the highest score, so if GT changes
 -- both members, the server's time is later than all of the change log.
+--#include events/lib_clock.lua
 local time = redis.call('TIME')
 local now = time[1] .. string.sub('00000' .. time[2], -6)
 if redis.pcall('ZADD', KEYS[1], 'GT', 'CH', now, 'clock', now, ARGV[1]) ~= 2 then
   -- The clock is behind, or a full server wants a removal first.
-  --#include events/lib_clock.lua
   redis.call('ZREM', KEYS[1], '-')
   now = next_time(KEYS[1])
   redis.call('ZADD', KEYS[1], now, 'clock', now, ARGV[1])
