@@ -8,8 +8,8 @@ import (
 	"github.com/tagevict/tagevict/internal/limits"
 )
 
-// queue holds what is still to be purged from one target, oldest first and without repeats. The
-// Purger's mutex guards it.
+// queue holds what is still to be purged from one target, oldest first and
+// without repeats. The Purger's mutex guards it.
 type queue struct {
 	size      int
 	collapses bool

@@ -1,7 +1,8 @@
 -- Shared by the scripts of the change log; not an operation.
 
 -- next_time returns the server's time in microseconds or, if its clock is behind
--- the change log, the time just after the change log's highest score; and that score.
+-- the change log, the time just after the change log's highest score; and that
+-- score.
 local function next_time(log)
   local time = redis.call('TIME')
   local latest = redis.call('ZRANGE', log, -1, -1, 'WITHSCORES')[2]
