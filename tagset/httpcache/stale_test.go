@@ -115,6 +115,22 @@ func TestARefreshThatFindsThePageGoneRemovesIt(t *testing.T) {
 	equal(t, "status", s.want(missed, "/").status, http.StatusNotFound)
 }
 
+func TestEachRequestGetsTheStalePageOfItsOwnVariant(t *testing.T) {
+	o := &origin{header: []string{"Vary: Accept-Language"}}
+	s := newSite(t, Options{}, o.serve)
+	const english, french = "Accept-Language: en", "Accept-Language: fr"
+	s.want(stored, "/", english)
+	s.want(variantStored, "/", french)
+	s.softPurge(time.Minute)
+	equal(t, "the second variant", s.get(french), staleHit+" 2")
+	s.refreshed()
+	equal(t, "refreshed", s.get(french), hit+" 3")
+	equal(t, "the first variant", s.get(english), staleHit+" 1")
+	s.refreshed()
+	equal(t, "refreshed", s.get(english), hit+" 4")
+	equal(t, "the second, which was found through the old first", s.get(french), varied+" 5")
+}
+
 func TestRefreshingAPageRefreshesTheValuesInIt(t *testing.T) {
 	var price atomic.Int64
 	var prices *tagevict.Cache[int64]
