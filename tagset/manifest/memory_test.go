@@ -105,3 +105,18 @@ func TestNoticeDuringReadKeepsThatReadOutOfMemory(t *testing.T) {
 		t.Errorf("1 MiB holds %d paths", len(held))
 	}
 }
+
+func TestAPathWithMissingTagsIsDroppedWithAnyTag(t *testing.T) {
+	t.Parallel()
+	m, err := newMemory(1<<20, silentBus{})
+	if err != nil {
+		t.Fatal(err)
+	}
+	defer m.close()
+	m.put(m.mark(), "whole", &facts{known: true, tags: []string{"t"}})
+	m.put(m.mark(), "partial", &facts{known: true, tags: []string{"t"}, partial: true})
+	m.notify(tagevict.Notice{Tags: []string{"other"}})
+	if m.get("whole") == nil || m.get("partial") != nil {
+		t.Errorf("holds %v and %v", m.get("whole"), m.get("partial"))
+	}
+}
