@@ -43,7 +43,7 @@ func (f *fixture) drop(pattern string) {
 	}
 }
 
-func TestPurgeKeepsItsTagClosed(t *testing.T) {
+func TestPurgeKeepsItsTagLocked(t *testing.T) {
 	// A miniredis needs fewer keys to take several steps, having one shard.
 	enough := func(f *fixture) int { return min(big, 1200+len(f.server.Nodes)/3*big) }
 	cases(t, map[string]func(*testing.T, *fixture){
@@ -72,7 +72,7 @@ func TestPurgeKeepsItsTagClosed(t *testing.T) {
 			})
 			f.wantFill(true, f.ticket("page"), "t")
 		},
-		"or starts over when the closure is lost": func(_ *testing.T, f *fixture) {
+		"or starts over when the lock is lost": func(_ *testing.T, f *fixture) {
 			f.fill("k", enough(f), "t")
 			f.during("t", func() {
 				f.drop("log")

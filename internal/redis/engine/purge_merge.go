@@ -8,8 +8,15 @@ import (
 	"github.com/tagevict/tagevict"
 )
 
-// mergedTags is the most tags that a purge can have and still share a script.
-const mergedTags = 16
+const (
+	// mergedTags is the most tags that a purge can have and still share a script.
+	mergedTags = 16
+
+	// purgeLanes is how many shared steps are under way before callers gather.
+	// A step costs the server so much more than the client that larger batches
+	// gain more than a second lane would.
+	purgeLanes = 1
+)
 
 // mergedResult is one caller's part in the first step of several purges.
 type mergedResult struct {

@@ -19,7 +19,6 @@ import (
 	"github.com/redis/rueidis"
 
 	"github.com/tagevict/tagevict"
-	"github.com/tagevict/tagevict/internal/batch"
 	"github.com/tagevict/tagevict/internal/redis/keyname"
 	"github.com/tagevict/tagevict/internal/testing/testserver"
 )
@@ -79,7 +78,7 @@ func TestWaitingPurgesShareAScriptAndKeepTheirResults(t *testing.T) {
 				shared.Add(1)
 			}
 		}
-		for range batch.ScriptLanes {
+		for range purgeLanes {
 			beginPurge(t.Context(), e, "busy")
 		}
 		synctest.Wait()
@@ -123,7 +122,7 @@ func TestLargePurgesHoldUpNoSmallOne(t *testing.T) {
 			}
 		}
 		var large []<-chan purged
-		for i := range batch.ScriptLanes + 1 {
+		for i := range purgeLanes + 1 {
 			fill(t, e, fmt.Sprint("k", i, "-"), 600, fmt.Sprint("large", i))
 			large = append(large, beginPurge(t.Context(), e, fmt.Sprint("large", i)))
 		}

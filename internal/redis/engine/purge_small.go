@@ -16,9 +16,14 @@ const (
 	stageLater = "later"
 )
 
-// bulkTags is the size above which a purge of several shards locks everything
-// as one. Locking and logging each tag on each shard would be most of its work.
-const bulkTags = 10_000
+const (
+	// bulkTags is the size above which a purge of several shards locks everything
+	// as one. Locking and logging each tag on each shard would be most of its work.
+	bulkTags = 10_000
+
+	// bulkStep is how many tags each step of such a purge takes.
+	bulkStep = 250
+)
 
 // outcomes says what a first step did with each tag of a batch.
 type outcomes []struct {
@@ -52,14 +57,14 @@ func (p *purge) purgeSmall(ctx context.Context) outcomes {
 // purgeInBulk is purgeSmall for very many tags, under one lock on everything. It
 // returns the unfinished ones.
 func (p *purge) purgeInBulk(ctx context.Context, tags []string) (large []string) {
-	p.tags, p.notice = []string{everything}, tagevict.Notice{Tags: tags[:tagsPerStep]}
+	p.tags, p.notice = []string{everything}, tagevict.Notice{Tags: tags[:bulkStep]}
 	p.underLock(ctx, func() {
 		large = nil
 		p.lockShards(ctx, "")
 		// Each step publishes the notice of the batch before it, which is then
 		// done on all shards. The end of the lock publishes the last.
 		notice := ""
-		for batch := range slices.Chunk(tags, tagsPerStep) {
+		for batch := range slices.Chunk(tags, bulkStep) {
 			if p.lock.lapsed || len(p.working()) == 0 {
 				return
 			}
