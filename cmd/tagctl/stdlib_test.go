@@ -7,6 +7,8 @@ import (
 	"os/exec"
 	"slices"
 	"strings"
+	"sync"
+	"sync/atomic"
 	"testing"
 
 	"github.com/tagevict/tagevict/internal/redis/engine"
@@ -63,11 +65,30 @@ func TestPurgingAStandardPackageRemovesExactlyItsDependants(t *testing.T) {
 	}
 	all := slices.Collect(maps.Keys(want))
 	c.pipe(file.String(), "load", "-")
-	store, err := engine.Open(t.Context(), server.Client(t), engine.Config{Namespace: c.namespace, ReadOnly: true})
+	store, err := engine.Open(t.Context(), server.Client(t), engine.Config{Namespace: c.namespace})
 	if err != nil {
 		t.Fatal(err)
 	}
 	defer store.Close()
+
+	// Callers at the same time share scripts, and each entry counts for one of them.
+	together := []string{"go/types", "go/ast", "go/parser", "text/template", "html", "archive/tar", "database/sql", "image", "image/color", "testing", "log/slog"}
+	var removed atomic.Int64
+	var wg sync.WaitGroup
+	for _, tag := range together {
+		for name := range dependants(packages, tag) {
+			delete(want, name)
+		}
+		wg.Go(func() {
+			n, err := store.Purge(t.Context(), tag)
+			if removed.Add(int64(n)); err != nil {
+				t.Error(err)
+			}
+		})
+	}
+	if wg.Wait(); removed.Load() == 0 || int(removed.Load()) != len(all)-len(want) {
+		t.Errorf("the purges of %q removed %d, want %d", together, removed.Load(), len(all)-len(want))
+	}
 
 	for _, tag := range []string{"net/http", "encoding/json", "net", "go/token", "fmt", "unicode/utf8"} {
 		var doomed []string
