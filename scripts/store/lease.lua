@@ -57,6 +57,15 @@ for i = 1, #entries do
 end
 if #wanted == 0 then return reply end
 
+-- A key's expiry is a time on the server's clock. If that has stepped back, or a
+-- replica with a slower one was promoted, the lease of a dead holder would last
+-- longer by as much. So a waiter cuts a lease that dates from the future to its
+-- own TTL. At worst a live holder with a longer TTL loses it, and its fill is refused.
+local function cut_if_from_future(name, generation, ttl)
+  local next_second = (tonumber(call('TIME')[1]) + 1) * 1000000
+  if tonumber(generation) > next_second and call('PTTL', name) > tonumber(ttl) then call('PEXPIRE', name, ttl) end
+end
+
 local leases, taken, time, epoch = call('MGET', unpack(lease_names)), {}, nil, nil
 for j, i in ipairs(wanted) do
   local name, holder, generation, other = lease_names[j], ARGV[3 * i + 2], nil, nil
@@ -64,6 +73,7 @@ for j, i in ipairs(wanted) do
   if present then generation, other = string.match(present, '^(%d+):(%d*)$') end
   if other and other ~= '' and other ~= holder then
     reply[4 * i] = other
+    cut_if_from_future(name, generation, ARGV[3 * i + 3])
   else
     if not time then
       local now, _, log_epoch = tick(holder, true)

@@ -354,3 +354,30 @@ func TestLateCopyOfALeaseOrTicketRevivesNothing(t *testing.T) {
 		}
 	}
 }
+
+func TestLeaseLapsesAfterTheClockStepsBack(t *testing.T) {
+	t.Parallel()
+	server := testserver.Redis(t)
+	clock := server.Nodes[0].ShiftableClock(t)
+	r := openRig(t, server, Config{})
+	acquire := func(ttl time.Duration) {
+		_, err := r.Lease(t.Context(), tagevict.LeaseRequest{Acquire: []string{"k"}, TTL: ttl})
+		ok(t, err)
+	}
+	wantLeft := func(want time.Duration) {
+		t.Helper()
+		left, _ := testserver.Do(t, r.admin, "PTTL", r.name("l:", "k")).AsInt64()
+		if got := time.Duration(left) * time.Millisecond; got > want || got < want/2 {
+			t.Errorf("the lease has %v left, want %v", got, want)
+		}
+	}
+	acquire(5 * time.Minute)
+	acquire(time.Minute)
+	wantLeft(5 * time.Minute) // on a steady clock, a waiter changes nothing
+
+	clock.Set(t, -time.Hour)
+	acquire(5 * time.Minute)
+	wantLeft(5 * time.Minute)
+	acquire(time.Hour)
+	wantLeft(5 * time.Minute)
+}
