@@ -154,3 +154,24 @@ func TestStatusNamesTriggersThatAreMissingOrDisabled(t *testing.T) {
 	db.expectProblems()
 	db.expect("insert into a values (1); insert into b1 values (1)", "a b")
 }
+
+func TestATableThatAnotherHasReplacedLosesItsTriggers(t *testing.T) {
+	db := newDatabase(t, productsTable, productRules)
+	db.exec("alter table products rename to old_products;" + productsTable)
+	db.install(productRules)
+	db.expect("insert into old_products values (1); insert into products values (2)", "product:2")
+	db.expectProblems()
+}
+
+func TestAnInstallThatCannotGetALockGivesUpAndNamesTheTable(t *testing.T) {
+	db := newDatabase(t, productsTable, productRules)
+	db.exec("alter function tagevict.refresh set lock_timeout = '10ms'")
+	writer, err := db.Begin(t.Context())
+	db.must(err)
+	defer writer.Rollback(t.Context())
+	_, err = writer.Exec(t.Context(), "insert into products values (1)")
+	db.must(err)
+	if _, err := db.Exec(t.Context(), "select tagevict.refresh()"); err == nil || !strings.Contains(err.Error(), "table public.products is in use") {
+		t.Errorf("got %v", err)
+	}
+}

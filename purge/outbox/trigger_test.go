@@ -177,3 +177,11 @@ func TestWritesGoOnAfterAMigrationAndSayWhatIsWrong(t *testing.T) {
 	db.expectProblems(outbox.Problem{Table: "products", Text: "no table matches this rule"})
 	db.exec("drop table goods")
 }
+
+func TestAColumnsCollationNeitherFailsAWriteNorMergesTags(t *testing.T) {
+	db := newDatabase(t, `create collation any_case (provider = icu, locale = 'und-u-ks-level2', deterministic = false);
+		create table users (name text collate any_case, code text collate "POSIX", aliases text[] collate "C")`,
+		outbox.Rules{"users": {"user:{name}", "code:{code}", "{name}/{aliases}"}})
+	db.expect("insert into users values ('ann', 'x', '{a}'), ('ANN', 'x', '{a}')", "ANN/a ann/a code:x user:ANN user:ann")
+	db.expect("truncate users", "ANN/a ann/a code:x user:ANN user:ann")
+}
