@@ -34,8 +34,8 @@ type selection struct {
 	args []any
 }
 
-func takeOldest(rows int) selection {
-	return selection{"select ctid from tagevict.outbox order by xid limit $1 for update skip locked", []any{rows}}
+func takeOldest(rows, skipped int) selection {
+	return selection{"select ctid from tagevict.outbox order by xid limit $1 offset $2 for update skip locked", []any{rows, skipped}}
 }
 
 func takeFresh(transactions []int64) selection {

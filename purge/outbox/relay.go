@@ -141,28 +141,45 @@ func (r *Relay) setBacklogErr(err error) {
 	r.backlogErr = err
 }
 
-// backlogLoop halves its batch after a failure, so that a target that is too
-// slow for a full one within the timeout still makes progress.
+// backlogLoop makes one pass through the outbox after another.
 func (r *Relay) backlogLoop(ctx context.Context) {
 	ticker := time.NewTicker(backlogInterval)
 	defer ticker.Stop()
-	for size, failed := maxBatch, 0; ctx.Err() == nil; {
-		taken, err := r.relayBatch(ctx, takeOldest(size))
-		r.setBacklogErr(err)
-		if err != nil {
-			r.logFailure(ctx, err)
-			retries.Wait(ctx, failed)
-			size, failed = max(size/2, 1), failed+1
-			continue
-		}
-		more := taken.rows == size
-		if size, failed = min(2*size, maxBatch), 0; more {
-			continue
-		}
+	for size := maxBatch; ctx.Err() == nil; {
+		size = r.backlogPass(ctx, size)
 		select {
 		case <-ctx.Done():
 		case <-ticker.C:
 		case <-r.wakeBacklog:
+		}
+	}
+}
+
+// backlogPass relays the outbox from its oldest row to its end, in batches that
+// start at size rows. It returns the size for the next pass.
+//
+// A batch that fails is left for the next pass, and the following one is half as
+// large. So a target that is too slow for a full batch still makes progress, and
+// a tag that fails every call it is in ends up holding back only its own row.
+func (r *Relay) backlogPass(ctx context.Context, size int) int {
+	for skipped, failed := 0, 0; ; {
+		taken, err := r.relayBatch(ctx, takeOldest(size, skipped))
+		more := taken.rows == size
+		if err != nil || skipped == 0 {
+			r.setBacklogErr(err)
+		}
+		switch {
+		case err != nil:
+			r.logFailure(ctx, err)
+			retries.Wait(ctx, failed)
+			size, skipped, failed = max(cmp.Or(taken.rows, size)/2, 1), skipped+taken.rows, failed+1
+		case more:
+			size, failed = min(2*size, maxBatch), 0
+		case skipped == 0:
+			size = maxBatch
+		}
+		if !more {
+			return size
 		}
 	}
 }

@@ -242,3 +242,24 @@ func TestNewRelayRefusesWhatCannotWork(t *testing.T) {
 		}
 	}
 }
+
+func TestATagThatFailsEveryCallItIsInBlocksNoOther(t *testing.T) {
+	db := newDatabase(t, "", outbox.Rules{})
+	// These rows are older than any that the fresh loop looks at.
+	db.exec(addRows(6) + "; update tagevict.outbox set xid = '3'")
+	var mended atomic.Bool
+	target := &recorder{before: func(_ context.Context, tags []string) error {
+		if slices.Contains(tags, "bulk:1") && !mended.Load() {
+			return errors.New("400 Bad Request")
+		}
+		return nil
+	}}
+	relay := db.startRelay(outbox.Options{Target: target})
+	testserver.Eventually(t, "only that tag is left", func() bool { return db.status().Backlog == 1 })
+	if relay.Err() == nil {
+		t.Error("the relay reports no failure")
+	}
+	mended.Store(true)
+	db.awaitDrained()
+	testserver.Eventually(t, "the relay has recovered", func() bool { return relay.Err() == nil })
+}
