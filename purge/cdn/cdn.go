@@ -62,6 +62,7 @@ type service struct {
 	// forbids reports a character that no tag of a cached response can have.
 	forbids func(r rune) bool
 
+	// request makes a soft purge if window is positive.
 	request func(ctx context.Context, window time.Duration, tags []string) (*http.Request, error)
 
 	// check reads an answer with the status 2xx, which may still be a refusal.
@@ -105,7 +106,8 @@ func (t *Target) String() string { return t.name }
 
 // Purge removes the responses that carry one of the tags, in as many calls as the
 // service needs. It returns their number if the service tells it, as only Varnish
-// does. After an error some may remain, and the call is safe to repeat.
+// does. After an error some may remain, and the call is safe to repeat. If Rate
+// does not allow all the calls before ctx's deadline, it fails without making any.
 //
 // A tag that the CDN's header cannot hold, such as one with a space, is logged
 // and left out: no cached response has it, and the CDN would read it as others.
@@ -117,16 +119,20 @@ func (t *Target) Purge(ctx context.Context, tags ...string) (int, error) {
 // Cloudflare take no window: how long they serve a stale response depends on its
 // headers and their settings. A window of 0 is a hard purge.
 func (t *Target) SoftPurge(ctx context.Context, window time.Duration, tags ...string) (removed int, err error) {
-	if err := cmp.Or(limits.NotNegative("window", window), limits.Tags(tags...)); err != nil {
+	if err := cmp.Or(limits.SoftWindow(window), limits.Tags(tags...)); err != nil {
 		return 0, fmt.Errorf("purge %s: %w", t.name, err)
 	}
-	for tags = t.usable(ctx, tags); len(tags) > 0; {
-		size := t.batchSize(tags)
-		n, err := t.send(ctx, window, tags[:size])
+	windowEnd := time.Now().Add(window)
+	batches := t.batches(t.usable(ctx, tags))
+	if err := t.pacer.checkDeadline(ctx, len(batches)); err != nil {
+		return 0, fmt.Errorf("purge %s: %w", t.name, err)
+	}
+	for _, batch := range batches {
+		n, err := t.send(ctx, windowEnd, batch)
 		if err != nil {
 			return removed, fmt.Errorf("purge %s: %w", t.name, err)
 		}
-		removed, tags = removed+n, tags[size:]
+		removed += n
 	}
 	return removed, nil
 }
@@ -143,25 +149,28 @@ func (t *Target) usable(ctx context.Context, tags []string) []string {
 	return tags
 }
 
-// batchSize returns how many of the tags fit in one call.
-func (t *Target) batchSize(tags []string) int {
+// batches splits tags into the parts that fit in one call each.
+func (t *Target) batches(tags []string) (batches [][]string) {
 	bytes := 0
-	for n, tag := range tags {
-		if bytes += len(tag) + 1; t.maxTags > 0 && n == t.maxTags || t.maxBytes > 0 && bytes > t.maxBytes {
-			return n
+	for _, tag := range tags {
+		last := len(batches) - 1
+		if bytes += len(tag) + 1; last < 0 || len(batches[last]) == t.maxTags || t.maxBytes > 0 && bytes > t.maxBytes {
+			batches, bytes = append(batches, []string{tag}), len(tag)+1
+		} else {
+			batches[last] = append(batches[last], tag)
 		}
 	}
-	return len(tags)
+	return batches
 }
 
 // send purges one batch, and repeats that only when the service asks for a pause.
 // Other failures are for the Purger's queue.
-func (t *Target) send(ctx context.Context, window time.Duration, tags []string) (int, error) {
+func (t *Target) send(ctx context.Context, windowEnd time.Time, tags []string) (int, error) {
 	for try := 1; ; try++ {
 		if err := t.pacer.wait(ctx); err != nil {
 			return 0, err
 		}
-		res, body, err := t.call(ctx, window, tags)
+		res, body, err := t.call(ctx, time.Until(windowEnd), tags)
 		if err != nil {
 			return 0, err
 		}

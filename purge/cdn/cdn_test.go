@@ -11,6 +11,7 @@ import (
 	"net/http/httptest"
 	"slices"
 	"strings"
+	"sync"
 	"testing"
 	"testing/synctest"
 	"time"
@@ -75,7 +76,7 @@ func newAPI() *api {
 			w.WriteHeader(http.StatusBadRequest)
 			return
 		}
-		take(r.Header.Get("Xkey-Soft") == "30", strings.Fields(r.Header.Get("Xkey")))
+		take(r.Header.Get("Xkey-Soft") != "", strings.Fields(r.Header.Get("Xkey")))
 	})
 	return a
 }
@@ -234,4 +235,64 @@ func TestBadSettingsAreRefusedWithoutShowingSecrets(t *testing.T) {
 			t.Errorf("got %v, want %q", err, want)
 		}
 	}
+}
+
+func TestACallThatWaitsForItsTurnHeedsAPauseThatBeginsMeanwhile(t *testing.T) {
+	t.Parallel()
+	synctest.Test(t, func(t *testing.T) {
+		start := time.Now()
+		target := open(t, "varnish", Options{Endpoint: "http://cdn.invalid", Rate: 1, Transport: inProcess(func(w http.ResponseWriter, _ *http.Request) {
+			if since := time.Since(start); since == time.Second {
+				w.Header().Set("Retry-After", "9")
+				w.WriteHeader(http.StatusTooManyRequests)
+			} else if since > time.Second && since < 10*time.Second {
+				t.Errorf("a call came after %v, during the pause", since)
+			}
+		})})
+		var wg sync.WaitGroup
+		for range burst + 3 {
+			wg.Go(func() {
+				if _, err := target.Purge(t.Context(), "x"); err != nil {
+					t.Error(err)
+				}
+			})
+		}
+		wg.Wait()
+	})
+}
+
+func TestAPurgerThatIsHeldBackByTheRateSendsNoTagTwice(t *testing.T) {
+	t.Parallel()
+	synctest.Test(t, func(t *testing.T) {
+		a, tags := newAPI(), numbered(5000) // the burst, and five minutes more
+		target := open(t, "cloudflare", Options{Endpoint: "http://cdn.invalid", Transport: inProcess(a.ServeHTTP)})
+		p, err := purge.New(purge.Options{Stages: []purge.Stage{{{Target: target}}}, Logger: slog.New(slog.DiscardHandler)})
+		if err != nil {
+			t.Fatal(err)
+		}
+		if _, err := p.Purge(t.Context(), tags...); !errors.Is(err, purge.ErrQueued) {
+			t.Errorf("got %v", err)
+		}
+		ctx, cancel := context.WithTimeout(t.Context(), time.Hour)
+		defer cancel()
+		if _, err := p.Close(ctx); err != nil || len(a.hard) != len(tags) {
+			t.Errorf("sent %d tags in %d calls, %v; want each of %d once", len(a.hard), a.calls, err, len(tags))
+		}
+	})
+}
+
+func TestACallThatHadToWaitGetsWhatIsLeftOfTheWindow(t *testing.T) {
+	t.Parallel()
+	synctest.Test(t, func(t *testing.T) {
+		var windows []string
+		target := open(t, "varnish", Options{Endpoint: "http://cdn.invalid", Transport: inProcess(func(w http.ResponseWriter, r *http.Request) {
+			if windows = append(windows, r.Header.Get("Xkey-Soft")); len(windows) < 3 {
+				w.Header().Set("Retry-After", "20")
+				w.WriteHeader(http.StatusTooManyRequests)
+			}
+		})})
+		if _, err := target.SoftPurge(t.Context(), 30*time.Second, "x"); err != nil || !slices.Equal(windows, []string{"30", "10", ""}) {
+			t.Errorf("got the windows %q, %v", windows, err)
+		}
+	})
 }

@@ -38,22 +38,41 @@ func newPacer(perSecond float64) *pacer {
 	return &pacer{limiter: rate.NewLimiter(rate.Limit(perSecond), burst)}
 }
 
-// wait returns when a call may be made. It fails at once if that is too far off.
-func (p *pacer) wait(ctx context.Context) error {
-	p.mu.Lock()
-	resume := p.resume
-	p.mu.Unlock()
-	pause := time.Until(resume)
-	if deadline, ok := ctx.Deadline(); pause > maxWait || ok && pause > 0 && resume.After(deadline) {
-		return fmt.Errorf("it has asked for a pause, of which %v are left", pause.Round(time.Second))
-	}
-	if !backoff.Sleep(ctx, pause) {
-		return ctx.Err()
-	}
-	if err := p.limiter.Wait(ctx); err != nil {
-		return fmt.Errorf("keep to %.3g calls a second: %w", p.limiter.Limit(), err)
+// checkDeadline fails if the rate does not allow that many calls before ctx ends.
+// Making some of them would be a waste, since a retry starts from the first.
+func (p *pacer) checkDeadline(ctx context.Context, calls int) error {
+	deadline, ok := ctx.Deadline()
+	seconds := (float64(calls) - p.limiter.Tokens()) / float64(p.limiter.Limit())
+	if ok && calls > 1 && seconds > 0 && seconds > time.Until(deadline).Seconds() {
+		return fmt.Errorf("%d calls at %.3g a second would take %.0f s, which is past the deadline", calls, p.limiter.Limit(), seconds)
 	}
 	return nil
+}
+
+// wait returns when a call may be made. It fails at once if that is too far off.
+func (p *pacer) wait(ctx context.Context) error {
+	for {
+		pause := p.pause()
+		if deadline, ok := ctx.Deadline(); pause > maxWait || ok && pause > max(time.Until(deadline), 0) {
+			return fmt.Errorf("it has asked for a pause, of which %v are left", pause.Round(time.Second))
+		}
+		if !backoff.Sleep(ctx, pause) {
+			return ctx.Err()
+		}
+		if err := p.limiter.Wait(ctx); err != nil {
+			return fmt.Errorf("keep to %.3g calls a second: %w", p.limiter.Limit(), err)
+		}
+		if p.pause() <= 0 { // another call may have been told to pause meanwhile
+			return nil
+		}
+	}
+}
+
+// pause returns what is left of the pause that the service has asked for.
+func (p *pacer) pause() time.Duration {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	return time.Until(p.resume)
 }
 
 // heed notes the pause that an answer asks for, and reports whether it does.
