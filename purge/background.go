@@ -21,16 +21,27 @@ func WithWait(ctx context.Context) context.Context {
 
 func mustWait(ctx context.Context) bool { return ctx.Value(waitKey{}) != nil }
 
-// maySchedule reports whether a call may leave its n tags to the background
-// lanes. One whose tags would overflow the queue of a healthy target runs those
-// stages itself, which also slows down callers that outpace the target.
-func (p *Purger) maySchedule(ctx context.Context, n int) bool {
+// reserve reports whether a call may leave its n tags to the background lanes,
+// and if so keeps room for them until release. A call whose tags would overflow
+// the queue of a healthy target runs those stages itself, which also slows down
+// callers that outpace the target.
+func (p *Purger) reserve(ctx context.Context, n int) bool {
 	if len(p.background) == 0 || mustWait(ctx) {
 		return false
 	}
 	p.mu.Lock()
 	defer p.mu.Unlock()
-	return !slices.ContainsFunc(p.background, func(l *lane) bool { return l.depth()+n > l.size && !l.failing.Load() })
+	if slices.ContainsFunc(p.background, func(l *lane) bool { return l.depth()+p.reserved+n > l.size && !l.failing.Load() }) {
+		return false
+	}
+	p.reserved += n
+	return true
+}
+
+func (p *Purger) release(n int) {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	p.reserved -= n
 }
 
 // schedule queues requests for the background lanes, to be sent once the last

@@ -2,6 +2,7 @@ package purge
 
 import (
 	"context"
+	"sync"
 	"testing"
 	"time"
 
@@ -110,4 +111,21 @@ func TestAStreamEventIsHandledOnlyAfterTheBackgroundStages(t *testing.T) {
 	}})
 	announce(t, s.Stream, "p:1")
 	equal(t, "the CDN was purged", reached.await(t, 1), []bool{true})
+}
+
+func TestCallsThatOverflowTheQueueOnlyTogetherLoseNothing(t *testing.T) {
+	bubble(t, func(t *testing.T) {
+		slow := new(spy).on(func(context.Context, []string) error { time.Sleep(time.Millisecond); return nil })
+		cdn := new(spy)
+		p := behind(t, Options{QueueSize: 10}, slow, cdn)
+		var wg sync.WaitGroup
+		for from := 0; from < 30; from += 6 {
+			wg.Go(func() { announce(t, p, numbered("t", from, from+6)...) })
+		}
+		wg.Wait()
+		time.Sleep(time.Minute)
+		equal(t, "purged", cdn.has(numbered("t", 0, 30)...), true)
+		result, _ := p.PurgeWithResult(t.Context(), numbered("u", 0, 10)...)
+		equal(t, "with room again", result.Status, Scheduled)
+	})
 }

@@ -37,7 +37,7 @@ func (b *Batch) Add(tags ...string) error { return b.AddSoft(0, tags...) }
 // AddSoft is [Batch.Add] for a soft purge, whose window starts at the commit. A
 // tag that is added twice gets the shorter window, so a hard purge wins.
 func (b *Batch) AddSoft(window time.Duration, tags ...string) error {
-	if err := limits.NotNegative("window", window); err != nil {
+	if err := limits.SoftWindow(window); err != nil {
 		return fmt.Errorf("purge: add to batch: %w", err)
 	}
 	b.mu.Lock()

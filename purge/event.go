@@ -74,7 +74,7 @@ func (e Event) check() error {
 		return &limits.Error{What: "entity ID", Limit: "UTF-8", Got: limits.Quote(e.ID)}
 	case len(e.Reason) > maxReason || !utf8.ValidString(e.Reason):
 		return &limits.Error{What: "reason", Limit: fmt.Sprintf("at most %d bytes of UTF-8", maxReason), Got: limits.Quote(e.Reason)}
-	case e.SoftUntil.UTC().Year() < 1 || e.SoftUntil.UTC().Year() > 9999:
+	case !fitsJSON(e.SoftUntil):
 		return &limits.Error{What: "SoftUntil", Limit: "in the years 1 to 9999", Got: e.SoftUntil.String()}
 	case len(e.Tags) > limits.MaxTags:
 		return &limits.Error{What: "tags", Limit: fmt.Sprintf("at most %d in one event", limits.MaxTags), Got: fmt.Sprint(len(e.Tags))}

@@ -36,7 +36,7 @@ type wireEvent struct {
 	Reason     string
 	Tags       wireList[string] `json:",omitempty"`
 	TagsBase64 wireList[[]byte] `json:",omitempty"` // tags that are not UTF-8
-	SoftUntil  time.Time        `json:",omitzero"`  // a reader that does not know it purges hard
+	SoftUntil  wireTime         `json:",omitzero"`  // a reader that does not know it purges hard
 }
 
 // wireList stops at the most tags of an event, before millions of short ones have
@@ -76,6 +76,19 @@ func (id *wireID) UnmarshalJSON(data []byte) error {
 	return errors.New("it must be a string or a number")
 }
 
+// wireTime stays zero if it cannot be read. That makes a hard purge of an event
+// which would otherwise be set aside, and lost.
+type wireTime struct{ time.Time }
+
+func (t *wireTime) UnmarshalJSON(data []byte) error {
+	if t.Time.UnmarshalJSON(data) != nil || !fitsJSON(t.Time) {
+		t.Time = time.Time{}
+	}
+	return nil
+}
+
+func fitsJSON(t time.Time) bool { return 1 <= t.UTC().Year() && t.UTC().Year() <= 9999 }
+
 // MarshalJSON returns the event as it is published.
 func (e Event) MarshalJSON() ([]byte, error) {
 	text, err := e.encode()
@@ -100,7 +113,7 @@ func (e Event) encode() (string, error) {
 	if err := e.check(); err != nil {
 		return "", err
 	}
-	wire := wireEvent{Version: eventVersion, EntityType: e.Type, EntityID: wireID(e.ID), Reason: e.Reason, SoftUntil: e.SoftUntil.UTC()}
+	wire := wireEvent{Version: eventVersion, EntityType: e.Type, EntityID: wireID(e.ID), Reason: e.Reason, SoftUntil: wireTime{e.SoftUntil.UTC()}}
 	for _, tag := range e.Tags {
 		if utf8.ValidString(tag) {
 			wire.Tags = append(wire.Tags, tag)
@@ -139,7 +152,7 @@ func decodeEvent(text string) (Event, error) {
 	if wire.Version != 0 && wire.Version != eventVersion {
 		return Event{}, &limits.Error{What: "event version", Limit: fmt.Sprint(eventVersion), Got: fmt.Sprint(wire.Version)}
 	}
-	event := Event{Type: wire.EntityType, ID: string(wire.EntityID), Reason: clipReason(wire.Reason), SoftUntil: wire.SoftUntil}
+	event := Event{Type: wire.EntityType, ID: string(wire.EntityID), Reason: clipReason(wire.Reason), SoftUntil: wire.SoftUntil.Time}
 	event.Tags = append(event.Tags, wire.Tags...)
 	for _, tag := range wire.TagsBase64 {
 		event.Tags = append(event.Tags, string(tag))

@@ -21,8 +21,9 @@ const (
 	// lone event is read at once; in a flood, events share reads and purges.
 	readInterval = time.Millisecond
 
-	// maxHeld is how many failed events stop a subscriber from taking more.
-	maxHeld = 2 * handleBatch
+	// This many failed events, or bytes of them, stop a subscriber from taking more.
+	maxHeld      = 2 * handleBatch
+	maxHeldBytes = 2 * maxEventBytes
 )
 
 // meters are the instruments of one transport.
@@ -88,7 +89,13 @@ func (h *handler) setAside(ctx context.Context, d delivery, err error) {
 	}
 }
 
-func (h *handler) full() bool { return len(h.held) >= maxHeld }
+func (h *handler) full() bool {
+	bytes := 0
+	for _, d := range h.held {
+		bytes += len(d.text)
+	}
+	return len(h.held) >= maxHeld || bytes >= maxHeldBytes
+}
 
 // untilRetry returns the time until a retry is due, or longest.
 func (h *handler) untilRetry(longest time.Duration) time.Duration {
@@ -174,10 +181,12 @@ func (h *handler) purge(ctx context.Context, batch []delivery) error {
 		return nil
 	}
 	requests := make([]request, 0, len(batch))
-	for i, d := range batch {
+	reasons := map[string]bool{}
+	for _, d := range batch {
 		r := request{softUntil: d.event.SoftUntil}
-		if i <= maxReasons { // no more are spelt out
+		if len(reasons) <= maxReasons { // no more are spelt out
 			r.reason = d.event.origin()
+			reasons[r.reason] = true
 		}
 		for _, r.tag = range d.event.PurgeTags() {
 			requests = append(requests, r)

@@ -64,3 +64,10 @@ func TestNamedTypesNeedNoPatternSubscription(t *testing.T) {
 	check(t, subscription.Err())
 	equal(t, "gaps", gaps.all(), nil)
 }
+
+func TestLargeEventsThatFailStopASubscriberFromTakingMore(t *testing.T) {
+	t.Parallel()
+	d := delivery{text: long(maxEventBytes)}
+	equal(t, "full with one", (&handler{held: []delivery{d}}).full(), false)
+	equal(t, "full with two", (&handler{held: []delivery{d, d}}).full(), true)
+}

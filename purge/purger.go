@@ -31,10 +31,11 @@ type Purger struct {
 	stopGauges []func()
 	progress   chan struct{} // signalled when a call ends or a queue shrinks
 
-	mu      sync.Mutex // guards the lanes' queues too
-	calls   int        // in progress
-	closing bool       // no new calls
-	closed  bool       // nothing more is queued
+	mu       sync.Mutex // guards the lanes' queues too
+	calls    int        // in progress
+	reserved int        // tags that those calls will add to the background queues
+	closing  bool       // no new calls
+	closed   bool       // nothing more is queued
 }
 
 // New returns a Purger, which the caller must Close before it closes the targets.
@@ -163,7 +164,10 @@ func (p *Purger) send(ctx context.Context, requests []request) Result {
 	if len(requests) == 0 {
 		return Result{Status: Done}
 	}
-	scheduling := p.maySchedule(ctx, len(requests))
+	scheduling := p.reserve(ctx, len(requests))
+	if scheduling {
+		defer p.release(len(requests))
+	}
 	schedule := sync.OnceValue(func() bool { return p.schedule(ctx, requests) })
 	return p.run(ctx, "tagevict.purger.purge", func(ctx context.Context, l *lane) (result TargetResult) {
 		switch {

@@ -35,8 +35,8 @@ type eventKey struct{ typ, id, reason string }
 
 // windowEnd returns the softUntil of a window that starts now.
 func windowEnd(window time.Duration) (time.Time, error) {
-	if window <= 0 {
-		return time.Time{}, limits.NotNegative("window", window)
+	if err := limits.SoftWindow(window); err != nil || window == 0 {
+		return time.Time{}, err
 	}
 	return time.Now().Add(time.Duration(limits.Millis(window)) * time.Millisecond), nil
 }
@@ -52,7 +52,8 @@ func stricter(a, b time.Time) time.Time {
 
 // purgeTarget purges the requests' tags in few calls: one for the hard purges,
 // and one for each set of windows that lie within a factor of two, which gets
-// the shortest of them. A window that has ended makes a hard purge.
+// the shortest of them. A window that has ended makes a hard purge, and one from
+// an event may be longer than a store takes, so it is cut.
 func purgeTarget(ctx context.Context, target Target, requests []request) (removed int, err error) {
 	soft, canSoft := target.(SoftPurger)
 	ends := make(map[string]time.Time, len(requests))
@@ -85,7 +86,7 @@ func purgeTarget(ctx context.Context, target Target, requests []request) (remove
 	for _, class := range slices.Sorted(maps.Keys(calls)) {
 		c, n := calls[class], 0
 		slices.Sort(c.tags)
-		if window := time.Until(c.end).Round(time.Millisecond); canSoft && window > 0 {
+		if window := min(time.Until(c.end), limits.MaxSoftWindow).Round(time.Millisecond); canSoft && window > 0 {
 			n, err = soft.SoftPurge(ctx, window, c.tags...)
 		} else {
 			n, err = target.Purge(ctx, c.tags...)

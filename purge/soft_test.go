@@ -5,11 +5,13 @@ import (
 	"encoding/json"
 	"fmt"
 	"os"
+	"slices"
 	"strings"
 	"testing"
 	"time"
 
 	"github.com/tagevict/tagevict"
+	"github.com/tagevict/tagevict/internal/limits"
 	"github.com/tagevict/tagevict/internal/telemetry"
 	"github.com/tagevict/tagevict/internal/testing/testserver"
 )
@@ -143,4 +145,41 @@ func TestSoftEventsAreReadAndWritten(t *testing.T) {
 	text, err := json.Marshal(want)
 	check(t, err)
 	equal(t, "text", string(text), strings.TrimSpace(string(data)))
+}
+
+func TestAWindowThatNoStoreTakesIsRefusedBeforeAnyTargetIsPurged(t *testing.T) {
+	t.Parallel()
+	target := new(softSpy)
+	p := newPurger(t, Options{}, target)
+	_, err := p.SoftPurge(t.Context(), limits.MaxSoftWindow+1, "x")
+	matches(t, err, tagevict.ErrInvalid)
+	matches(t, p.Batch().AddSoft(limits.MaxSoftWindow+1, "x"), tagevict.ErrInvalid)
+	equal(t, "attempts", target.tries(), 0)
+}
+
+func TestAnEventWithAnOddWindowIsStillPurged(t *testing.T) {
+	t.Parallel()
+	for softUntil, want := range map[string]time.Duration{
+		`"9999-01-01T00:00:00Z"`: limits.MaxSoftWindow,
+		`"2999-01-01T00:00:00"`:  0, // as .NET writes a time without a zone
+		`"0000-01-01T00:00:00Z"`: 0,
+		`30`:                     0,
+	} {
+		event, err := decodeEvent(`{"EntityType":"p","EntityId":1,"SoftUntil":` + softUntil + `}`)
+		target := new(softSpy)
+		if err == nil {
+			err = newPurger(t, Options{}, target).Publish(t.Context(), event)
+		}
+		equal(t, softUntil+": error", err, nil)
+		equal(t, softUntil+": windows", target.windows.all(), []time.Duration{want})
+	}
+}
+
+func TestRepeatsOfAnEventDoNotHideTheOthersFromTheReason(t *testing.T) {
+	t.Parallel()
+	target := new(softSpy)
+	batch := slices.Repeat([]delivery{{event: Event{Type: "p", ID: "1"}}}, 10)
+	h := handler{options: SubscribeOptions{Target: target}}
+	check(t, h.purge(t.Context(), append(batch, delivery{event: Event{Type: "p", ID: "2"}})))
+	equal(t, "reasons", target.reasons.all(), []string{"event p:1; event p:2"})
 }

@@ -39,8 +39,8 @@ type database struct {
 	name string // without credentials
 }
 
-// open returns a pool, which connects on its first use. There is no default database, since pgx would take an empty URL
-// for the local one.
+// open returns a pool, which connects on its first use. There is no default
+// database, since pgx would take an empty URL for the local one.
 func (f *databaseFlag) open(ctx context.Context, a *app) (*database, error) {
 	url := f.url
 	if !f.cmd.Flags().Changed("database") {

@@ -63,7 +63,7 @@ func (s *sidecar) openStages(ctx context.Context) ([]purge.Stage, error) {
 			return nil, fmt.Errorf("open target %s: %w", t.name, err)
 		}
 		route := purge.Route{Name: t.name, Target: target}
-		if t.stage() == storeStage && len(stages[cdnStage]) > 0 {
+		if t.stage() < cdnStage && len(stages[cdnStage]) > 0 {
 			route.Settle = memoryTierLag
 		}
 		stages[t.stage()] = append(stages[t.stage()], route)

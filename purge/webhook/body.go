@@ -61,8 +61,8 @@ func (b body) reason() string {
 func (b body) window(inURL string) (time.Duration, error) {
 	text := cmp.Or(b.Soft, inURL, "0")
 	window, err := time.ParseDuration(text)
-	if err != nil || window < 0 {
-		return 0, invalid(`"soft" must be a duration such as "30s", got %s`, limits.Quote(text))
+	if err != nil || limits.SoftWindow(window) != nil {
+		return 0, invalid(`"soft" must be a duration such as "30s", of up to 30 days, got %s`, limits.Quote(text))
 	}
 	return window, nil
 }

@@ -119,6 +119,7 @@ func TestWrongBodiesAreRefusedWithTheirCause(t *testing.T) {
 		`{"tags":["a"],"Tags":["b"]}`:        `"Tags" is given twice`,
 		`{"tags":["a\ud800"]}`:               "half a surrogate pair",
 		`{"tags":["a"],"soft":"30"}`:         `"soft" must be a duration`,
+		`{"tags":["a"],"soft":"721h"}`:       `of up to 30 days`,
 		`{"tags":["a"],"soft":"-1s"}`:        `"soft" must be a duration`,
 		`{"tags":["a"],"soft":30}`:           `"soft" must be a string`,
 		`{"tags":["a",""]}`:                  "tag must be 1 to 1024 bytes",
