@@ -6,6 +6,7 @@ import (
 	"errors"
 	"fmt"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"github.com/tagevict/tagevict"
@@ -26,9 +27,11 @@ const (
 
 // purgeState is what an engine's purges share.
 type purgeState struct {
-	queue    *batch.Queue[[]string, mergedResult]
-	draining sync.Map // large tags, joined, to a channel that is closed when their purge ends
-	history  *purgehistory.Writer
+	queue   *batch.Queue[[]string, mergedResult]
+	history *purgehistory.Writer
+
+	drains      sync.Map // large tags, joined, to their running *sharedDrain
+	drainsBegun atomic.Int64
 
 	finished, removed *telemetry.Counter
 	duration          *telemetry.Timer

@@ -3,6 +3,7 @@ package engine
 import (
 	"cmp"
 	"context"
+	"errors"
 	"strings"
 
 	"github.com/tagevict/tagevict"
@@ -32,31 +33,55 @@ func (e *Engine) mergeable(status *Status, tags []string) bool {
 }
 
 // purgeMerged purges distinct tags together with the purges that are waiting.
-// Those of its tags that turn out to be large it then drains on its own, so that
-// they hold no one up.
+// Those of its tags that turn out to be large it then drains outside the queue,
+// so that they hold no one up.
 func (e *Engine) purgeMerged(ctx context.Context, tags []string) (int, error) {
+	drainsBefore := e.purges.drainsBegun.Load()
 	result := e.queuePurge(ctx, tags)
 	if len(result.large) == 0 {
 		return result.removed, result.err
 	}
-	// Of many callers with the same large tags, one drains them. That purge may
-	// have begun before the others' calls, so they purge again after it, together.
-	name, done := strings.Join(storedTags(result.large), "\x1f"), make(chan struct{})
-	if other, draining := e.purges.draining.LoadOrStore(name, done); draining {
-		select {
-		case <-other.(chan struct{}):
-		case <-ctx.Done():
-		}
-		again := e.queuePurge(ctx, result.large)
-		result = mergedResult{removed: result.removed + again.removed, large: again.large, err: cmp.Or(again.err, result.err)}
-	} else {
-		defer close(done)
-		defer e.purges.draining.Delete(name)
-	}
-	p := e.newPurge(nil)
-	p.inBatches(ctx, result.large, p.drain)
-	removed, err := p.result(ctx)
+	removed, err := e.drainOnce(ctx, result.large, drainsBefore)
 	return result.removed + removed, cmp.Or(err, result.err)
+}
+
+// sharedDrain is a purge of large tags that other callers may wait for.
+type sharedDrain struct {
+	number int64 // drains are numbered as they begin
+	done   chan struct{}
+
+	// These are set before done is closed.
+	err       error
+	abandoned bool // its own caller's context ended it, which says nothing to others
+}
+
+// drainOnce lets one of many callers with the same large tags drain them for all.
+// A drain numbered up to drainsBefore began before this caller's purge did, and
+// may miss entries that it must remove, so the caller then needs the next one too.
+func (e *Engine) drainOnce(ctx context.Context, tags []string, drainsBefore int64) (int, error) {
+	name := strings.Join(storedTags(tags), "\x1f")
+	for {
+		own := &sharedDrain{number: e.purges.drainsBegun.Add(1), done: make(chan struct{})}
+		found, running := e.purges.drains.LoadOrStore(name, own)
+		if !running {
+			defer close(own.done)
+			defer e.purges.drains.Delete(name)
+			p := e.newPurge(nil)
+			p.inBatches(ctx, tags, p.drain)
+			removed, err := p.result(ctx)
+			own.err, own.abandoned = err, errors.Is(err, context.Canceled) || errors.Is(err, context.DeadlineExceeded)
+			return removed, err
+		}
+		other := found.(*sharedDrain)
+		select {
+		case <-other.done:
+		case <-ctx.Done():
+			return 0, incomplete(ctx.Err())
+		}
+		if other.number > drainsBefore && !other.abandoned {
+			return 0, other.err
+		}
+	}
 }
 
 func (e *Engine) queuePurge(ctx context.Context, tags []string) mergedResult {

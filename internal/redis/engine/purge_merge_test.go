@@ -178,6 +178,68 @@ func TestBurstOnALargeTagDrainsItOnceAndMissesNothing(t *testing.T) {
 	})
 }
 
+func TestBurstOnALargeTagOutlivesItsDrainer(t *testing.T) {
+	stagePurges(t, func(t *testing.T, e *Engine, hook *func([]string)) {
+		keys := fill(t, e, "k", 1500, "t")
+		gate := make(chan struct{})
+		var purgers sync.Map
+		*hook = func(words []string) {
+			if stage := slices.Index(words, stageLater); stage > 0 {
+				purgers.Store(words[stage-1], true)
+				<-gate
+			}
+		}
+		ctx, cancel := context.WithCancel(t.Context())
+		first := beginPurge(ctx, e, "t")
+		synctest.Wait()
+		var burst []<-chan purged
+		for range 50 {
+			burst = append(burst, beginPurge(t.Context(), e, "t"))
+		}
+		synctest.Wait()
+		cancel()
+		close(gate)
+		if got := <-first; !errors.Is(got.err, context.Canceled) {
+			t.Errorf("the cancelled purge returned %v", got)
+		}
+		for _, done := range burst {
+			ok(t, (<-done).err)
+		}
+		drainers := 0
+		for range purgers.Range {
+			drainers++
+		}
+		if fresh, _ := liveEntries(t, e, keys); fresh > 0 || drainers != 2 {
+			t.Errorf("%d entries are left by %d drainers, want none by the cancelled one and one more", fresh, drainers)
+		}
+	})
+}
+
+// If each caller tried in its turn, the last would wait for all their timeouts.
+func TestBurstOnALargeTagSharesTheFailureOfItsDrain(t *testing.T) {
+	stagePurges(t, func(t *testing.T, e *Engine, hook *func([]string)) {
+		fill(t, e, "k", 1500, "t")
+		*hook = func(words []string) {
+			if slices.Contains(words, stageLater) {
+				time.Sleep(2 * e.config.Timeout)
+			}
+		}
+		start := time.Now()
+		var burst []<-chan purged
+		for range 10 {
+			burst = append(burst, beginPurge(t.Context(), e, "t"))
+		}
+		for _, done := range burst {
+			if got := <-done; !errors.Is(got.err, tagevict.ErrIncomplete) || !errors.Is(got.err, tagevict.ErrUnavailable) {
+				t.Errorf("a purge returned %v", got)
+			}
+		}
+		if took := time.Since(start); took > 5*e.config.Timeout {
+			t.Errorf("the purges took %v", took)
+		}
+	})
+}
+
 // Each purge here stands for a process of its own.
 func TestLockOfManyPurgersStaysSmallAndEndsWithTheLast(t *testing.T) {
 	t.Parallel()
