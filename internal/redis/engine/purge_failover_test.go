@@ -14,6 +14,7 @@ import (
 	"github.com/redis/rueidis"
 
 	"github.com/tagevict/tagevict"
+	"github.com/tagevict/tagevict/internal/redis/counter"
 	"github.com/tagevict/tagevict/internal/redis/keyname"
 	"github.com/tagevict/tagevict/internal/redis/runner"
 	"github.com/tagevict/tagevict/internal/testing/testserver"
@@ -164,6 +165,30 @@ func TestFailoverRevivesNothingThatAScanPassedOver(t *testing.T) {
 				t.Errorf("%d entries are back", fresh)
 			}
 		})
+	}
+}
+
+func TestFailoverRevivesNoCounterThatAScanPassedOver(t *testing.T) {
+	t.Parallel()
+	p := newPair(t, 0)
+	counters := counter.Set{Runner: p.open(t).run, Namespace: "shop", TTL: time.Hour, Replicas: 1}
+	before, err := counters.Bump(t.Context(), []string{"s"})
+	ok(t, err)
+	p.link.Stall()
+	direct := p.primary.Client(t)
+	testserver.Do(t, direct, "UNLINK", keyname.Counter("shop", "s")) // as eviction would
+	done := make(chan error, 1)
+	go func() {
+		_, err := counters.BumpAll(t.Context())
+		done <- err
+	}()
+	testserver.Eventually(t, "the call has ended or waits for the replica", func() bool {
+		return len(done) > 0 || testserver.Info(t, direct, "clients")["blocked_clients"] == "1"
+	})
+	p.failOver(t)
+	ok(t, <-done)
+	if after, err := counters.Read(t.Context(), []string{"s"}); after["s"] == before["s"] || err != nil {
+		t.Errorf("the version was %v and is %v, %v", before, after, err)
 	}
 }
 

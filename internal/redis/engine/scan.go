@@ -76,13 +76,8 @@ func (e *Engine) ScanRegistry(ctx context.Context, shard int, visit func(tags []
 // calls visit after each step, even with nothing.
 func (e *Engine) walk(ctx context.Context, shards []int, from source, visit func(pages map[int][]string) error) error {
 	walker := walk.Walker{
-		Runner: e.run, Unit: "shard", Command: from.command, Held: e.held,
+		Runner: e.run, Unit: "shard", Command: from.command, Held: e.held, Confirm: from.confirm,
 		Key: func(shard int) string { return e.shards[shard].keys[0] },
-	}
-	if from.confirm != nil {
-		walker.Finish = func(ctx context.Context, conn rueidis.DedicatedClient, held []int) error {
-			return from.confirm.Confirm(ctx, conn, runner.Call{Script: startScript, Keys: e.shards[held[0]].keys, Args: []string{nonce()}})
-		}
 	}
 	return walker.Walk(ctx, shards, func(held []int, elements []string) error {
 		for first := true; first || len(elements) > 0; first = false {

@@ -16,6 +16,8 @@ import (
 // replicas confirmed it in time.
 var ErrUnconfirmed = errors.New("too few replicas confirmed the change")
 
+var confirmableDelete = Load("kv/delete.lua")
+
 // Replication sends the steps of one change, and has replicas confirm each. Once
 // they have failed to, it goes on without them, so that a replica that is down
 // costs one wait and leaves nothing undone on the primary. It is safe for
@@ -54,19 +56,19 @@ func (c *Replication) Do(ctx context.Context, calls []Call) []Reply {
 }
 
 // Confirm has the replicas confirm all that has been read on conn, which must
-// not have been replaced since. write is any call that writes there. A scan
-// needs this, or else:
+// not have been replaced since. It writes and deletes key, which must be one that
+// the node holds and can do without. A scan needs this, or else:
 //
 //  1. another client deletes a key, and the replica does not hear of it;
 //  2. the scan finds no such key, and so leaves it alone;
 //  3. the replica is promoted, with the key.
-func (c *Replication) Confirm(ctx context.Context, conn rueidis.DedicatedClient, write Call) error {
+func (c *Replication) Confirm(ctx context.Context, conn rueidis.DedicatedClient, key string) error {
 	if !c.waiting() {
 		return nil
 	}
 	step, cancel := c.runner.Step(ctx)
 	defer cancel()
-	err := conn.Do(step, c.runner.build(&write, true)).Error()
+	err := conn.Do(step, c.runner.build(&Call{Script: confirmableDelete, Keys: []string{key}}, true)).Error()
 	if err == nil {
 		err = c.runner.wait(step, conn, c.replicas)
 	}

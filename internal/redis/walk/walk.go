@@ -29,15 +29,16 @@ type Walker struct {
 	Command func(b rueidis.Builder, cursor string) rueidis.Completed
 
 	// Held returns, in their order, those of the parts that a Cluster's node
-	// holds whole, as their primary.
+	// holds whole, as their primary. In a walk of one part it must name a key in
+	// that part's slot, which leads the connection to its node.
 	Held func(ctx context.Context, conn rueidis.DedicatedClient, parts []int) ([]int, error)
 
-	// Key returns any key in a part's slot.
+	// Key returns a key in a part's slot. With Confirm, the walk deletes it.
 	Key func(part int) string
 
-	// Finish, if not nil, runs on a node's connection after its last step. If
-	// it fails, the parts are not done.
-	Finish func(ctx context.Context, conn rueidis.DedicatedClient, parts []int) error
+	// Confirm, if not nil, has each node's replicas confirm what the walk has
+	// seen there. Until then its parts are not done.
+	Confirm *runner.Replication
 }
 
 // UnreachedError names the parts that a walk could not finish.
@@ -70,7 +71,7 @@ func (w *Walker) Walk(ctx context.Context, parts []int, visit func(held []int, e
 	pending := slices.Sorted(slices.Values(parts))
 	for advanced := time.Now(); len(pending) > 0; {
 		var cause error
-		for _, node := range w.candidates() {
+		for _, node := range w.candidates(len(parts)) {
 			done, nodeErr, err := w.walkNode(ctx, node, pending, visit)
 			if err = cmp.Or(err, ctx.Err()); err != nil {
 				return err
@@ -105,13 +106,19 @@ func (w *Walker) Walk(ctx context.Context, parts []int, visit func(held []int, e
 	return nil
 }
 
-// candidates returns the nodes that may be a part's primary. Outside a Cluster
-// a replica cannot be told by its answers, but the client knows its primary.
-func (w *Walker) candidates() []rueidis.Client {
+// candidates returns the nodes that may be the primary of some of so many parts.
+// Outside a Cluster a replica cannot be told by its answers, but the client knows
+// its primary. On a Cluster it most likely knows a single part's, which saves
+// waiting for a silent node that has nothing to do with it.
+func (w *Walker) candidates(parts int) (nodes []rueidis.Client) {
+	client := w.Runner.Client()
 	if !w.Runner.Cluster() {
-		return []rueidis.Client{w.Runner.Client()}
+		return []rueidis.Client{client}
 	}
-	return slices.Collect(maps.Values(w.Runner.Client().Nodes()))
+	if parts == 1 {
+		nodes = append(nodes, client)
+	}
+	return slices.AppendSeq(nodes, maps.Values(client.Nodes()))
 }
 
 // walkNode returns the parts that it finished, what kept it from others, and
@@ -148,8 +155,8 @@ func (w *Walker) walkNode(ctx context.Context, node rueidis.Client, parts []int,
 		}
 		cursor = fmt.Sprint(page.Cursor)
 	}
-	if w.Finish != nil {
-		if nodeErr = w.Finish(ctx, conn, parts); nodeErr != nil {
+	if w.Confirm != nil {
+		if nodeErr = w.Confirm.Confirm(ctx, conn, w.Key(parts[0])); nodeErr != nil {
 			return nil, nodeErr, nil
 		}
 	}
