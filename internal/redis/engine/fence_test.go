@@ -211,6 +211,39 @@ func TestClusterPurge(t *testing.T) {
 			t.Errorf("the purge removed %d of %d", removed, len(keys))
 		}
 	})
+	t.Run("walks a large set on its own node only", func(t *testing.T) {
+		one := open(t, server.Client(t), Config{Namespace: "one", Shards: 1, Timeout: time.Minute, HistoryBytes: -1})
+		fill(t, one, "k", 600, "t")
+		count(func() {
+			for range 10 {
+				_, err := one.SoftPurge(t.Context(), time.Hour, "t")
+				ok(t, err)
+			}
+		})
+		// A node that is asked in vain might as well be silent, and cost a timeout.
+		for _, node := range server.Nodes {
+			if moved := testserver.Info(t, node.Client(t), "errorstats")["errorstat_MOVED"]; moved != "" {
+				t.Errorf("a node without the shard was asked: %s", moved)
+			}
+		}
+	})
+	t.Run("by a tool that has no record announces on a shard of every layout", func(t *testing.T) {
+		few := Config{Namespace: "few", Shards: 1, Timeout: time.Minute, HistoryBytes: -1}
+		service := open(t, server.Client(t), few)
+		fill(t, service, "k", 1, "t")
+		ok(t, service.Close())
+		client := server.Client(t)
+		testserver.Do(t, client, "DEL", service.space.Record())
+		few.Shards, few.Attach = 0, true
+		tool := open(t, client, few)
+		head := func() string { return testserver.Do(t, client, "GET", service.shards[0].name.Head()).String() }
+		for range 3 {
+			before := head()
+			if mustPurge(t, tool, "t"); head() == before {
+				t.Fatal("a memory tier could not tell that it has missed the notice")
+			}
+		}
+	})
 	t.Run("of very many tags locks them as one", func(t *testing.T) {
 		tags := names("t", bulkTags+1)
 		keys := append(fill(t, e, "large", 4000, tags[7]), fill(t, e, "small", 5, tags[0], tags[bulkTags])...)

@@ -125,7 +125,12 @@ func (p *purge) onShards(ctx context.Context, shards []*purgeShard, script *runn
 		calls[i] = runner.Call{Script: script, Keys: s.keys, Args: args, Repeatable: true}
 	}
 	if notice != "" {
-		announcer := &calls[rand.IntN(len(calls))]
+		// A memory tier checks for missed notices on its own layout's shards. Only
+		// the first is in every layout.
+		announcer := &calls[0]
+		if status := p.Status(); !p.unsure(&status) {
+			announcer = &calls[rand.IntN(len(calls))]
+		}
 		announcer.Args = slices.Clone(args)
 		announcer.Args[1] = notice
 	}
