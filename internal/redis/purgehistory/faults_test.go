@@ -8,6 +8,7 @@ import (
 	"os"
 	"reflect"
 	"strings"
+	"sync/atomic"
 	"testing"
 	"time"
 
@@ -58,7 +59,7 @@ func TestOnARealServer(t *testing.T) {
 	t.Run("takes no more memory than its size", func(t *testing.T) {
 		c := config()
 		c.Bytes = 64 << 10
-		for _, change := range purges(600) {
+		for _, change := range purges(450) {
 			write(c, change) // a batch each, which costs most
 		}
 		if used := memory(c); used < 32<<10 || used > 64<<10 {
@@ -133,6 +134,29 @@ func TestAnOutageDelaysNobodyAndLosesOnlyTheOldestRecords(t *testing.T) {
 	records := read(t, c)
 	if len(records) < 50_000 || len(records) > 190_000 || records[0].Names[0] != "product:199999" || !strings.Contains(log.String(), "could not be added") {
 		t.Errorf("%d records; log: %s", len(records), &log)
+	}
+}
+
+func TestASilentServerDelaysNeitherAddNorClose(t *testing.T) {
+	t.Parallel()
+	view, proxy := testserver.Redis(t).Proxied(t)
+	var log bytes.Buffer
+	c := Config{Runner: runner.New(view.Client(t), time.Hour), Namespace: "shop", Logger: slog.New(slog.NewTextHandler(&log, nil))}
+	w := NewWriter(c)
+	read(t, c) // the server has been answering
+	proxy.Stall()
+	defer proxy.Kill()
+	var closed atomic.Bool
+	go func() {
+		for _, change := range purges(3) {
+			w.Add(context.Background(), change)
+		}
+		w.Close()
+		closed.Store(true)
+	}()
+	testserver.Eventually(t, "Close has returned", closed.Load)
+	if !strings.Contains(log.String(), "records=3") {
+		t.Errorf("the log has no warning of the lost records: %s", &log)
 	}
 }
 

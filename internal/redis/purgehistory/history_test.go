@@ -14,6 +14,8 @@ import (
 	"github.com/tagevict/tagevict/internal/testing/testserver"
 )
 
+func TestMain(m *testing.M) { testserver.VerifyNoLeaks(m) }
+
 func read(t *testing.T, config Config) []Record {
 	t.Helper()
 	records, unreadable, err := Read(t.Context(), config.Runner, config.Namespace, time.Time{})

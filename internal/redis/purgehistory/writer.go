@@ -256,8 +256,9 @@ func (w *Writer) reportDropped() {
 	}
 }
 
-// Close sends what is waiting, for a second at most. Later changes are not
-// recorded.
+// Close sends what is waiting, for a second at most. On a server that was silent
+// already, the call under way cannot be interrupted, and takes up to the runner's
+// timeout. Later changes are not recorded.
 func (w *Writer) Close() {
 	if w == nil {
 		return
