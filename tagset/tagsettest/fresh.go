@@ -5,6 +5,7 @@ import (
 	"reflect"
 	"strings"
 	"testing"
+	"time"
 
 	"github.com/tagevict/tagevict/internal/cache/fielddiff"
 	"github.com/tagevict/tagevict/internal/redis/entry"
@@ -16,7 +17,8 @@ import (
 // It calls read to fill the caches on store, then write, then read again. That
 // result must be deeply equal to what read gives once the store has been cleared.
 // read may go through any number of caches, and through httpcache. An entry that
-// write has purged softly counts as purged.
+// write has purged softly counts as purged. If the store has a HoldOff, its clock
+// is moved past that after each clear.
 func CheckFresh[T any](t testing.TB, store *Store, read func(context.Context) (T, error), write func(context.Context) error) {
 	t.Helper()
 	ctx := t.Context()
@@ -32,6 +34,9 @@ func CheckFresh[T any](t testing.TB, store *Store, read func(context.Context) (T
 		t.Helper()
 		_, err := store.Clear(ctx)
 		must("clear the store", err)
+		if store.holdOff > 0 {
+			store.Advance(store.holdOff + time.Millisecond) // until then nothing is cached, so nothing could go stale
+		}
 		for range 2 {
 			value, err = read(ctx)
 			must("read", err)

@@ -19,8 +19,9 @@ import (
 type Store struct {
 	*tagset.Store
 
-	server *miniredis.Miniredis
-	client rueidis.Client
+	server  *miniredis.Miniredis
+	client  rueidis.Client
+	holdOff time.Duration
 
 	mu  sync.Mutex
 	now time.Time
@@ -29,7 +30,7 @@ type Store struct {
 // New starts a store, and stops it when the test ends.
 func New(t testing.TB, options tagset.Options) *Store {
 	t.Helper()
-	s := &Store{server: miniredis.RunT(t), now: time.Now()}
+	s := &Store{server: miniredis.RunT(t), holdOff: options.HoldOff, now: time.Now()}
 	s.server.SetTime(s.now)
 
 	var err error

@@ -112,16 +112,18 @@ func TestCheckFreshFailsOnlyForAWriteThatLeavesAValueStale(t *testing.T) {
 	for name, tc := range map[string]struct {
 		purged   string
 		window   time.Duration
+		holdOff  time.Duration
 		unstable bool
 		want     string
 	}{
 		"right tag":  {purged: "product"},
 		"soft purge": {purged: "product", window: time.Minute},
 		"wrong tag":  {purged: "other", want: "left a cached value stale in Price"},
+		"hold-off":   {purged: "other", holdOff: time.Minute, want: "left a cached value stale in Price"},
 		"unstable":   {purged: "product", unstable: true, want: "different value each time in Serial"},
 	} {
 		t.Run(name, func(t *testing.T) {
-			store := tagsettest.New(t, tagset.Options{})
+			store := tagsettest.New(t, tagset.Options{HoldOff: tc.holdOff})
 			c, row, r := newCache[product](t, store), product{Price: 1}, &recorder{TB: t}
 			tagsettest.CheckFresh(r, store, func(ctx context.Context) (product, error) {
 				return c.GetOrLoad(ctx, "k", func(_ context.Context, fill *tagevict.Fill) (product, error) {
