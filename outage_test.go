@@ -378,3 +378,23 @@ func TestSlotStaysTakenWhileALoadThatBorrowedItRuns(t *testing.T) {
 		equal(w, "loads after it", next.entered.Load(), 1)
 	})
 }
+
+func TestNestedLoadsThatOutliveTheirOuterLoadStayWithinMaxLoads(t *testing.T) {
+	staged(t, func(w world) {
+		c, _ := w.process(tagevict.Options{MaxLoads: 1})
+		var m meter
+		var prefetches sync.WaitGroup
+		for page := range 3 {
+			loads(w, c, fmt.Sprint("page", page), func(ctx context.Context, _ *tagevict.Fill) (string, error) {
+				for i := range 5 {
+					prefetches.Go(func() { _, _ = c.GetOrLoad(ctx, fmt.Sprint(page, i), m.around(slowly(gives("v")))) })
+				}
+				synctest.Wait()
+				return "page", nil
+			}, "page")
+		}
+		prefetches.Wait()
+		equal(w, "loaders at once", m.peak, 1)
+		holds(w, c, "2 4", "v")
+	})
+}

@@ -10,7 +10,8 @@ import (
 type Priority int
 
 const (
-	// Background loads get a slot only when no other load wants one.
+	// Background loads get a slot only when no other load wants one. They are
+	// never nested in another.
 	Background Priority = iota
 
 	// Caller loads get slots in order of arrival.
@@ -70,8 +71,8 @@ func (s *Slots) Take(ctx context.Context, l *Load, priority Priority) error {
 	}
 	mu.Lock()
 	pool := s.nearest(l)
-	w := &waiter{load: l, pool: pool, priority: priority, forget: l.addWait(pool), admitted: make(chan struct{})}
-	w.place, l.queued = w.queue().PushBack(w), w
+	w := &waiter{load: l, priority: priority, admitted: make(chan struct{})}
+	w.join(pool)
 	pool.admit()
 	mu.Unlock()
 
@@ -107,12 +108,17 @@ func (l *Load) release() {
 	delete(pool.holders, l)
 	l.slot = nil
 	if l.lent != nil {
-		// A load that is still running in the slot keeps it.
+		// A nested load that is still running in the slot keeps it, and those that
+		// were waiting for it queue where l did.
 		for borrower := range l.lent.holders {
 			delete(l.lent.holders, borrower)
 			pool.holders[borrower], borrower.slot = struct{}{}, pool
 		}
-		l.lent.admit()
+		for l.lent.callers.Len() > 0 {
+			w := l.lent.callers.Front().Value.(*waiter)
+			w.leave()
+			w.join(pool)
+		}
 	}
 	pool.admit()
 }
@@ -147,6 +153,11 @@ func (w *waiter) queue() *list.List {
 		return &w.pool.background
 	}
 	return &w.pool.callers
+}
+
+func (w *waiter) join(pool *Slots) {
+	w.pool, w.forget = pool, w.load.addWait(pool)
+	w.place, w.load.queued = w.queue().PushBack(w), w
 }
 
 func (w *waiter) leave() {
