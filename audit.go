@@ -142,16 +142,17 @@ type encoded struct {
 // audit compares a hit with its loader, in the background. served is the tier's
 // own copy if the hit came from there.
 func (c *Cache[T]) audit(ctx context.Context, key string, served *tier.Copy[T], src source[T]) {
+	if !c.auditor.begin(key) {
+		return
+	}
 	// The value is encoded now, since the caller may go on to change it.
 	hit := encoded{absent: served.Absent}
 	if !hit.absent {
 		var err error
 		if hit.data, err = c.codec.Encode(served.Value); err != nil {
+			c.auditor.end(key)
 			return
 		}
-	}
-	if !c.auditor.begin(key) {
-		return
 	}
 	c.inBackground(ctx, auditFailed, func(ctx context.Context) {
 		defer c.auditor.end(key)
