@@ -7,7 +7,7 @@ import (
 	"time"
 
 	"github.com/tagevict/tagevict/internal/cache/jsonshape"
-	"github.com/tagevict/tagevict/internal/cache/stale"
+	"github.com/tagevict/tagevict/internal/cache/percall"
 	"github.com/tagevict/tagevict/internal/cache/tier"
 )
 
@@ -19,8 +19,8 @@ var (
 // lookup is the state of one key within one call.
 type lookup[T any] struct {
 	key, storeKey string
-	policy        *stale.Policy[T] // replaces the cache's stale options, unless it is nil
-	audited       bool             // it is loaded only to be compared with a hit
+	policy        *percall.Policy[T] // replaces the cache's stale options, unless it is nil
+	audited       bool               // it is loaded only to be compared with a hit
 
 	done  bool // the answer is final
 	value T
@@ -122,6 +122,9 @@ func (c *Cache[T]) getOrLoad(ctx context.Context, outer *Fill, key string, load 
 		var zero T
 		return zero, k.err
 	}
+	if k.policy != nil && k.cacheability != storable {
+		k.policy.Unstored()
+	}
 	return present(k.value, k.absent)
 }
 
@@ -130,10 +133,11 @@ func (c *Cache[T]) find(ctx context.Context, outer *Fill, k *lookup[T], load fun
 	if err := c.checkKey(outer, k); err != nil {
 		return err
 	}
-	if outer == nil {
-		k.policy = stale.From[T](ctx)
-	}
-	if k.unread = c.missRate.high() && c.store.healthy(); !k.unread {
+	switch k.policy = percall.From[T](ctx); {
+	case k.policy.IsRefresh(): // its caller has just read the entry
+	case c.missRate.high() && c.store.healthy():
+		k.unread = true
+	default:
 		if err := c.read(ctx, outer, k); err != nil {
 			return err
 		}
@@ -257,13 +261,18 @@ func (c *Cache[T]) takeFresh(ctx context.Context, k *lookup[T], hit *Hit, asked 
 
 // takeServable also takes an entry that may be served while it is refreshed.
 func (c *Cache[T]) takeServable(ctx context.Context, outer *Fill, k *lookup[T], hit *Hit, asked readStart) {
-	if c.takeFresh(ctx, k, hit, asked); !hit.Expired || k.policy == nil && !c.servesStale(outer, hit) {
-		return
-	}
-	value, ok := c.decodeHit(ctx, k, hit)
-	if ok && (k.policy == nil || !hit.Absent && k.policy.Serve(value, hit.SoftPurged, hit.Overdue)) {
-		c.take(ctx, k, value, hit, asked)
-		k.refresh = k.policy == nil
+	c.takeFresh(ctx, k, hit, asked)
+	switch {
+	case !hit.Expired:
+	case k.policy == nil && c.servesStale(outer, hit):
+		if value, ok := c.decodeHit(ctx, k, hit); ok {
+			c.take(ctx, k, value, hit, asked)
+			k.refresh = true
+		}
+	case k.policy != nil && outer == nil && !hit.Absent:
+		if value, ok := c.decodeHit(ctx, k, hit); ok && k.policy.ServeStale(value, hit.SoftPurged, hit.Overdue) {
+			c.take(ctx, k, value, hit, asked)
+		}
 	}
 }
 

@@ -205,7 +205,7 @@ func (c *Cache[T]) prepare(k *lookup[T], failure error) (entry Entry) {
 		entry.Grace = c.options.grace()
 	}
 	if k.policy != nil && !k.absent && entry.TTL != NoExpiry {
-		entry.Grace = k.policy.Grace(k.value)
+		entry.Grace = k.policy.Grace()
 	}
 	return entry
 }

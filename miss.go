@@ -75,6 +75,7 @@ func (c *Cache[T]) resolve(ctx context.Context, outer *Fill, lookups []*lookup[T
 			return err
 		}
 		l := newLoad(c.store.shared, outer.loading())
+		l.background = l.background || pending[0].policy.IsRefresh()
 		var followed []*lookup[T]
 		led := filter(pending, func(k *lookup[T]) bool {
 			if k.alone {
@@ -211,7 +212,10 @@ func (m *miss[T]) wait(ctx context.Context, l *load, ready []*lookup[T], polls i
 	// meanwhile, and no loader elsewhere comes to wait for this queue.
 	m.release(ctx, ready)
 	priority := waitgraph.Caller
-	if slices.ContainsFunc(ready, func(k *lookup[T]) bool { return k.holdsUpLoader(l) }) {
+	if l.background && l.outer == nil {
+		priority = waitgraph.Background
+		m.abandon(ctx, ready) // so that no caller follows it at the back of the queue
+	} else if slices.ContainsFunc(ready, func(k *lookup[T]) bool { return k.holdsUpLoader(l) }) {
 		priority = waitgraph.Nested
 	}
 	return m.slots.Take(limited, &l.node, priority) == nil

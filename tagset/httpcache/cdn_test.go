@@ -11,6 +11,7 @@ import (
 	"time"
 
 	"github.com/tagevict/tagevict"
+	"github.com/tagevict/tagevict/internal/backoff"
 	"github.com/tagevict/tagevict/internal/cache/page"
 	"github.com/tagevict/tagevict/versioned"
 	"github.com/tagevict/tagevict/versioned/kv"
@@ -117,6 +118,33 @@ func TestOvertakenPageIsKeptFromTheCDNForWaitingRequestsToo(t *testing.T) {
 			equal(t, "the CDN after a purge of "+purged, waiter.Header().Get("Cdn-Cache-Control"), want)
 		})
 	}
+}
+
+// silent is a store whose reads time out.
+type silent struct{ tagevict.Store }
+
+func (silent) Read(ctx context.Context, _ tagevict.ReadRequest) (tagevict.ReadResult, error) {
+	backoff.Sleep(ctx, storeTimeout)
+	return tagevict.ReadResult{}, tagevict.ErrUnavailable
+}
+
+func TestRequestsThatShareAPageDoNotWaitForAStoreThatIsDown(t *testing.T) {
+	t.Parallel()
+	synctest.Test(t, func(t *testing.T) {
+		m, err := New(silent{inMemory(t, Options{}).store}, Options{ForwardTags: SurrogateKey, Logger: quiet})
+		equal(t, "error", err, nil)
+		defer m.Close()
+		handler := m.Handler(slowly(sends("x", "Surrogate-Key: t")))
+		ask(handler, "/first")
+		time.Sleep(time.Minute)
+
+		ask(handler, "/")
+		late := []*httptest.ResponseRecorder{ask(handler, "/"), ask(handler, "/")} // these share a second build
+		time.Sleep(2 * time.Second)
+		synctest.Wait()
+		equal(t, "body after two builds", late[0].Body.String()+late[1].Body.String(), "xx")
+		time.Sleep(time.Minute)
+	})
 }
 
 func TestPageThatAClearOrAPostHasOvertakenIsKeptFromTheCDN(t *testing.T) {

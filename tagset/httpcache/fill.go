@@ -40,13 +40,7 @@ func (x *exchange) fill(turn *turn, cacheStatus string) {
 	head := min(len(body), opening)
 	_, _ = x.w.Write(body[:head]) // even if empty: some writers keep the header until then
 	w.turn = nil
-	sent := canonical(x.w.Header())
-	if x.keptFromCDN { // that is meant for CDNs alone, not for this cache
-		for _, name := range cdnHeaders {
-			sent[name] = header[name]
-		}
-	}
-	x.endTurn(turn, p, w.freshness, sent)
+	x.endTurn(turn, p, w.freshness, x.sentHeader(header))
 	x.send(body[head:])
 }
 
@@ -66,13 +60,13 @@ func (x *exchange) endTurn(turn *turn, p *response, f freshness, sent http.Heade
 		// The response has aged while its body was written.
 		turn.fill.SetTTL(max(f.ttl-time.Since(f.at).Truncate(time.Second), time.Millisecond))
 	}
-	if len(p.Tags) == 0 {
+	if err := turn.store(p, f.grace()); err != nil && x.r.Context().Err() == nil {
+		x.options.Logger.WarnContext(x.r.Context(), "tagevict: a page could not be cached", "path", x.r.URL.Path, "error", err)
+	}
+	if len(p.Tags) == 0 && turn.fill.Cacheable() {
 		x.warnings.untagged.Do(func() {
 			x.options.Logger.WarnContext(x.r.Context(), "tagevict: a page has no tags, so no purge will reach it; "+
 				"make cached reads with the request's context (in gin, set ContextWithFallback)", "path", x.r.URL.Path)
 		})
-	}
-	if err := turn.store(p, f.grace()); err != nil && x.r.Context().Err() == nil {
-		x.options.Logger.WarnContext(x.r.Context(), "tagevict: a page could not be cached", "path", x.r.URL.Path, "error", err)
 	}
 }

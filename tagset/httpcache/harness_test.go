@@ -62,6 +62,11 @@ func (c counting) Write(ctx context.Context, req tagevict.WriteRequest) (tagevic
 	return result, err
 }
 
+// Invalidate ignores deadlines, so that a stalled machine leaves no page in place.
+func (c counting) Invalidate(ctx context.Context, req tagevict.InvalidateRequest) (tagevict.InvalidateResult, error) {
+	return c.Store.Invalidate(context.WithoutCancel(ctx), req)
+}
+
 func newSite(t *testing.T, options Options, handler http.HandlerFunc, outer ...func(http.Handler) http.Handler) *site {
 	t.Helper()
 	s := unstartedSite(t, options, handler, outer...)
@@ -80,7 +85,6 @@ func unstartedSite(t *testing.T, options Options, handler http.HandlerFunc, oute
 	m, err := New(counting{s.store, &s.pages}, options)
 	s.ok(err)
 	s.middleware = m
-	m.invalidationTimeout = time.Minute // a stall must not leave a page in place
 	t.Cleanup(func() { _ = m.Close() })
 	h := m.Handler(http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
 		s.calls.Add(1)

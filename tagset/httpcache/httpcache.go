@@ -30,8 +30,6 @@ type Middleware struct {
 	store   tagevict.Store
 	pages   *tagevict.Cache[*response]
 
-	invalidationTimeout time.Duration // bounds what a store that is down adds to a POST
-
 	refreshes refreshes
 	warnings  struct{ untagged, refresh rate.Sometimes }
 }
@@ -39,6 +37,9 @@ type Middleware struct {
 const (
 	// storeTimeout bounds what a store that has just gone down adds to a request.
 	storeTimeout = 5 * time.Second
+
+	// removeTimeout bounds what a store that is down adds to a POST.
+	removeTimeout = time.Second
 
 	// warnEvery is the least time between two warnings of one kind.
 	warnEvery = time.Minute
@@ -57,7 +58,7 @@ func New(store tagevict.Store, options Options) (*Middleware, error) {
 	if err != nil {
 		return nil, fmt.Errorf("httpcache: %w", err)
 	}
-	m := &Middleware{options: options, store: store, pages: pages, invalidationTimeout: time.Second}
+	m := &Middleware{options: options, store: store, pages: pages}
 	m.refreshes.cancels = map[string]context.CancelFunc{}
 	m.warnings.untagged.Interval, m.warnings.refresh.Interval = warnEvery, warnEvery
 	return m, nil
@@ -101,6 +102,7 @@ type exchange struct {
 
 	refreshing  bool      // there is no client, and a stale page is no answer
 	stale       *response // the page that await has returned although it is stale
+	unstored    bool      // await has returned a page that another request built, and that was not stored
 	fallback    *fallback
 	keptFromCDN bool // the middleware has replaced the headers for CDNs
 }
@@ -140,7 +142,7 @@ func (x *exchange) lookUp() {
 			x.serveAndRefresh(key, p)
 			return
 		case p.Built.After(arrived):
-			x.serve(p, miss+"; collapsed", x.options.ForwardTags != "" && !x.holds(key, p))
+			x.serve(p, miss+"; collapsed", x.options.ForwardTags != "" && x.unstored)
 			return
 		default:
 			x.serve(p, "hit", false)
@@ -149,13 +151,6 @@ func (x *exchange) lookUp() {
 		key, miss = page.VariantKey(x.r, p.Page), "fwd=vary-miss"
 	}
 	x.pass(miss)
-}
-
-// holds reports whether p is the one stored under key. A request that waited
-// may be given a page that the fence has refused.
-func (x *exchange) holds(key string, p *response) bool {
-	kept, ok, _ := x.pages.Get(x.r.Context(), key)
-	return ok && kept.Built.Equal(p.Built)
 }
 
 // pass lets the handler answer by itself.
@@ -185,7 +180,7 @@ func (x *exchange) invalidate() {
 }
 
 func (x *exchange) remove(ctx context.Context, keys ...string) {
-	ctx, cancel := context.WithTimeout(context.WithoutCancel(ctx), x.invalidationTimeout)
+	ctx, cancel := context.WithTimeout(context.WithoutCancel(ctx), removeTimeout)
 	defer cancel()
 	if err := x.pages.Delete(ctx, keys...); err != nil && !errors.Is(err, tagevict.ErrClosed) {
 		x.options.Logger.WarnContext(ctx, "tagevict: a changed page could not be removed", "path", x.r.URL.Path, "error", err)

@@ -162,3 +162,8 @@ func TestValueThatOuterMiddlewareChangesInPlaceIsNotStored(t *testing.T) {
 	equal(t, "Link", s.want(stored, "/", "User: ann").header.Get("Link"), "/next?user=ann")
 	equal(t, "Link", s.want(hit, "/", "User: bob").header.Get("Link"), "/next?user=bob")
 }
+
+func TestLatePrivateForCDNsCountsOnAPageThatIsKeptFromThem(t *testing.T) {
+	s := newSite(t, Options{ForwardTags: XKey, MaxTagBytes: 1}, sends("x", "Xkey: long"), late(-1, "Cdn-Cache-Control: private"))
+	s.want(missed, "/")
+}

@@ -101,8 +101,8 @@ func (x *exchange) serveAndRefresh(key string, p *response) {
 	if !detach {
 		_ = http.NewResponseController(x.w).Flush() // if it cannot, this one client waits
 	}
-	sink.late.Edits = slices.DeleteFunc(diff(before, canonical(x.w.Header())), func(e page.Edit) bool {
-		return !slices.Contains([]string{"Cache-Control", "Expires", "Set-Cookie", "Vary"}, e.Name)
+	sink.late.Edits = slices.DeleteFunc(diff(before, x.sentHeader(before)), func(e page.Edit) bool {
+		return !slices.Contains([]string{"Cache-Control", "Expires", "Set-Cookie", "Vary"}, e.Name) && !slices.Contains(cdnHeaders, e.Name)
 	})
 }
 
@@ -118,6 +118,10 @@ func (x *exchange) rebuild(key string, sink *discarder) {
 	}()
 	_, turn, _ := x.await(key)
 	if turn == nil {
+		return
+	}
+	if !turn.fill.Cacheable() {
+		turn.yield() // without the lease, the page could not be stored
 		return
 	}
 	x.fill(turn, "fwd=stale")

@@ -194,29 +194,24 @@ func TestCloseEndsADetachedRefresh(t *testing.T) {
 	equal(t, "ended", ended.Load(), true)
 }
 
-// lateCookie sets a cookie as the header goes out.
-type lateCookie struct{ http.ResponseWriter }
-
-func (w lateCookie) WriteHeader(status int) {
-	w.Header().Set("Set-Cookie", "session=1")
-	w.ResponseWriter.WriteHeader(status)
-}
-
-func TestARefreshForAVisitorWhoIsGivenACookieIsNotShared(t *testing.T) {
-	o := new(origin)
-	s := newSite(t, Options{}, o.serve, func(next http.Handler) http.Handler {
-		return http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
-			if r.Header.Get("New") != "" {
-				w = lateCookie{w}
-			}
-			next.ServeHTTP(w, r)
-		})
-	})
-	s.want(stored, "/")
-	s.softPurge(time.Minute)
-	equal(t, "the new visitor", s.get("New: yes"), staleHit+" 1")
-	s.refreshed()
-	equal(t, "the next", s.get(), missed+" 3")
+func TestARefreshThatOuterMiddlewareMakesPersonalIsNotShared(t *testing.T) {
+	for _, line := range []string{"Set-Cookie: session=1", "Cdn-Cache-Control: private"} {
+		for _, forward := range []TagHeader{"", XKey} {
+			t.Run(line+string(forward), func(t *testing.T) {
+				o := new(origin)
+				s := newSite(t, Options{ForwardTags: forward, DetachRefresh: true}, o.serve, func(next http.Handler) http.Handler {
+					return http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
+						late(-1, r.Header["Late"]...)(next).ServeHTTP(w, r)
+					})
+				})
+				s.want(stored, "/")
+				s.softPurge(time.Minute)
+				equal(t, "the visitor", s.get("Late: "+line), staleHit+" 1")
+				s.refreshed()
+				equal(t, "the next", s.get(), missed+" 3")
+			})
+		}
+	}
 }
 
 func TestStaleWhileRevalidateIsHonouredWithinItsWindow(t *testing.T) {

@@ -90,6 +90,23 @@ func (x *exchange) keepFromCDN() {
 		name = http.CanonicalHeaderKey(name)
 		return name == "Cloudflare-Cdn-Cache-Control" || slices.Contains(cdnHeaders, name)
 	})
-	header.Set("Cdn-Cache-Control", "no-store")
-	header.Set("Surrogate-Control", "no-store, max-age=0")
+	for name, value := range cdnNoStore {
+		header.Set(name, value)
+	}
+}
+
+var cdnNoStore = map[string]string{"Cdn-Cache-Control": "no-store", "Surrogate-Control": "no-store, max-age=0"}
+
+// sentHeader returns the header as it went out, with what outer middleware did to
+// it. What keepFromCDN wrote is meant for CDNs alone, so it gives way to own.
+func (x *exchange) sentHeader(own http.Header) http.Header {
+	sent := canonical(x.w.Header())
+	for name, value := range cdnNoStore {
+		if x.keptFromCDN && slices.Equal(sent[name], []string{value}) {
+			if delete(sent, name); own[name] != nil {
+				sent[name] = own[name]
+			}
+		}
+	}
+	return sent
 }

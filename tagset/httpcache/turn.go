@@ -5,7 +5,7 @@ import (
 	"time"
 
 	"github.com/tagevict/tagevict"
-	"github.com/tagevict/tagevict/internal/cache/stale"
+	"github.com/tagevict/tagevict/internal/cache/percall"
 )
 
 // turn is one request's lease on a missing page: it builds the page, and others
@@ -37,15 +37,18 @@ type turn struct {
 func (x *exchange) await(key string) (*response, *turn, error) {
 	ctx, cancel := context.WithCancel(x.r.Context())
 	t := &turn{key: key, cancel: cancel, outcome: make(chan *response, 1), done: make(chan struct{})}
-	// Both run on the goroutine below, while the request's own waits for it.
-	ctx = stale.With(ctx, &stale.Policy[*response]{
-		Serve: func(p *response, softPurged bool, overdue time.Duration) bool {
-			if !x.refreshing && x.servesStale(key, p, softPurged, overdue) {
+	// These run on the goroutine below, while the request's own waits for it.
+	x.unstored = false
+	ctx = percall.With(ctx, &percall.Policy[*response]{
+		Refresh: x.refreshing,
+		ServeStale: func(p *response, softPurged bool, overdue time.Duration) bool {
+			if x.servesStale(key, p, softPurged, overdue) {
 				x.stale = p
 			}
 			return x.stale == p
 		},
-		Grace: func(*response) time.Duration { return t.grace },
+		Grace:    func() time.Duration { return t.grace },
+		Unstored: func() { x.unstored = true },
 	})
 	granted := make(chan struct{})
 	go func() {

@@ -1,24 +1,36 @@
-// Package stale lets one call of Cache.GetOrLoad decide for itself what happens
-// to an entry that is no longer fresh. It serves httpcache, where each response
-// names its own stale windows, and where a refresh needs the request.
-package stale
+// Package percall gives httpcache more control over one call of Cache.GetOrLoad
+// than the public API has. Each response names its own stale windows, a refresh
+// needs the request, and a CDN must not keep a page that was not stored.
+package percall
 
 import (
 	"context"
 	"time"
 )
 
-// Policy replaces a cache's stale options and its background refresh. It does
-// not apply to a call inside a loader.
+// Policy replaces a cache's stale options and its background refresh.
 type Policy[T any] struct {
-	// Serve is asked about an entry that expired overdue ago, or that was
-	// purged softly. If it says yes, the call returns the value and the caller
-	// sees to its refresh. Otherwise the entry counts as a miss.
-	Serve func(value T, softPurged bool, overdue time.Duration) bool
+	// Refresh says that the call replaces an entry that its caller has just served
+	// stale. It loads as a background refresh does: after the callers that wait
+	// for a slot, and from fresh values only.
+	Refresh bool
+
+	// ServeStale is asked about an entry that expired overdue ago, or that was
+	// purged softly, unless the call is inside a loader. If it says yes, the call
+	// returns the value and the caller sees to its refresh. Otherwise the entry
+	// counts as a miss.
+	ServeStale func(value T, softPurged bool, overdue time.Duration) bool
 
 	// Grace returns how long the store keeps a loaded value after its expiry.
-	Grace func(value T) time.Duration
+	Grace func() time.Duration
+
+	// Unstored is called before a call returns anything that the store does not
+	// hold as fresh, such as a value that the fence has refused.
+	Unstored func()
 }
+
+// IsRefresh is false for a nil Policy.
+func (p *Policy[T]) IsRefresh() bool { return p != nil && p.Refresh }
 
 type policyKey[T any] struct{}
 
