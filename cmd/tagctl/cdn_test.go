@@ -120,8 +120,13 @@ func TestAMistakeAboutACDNPurgesNothing(t *testing.T) {
 }
 
 func TestServeAnswersOnceTheCDNIsPurged(t *testing.T) {
-	c, m := cdnCLI(t), newCDNMock(t)
-	d, start := startServe(t, c, serveTestToken, "--cdn", "varnish="+m.URL), time.Now()
-	d.expect("/api/hooks/cache", `{"tags":["a"]}`, http.StatusOK, `"deleted":1`)
-	m.want(t, start, "PURGE / a")
+	t.Parallel()
+	for target, answer := range map[string]string{"tagsets": `"deleted":1`, "manifest": `"tags":1`} {
+		t.Run(target, func(t *testing.T) {
+			c, m := cdnCLI(t), newCDNMock(t)
+			d, start := startServe(t, c, serveTestToken, "--target", target, "--cdn", "varnish="+m.URL), time.Now()
+			d.expect("/api/hooks/cache", `{"tags":["a"]}`, http.StatusOK, answer)
+			m.want(t, start, "PURGE / a")
+		})
+	}
 }

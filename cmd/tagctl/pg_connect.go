@@ -9,6 +9,7 @@ import (
 	"strconv"
 	"strings"
 
+	"github.com/jackc/pgx/v5/pgconn"
 	"github.com/jackc/pgx/v5/pgxpool"
 	"github.com/spf13/cobra"
 
@@ -76,10 +77,18 @@ func (db *database) status(ctx context.Context, a *app) (outbox.Status, error) {
 
 // explain names the database in an error.
 func (db *database) explain(err error) error {
-	if errors.Is(err, outbox.ErrNotInstalled) {
+	if err == nil {
+		return nil
+	} else if errors.Is(err, outbox.ErrNotInstalled) {
 		return notFoundf("there is no outbox in %s; tagctl pg install makes one", db.name)
-	} else if err != nil {
-		return fmt.Errorf("%s: %w", db.name, err)
 	}
-	return nil
+	// pgx lists every attempt to connect, even one with TLS that was only preferred.
+	if _, connecting := errors.AsType[*pgconn.ConnectError](err); connecting {
+		if refusal, ok := errors.AsType[*pgconn.PgError](err); ok {
+			return fmt.Errorf("connect to %s: %w", db.name, refusal)
+		} else if failure, ok := errors.AsType[*net.OpError](err); ok {
+			return fmt.Errorf("connect to %s: %w", db.name, failure)
+		}
+	}
+	return fmt.Errorf("%s: %w", db.name, err)
 }

@@ -98,7 +98,7 @@ func outboxFaults(s outbox.Status) (faults []string) {
 		faults = append(faults, fmt.Sprintf("a tag has waited for %v", s.OldestAge.Round(time.Second)))
 	}
 	if hasBrokenTable(s) {
-		faults = append(faults, "some triggers do not work as the rules say; tagctl pg install mends them")
+		faults = append(faults, "some triggers do not work as the rules say; tagctl pg install mends them, given rules that fit the tables")
 	}
 	return faults
 }

@@ -43,6 +43,7 @@ func TestFromInstallToUninstallOfAnOutbox(t *testing.T) {
 	install := pg("install", "--rules", rulesFile(t, `{"tables":{"products":["product:{id}"]}}`))
 
 	expect(pg("status"), statusNotFound, "there is no outbox in "+postgres.Addr+"/db1")
+	expect([]string{"pg", "status", "--database", "postgres://db1:hunter2@" + postgres.Addr + "/typo"}, statusFailed, `/typo: FATAL: database "typo" does not exist`)
 	expect([]string{"serve", "--listen", "0", "--database", url}, statusNotFound, "tagctl pg install")
 	expect(pg("install", "--rules", rulesFile(t, `{"tables":{"products":["product:${sku}"]}}`)), statusUsage, `no column "sku"`, "a $ before a column")
 	sql(cache.run(append(install, "--print")...))
