@@ -57,9 +57,9 @@ func (p *Purger) schedule(ctx context.Context, requests []request) bool {
 	return p.enqueue(ctx, p.background, requests, time.Now().Add(settle), func(l *lane) bool { return l.stage == first })
 }
 
-// passOn lets the stage after l go ahead with tags that l has purged, but has
-// been asked to purge again since. A tag that is purged without a break would
-// otherwise never get past l. The caller holds the Purger's mutex.
+// passOn lets the next stage purge tags that l has just purged but still has
+// queued. A tag that is purged all the time never leaves l's queue, so the next
+// stage would otherwise wait for good. The caller holds the Purger's mutex.
 func (l *lane) passOn(tags map[string]bool) {
 	for _, next := range l.later {
 		if next.stage != l.later[0].stage {

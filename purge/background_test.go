@@ -2,7 +2,11 @@ package purge
 
 import (
 	"context"
+	"fmt"
+	"math/rand/v2"
+	"slices"
 	"sync"
+	"sync/atomic"
 	"testing"
 	"time"
 
@@ -128,4 +132,66 @@ func TestCallsThatOverflowTheQueueOnlyTogetherLoseNothing(t *testing.T) {
 		result, _ := p.PurgeWithResult(t.Context(), numbered("u", 0, 10)...)
 		equal(t, "with room again", result.Status, Scheduled)
 	})
+}
+
+// Whatever fails and however calls overlap, each purge must reach the stages one
+// after another, each once the one before has settled, and no more softly than
+// it was asked for.
+func TestEveryPurgePassesTheStagesInOrderUnderRandomFailures(t *testing.T) {
+	type purged struct {
+		tags                  []string
+		start, end, softUntil time.Time
+	}
+	settles := []time.Duration{100 * time.Millisecond, time.Second, 300 * time.Millisecond, 0}
+	bubble(t, func(t *testing.T) {
+		for seed := range uint64(30) {
+			rng := rand.New(rand.NewPCG(seed, 0))
+			var stages []Stage
+			logs := make([]journal[purged], len(settles))
+			for i, settle := range settles {
+				var calls atomic.Uint64
+				stages = append(stages, Stage{{Settle: settle, Target: softFunc(func(ctx context.Context, window time.Duration, tags []string) error {
+					dice, start := rand.New(rand.NewPCG(seed*10+uint64(i), calls.Add(1))), time.Now()
+					if time.Sleep(time.Duration(dice.IntN(200)) * time.Millisecond); dice.IntN(4) == 0 {
+						return errDown
+					}
+					return logs[i].add(ctx, purged{tags, start, time.Now(), start.Add(window)})
+				})}})
+			}
+			p := newPurger(t, Options{Stages: stages[:2], Background: stages[2:]})
+			var asked []purged
+			var wg sync.WaitGroup
+			for range 30 {
+				time.Sleep(time.Duration(rng.IntN(800)) * time.Millisecond)
+				tags, window := []string{fmt.Sprint(rng.IntN(4))}, time.Duration(rng.IntN(3))*time.Minute
+				asked = append(asked, purged{tags: tags, start: time.Now(), softUntil: time.Now().Add(window)})
+				wg.Go(func() { _, _ = p.SoftPurge(t.Context(), window, tags...) })
+			}
+			wg.Wait()
+			time.Sleep(10 * time.Minute)
+			for _, a := range asked {
+				from := a.start
+				for i, settle := range settles {
+					log := logs[i].all() // in the order of their ends
+					at := slices.IndexFunc(log, func(got purged) bool {
+						hard := got.softUntil.Equal(got.start)
+						return slices.Contains(got.tags, a.tags[0]) && !got.start.Before(from) && (hard || got.softUntil.Sub(a.softUntil) <= time.Millisecond)
+					})
+					if at < 0 {
+						t.Fatalf("seed %d: stage %d never followed the purge %+v", seed, i, a)
+					}
+					from = log[at].end.Add(settle)
+				}
+			}
+		}
+	})
+}
+
+// softFunc makes a SoftPurger of a function.
+type softFunc func(ctx context.Context, window time.Duration, tags []string) error
+
+func (f softFunc) Purge(ctx context.Context, tags ...string) (int, error) { return 0, f(ctx, 0, tags) }
+
+func (f softFunc) SoftPurge(ctx context.Context, window time.Duration, tags ...string) (int, error) {
+	return 0, f(ctx, window, tags)
 }

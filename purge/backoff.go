@@ -19,19 +19,20 @@ type failures int
 // pause returns how long to wait before the next attempt.
 func (f failures) pause() time.Duration { return retryPolicy.Pause(int(f) - 1) }
 
-// share returns how many of n items the next attempt takes: at first all, then
+// batchSize returns how many of n items the next attempt takes: at first all, then
 // ever fewer. So an item that always fails cannot hold up the others for good,
 // and a target that is down still gets one call per pause.
-func (f failures) share(n int) int {
+func (f failures) batchSize(n int) int {
 	if f < fullBatchTries || n < 2 {
 		return n
 	}
 	return max(n>>min(f-fullBatchTries+1, 30), 1)
 }
 
-// sample draws the share at random, for items whose order must be kept elsewhere.
-func sample[T any](items []T, f failures) []T {
-	n := f.share(len(items))
+// randomPart returns as many of the items as the next attempt takes. It draws them
+// at random, since the queue keeps its order and would offer the same ones again.
+func randomPart[T any](items []T, f failures) []T {
+	n := f.batchSize(len(items))
 	if n < len(items) {
 		rand.Shuffle(len(items), func(i, j int) { items[i], items[j] = items[j], items[i] })
 	}

@@ -159,7 +159,7 @@ func (c *consumer) round(ctx, steps context.Context) error {
 		}
 		return nil
 	}
-	c.handler.handle(ctx, c.admit(ctx, step.events))
+	c.handler.handle(ctx, c.deliveries(ctx, step.events))
 
 	switch taken := len(step.events) / 2; {
 	case taken >= handleBatch:
@@ -204,8 +204,8 @@ func (c *consumer) step(ctx context.Context, count int) (step, error) {
 	return s, nil
 }
 
-// admit decodes entries, and passes over those that are held for a retry already.
-func (c *consumer) admit(ctx context.Context, events []string) []delivery {
+// deliveries decodes entries, and passes over those that are held for a retry already.
+func (c *consumer) deliveries(ctx context.Context, events []string) []delivery {
 	if len(events) == 0 {
 		return nil
 	}
@@ -222,7 +222,7 @@ func (c *consumer) admit(ctx context.Context, events []string) []delivery {
 		case text == "":
 			c.handler.setAside(ctx, delivery{id: id}, invalid("entry %s has no field %q", id, listen.EventField))
 		default:
-			batch = c.handler.admit(ctx, batch, id, text)
+			batch = c.handler.appendDecoded(ctx, batch, id, text)
 		}
 	}
 	return slices.DeleteFunc(batch, func(d delivery) bool {

@@ -66,8 +66,8 @@ type handler struct {
 	retryAt time.Time
 }
 
-// admit appends the event in text to list, unless it is malformed.
-func (h *handler) admit(ctx context.Context, list []delivery, id, text string) []delivery {
+// appendDecoded appends the event in text to list, or sets it aside if it is malformed.
+func (h *handler) appendDecoded(ctx context.Context, list []delivery, id, text string) []delivery {
 	event, err := decodeEvent(text)
 	d := delivery{event, id, text}
 	if err != nil {
@@ -119,7 +119,7 @@ func (h *handler) handle(ctx context.Context, fresh []delivery) {
 		return
 	}
 	// What fails again goes to the back, so that each event gets its turn.
-	n := min(h.failed.share(len(h.held)), handleBatch)
+	n := min(h.failed.batchSize(len(h.held)), handleBatch)
 	failed := h.try(ctx, h.held[:n])
 	h.held = append(slices.Delete(h.held, 0, n), failed...)
 	if len(failed) < n {

@@ -34,8 +34,8 @@ func TestTransports(t *testing.T) {
 			}
 		}
 		wg.Wait()
-		// There is one record to a server.
-		for name, test := range recordCases {
+		// A server has only one change log.
+		for name, test := range changeLogCases {
 			t.Run(name, func(t *testing.T) { test(t, server) })
 		}
 	})

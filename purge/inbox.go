@@ -50,11 +50,12 @@ func (b *inbox) put(_, text string) {
 	if fits {
 		signal(b.ready)
 	} else {
-		b.miss("events came faster than they were handled", false)
+		b.noteMissed("events came faster than they were handled", false)
 	}
 }
 
-func (b *inbox) miss(cause string, failover bool) {
+// noteMissed records that messages may have been missed since the time through.
+func (b *inbox) noteMissed(cause string, failover bool) {
 	b.mu.Lock()
 	defer b.mu.Unlock()
 	if b.missed == nil {

@@ -53,17 +53,17 @@ func permanent(err error) bool {
 // send makes one attempt, and passes the requests that the target refuses to reject.
 func (l *lane) send(ctx context.Context, timeout time.Duration, requests []request, reject func(request, error)) (removed int, err error) {
 	// A target that is itself a Purger must be done before the next stage begins.
-	step, cancel := context.WithTimeout(WithWait(ctx), timeout)
+	bounded, cancel := context.WithTimeout(WithWait(ctx), timeout)
 	defer cancel()
 	err = refusal.Bisect(requests, func(requests []request) error {
 		return recovering(func() error {
 			plain, events := l.split(requests)
 			if len(events) > 0 {
-				if err := l.Target.(Publisher).Publish(step, events...); err != nil {
+				if err := l.Target.(Publisher).Publish(bounded, events...); err != nil {
 					return err
 				}
 			}
-			n, err := purgeTarget(step, l.Target, plain)
+			n, err := purgeTarget(bounded, l.Target, plain)
 			removed += n
 			return err
 		})
@@ -112,10 +112,10 @@ func (l *lane) split(requests []request) (plain []request, events []Event) {
 // clear gets longer than a purge. It may scan a whole server, and unlike a purge
 // it starts over when it is repeated.
 func (l *lane) clear(ctx context.Context, timeout time.Duration) (removed int, err error) {
-	step, cancel := context.WithTimeout(ctx, max(20*timeout, timeout))
+	bounded, cancel := context.WithTimeout(ctx, max(20*timeout, timeout))
 	defer cancel()
 	err = recovering(func() (err error) {
-		removed, err = l.Target.(Clearer).Clear(step)
+		removed, err = l.Target.(Clearer).Clear(bounded)
 		return err
 	})
 	return removed, l.settle(ctx, err)

@@ -76,7 +76,7 @@ type Options struct {
 	TracerProvider trace.TracerProvider
 }
 
-func (o *Options) fill() error {
+func (o *Options) setDefaults() error {
 	if o.QueueSize < NoQueue {
 		return invalid("QueueSize must be positive, 0 for the default, or NoQueue, got %d", o.QueueSize)
 	}
@@ -92,7 +92,7 @@ func (o *Options) fill() error {
 // lanes checks the routes and links each to those before and after it.
 func (o *Options) lanes() (stages [][]*lane, all []*lane, err error) {
 	names := map[string]bool{}
-	last := -1 // of Stages that has a target
+	last := -1 // the index of the last of Stages that has a target
 	for i, stage := range o.Stages {
 		if len(stage) > 0 {
 			last = i

@@ -87,7 +87,7 @@ var pubsubCases = map[string]func(*testing.T, *testserver.Server){
 	},
 }
 
-var recordCases = map[string]func(*testing.T, *testserver.Server){
+var changeLogCases = map[string]func(*testing.T, *testserver.Server){
 	"a reader can ask whether an entity has changed": func(t *testing.T, server *testserver.Server) {
 		p := newTestPubSub(t, server, 0)
 		testserver.Do(t, server.Client(t), "DEL", keyname.Changes)
@@ -134,7 +134,7 @@ var recordCases = map[string]func(*testing.T, *testserver.Server){
 		equal(t, "complete", changes.Complete, true)
 	},
 
-	"the record is bounded, and what it forgot counts as changed": func(t *testing.T, server *testserver.Server) {
+	"the change log is bounded, and what it forgot counts as changed": func(t *testing.T, server *testserver.Server) {
 		client, p := server.Client(t), newTestPubSub(t, server, 10)
 		testserver.Do(t, client, "DEL", keyname.Changes)
 		start := serverTime(t, p)
@@ -357,7 +357,7 @@ func TestAFailoverIsNotHiddenBehindAnEarlierBreak(t *testing.T) {
 	t.Parallel()
 	b := newInbox()
 	for _, cause := range []string{"a break", failedOver, "another"} {
-		b.miss(cause, cause == failedOver)
+		b.noteMissed(cause, cause == failedOver)
 	}
 	_, m := b.take(nil)
 	equal(t, "cause", m.cause, failedOver)

@@ -40,7 +40,7 @@ type Purger struct {
 
 // New returns a Purger, which the caller must Close before it closes the targets.
 func New(options Options) (*Purger, error) {
-	if err := options.fill(); err != nil {
+	if err := options.setDefaults(); err != nil {
 		return nil, fmt.Errorf("purge: %w", err)
 	}
 	stages, lanes, err := options.lanes()
@@ -168,6 +168,7 @@ func (p *Purger) send(ctx context.Context, requests []request) Result {
 	if scheduling {
 		defer p.release(len(requests))
 	}
+	// One call queues the requests for all background lanes.
 	schedule := sync.OnceValue(func() bool { return p.schedule(ctx, requests) })
 	return p.run(ctx, "tagevict.purger.purge", func(ctx context.Context, l *lane) (result TargetResult) {
 		switch {
@@ -183,9 +184,10 @@ func (p *Purger) send(ctx context.Context, requests []request) Result {
 	})
 }
 
+// sendTo makes the caller's own attempt at one target, and queues it if it fails.
 func (p *Purger) sendTo(ctx context.Context, l *lane, requests []request, settle bool) TargetResult {
-	var refusal error
-	removed, err := l.send(ctx, p.options.Timeout, requests, func(_ request, err error) { refusal = err })
+	var refused error
+	removed, err := l.send(ctx, p.options.Timeout, requests, func(_ request, err error) { refused = err })
 	if settle {
 		err = l.settle(ctx, err)
 	}
@@ -195,10 +197,10 @@ func (p *Purger) sendTo(ctx context.Context, l *lane, requests []request, settle
 		if l.failing.Load() {
 			signal(l.hurry)
 		}
-		if result.Err = refusal; refusal == nil {
+		if result.Err = refused; refused == nil {
 			result.Status = Done
 		}
-	case !permanent(err) && p.queueFailed(ctx, l, requests, err) && refusal == nil:
+	case !permanent(err) && p.queueFailed(ctx, l, requests, err) && refused == nil:
 		result.Status = Queued
 	}
 	return result
@@ -284,7 +286,7 @@ func (p *Purger) Close(ctx context.Context) ([]Undone, error) {
 	for _, stop := range p.stopGauges {
 		stop()
 	}
-	return p.abandon(ctx.Err())
+	return p.giveUp(ctx.Err())
 }
 
 func (p *Purger) busy() bool {
@@ -293,7 +295,8 @@ func (p *Purger) busy() bool {
 	return p.calls > 0 || slices.ContainsFunc(p.lanes, func(l *lane) bool { return l.depth() > 0 })
 }
 
-func (p *Purger) abandon(cause error) ([]Undone, error) {
+// giveUp ends the queues, and returns what is left in them.
+func (p *Purger) giveUp(cause error) ([]Undone, error) {
 	p.mu.Lock()
 	defer p.mu.Unlock()
 	p.closed = true

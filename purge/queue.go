@@ -12,13 +12,13 @@ import (
 // without repeats. The Purger's mutex guards it.
 type queue struct {
 	size      int
-	collapses bool
+	collapses bool // into one Clear, when it overflows
 
-	order list.List // of *item
-	items map[requestKey]*item
-	tags  map[string]int // how many items have each tag
-	all   *item          // a Clear, which stands for every item; or nil
-	last  error          // the target's latest failure
+	order   list.List // of *item
+	items   map[requestKey]*item
+	tags    map[string]int // how many items have each tag
+	all     *item          // a Clear, which stands for every item; or nil
+	lastErr error          // the target's latest failure
 }
 
 // item is a queued request, or a queued Clear.
@@ -34,8 +34,9 @@ type item struct {
 	// its tag queued. Otherwise it only waits to follow those stages.
 	ready bool
 
-	// The item is not sent before firstDue, and only an attempt that begins
-	// from lastDue on ends it. They differ once it was scheduled again.
+	// firstDue and lastDue are when the first and the latest of the purges that
+	// the item stands for will have settled in the foreground stages. It is not
+	// sent before firstDue, and stays queued until it is sent after lastDue.
 	firstDue, lastDue time.Time
 }
 
@@ -50,7 +51,7 @@ func (q *queue) depth() int {
 	return len(q.items)
 }
 
-func (q *queue) holds(tag string) bool { return q.all != nil || q.tags[tag] > 0 }
+func (q *queue) has(tag string) bool { return q.all != nil || q.tags[tag] > 0 }
 
 // add queues a request and returns the tag that had to make room for it, if any.
 func (q *queue) add(r request, due time.Time, ready bool) (dropped string) {
@@ -119,5 +120,5 @@ func (l *lane) undone() Undone {
 	for tag := range l.tags {
 		tags = append(tags, tag)
 	}
-	return Undone{Target: l.Name, Tags: limits.Distinct(tags), All: l.all != nil, Err: l.last}
+	return Undone{Target: l.Name, Tags: limits.Distinct(tags), All: l.all != nil, Err: l.lastErr}
 }

@@ -25,7 +25,7 @@ func (p *Purger) queueFailed(ctx context.Context, failed *lane, requests []reque
 		return false
 	}
 	p.mu.Lock()
-	failed.last = cause
+	failed.lastErr = cause
 	p.mu.Unlock()
 	if !failed.failing.Swap(true) {
 		p.options.Logger.WarnContext(ctx, "tagevict: purge failed and is queued", "target", failed.Name, "error", cause)
@@ -78,28 +78,28 @@ func (p *Purger) dropped(ctx context.Context, l *lane, undone Undone) {
 
 // retry works off one lane's queue until ctx ends.
 func (p *Purger) retry(ctx context.Context, l *lane) {
-	var due <-chan time.Time
+	var nextDue <-chan time.Time
 	for {
 		select {
 		case <-ctx.Done():
 			return
 		case <-l.wake:
-		case <-due:
+		case <-nextDue:
 		}
-		// The first pause also keeps a burst of wake-ups from scanning the
-		// queue once each.
+		// It pauses before the first attempt too, so that a burst of wake-ups
+		// costs one scan of the queue.
 		for failed, wait := failures(0), true; ; {
 			if wait && !l.pause(ctx, failed.pause()) {
 				return
 			}
-			claims, next := p.claim(l)
-			if len(claims) == 0 {
-				if due = nil; !next.IsZero() {
-					due = time.After(time.Until(next))
+			batch, next := p.dueItems(l)
+			if len(batch) == 0 {
+				if nextDue = nil; !next.IsZero() {
+					nextDue = time.After(time.Until(next))
 				}
 				break
 			}
-			if wait = !p.attempt(ctx, l, sample(claims, failed)); wait {
+			if wait = !p.attempt(ctx, l, randomPart(batch, failed)); wait {
 				failed++
 			} else {
 				failed = 0
@@ -108,6 +108,7 @@ func (p *Purger) retry(ctx context.Context, l *lane) {
 	}
 }
 
+// pause waits for d, or less if the lane is hurried. It reports false if ctx ends.
 func (l *lane) pause(ctx context.Context, d time.Duration) bool {
 	least := min(d, retryPolicy.First)
 	if !backoff.Sleep(ctx, least) {
@@ -123,26 +124,26 @@ func (l *lane) pause(ctx context.Context, d time.Duration) bool {
 	return ctx.Err() == nil
 }
 
-// claim is an item as it was when an attempt began.
-type claim struct {
+// dueItem is an item as it was when an attempt began.
+type dueItem struct {
 	item     *item
 	request  request
 	renewals int
-	all      bool
-	last     bool // it was wholly due, and in no earlier stage's queue, so success ends it
+	all      bool // it is the queue's Clear
+	final    bool // its lastDue has come and no earlier stage has it queued, so success removes it
 }
 
-// claim returns the items that are worth an attempt now, and the time at which
+// dueItems returns the items that are worth an attempt now, and the time at which
 // the next of the others is due, if any.
-func (p *Purger) claim(l *lane) (claims []claim, next time.Time) {
+func (p *Purger) dueItems(l *lane) (batch []dueItem, next time.Time) {
 	p.mu.Lock()
 	defer p.mu.Unlock()
 	now := time.Now()
-	consider := func(it *item, holdsUp func(*lane) bool) {
-		switch free := !slices.ContainsFunc(l.earlier, holdsUp); {
-		case !free && !it.ready:
+	consider := func(it *item, blocks func(*lane) bool) {
+		switch blocked := slices.ContainsFunc(l.earlier, blocks); {
+		case blocked && !it.ready:
 		case !it.firstDue.After(now):
-			claims = append(claims, claim{it, it.request, it.renewals, it == l.all, free && !it.lastDue.After(now)})
+			batch = append(batch, dueItem{it, it.request, it.renewals, it == l.all, !blocked && !it.lastDue.After(now)})
 		case next.IsZero() || it.firstDue.Before(next):
 			next = it.firstDue
 		}
@@ -150,23 +151,23 @@ func (p *Purger) claim(l *lane) (claims []claim, next time.Time) {
 	if l.all != nil {
 		consider(l.all, func(e *lane) bool { return e.depth() > 0 })
 	}
-	for element := l.order.Front(); element != nil && len(claims) < retryBatch; element = element.Next() {
+	for element := l.order.Front(); element != nil && len(batch) < retryBatch; element = element.Next() {
 		it := element.Value.(*item)
-		consider(it, func(e *lane) bool { return e.holds(it.tag) })
+		consider(it, func(e *lane) bool { return e.has(it.tag) })
 	}
-	return claims, next
+	return batch, next
 }
 
-// attempt sends claims to the target, and reports false if it is to be retried.
-func (p *Purger) attempt(ctx context.Context, l *lane, claims []claim) bool {
+// attempt sends items to the target, and reports false if it is to be retried.
+func (p *Purger) attempt(ctx context.Context, l *lane, batch []dueItem) bool {
 	var err, cause error
 	rejected := map[requestKey]bool{}
-	if claims[0].all {
-		_, err = l.clear(tagevict.WithReason(ctx, claims[0].request.reason), p.options.Timeout)
+	if batch[0].all {
+		_, err = l.clear(tagevict.WithReason(ctx, batch[0].request.reason), p.options.Timeout)
 	} else {
-		requests := make([]request, len(claims))
-		for i, c := range claims {
-			requests[i] = c.request
+		requests := make([]request, len(batch))
+		for i, d := range batch {
+			requests[i] = d.request
 		}
 		_, err = l.send(ctx, p.options.Timeout, requests, func(r request, err error) { rejected[r.requestKey], cause = true, err })
 		err = l.settle(ctx, err)
@@ -179,9 +180,9 @@ func (p *Purger) attempt(ctx context.Context, l *lane, claims []claim) bool {
 	lost := Undone{Err: cause}
 	again := map[string]bool{} // purged, and still queued
 	p.mu.Lock()
-	for _, c := range claims {
-		switch it := c.item; {
-		case giveUp && c.all:
+	for _, d := range batch {
+		switch it := d.item; {
+		case giveUp && d.all:
 			lost.All = l.remove(it)
 		case giveUp || rejected[it.requestKey]:
 			if l.remove(it) {
@@ -189,10 +190,10 @@ func (p *Purger) attempt(ctx context.Context, l *lane, claims []claim) bool {
 			}
 		case err != nil:
 			it.ready = true
-		case c.last && it.renewals == c.renewals:
+		case d.final && it.renewals == d.renewals:
 			l.remove(it)
-		default:
-			it.ready = it.ready && it.renewals != c.renewals
+		default: // it must be sent again: it was renewed, or has yet to follow an earlier stage
+			it.ready = it.ready && it.renewals != d.renewals
 			it.firstDue, again[it.tag] = it.lastDue, true
 		}
 	}
@@ -200,7 +201,7 @@ func (p *Purger) attempt(ctx context.Context, l *lane, claims []claim) bool {
 		l.passOn(again)
 	}
 	if ctx.Err() == nil {
-		l.last = err
+		l.lastErr = err
 	}
 	p.mu.Unlock()
 

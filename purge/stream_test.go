@@ -317,8 +317,8 @@ func TestTheDocumentedRightsAreEnough(t *testing.T) {
 		streamCases["malformed and refused events are set aside and block nothing"],
 		gapCases["gap: the stream was deleted and made again"],
 		pubsubCases["subscribers get the types that they ask for"],
-		recordCases["the record is bounded, and what it forgot counts as changed"],
-		recordCases["a reader can ask whether an entity has changed"],
+		changeLogCases["the change log is bounded, and what it forgot counts as changed"],
+		changeLogCases["a reader can ask whether an entity has changed"],
 	} {
 		// Each ends its subscriptions, which would write to the next one's record.
 		t.Run("", func(t *testing.T) { test(t, server) })

@@ -112,24 +112,24 @@ func (s *subscriber) reconnect(ctx context.Context) *listen.Session {
 		session, err := listen.Open(ctx, s.source.runner, s.topics, s.inbox.put)
 		s.connection.set(ctx, err)
 		if err == nil {
-			s.miss("the subscription was interrupted", servers)
+			s.askForCatchUp("the subscription was interrupted", servers)
 			return session
 		}
 		if now := s.now(ctx); !now.IsZero() {
-			s.miss("", servers)
+			s.askForCatchUp("", servers)
 			s.inbox.advance(now)
 		}
 	}
 	return nil
 }
 
-// miss asks for a catch-up, and blames a failover if servers are new.
-func (s *subscriber) miss(cause, servers string) {
+// askForCatchUp gives a failover as the cause if servers are not those of before.
+func (s *subscriber) askForCatchUp(cause, servers string) {
 	failover := servers != s.servers
 	if failover {
 		s.servers, cause = servers, failedOver
 	}
-	s.inbox.miss(cause, failover)
+	s.inbox.noteMissed(cause, failover)
 }
 
 func (s *subscriber) work(ctx context.Context) {
@@ -144,7 +144,7 @@ func (s *subscriber) work(ctx context.Context) {
 		if !s.handler.full() {
 			texts, missed = s.inbox.take(texts)
 			for _, text := range texts {
-				batch = s.handler.admit(ctx, batch, "", text)
+				batch = s.handler.appendDecoded(ctx, batch, "", text)
 			}
 		}
 		s.handler.handle(ctx, batch)

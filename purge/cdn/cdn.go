@@ -181,7 +181,7 @@ func (t *Target) send(ctx context.Context, windowEnd time.Time, tags []string) (
 			}
 			return removed, nil
 		}
-		if !t.pacer.heed(res) || try == maxTries {
+		if !t.pacer.notePause(res) || try == maxTries {
 			return 0, fmt.Errorf("it refused: %s", t.excerpt(res, body))
 		}
 	}

@@ -75,8 +75,8 @@ func (p *pacer) pause() time.Duration {
 	return time.Until(p.resume)
 }
 
-// heed notes the pause that an answer asks for, and reports whether it does.
-func (p *pacer) heed(res *http.Response) bool {
+// notePause notes the pause that an answer asks for, and reports whether it asks for one.
+func (p *pacer) notePause(res *http.Response) bool {
 	pause, named := retryAfter(res.Header.Get("Retry-After"))
 	switch {
 	case res.StatusCode == http.StatusTooManyRequests && !named:

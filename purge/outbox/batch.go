@@ -47,9 +47,9 @@ func takeFresh(transactions []int64) selection {
 
 // batch is what one transaction has taken from the outbox.
 type batch struct {
-	tags      []string // distinct
-	rows      int
-	mostOfOne int // the most rows that came from one transaction
+	tags               []string // distinct
+	rows               int
+	largestTransaction int // the most rows that came from one transaction
 }
 
 // relayBatch purges the selected rows:
@@ -106,7 +106,7 @@ func take(ctx context.Context, tx pgx.Tx, selected selection) (b batch, err erro
 	_, err = pgx.ForEachRow(rows, []any{&xid, &tags}, func() error {
 		b.rows++
 		perTransaction[xid]++
-		b.mostOfOne = max(b.mostOfOne, perTransaction[xid])
+		b.largestTransaction = max(b.largestTransaction, perTransaction[xid])
 		for _, tag := range tags {
 			distinct[tag] = true
 		}

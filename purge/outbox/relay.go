@@ -63,8 +63,8 @@ type Options struct {
 // relays can share an outbox. Each tag then goes to one of them, so give them all
 // the same target.
 //
-// Two loops remove rows. The backlog loop takes whatever is in the outbox, oldest
-// first and remembering nothing, so it alone guarantees that no row is skipped.
+// Two loops remove rows. The backlog loop takes whatever is in the outbox, from the
+// oldest row in every pass, so it alone guarantees that no row is missed.
 // The fresh loop is there for speed: it takes the first rows of each transaction
 // that has just committed, which therefore never wait behind a backlog.
 type Relay struct {
@@ -199,7 +199,7 @@ func (r *Relay) freshLoop(ctx context.Context) {
 			}
 			last = now
 		}
-		if err != nil || taken.rows == maxBatch || taken.mostOfOne == freshPerTransaction {
+		if err != nil || taken.rows == maxBatch || taken.largestTransaction == freshPerTransaction {
 			select {
 			case r.wakeBacklog <- struct{}{}:
 			default:

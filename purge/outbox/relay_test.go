@@ -122,9 +122,38 @@ func TestAFreshChangeDoesNotWaitBehindABacklog(t *testing.T) {
 	}}
 	db.startRelay(outbox.Options{Target: target, Timeout: time.Hour})
 	testserver.Eventually(t, "the backlog is under way", stuck.Load)
+	slow, err := db.Begin(t.Context())
+	db.must(err)
+	defer slow.Rollback(t.Context())
+	_, err = slow.Exec(t.Context(), "insert into products values (2)")
+	db.must(err)
 	db.exec("insert into products values (1)")
 	db.exec(addRows(10_000))
 	target.await(t, "product:1")
+	db.must(slow.Commit(t.Context())) // after later transactions
+	target.await(t, "product:2")
+}
+
+func TestRowsOfARelayThatHangsGoToAnother(t *testing.T) {
+	db := newDatabase(t, "", outbox.Rules{})
+	// The rows are too old for the fresh loop. The trigger turns each hour of the
+	// idle timeout that the relay has set into a second.
+	db.exec(addRows(2001) + `; update tagevict.outbox set xid = '3';
+		create function hasten() returns trigger language plpgsql as $$ begin
+			perform set_config(name, (setting::int / 3600)::text, true) from pg_settings
+			where name = 'idle_in_transaction_session_timeout' and setting::int > 3600000;
+			return null;
+		end $$;
+		create trigger hasten after delete on tagevict.outbox execute function hasten()`)
+	var hanging atomic.Bool
+	connect(t, db.url).startRelay(outbox.Options{Timeout: time.Hour, Target: &recorder{before: func(ctx context.Context, _ []string) error {
+		hanging.Store(true)
+		<-ctx.Done()
+		return ctx.Err()
+	}}})
+	testserver.Eventually(t, "the first relay hangs", hanging.Load)
+	db.startRelay(outbox.Options{Target: &recorder{}})
+	db.awaitDrained()
 }
 
 func TestATargetTooSlowForAFullBatchStillDrainsTheOutbox(t *testing.T) {

@@ -43,7 +43,7 @@ type Status struct {
 }
 
 // Problem is a trigger that is missing or disabled, or a rule that a migration
-// has outdated. Installing the rules again mends it.
+// has outdated. Installing rules that fit the tables mends it.
 type Problem struct {
 	// Table is the table, or the rule that no longer matches one.
 	Table string

@@ -185,3 +185,12 @@ func TestAColumnsCollationNeitherFailsAWriteNorMergesTags(t *testing.T) {
 	db.expect("insert into users values ('ann', 'x', '{a}'), ('ANN', 'x', '{a}')", "ANN/a ann/a code:x user:ANN user:ann")
 	db.expect("truncate users", "ANN/a ann/a code:x user:ANN user:ann")
 }
+
+func TestATruncateFailsRatherThanMissRowsThatAPolicyHides(t *testing.T) {
+	db := newDatabase(t, productsTable+"insert into products values (1); alter table products enable row level security", productRules)
+	db.expect("truncate products; insert into products values (2)", "product:1 product:2")
+	db.exec("alter table products force row level security")
+	if _, err := db.Exec(t.Context(), "truncate products"); err == nil || !strings.Contains(err.Error(), "row-level security") {
+		t.Errorf("got %v", err)
+	}
+}

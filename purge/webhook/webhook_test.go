@@ -289,3 +289,16 @@ func snapshot(t *testing.T, name string) string {
 	}
 	return string(data)
 }
+
+func TestSuccessWaitsForAPurgersBackgroundStages(t *testing.T) {
+	t.Parallel()
+	stage := func(err error) []purge.Stage {
+		return []purge.Stage{{{Target: purge.TargetFunc(func(context.Context, ...string) (int, error) { return 0, err })}}}
+	}
+	purger, err := purge.New(purge.Options{Stages: stage(nil), Background: stage(tagevict.ErrClosed), Logger: quiet})
+	if err != nil {
+		t.Fatal(err)
+	}
+	defer purger.Close(t.Context())
+	send(t, webhook.Options{Target: purger}, post(`{"tags":["a"]}`)).expect(t, http.StatusServiceUnavailable, "closed", "")
+}
