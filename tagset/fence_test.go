@@ -44,11 +44,9 @@ func (f *fixture) drop(pattern string) {
 }
 
 func TestPurgeKeepsItsTagLocked(t *testing.T) {
-	// A miniredis needs fewer keys to take several steps, having one shard.
-	enough := func(f *fixture) int { return min(big, 1200+len(f.server.Nodes)/3*big) }
 	cases(t, map[string]func(*testing.T, *fixture){
 		"until it ends": func(_ *testing.T, f *fixture) {
-			f.fill("k", enough(f), "t")
+			f.fill("k", f.largeTag(), "t")
 			var late []tagevict.Ticket
 			f.during("t", func() {
 				for i := range 20 {
@@ -63,7 +61,7 @@ func TestPurgeKeepsItsTagLocked(t *testing.T) {
 			}
 		},
 		"when another purge of it ends first": func(_ *testing.T, f *fixture) {
-			f.fill("k", enough(f), "t")
+			f.fill("k", f.largeTag(), "t")
 			f.during("t", func() {
 				other := f.another()
 				other.during("t", func() {})
@@ -73,7 +71,7 @@ func TestPurgeKeepsItsTagLocked(t *testing.T) {
 			f.wantFill(true, f.ticket("page"), "t")
 		},
 		"or starts over when the lock is lost": func(_ *testing.T, f *fixture) {
-			f.fill("k", enough(f), "t")
+			f.fill("k", f.largeTag(), "t")
 			f.during("t", func() {
 				f.drop("log")
 				f.wantFill(true, f.ticket("page"), "t")

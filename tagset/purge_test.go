@@ -16,8 +16,14 @@ import (
 	"github.com/tagevict/tagevict/tagset"
 )
 
-// big is a tag size that takes several steps, also when spread over 32 shards.
-const big = 6000
+// largeTag returns a number of entries that a purge needs several steps for, on
+// each of the fixture's shards.
+func (f *fixture) largeTag() int {
+	if len(f.server.Nodes) > 1 {
+		return 5000
+	}
+	return 1200
+}
 
 func TestPurgeIsExact(t *testing.T) {
 	survives := func(lose func(f *fixture)) func(*testing.T, *fixture) {
@@ -57,9 +63,9 @@ func TestPurgeIsExact(t *testing.T) {
 			f.wantLive(1, "had")
 		},
 		"in a large tag": func(_ *testing.T, f *fixture) {
-			keys := f.fill("k", big, "t")
+			keys := f.fill("k", f.largeTag(), "t")
 			f.fill("k", 100, "other")
-			f.wantPurge(big-100, "t")
+			f.wantPurge(f.largeTag()-100, "t")
 			f.wantLive(100, keys...)
 		},
 		"across namespaces, one a prefix of the other": func(t *testing.T, f *fixture) {
@@ -141,14 +147,14 @@ func TestPurgeIsComplete(t *testing.T) {
 			f.wantPurge(len(keys), "z")
 		},
 		"when cancelled after one step and repeated": func(t *testing.T, f *fixture) {
-			keys := f.fill("k", big, "t")
+			keys := f.fill("k", f.largeTag(), "t")
 			ctx, cancel := context.WithCancel(t.Context())
 			first, err := f.PurgeWithProgress(ctx, func(int) { cancel() }, "t")
-			if !errors.Is(err, context.Canceled) || !errors.Is(err, tagevict.ErrIncomplete) || first == 0 || first == big {
+			if !errors.Is(err, context.Canceled) || !errors.Is(err, tagevict.ErrIncomplete) || first == 0 || first == f.largeTag() {
 				t.Fatalf("cancelled purge = %d, %v", first, err)
 			}
-			if got := len(sorted(t, f.Keys(t.Context(), "t"))); got != big-first {
-				t.Errorf("%d keys are listed after the first step, want %d", got, big-first)
+			if got := len(sorted(t, f.Keys(t.Context(), "t"))); got != f.largeTag()-first {
+				t.Errorf("%d keys are listed after the first step, want %d", got, f.largeTag()-first)
 			}
 			keys = append(keys, f.fill("later", 10, "t")...)
 			f.another().wantPurge(len(keys)-first, "t")
@@ -158,7 +164,7 @@ func TestPurgeIsComplete(t *testing.T) {
 			}
 		},
 		"for an entry written meanwhile, which is gone or purgeable": func(t *testing.T, f *fixture) {
-			keys, steps := f.fill("k", big, "t"), 0
+			keys, steps := f.fill("k", f.largeTag(), "t"), 0
 			// Each step is outdone by the writer, so a purge that drained the
 			// live set would never end.
 			_, err := f.PurgeWithProgress(t.Context(), func(int) {
@@ -169,12 +175,12 @@ func TestPurgeIsComplete(t *testing.T) {
 				keys = append(keys, f.fill(fmt.Sprint("step", steps, "-"), 200, "t")...)
 			}, "t")
 			f.check(err)
-			f.wantLive(0, keys[50:big]...)
+			f.wantLive(0, keys[50:f.largeTag()]...)
 			f.wantPurge(f.live(keys...), "t")
 			f.wantLive(0, keys...)
 		},
 		"for each of two purges at once": func(t *testing.T, f *fixture) {
-			keys, other := f.fill("k", big, "t"), f.another()
+			keys, other := f.fill("k", f.largeTag(), "t"), f.another()
 			var second int
 			overtake := sync.OnceFunc(func() {
 				var err error
@@ -183,8 +189,8 @@ func TestPurgeIsComplete(t *testing.T) {
 				f.wantLive(0, keys...)
 			})
 			first, err := f.PurgeWithProgress(t.Context(), func(int) { overtake() }, "t")
-			if err != nil || second == 0 || first+second != big {
-				t.Fatalf("the purges removed %d and %d, %v; want %d in all", first, second, err, big)
+			if err != nil || second == 0 || first+second != f.largeTag() {
+				t.Fatalf("the purges removed %d and %d, %v; want %d in all", first, second, err, f.largeTag())
 			}
 		},
 		"after SCRIPT FLUSH": func(t *testing.T, f *fixture) {
@@ -211,7 +217,11 @@ func TestPurgeIsComplete(t *testing.T) {
 
 func TestPurgeOf100000KeysTakesBoundedSteps(t *testing.T) {
 	cases(t, map[string]func(*testing.T, *fixture){"": func(t *testing.T, f *fixture) {
-		keys, last := f.fill("k", 100_000, "t"), 0
+		size := 100_000
+		if f.server.Mini != nil {
+			size = 3000 // it sorts the whole set for each step
+		}
+		keys, last := f.fill("k", size, "t"), 0
 		most := 512 // to a script; a Cluster has 32 smaller ones to a step
 		if len(f.server.Nodes) > 1 {
 			most = 32 * 96

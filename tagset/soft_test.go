@@ -50,13 +50,10 @@ func (f *fixture) wantLifetime(want time.Duration, key string) {
 	}
 }
 
-// several is a tag size that takes several steps on each of the fixture's shards.
-func several(f *fixture) int { return 700 + len(f.server.Nodes)/3*3500 }
-
 func TestSoftPurge(t *testing.T) {
 	cases(t, map[string]func(*testing.T, *fixture){
 		"marks exactly the tag's entries, until a hard purge": func(_ *testing.T, f *fixture) {
-			for _, size := range []int{3, several(f)} {
+			for _, size := range []int{3, f.largeTag()} {
 				keys := f.fill("k", size, "t", "u")
 				f.set(keys[0], 0, "other")
 				f.wantSoftPurge(size-1, time.Hour, "t", "u")
@@ -97,7 +94,7 @@ func TestSoftPurge(t *testing.T) {
 			f.wantFill(true, f.ticket("page"), "t")
 		},
 		"finishes a hard purge that was abandoned": func(t *testing.T, f *fixture) {
-			keys := f.fill("k", several(f), "t")
+			keys := f.fill("k", f.largeTag(), "t")
 			ctx, cancel := context.WithCancel(t.Context())
 			if _, err := f.PurgeWithProgress(ctx, func(int) { cancel() }, "t"); err == nil || f.live(keys...) == 0 {
 				t.Fatal("the hard purge has finished")

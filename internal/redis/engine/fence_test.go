@@ -2,12 +2,15 @@ package engine
 
 import (
 	"fmt"
+	"maps"
 	"strconv"
 	"strings"
 	"testing"
 	"time"
 
 	"github.com/redis/rueidis"
+	sdkmetric "go.opentelemetry.io/otel/sdk/metric"
+	"go.opentelemetry.io/otel/sdk/metric/metricdata"
 
 	"github.com/tagevict/tagevict"
 	"github.com/tagevict/tagevict/internal/testing/testserver"
@@ -75,6 +78,69 @@ func TestHoldOffCoversDelete(t *testing.T) {
 	})
 }
 
+func TestFenceNamesTheCauseOfEachRefusal(t *testing.T) {
+	t.Parallel()
+	client := testserver.Redis(t).Client(t)
+	purgeTag := func(t *testing.T, e *Engine) { mustPurge(t, e, "t") }
+	for cause, c := range map[string]struct{ beforeLoad, duringLoad func(*testing.T, *Engine) }{
+		"purged":      {duringLoad: purgeTag},
+		"key_changed": {duringLoad: func(t *testing.T, e *Engine) { ok(t, e.Delete(t.Context(), "k")) }},
+		"hold_off":    {beforeLoad: purgeTag},
+		"tag_locked":  {beforeLoad: func(t *testing.T, e *Engine) { lockAndDie(t, e, "t") }},
+		"log_trimmed": {duringLoad: func(t *testing.T, e *Engine) {
+			mustPurge(t, e, names("old", 1100)...)
+			advance(t, e, time.Hour)
+			mustPurge(t, e, names("new", 10)...)
+		}},
+		"log_lost": {duringLoad: func(t *testing.T, e *Engine) { testserver.Do(t, client, "DEL", e.shards[0].name.Log()) }},
+	} {
+		t.Run(cause, func(t *testing.T) {
+			reader := sdkmetric.NewManualReader()
+			e := open(t, client, Config{
+				Namespace: testserver.Namespace(), HoldOff: time.Minute, Timeout: time.Minute,
+				MeterProvider: sdkmetric.NewMeterProvider(sdkmetric.WithReader(reader)),
+			})
+			advance(t, e, time.Hour)
+			if c.beforeLoad != nil {
+				c.beforeLoad(t, e)
+			}
+			ticket := takeTicket(t, e, "k")
+			if c.duringLoad != nil {
+				c.duringLoad(t, e)
+			}
+			stored := passes(t, e, ticket, "t")
+			if got := refusals(t, reader); stored || !maps.Equal(got, map[string]int64{cause: 1}) {
+				t.Errorf("stored: %v; refusals: %v", stored, got)
+			}
+		})
+	}
+}
+
+// refusals returns the counts of refused fills, by cause.
+func refusals(t *testing.T, reader sdkmetric.Reader) map[string]int64 {
+	var collected metricdata.ResourceMetrics
+	ok(t, reader.Collect(t.Context(), &collected))
+	counts := map[string]int64{}
+	for _, m := range collected.ScopeMetrics[0].Metrics {
+		if m.Name == "tagevict.fence.refused" {
+			for _, point := range m.Data.(metricdata.Sum[int64]).DataPoints {
+				cause, _ := point.Attributes.Value("cause")
+				counts[cause.AsString()] = point.Value
+			}
+		}
+	}
+	return counts
+}
+
+// lockAndDie leaves a tag as a purger does that dies after its first step.
+func lockAndDie(t *testing.T, e *Engine, tag string) {
+	dead := e.newPurge(nil)
+	dead.chooseShards(t.Context(), nil, false)
+	dead.lock = tagLock{tags: []string{tag}, holder: nonce()}
+	dead.lockShards(t.Context(), "")
+	ok(t, dead.shardErr(t.Context()))
+}
+
 func TestHoldOffsAndLocksEndAfterTheClockStepsBack(t *testing.T) {
 	t.Parallel()
 	server := testserver.Miniredis(t)
@@ -89,10 +155,7 @@ func TestHoldOffsAndLocksEndAfterTheClockStepsBack(t *testing.T) {
 	early := takeTicket(t, e, "early")
 	step(-time.Hour)
 	mustPurge(t, e, "purged")
-	dead := e.newPurge(nil)
-	dead.chooseShards(t.Context(), nil, false)
-	dead.lock = tagLock{tags: []string{"locked"}, holder: nonce()}
-	dead.lockShards(t.Context(), "")
+	lockAndDie(t, e, "locked")
 
 	for _, c := range []struct {
 		wait           time.Duration

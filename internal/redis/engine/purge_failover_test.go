@@ -6,6 +6,7 @@ import (
 	"crypto/tls"
 	"errors"
 	"net"
+	"regexp"
 	"sync"
 	"sync/atomic"
 	"testing"
@@ -14,6 +15,7 @@ import (
 	"github.com/redis/rueidis"
 
 	"github.com/tagevict/tagevict"
+	"github.com/tagevict/tagevict/internal/backoff"
 	"github.com/tagevict/tagevict/internal/redis/counter"
 	"github.com/tagevict/tagevict/internal/redis/keyname"
 	"github.com/tagevict/tagevict/internal/redis/runner"
@@ -34,10 +36,25 @@ func liveEntries(t *testing.T, e *Engine, keys []string) (fresh, soft int) {
 	return fresh, soft
 }
 
+// timeOutWaits ends each WAIT on a server at once, as its timeout would later.
+func timeOutWaits(t *testing.T, client rueidis.Client) {
+	blocked := regexp.MustCompile(`(?m)^id=(\d+) .* flags=b .* cmd=wait `)
+	var wg sync.WaitGroup
+	t.Cleanup(wg.Wait)
+	wg.Go(func() {
+		for ctx := t.Context(); backoff.Sleep(ctx, 5*time.Millisecond); {
+			clients, _ := client.Do(ctx, client.B().ClientList().Build()).ToString()
+			for _, match := range blocked.FindAllStringSubmatch(clients, -1) {
+				client.Do(ctx, client.B().Arbitrary("CLIENT", "UNBLOCK", match[1]).Build())
+			}
+		}
+	})
+}
+
 func TestReplicaThatIsDownCostsOneWaitAndLeavesNothingUndone(t *testing.T) {
 	t.Parallel()
-	var wg sync.WaitGroup // the cases only wait, so all run at once
-	defer wg.Wait()
+	client := testserver.Redis(t).Client(t)
+	timeOutWaits(t, client)
 	for name, invalidate := range map[string]func(keys []string) tagevict.InvalidateRequest{
 		"a large tag": func([]string) tagevict.InvalidateRequest { return tagevict.InvalidateRequest{Tags: []string{"t"}} },
 		"a soft purge": func([]string) tagevict.InvalidateRequest {
@@ -48,10 +65,11 @@ func TestReplicaThatIsDownCostsOneWaitAndLeavesNothingUndone(t *testing.T) {
 		"everything": func([]string) tagevict.InvalidateRequest { return tagevict.InvalidateRequest{All: true} },
 	} {
 		for _, kind := range []Kind{TagSets, Lazy} {
-			test := func(t *testing.T) {
-				client := testserver.Redis(t).Client(t)
-				writer := open(t, client, Config{Kind: kind, Timeout: time.Minute})
-				e := open(t, client, Config{Kind: kind, WaitReplicas: 1, Timeout: time.Minute})
+			t.Run(name+"/"+kind.String(), func(t *testing.T) {
+				config := Config{Kind: kind, Namespace: testserver.Namespace(), Timeout: time.Minute}
+				writer := open(t, client, config)
+				config.WaitReplicas = 1
+				e := open(t, client, config)
 				keys := names("k", 1200)
 				entries := make([]tagevict.Entry, len(keys))
 				for i, key := range keys {
@@ -60,10 +78,7 @@ func TestReplicaThatIsDownCostsOneWaitAndLeavesNothingUndone(t *testing.T) {
 				ok(t, writer.SetMany(t.Context(), entries))
 				testserver.Do(t, client, "CONFIG", "RESETSTAT")
 
-				// The wait must leave a caller with a deadline the time to finish.
-				ctx, cancel := context.WithTimeout(t.Context(), 8*time.Second)
-				defer cancel()
-				_, err := e.Invalidate(ctx, invalidate(keys))
+				_, err := e.Invalidate(t.Context(), invalidate(keys))
 				if !errors.Is(err, tagevict.ErrIncomplete) || !errors.Is(err, runner.ErrUnconfirmed) {
 					t.Errorf("Invalidate() = %v", err)
 				}
@@ -71,8 +86,7 @@ func TestReplicaThatIsDownCostsOneWaitAndLeavesNothingUndone(t *testing.T) {
 				if fresh, _ := liveEntries(t, writer, keys); fresh > 0 || waits != 1 {
 					t.Errorf("%d entries are left after %d waits", fresh, waits)
 				}
-			}
-			wg.Go(func() { t.Run(name+"/"+kind.String(), test) })
+			})
 		}
 	}
 }

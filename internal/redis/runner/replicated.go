@@ -122,14 +122,18 @@ func (r *Runner) sendAndWait(ctx context.Context, command rueidis.Completed, rep
 	return msg, err
 }
 
-// wait sends WAIT. That gives up before the step does, so that the error can say
-// why, and leaves a caller with an earlier deadline half its time for the rest.
-func (r *Runner) wait(step context.Context, conn rueidis.DedicatedClient, replicas int) error {
-	patience := r.timeout * 3 / 4
+// patience returns the timeout of a WAIT. It gives up before the step does, so
+// that the error can say why, and leaves a caller with an earlier deadline half
+// its time for the rest of the change.
+func (r *Runner) patience(step context.Context) time.Duration {
 	if deadline, ok := step.Deadline(); ok && time.Until(deadline) < r.timeout*7/8 {
-		patience = time.Until(deadline) / 2
+		return max(time.Until(deadline)/2, time.Millisecond) // 0 would wait for ever
 	}
-	wait := conn.B().Arbitrary("WAIT").Args(strconv.Itoa(replicas), strconv.FormatInt(max(patience.Milliseconds(), 1), 10)).Build()
+	return max(r.timeout*3/4, time.Millisecond)
+}
+
+func (r *Runner) wait(step context.Context, conn rueidis.DedicatedClient, replicas int) error {
+	wait := conn.B().Arbitrary("WAIT").Args(strconv.Itoa(replicas), strconv.FormatInt(r.patience(step).Milliseconds(), 10)).Build()
 	confirmed, err := conn.Do(step, wait).AsInt64()
 	if err == nil && confirmed < int64(replicas) {
 		return fmt.Errorf("%w: %d of %d", ErrUnconfirmed, confirmed, replicas)
