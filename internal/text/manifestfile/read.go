@@ -50,6 +50,7 @@ type Parsed struct {
 type reader struct {
 	*strictjson.Decoder
 	prefix      string // the build's ID and a slash
+	mostNames   int
 	pages       Pages
 	revalidated map[string]int64
 	byTag       bool // the file has the shape of Next.js's
@@ -62,9 +63,14 @@ func Read(input io.Reader, build string) (*File, error) {
 	if parsed, ok := input.(Parsed); ok {
 		return parsed.File, nil
 	}
+	return read(input, build, maxFileBytes, maxNames)
+}
+
+func read(input io.Reader, build string, mostBytes int64, mostNames int) (*File, error) {
 	r := reader{
-		Decoder:     strictjson.NewDecoder(textfile.Limit(textfile.NewReader(input), maxFileBytes), maxValueBytes),
+		Decoder:     strictjson.NewDecoder(textfile.Limit(textfile.NewReader(input), mostBytes), maxValueBytes),
 		prefix:      build + "/",
+		mostNames:   mostNames,
 		revalidated: map[string]int64{},
 	}
 	var err error
@@ -164,8 +170,8 @@ func (r *reader) add(p pair) error {
 	if err != nil {
 		return p.start.Errorf("%w", err)
 	}
-	if r.pages.pairs > maxNames {
-		return p.start.Errorf("a manifest must have at most %d pairs", maxNames)
+	if r.pages.pairs > r.mostNames {
+		return p.start.Errorf("a manifest must have at most %d pairs", r.mostNames)
 	}
 	page.Partial = page.Partial || p.partial
 	return nil
@@ -176,8 +182,8 @@ func (r *reader) revalidate(at strictjson.Position, tag string, time int64) erro
 	if time > r.revalidated[tag] {
 		r.revalidated[tag] = time
 	}
-	if len(r.revalidated) > maxNames {
-		return at.Errorf("a manifest must have at most %d revalidated tags", maxNames)
+	if len(r.revalidated) > r.mostNames {
+		return at.Errorf("a manifest must have at most %d revalidated tags", r.mostNames)
 	}
 	return nil
 }

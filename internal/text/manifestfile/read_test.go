@@ -177,15 +177,18 @@ func TestEndlessInputIsRefused(t *testing.T) {
 	}
 }
 
-func TestTwoMillionPairsAreTheLimit(t *testing.T) {
-	_, err := Read(generated(`{"items":{"t":{"keys":[`, func(i int) string {
-		if i%1000 == 999 {
-			return `"999"]},"` + strconv.Itoa(i) + "\":{\"keys\":[\n"
+func TestAFileEndsAtItsLimits(t *testing.T) {
+	lines := func(head, line string) io.Reader {
+		return generated(head, func(i int) string { return strings.ReplaceAll(line, "#", strconv.Itoa(i)) + ",\n" })
+	}
+	for want, input := range map[string]io.Reader{
+		"line 101, column 1: a manifest must have at most 100 pairs":            lines(`{"items":[`, `{"tag":"t","path":"#"}`),
+		"line 101, column 1: a manifest must have at most 100 revalidated tags": lines(`{"items":{`, `"#":{"revalidatedAt":5}`),
+		"the input must be at most 64.0 KiB":                                    lines(`{"items":[`, `{"tag":"t","path":"same"}`),
+	} {
+		if _, err := read(io.LimitReader(input, 1<<20), "b", 64<<10, 100); !errors.Is(err, limits.ErrInvalid) || !strings.Contains(err.Error(), want) {
+			t.Errorf("got %v, want %s", err, want)
 		}
-		return `"` + strconv.Itoa(i%1000) + `",`
-	}), "b")
-	if want := "line 2001, column 1: a manifest must have at most 2000000 pairs"; err == nil || err.Error() != want {
-		t.Errorf("got %v, want %s", err, want)
 	}
 }
 
