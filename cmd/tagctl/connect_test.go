@@ -5,6 +5,7 @@ import (
 	"net/url"
 	"os"
 	"path/filepath"
+	"regexp"
 	"strings"
 	"testing"
 
@@ -69,6 +70,15 @@ func TestPasswordsAndACLUsers(t *testing.T) {
 	c.refused(server.Addr, "wrong user name or password", "--url", "redis://app:wrong-secret@"+server.Addr)
 	c.refused(server.Addr, "white space around the password", "--url", "redis://app@"+server.Addr, "--password-file", passwordFile(t, "app-secret "))
 	c.refused(server.Addr, "DB index is out of range", "--url", "redis://app:app-secret@"+server.Addr+"/99")
+}
+
+func TestALoneUserIsNotTakenForTheDefaultOne(t *testing.T) {
+	t.Parallel()
+	server := testserver.Redis(t, "--user", "reader", "on", "nopass", "~*", "&*", "+@all", "-set", "-mset")
+	if got := newCLI(t, "redis://reader@"+server.Addr).try("", "set", "k", "v"); got.status != statusFailed {
+		t.Errorf("a user who may not write: %+v", got)
+	}
+	newCLI(t, "redis://needless-password@"+server.Addr).run("set", "k", "v")
 }
 
 func TestAServerThatIsDownOrSilent(t *testing.T) {
@@ -171,7 +181,12 @@ func TestWithANodeDownTheOthersArePurgedAndTheStatusIsFailure(t *testing.T) {
 	c := newCLI(t, server.Nodes[1].Addr)
 	c.pipe(entryLines(100, "v"), "load", "-")
 	server.Nodes[0].Kill() // it holds the record of the layout
-	c.fails(statusFailed, []string{"purge", "all"}, "incomplete on 11 of 32 shards", server.Nodes[0].Addr, "safe to repeat")
+	c.fails(statusFailed, []string{"purge", "all", "--max-entries", "100"}, "nothing was purged", "--max-entries none")
+	// A warning comes first if that node holds the history too.
+	said := regexp.MustCompile(`incomplete on 11 of 32 shards.*` + server.Nodes[0].Addr + `.*safe to repeat`)
+	if got := c.try("", "purge", "all"); got.status != statusFailed || got.stdout != "" || !said.MatchString(got.stderr) {
+		t.Errorf("got %+v", got)
+	}
 	for _, node := range server.Nodes[1:] {
 		if left, _ := testserver.Do(t, node.Client(t), "KEYS", keyname.TagSets(c.namespace).Pattern(keyname.Entries)).AsStrSlice(); len(left) > 0 {
 			t.Errorf("%s still has %q", node.Addr, left)

@@ -33,6 +33,7 @@ func TestURLForms(t *testing.T) {
 		"redis://cache/1?db=5":                     "cache:6379 (database 5) : plain",
 		"redis://:pw@cache?tls=1":                  "cache:6379 :pw TLS",
 		"redis://cache?ssl=True&auth=pw":           "cache:6379 :pw TLS",
+		"redis://cache?pw=p&protocol=RESP3":        "cache:6379 :p plain",
 		"redis://cache?tls":                        "cache:6379 : TLS",
 		"redis://cache?ssl=false":                  "cache:6379 : plain",
 		"redis://cache?sni=other":                  "cache:6379 : TLS as other",
@@ -95,6 +96,9 @@ func TestAMalformedURLIsRefusedWithoutBeingQuoted(t *testing.T) {
 		"redis://c?password=a&s3cret_tls=1": "parameter 2 is not supported",
 		"redis://c?sslmode=require":         "TLS",
 		"redis://c?scheme=tls":              "TLS",
+		"redis://:s3cret@c?protocol=tls":    "write rediss://",
+		"redis://c?transport=tls":           "TLS",
+		"redis://c?trustStore=s3cret":       "TLS",
 		"redis://c?tls=s3cret":              "true or false",
 		"rediss://c?ssl=false":              "turns TLS off",
 		"redis://c?ssl_cert_reqs=required":  "write rediss://",
@@ -126,13 +130,14 @@ func TestPasswordFilesAsPeopleSaveThem(t *testing.T) {
 	for text, want := range map[string]string{
 		"p w": "p w", " pw \n": " pw ", "\xef\xbb\xbfpw\r\n\r\n": "pw", "\xff\xfep\x00w\x00\r\x00\n\x00": "pw",
 		"pw\n \t\n": "pw", "": "", "\n": "", "user\npw\n": "", "p\x00w\x00": "",
+		strings.Repeat("x", maxCredentialFile+1): "",
 	} {
 		if err := os.WriteFile(path, []byte(text), 0o600); err != nil {
 			t.Fatal(err)
 		}
 		target, err := Parse(Options{URL: "redis://:other@cache", PasswordFile: path})
 		if (err != nil) != (want == "") || err == nil && target.option.Password != want {
-			t.Errorf("%q: want %q, got %+v, %v", text, want, target, err)
+			t.Errorf("%.40q: want %q, got %.200s, %v", text, want, fmt.Sprintf("%+v", target), err)
 		}
 	}
 }

@@ -42,19 +42,33 @@ func (t *Target) Dial(ctx context.Context) (rueidis.Client, error) {
 	return nil, ctx.Err()
 }
 
-// login dials, and if the server refuses the lone word before the URL's "@" as a
-// password, tries it as a user who needs none.
+// login dials. The lone word before a URL's "@" is tried as a password, and then,
+// if the server refuses it or has no use for one, as a user who needs none. In the
+// other order, a password would end up in the server's ACL LOG.
 func (t *Target) login(ctx context.Context) (rueidis.Client, error) {
 	client, err := t.dial(ctx)
-	if err == nil || !t.loneWord || !denied(err) {
+	if !t.loneWord || err != nil && !denied(err) || err == nil && !t.takesAnyPassword(ctx, client) {
 		return client, err
 	}
 	asUser := *t
 	asUser.option.Username, asUser.option.Password = t.option.Password, ""
-	if client, userErr := asUser.dial(ctx); userErr == nil {
-		return client, nil
+	userClient, userErr := asUser.dial(ctx)
+	if userErr != nil {
+		return client, err
 	}
-	return nil, err
+	if err == nil {
+		client.Close()
+	}
+	return userClient, nil
+}
+
+// takesAnyPassword reports a default user without a password. The handshake lets
+// that user in with any word, and only AUTH with one argument objects.
+func (t *Target) takesAnyPassword(ctx context.Context, client rueidis.Client) bool {
+	ctx, cancel := context.WithTimeout(ctx, t.option.Dialer.Timeout)
+	defer cancel()
+	_, refused := rueidis.IsRedisErr(client.Do(ctx, client.B().Auth().Password(t.option.Password).Build()).Error())
+	return refused
 }
 
 func (t *Target) dial(ctx context.Context) (client rueidis.Client, err error) {

@@ -21,7 +21,7 @@ import (
 var spellings = map[string][]string{
 	"db":                {"db", "database", "dbindex", "databaseindex", "dbnum", "dbnumber", "defaultdatabase"},
 	"username":          {"username", "user"},
-	"password":          {"password", "pass", "passwd", "pwd", "auth"},
+	"password":          {"password", "pass", "passwd", "pwd", "pw", "auth"},
 	"tls":               {"tls", "ssl", "usetls", "usessl", "enabletls", "tlsenabled", "sslenabled"},
 	"skip_verify":       {"skipverify", "insecure", "insecureskipverify", "tlsskipverify", "tlsinsecureskipverify"},
 	"verify":            {"sslcertreqs", "verifypeer", "rejectunauthorized"},
@@ -44,7 +44,7 @@ var mustNotIgnore = []struct {
 }{
 	{regexp.MustCompile(`^db|db$|database|^(index|select)$`), "a database; write redis://host/N or db=N"},
 	{regexp.MustCompile(`user|pass|pwd|auth|cred|token|secret|(access|api)key|^(iam|login|acl)`), "credentials; write redis://user:password@host or use --password-file"},
-	{regexp.MustCompile(`tls|^(use|enable|require|redis)?ssl|ssl$|cert|verif|secure|encrypt|^(ca|capath|key|keyfile|scheme)$`), "TLS; write rediss:// and use --tls-ca, --tls-cert and --tls-key"},
+	{regexp.MustCompile(`tls|^(use|enable|require|redis)?ssl|ssl$|cert|verif|secure|encrypt|^(ca|capath|key|keyfile|scheme|transport|truststore.*|keystore.*)$`), "TLS; write rediss:// and use --tls-ca, --tls-cert and --tls-key"},
 	{regexp.MustCompile(`^(host|port|path|socket|unixsocket(path)?)$`), "the server; write redis://host:port or unix:///path"},
 }
 
@@ -143,7 +143,14 @@ func (t *Target) apply(p parameters, options *Options) error {
 			*flag = p[setting]
 		}
 	}
-	t.option.AlwaysRESP2 = p["protocol"] == "2"
+	// Some clients mean the transport by it, as in protocol=tls.
+	switch strings.ToLower(p["protocol"]) {
+	case "2", "resp2":
+		t.option.AlwaysRESP2 = true
+	case "", "3", "resp3":
+	default:
+		return errors.New("its protocol must be 2 or 3; for TLS, write rediss://")
+	}
 	return t.applyTLS(p, options)
 }
 
