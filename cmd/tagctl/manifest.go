@@ -111,12 +111,4 @@ func manifestTime(flag, text string) (time.Time, error) {
 
 func manifestShowTime(t time.Time) string { return t.UTC().Format("2006-01-02T15:04:05.000Z") }
 
-// manifestMillis is for --json, where null stands for no time.
-func manifestMillis(t time.Time) *int64 {
-	if t.IsZero() {
-		return nil
-	}
-	return new(t.UnixMilli())
-}
-
 func manifestPairs(n int) string { return count(n, "pair", "pairs") }

@@ -25,7 +25,7 @@ func manifestBuildsCommand(a *manifestApp) *cobra.Command {
 				if *null {
 					err = out.add(b.ID)
 				} else {
-					err = out.addJSON(map[string]any{"build": jsonName(b.ID), "pairs": b.Pairs, "created_at_ms": manifestMillis(b.Created), "lost": b.Lost})
+					err = out.addJSON(map[string]any{"build": jsonName(b.ID), "pairs": b.Pairs, "created_at_ms": unixMillis(b.Created), "lost": b.Lost})
 				}
 				if err != nil {
 					break

@@ -54,7 +54,7 @@ exit status 0.`,
 				Reason        manifest.Reason `json:"reason"`
 				Tag           string          `json:"tag,omitempty"`
 				RevalidatedAt *int64          `json:"revalidated_at_ms,omitempty"`
-			}{jsonName(path), d.Rebuild, d.Reason, jsonName(d.Tag), manifestMillis(d.RevalidatedAt)})
+			}{jsonName(path), d.Rebuild, d.Reason, jsonName(d.Tag), unixMillis(d.RevalidatedAt)})
 		case !d.Rebuild:
 			a.printf("fresh\n")
 		case d.Reason == manifest.Revalidated:

@@ -77,46 +77,46 @@ type watchRecordJSON struct {
 	Omitted  int      `json:"omitted,omitempty"`
 }
 
-func (a *app) showItem(s watch.Item) error {
+func (a *app) showItem(item watch.Item) error {
 	if a.json {
 		line := watchJSON{
-			Time: s.Time.UTC(), Kind: string(s.Kind), Transport: s.Transport, Namespace: s.Namespace,
-			Type: s.Event.Type, ID: s.Event.ID, Reason: s.Event.Reason, Tags: jsonNames(s.Tags),
-			SoftUntil: unixMillis(s.Event.SoftUntil),
+			Time: item.Time.UTC(), Kind: string(item.Kind), Transport: item.Transport, Namespace: item.Namespace,
+			Type: item.Event.Type, ID: item.Event.ID, Reason: item.Event.Reason, Tags: jsonNames(item.Tags),
+			SoftUntil: unixMillis(item.Event.SoftUntil),
 		}
-		if s.Record != nil {
-			r := jsonRecord(*s.Record)
+		if item.Record != nil {
+			r := jsonRecord(*item.Record)
 			line.watchRecordJSON = &watchRecordJSON{r.PurgedAt, r.By, r.Deleted, r.Counted, r.Finished, r.Soft, r.Keys, r.Omitted}
 			line.Reason = r.Reason
 		}
-		if s.Err != nil {
-			line.Text, line.Error = jsonName(s.Text), s.Err.Error()
+		if item.Err != nil {
+			line.Text, line.Error = jsonName(item.Text), item.Err.Error()
 		}
 		return a.printJSON(line)
 	}
 	// Names come from other services, so they are escaped even off a terminal:
 	// a line is always one item.
 	var words []string
-	for _, tag := range s.Tags {
+	for _, tag := range item.Tags {
 		words = append(words, display.Name(tag))
 	}
 	switch {
-	case s.Record != nil:
-		words = []string{describeRecord(*s.Record)}
-	case s.Err != nil:
-		words = []string{limits.Quote(s.Text) + ":", display.Line(s.Err.Error())}
-	case len(s.Event.Tags) > 0:
-		words = append([]string{display.Name(s.Event.Type), display.Name(s.Event.ID), "->"}, words...)
+	case item.Record != nil:
+		words = []string{describeRecord(*item.Record)}
+	case item.Err != nil:
+		words = []string{limits.Quote(item.Text) + ":", display.Line(item.Err.Error())}
+	case len(item.Event.Tags) > 0:
+		words = append([]string{display.Name(item.Event.Type), display.Name(item.Event.ID), "->"}, words...)
 	}
-	if !s.Event.SoftUntil.IsZero() {
-		words = append(words, "softly until", s.Event.SoftUntil.Local().Format(time.TimeOnly))
+	if !item.Event.SoftUntil.IsZero() {
+		words = append(words, "softly until", item.Event.SoftUntil.Local().Format(time.TimeOnly))
 	}
-	if s.Event.Reason != "" {
-		words = append(words, "("+display.Line(s.Event.Reason)+")")
+	if item.Event.Reason != "" {
+		words = append(words, "("+display.Line(item.Event.Reason)+")")
 	}
 	// The source is either a transport or a namespace.
-	line := strings.Join(append([]string{s.Transport + s.Namespace}, words...), " ")
-	a.printf("%s  %-9s  %s\n", s.Time.Format("15:04:05.000"), s.Kind, line)
+	line := strings.Join(append([]string{item.Transport + item.Namespace}, words...), " ")
+	a.printf("%s  %-9s  %s\n", item.Time.Format("15:04:05.000"), item.Kind, line)
 	return a.stdout.failure()
 }
 

@@ -37,7 +37,8 @@ import (
 // with StartOffline.
 //
 // Close the client after its stores, and before from: with Sentinels it is from
-// that finds the primary.
+// that finds the primary, and its user needs the right to INFO. go-redis does not
+// show ReplicaOnly, so that is refused only if from is on a replica at the time.
 func NewClient(ctx context.Context, from redis.UniversalClient) (rueidis.Client, error) {
 	s, err := settingsOf(from)
 	if err != nil {

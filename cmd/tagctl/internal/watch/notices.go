@@ -9,9 +9,9 @@ import (
 )
 
 const (
-	// hold is how long a notice waits for the history's record of its purge. It
+	// recordWait is how long a notice waits for the history's record of its purge. It
 	// is also how long the same tag is taken for another shard's notice.
-	hold = time.Second
+	recordWait = time.Second
 
 	// everything stands for the tags of a clear. No user's tag is empty.
 	everything = ""
@@ -54,21 +54,21 @@ func (f *noticeFilter) recorded(at time.Time, r *purgehistory.Record) {
 // due returns the notices that have waited long enough, without the tags that
 // have been shown meanwhile.
 func (f *noticeFilter) due(now time.Time) (notices []Item) {
-	for ; len(f.held) > 0 && now.Sub(f.held[0].Time) >= hold; f.held = f.held[1:] {
-		s := f.held[0]
+	for ; len(f.held) > 0 && now.Sub(f.held[0].Time) >= recordWait; f.held = f.held[1:] {
+		notice := f.held[0]
 		repeat := func(tag string) bool {
-			if s.Time.Sub(f.shown[tag]) < hold {
+			if notice.Time.Sub(f.shown[tag]) < recordWait {
 				return true
 			}
-			f.shown[tag] = s.Time
+			f.shown[tag] = notice.Time
 			return false
 		}
-		if s.Kind == Clear && !repeat(everything) {
-			notices = append(notices, s)
-		} else if s.Tags = slices.DeleteFunc(s.Tags, repeat); len(s.Tags) > 0 && s.Time.Sub(f.bulk) >= hold {
-			notices = append(notices, s)
+		if notice.Kind == Clear && !repeat(everything) {
+			notices = append(notices, notice)
+		} else if notice.Tags = slices.DeleteFunc(notice.Tags, repeat); len(notice.Tags) > 0 && notice.Time.Sub(f.bulk) >= recordWait {
+			notices = append(notices, notice)
 		}
 	}
-	maps.DeleteFunc(f.shown, func(_ string, at time.Time) bool { return now.Sub(at) > 2*hold })
+	maps.DeleteFunc(f.shown, func(_ string, at time.Time) bool { return now.Sub(at) > 2*recordWait })
 	return notices
 }

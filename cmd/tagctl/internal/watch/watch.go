@@ -127,13 +127,13 @@ func refused(err error) bool {
 
 func (w *watcher) show(ctx context.Context) error {
 	notices := noticeFilter{shown: map[string]time.Time{}}
-	tick := time.NewTicker(hold / 2)
+	tick := time.NewTicker(recordWait / 2)
 	defer tick.Stop()
 	for {
 		var due []Item
 		select {
 		case <-ctx.Done():
-			return w.showAll(notices.due(time.Now().Add(hold)))
+			return w.showAll(notices.due(time.Now().Add(recordWait)))
 		case now := <-tick.C:
 			// A record may be waiting behind a slow terminal.
 			if len(w.items) == 0 || len(notices.held) == backlog {
@@ -142,14 +142,14 @@ func (w *watcher) show(ctx context.Context) error {
 			if n := w.skipped.Swap(0); n > 0 {
 				w.Warn(fmt.Errorf("%d messages came too fast to be shown", n))
 			}
-		case s := <-w.items:
+		case item := <-w.items:
 			switch {
-			case s.Record != nil:
-				notices.recorded(s.Time, s.Record)
-				due = append(due, s)
-			case s.Namespace == "":
-				due = append(due, s)
-			case !notices.add(s):
+			case item.Record != nil:
+				notices.recorded(item.Time, item.Record)
+				due = append(due, item)
+			case item.Namespace == "":
+				due = append(due, item)
+			case !notices.add(item):
 				w.skipped.Add(1)
 			}
 		}
@@ -160,8 +160,8 @@ func (w *watcher) show(ctx context.Context) error {
 }
 
 func (w *watcher) showAll(items []Item) error {
-	for _, s := range items {
-		if err := w.Show(s); err != nil {
+	for _, item := range items {
+		if err := w.Show(item); err != nil {
 			return err
 		}
 	}
@@ -176,11 +176,11 @@ func (w *watcher) receive(channel, text string) {
 	case channel == keyname.History(w.Namespace):
 		records, _ := purgehistory.Decode(text) // the notices still show one of another version
 		for _, r := range records {
-			s := Item{Time: now, Kind: Kind(r.Kind.String()), Namespace: w.Namespace, Record: &r}
+			item := Item{Time: now, Kind: Kind(r.Kind.String()), Namespace: w.Namespace, Record: &r}
 			if r.Kind != purgehistory.Delete {
-				s.Tags = r.Names
+				item.Tags = r.Names
 			}
-			w.offer(s)
+			w.offer(item)
 		}
 	default:
 		if notice, err := bus.Decode(text); err == nil && notice.All {
@@ -192,22 +192,22 @@ func (w *watcher) receive(channel, text string) {
 }
 
 // offer never blocks, because it runs on the connection's reader.
-func (w *watcher) offer(s Item) {
+func (w *watcher) offer(item Item) {
 	select {
-	case w.items <- s:
+	case w.items <- item:
 	default:
 		w.skipped.Add(1)
 	}
 }
 
 func eventItem(transport, text string) Item {
-	s := Item{Time: time.Now(), Kind: Event, Transport: transport}
-	if s.Err = s.Event.UnmarshalJSON([]byte(text)); s.Err != nil {
-		s.Kind, s.Text = Malformed, text
+	item := Item{Time: time.Now(), Kind: Event, Transport: transport}
+	if item.Err = item.Event.UnmarshalJSON([]byte(text)); item.Err != nil {
+		item.Kind, item.Text = Malformed, text
 	} else {
-		s.Tags = s.Event.PurgeTags()
+		item.Tags = item.Event.PurgeTags()
 	}
-	return s
+	return item
 }
 
 func (w *watcher) followChannels(ctx context.Context, session *listen.Session) {
@@ -247,12 +247,12 @@ func (w *watcher) followStream(ctx context.Context, key, after string) {
 			if _, anchor := entry.FieldValues[listen.AnchorField]; anchor {
 				continue
 			}
-			s := eventItem("stream", entry.FieldValues[listen.EventField])
-			if s.Err == nil && len(w.Types) > 0 && !slices.Contains(w.Types, s.Event.Type) {
+			item := eventItem("stream", entry.FieldValues[listen.EventField])
+			if item.Err == nil && len(w.Types) > 0 && !slices.Contains(w.Types, item.Event.Type) {
 				continue
 			}
 			select {
-			case w.items <- s:
+			case w.items <- item:
 			case <-ctx.Done():
 				return
 			}

@@ -35,16 +35,16 @@ func TestEachPurgeIsShownOnceAndEveryEventIs(t *testing.T) {
 		for range 2 {
 			w.items <- Item{Text: "event", Time: time.Now(), Kind: Event, Tags: []string{"a"}}
 		}
-		time.Sleep(hold / 2)
+		time.Sleep(recordWait / 2)
 		notice("another shard's", "a")
 		record(0, "b")
 		record(0, "b")
-		time.Sleep(hold / 2)
+		time.Sleep(recordWait / 2)
 		notice("again", "a")
-		time.Sleep(3 * hold)
+		time.Sleep(3 * recordWait)
 		notice("part of a bulk purge", "y")
 		record(1, "x")
-		time.Sleep(3 * hold)
+		time.Sleep(3 * recordWait)
 		notice("just before Ctrl-C", "z")
 		synctest.Wait()
 		cancel()
