@@ -83,7 +83,8 @@ func (a *app) readAudit(ctx context.Context, since time.Time) (result auditResul
 		return result, err
 	}
 	if len(result.findings) > 0 {
-		if result.history, err = a.readHistory(ctx, time.Time{}); err != nil {
+		oldest := slices.MinFunc(result.findings, func(x, y auditlog.Finding) int { return x.Written.Compare(y.Written) })
+		if result.history, err = a.readHistory(ctx, oldest.Written); err != nil {
 			a.warnf("%v", err) // it only gives hints
 		}
 	} else if len(result.counts) == 0 {

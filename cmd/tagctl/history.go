@@ -46,24 +46,34 @@ RFC 3339, or milliseconds since 1970.`,
 		if bounded && until.end.Before(since.start) {
 			return usagef("--until is %s, which is before --since, %s", until.start.Format(timeLayout), since.start.Format(timeLayout))
 		}
-		records, err := a.readHistory(ctx, since.start)
+		// Only the whole history shows whether it reaches back as far as the range.
+		records, err := a.readHistory(ctx, time.Time{})
 		if err != nil {
 			return err
 		}
+		tooEarly := func(r purgehistory.Record) bool { return r.At.Before(since.start) }
+		tooLate := func(r purgehistory.Record) bool { return bounded && !r.At.Before(until.end) }
 		if len(records) == 0 {
-			if err := a.unknownNamespace(ctx); err != nil {
-				a.warnf("%v", err) // finding nothing is no failure
-			}
-		} else if oldest := records[len(records)-1].At; bounded && since.start.IsZero() && !oldest.Before(until.end) {
-			a.warnf("the history goes back only to %s", oldest.Format(timeLayout))
+			a.explainEmptyHistory(ctx)
+		} else if oldest := records[len(records)-1]; tooLate(oldest) || !since.start.IsZero() && oldest.At.After(since.start) {
+			a.warnf("the history goes back only to %s", oldest.At.Format(timeLayout))
 		}
-		records = slices.DeleteFunc(records, func(r purgehistory.Record) bool { return bounded && !r.At.Before(until.end) })
+		records = slices.DeleteFunc(records, func(r purgehistory.Record) bool { return tooEarly(r) || tooLate(r) })
 		if len(args) == 1 {
-			records = a.naming(records, args[0])
+			records = a.recordsNaming(records, args[0])
 		}
 		return a.printHistory(records)
 	}
 	return cmd
+}
+
+// explainEmptyHistory only warns: finding nothing is no failure.
+func (a *app) explainEmptyHistory(ctx context.Context) {
+	if err := a.unknownNamespace(ctx); err != nil {
+		a.warnf("%v", err)
+	} else {
+		a.warnf("the history of %s is empty", a.where())
+	}
 }
 
 // readHistory returns the records from a time on, newest first.
@@ -79,9 +89,9 @@ func (a *app) readHistory(ctx context.Context, since time.Time) ([]purgehistory.
 	return records, err
 }
 
-// naming returns the records that name a tag or key, and warns of the others
+// recordsNaming returns the records that name a tag or key, and warns of the others
 // that may have covered it.
-func (a *app) naming(records []purgehistory.Record, name string) (named []purgehistory.Record) {
+func (a *app) recordsNaming(records []purgehistory.Record, name string) (named []purgehistory.Record) {
 	var unsure []purgehistory.Record
 	for _, r := range records {
 		if slices.Contains(r.Names, name) {

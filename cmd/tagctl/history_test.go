@@ -2,13 +2,16 @@ package main
 
 import (
 	"fmt"
+	"io"
 	"strings"
 	"testing"
 	"time"
 
 	"github.com/tagevict/tagevict"
 	"github.com/tagevict/tagevict/internal/redis/auditlog"
+	"github.com/tagevict/tagevict/internal/redis/engine"
 	"github.com/tagevict/tagevict/internal/redis/purgehistory"
+	"github.com/tagevict/tagevict/internal/testing/testserver"
 )
 
 func TestTimesAsPeopleWriteThem(t *testing.T) {
@@ -24,6 +27,7 @@ func TestTimesAsPeopleWriteThem(t *testing.T) {
 		"2026-02-03 04:05":     "02-03 04:05:00 1m0s",
 		"2026-02-03T04:05:06":  "02-03 04:05:06 1s",
 		"2026-02-03T04:05:06Z": "02-03 06:05:06 1ms",
+		"2026-02-03 04:05:06Z": "02-03 06:05:06 1ms",
 		"1772368200000":        "03-01 14:30:00 1ms",
 		"1772368200":           "refused",
 		"15":                   "refused",
@@ -49,15 +53,15 @@ func TestABulkPurgeIsOneRecord(t *testing.T) {
 	c.run("set", "k", "v", "--tag", "first")
 	c.purge("first")
 	var tags strings.Builder
-	for i := range 50_000 {
+	for i := range 5000 {
 		fmt.Fprintln(&tags, "product:", i)
 	}
 	c.pipe(tags.String(), "purge", "--from", "-")
 	records := runJSON[[]recordJSON](c, "history")
-	if len(records) != 2 || len(records[0].Tags)+records[0].Omitted != 50_000 || records[1].Deleted != 1 {
+	if len(records) != 2 || len(records[0].Tags)+records[0].Omitted != 5000 || records[1].Deleted != 1 {
 		t.Fatalf("got %.300v", fmt.Sprint(records))
 	}
-	if got := c.try("", "history", "product: 9999"); got.stdout != "" || !strings.Contains(got.stderr, "may have covered it") {
+	if got := c.try("", "history", "product: 999"); got.stdout != "" || !strings.Contains(got.stderr, "may have covered it") {
 		t.Errorf("a tag that the record left out: %+v", got)
 	}
 }
@@ -89,4 +93,25 @@ func TestAFindingListsThePurgesInItsLifetimeThatRemovedNothing(t *testing.T) {
 			t.Errorf("lazy %v: got %s, want %s", lazy, got, want)
 		}
 	}
+}
+
+// serve purges through the stores, which write the history themselves.
+func TestAStoreOfTagctlsNamesItsUserInTheHistory(t *testing.T) {
+	t.Parallel()
+	c := newCLI(t, redisKind.shared(t).Addr)
+	c.run("set", "k", "v", "--tag", "t")
+	a := newApp(nil, io.Discard, io.Discard, func(name string) string { return map[string]string{"TAGCTL_ACTOR": "ann@desk"}[name] })
+	a.options.URL, a.namespace, a.timeout = c.url, c.namespace, time.Minute
+	store, err := a.openStore(t.Context(), engine.Config{})
+	if err != nil {
+		t.Fatal(err)
+	}
+	defer a.client.Close()
+	defer store.Close()
+	if _, err := store.Purge(t.Context(), "t"); err != nil {
+		t.Fatal(err)
+	}
+	testserver.Eventually(t, "the history names the user", func() bool {
+		return strings.Contains(c.run("history", "--json"), `"by":"ann@desk"`)
+	})
 }

@@ -4,16 +4,12 @@ package main
 
 import (
 	"context"
-	"io"
 	"os"
 	"path/filepath"
 	"strings"
 	"syscall"
 	"testing"
 	"time"
-
-	"github.com/tagevict/tagevict/internal/redis/engine"
-	"github.com/tagevict/tagevict/internal/testing/testserver"
 )
 
 func namedPipe(t *testing.T) string {
@@ -55,25 +51,4 @@ func TestTheWaitForAPipesWriterEndsWithTheContext(t *testing.T) {
 	if writer, err := os.OpenFile(path, os.O_RDWR, 0); err == nil { // frees the abandoned call
 		t.Cleanup(func() { _ = writer.Close() })
 	}
-}
-
-// serve purges through the stores, which write the history themselves.
-func TestAStoreOfTagctlsNamesItsUserInTheHistory(t *testing.T) {
-	t.Parallel()
-	c := newCLI(t, redisKind.shared(t).Addr)
-	c.run("set", "k", "v", "--tag", "t")
-	a := newApp(nil, io.Discard, io.Discard, func(name string) string { return map[string]string{"TAGCTL_ACTOR": "ann@desk"}[name] })
-	a.options.URL, a.namespace, a.timeout = c.url, c.namespace, time.Minute
-	store, err := a.openStore(t.Context(), engine.Config{})
-	if err != nil {
-		t.Fatal(err)
-	}
-	defer a.client.Close()
-	defer store.Close()
-	if _, err := store.Purge(t.Context(), "t"); err != nil {
-		t.Fatal(err)
-	}
-	testserver.Eventually(t, "the history names the user", func() bool {
-		return strings.Contains(c.run("history", "--json"), `"by":"ann@desk"`)
-	})
 }

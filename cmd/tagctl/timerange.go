@@ -38,7 +38,7 @@ func parseSpan(text string, now time.Time) (start, end time.Time, err error) {
 	if ago, err := loadfile.ParseTTL(text); err == nil && ago >= 0 {
 		return now.Add(-ago), now.Add(-ago), nil
 	}
-	if t, err := time.Parse(time.RFC3339, text); err == nil {
+	if t, err := time.Parse(time.RFC3339, strings.Replace(text, " ", "T", 1)); err == nil {
 		return t, t.Add(time.Millisecond), nil
 	}
 	if t, err := time.ParseInLocation(time.DateOnly, text, now.Location()); err == nil {
