@@ -98,6 +98,12 @@ func TestInspectFindsAPageAndItsVariants(t *testing.T) {
 	if raw := c.try("", "get", got.Key); len(raw.stdout) != got.Size || !strings.Contains(raw.stderr, "--body") {
 		t.Errorf("get: %+v", raw)
 	}
+
+	// A page that is served only while it is refreshed is found too.
+	c.run("purge", "page", "--soft", "1h")
+	if text := c.run("inspect", "--page", "shop.example/café?size=2"); strings.Count(text, "soft-purged") != 3 {
+		t.Errorf("after a soft purge:\n%s", text)
+	}
 }
 
 func TestSizesOfCompressedEntries(t *testing.T) {

@@ -24,7 +24,7 @@ type publishResult struct {
 func publishCommand(a *app) *cobra.Command {
 	var event purge.Event
 	var durable bool
-	var soft time.Duration
+	var soft windowFlag
 	cmd := &cobra.Command{
 		Use:   "publish TYPE ID",
 		Short: "Tell every service that an entity has changed",
@@ -40,17 +40,15 @@ every consumer group has had the chance to read it.`,
 	}
 	cmd.Flags().StringVar(&event.Reason, "reason", "", "say why, as `TEXT` for people")
 	cmd.Flags().StringArrayVarP(&event.Tags, "tag", "t", nil, "purge this `TAG` instead of TYPE:ID; may be repeated")
-	cmd.Flags().DurationVar(&soft, "soft", 0, "let subscribers serve the old values for up to `DURATION` from now")
+	cmd.Flags().Var(&soft, "soft", "let subscribers serve the old values for up to `DURATION` from now")
 	cmd.Flags().BoolVar(&durable, "stream", false, "add the event to the stream instead of using pub/sub")
 	name := streamNameFlag(cmd)
 	cmd.RunE = func(cmd *cobra.Command, args []string) error {
 		if cmd.Flags().Changed("stream-name") && !durable {
 			return commandLineError{errors.New("--stream-name needs --stream")}
 		}
-		if err := checkSoft(cmd.Flags().Changed("soft"), soft); err != nil {
-			return err
-		} else if soft > 0 {
-			event.SoftUntil = time.Now().Add(soft)
+		if soft > 0 {
+			event.SoftUntil = time.Now().Add(time.Duration(soft))
 		}
 		event.Type, event.ID = args[0], args[1]
 		if _, err := event.MarshalJSON(); err != nil {

@@ -5,7 +5,6 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"time"
 
 	"github.com/spf13/cobra"
 
@@ -21,7 +20,7 @@ type purgeFlags struct {
 	from, pattern, plainPrefix   string
 	null, all, dryRun, yes, lazy bool
 	replicas                     int
-	soft                         time.Duration
+	soft                         windowFlag
 	reason                       reasonText
 	cdn                          cdnFlags
 	maxEntries                   string
@@ -62,7 +61,7 @@ not exist is exit status 3, unless the server has no namespace at all.`,
 	flags.BoolVar(&p.dryRun, "dry-run", false, "show what would be removed, and write nothing")
 	flags.BoolVarP(&p.yes, "yes", "y", false, "do not ask before --match or --all")
 	flags.BoolVar(&p.lazy, "lazy", false, "purge only the lazy store")
-	flags.DurationVar(&p.soft, "soft", 0, "serve the old values for up to `DURATION` while they are refreshed")
+	flags.Var(&p.soft, "soft", "serve the old values for up to `DURATION` while they are refreshed")
 	flags.StringVar(&p.maxEntries, "max-entries", "", "refuse to remove more than `N` entries, or \"none\" (default $"+maxEntriesVariable+")")
 	p.cdn.register(cmd)
 	reasonFlag(cmd, &p.reason)
@@ -94,7 +93,7 @@ func (p *purgeJob) parse(ctx context.Context, given func(flag string) bool, tags
 	if err != nil {
 		return commandLineError{err}
 	}
-	if err := cmp.Or(limits.Tags(tags...), limits.NotNegative("--wait-replicas", p.replicas), checkSoft(given("soft"), p.soft), p.parseLimit(given("max-entries"))); err != nil {
+	if err := cmp.Or(limits.Tags(tags...), limits.NotNegative("--wait-replicas", p.replicas), p.parseLimit(given("max-entries"))); err != nil {
 		return err
 	}
 	if p.cdns, err = p.cdn.stage(p.app); err != nil {
@@ -115,13 +114,6 @@ func (p *purgeJob) parse(ctx context.Context, given func(flag string) bool, tags
 	}
 	if p.tags = limits.Distinct(tags); given("plain-prefix") {
 		return plain.Check(p.plainPrefix, p.tags...)
-	}
-	return nil
-}
-
-func checkSoft(given bool, window time.Duration) error {
-	if given && (window == 0 || limits.SoftWindow(window) != nil) {
-		return usagef("--soft must be positive and at most 30 days, got %v", window)
 	}
 	return nil
 }

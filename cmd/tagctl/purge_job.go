@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"slices"
 	"strings"
+	"time"
 
 	"github.com/tagevict/tagevict/cmd/tagctl/internal/operator"
 	"github.com/tagevict/tagevict/cmd/tagctl/internal/plain"
@@ -14,8 +15,14 @@ import (
 	"github.com/tagevict/tagevict/purge"
 )
 
-// promptTags is how many tags are shown above a question.
-const promptTags = 20
+const (
+	// promptTags is how many tags are shown above a question.
+	promptTags = 20
+
+	// estimatedTags is the most tags for which a progress bar gets a total. More
+	// would delay the purge.
+	estimatedTags = 100
+)
 
 // purgeJob is one run of purge.
 type purgeJob struct {
@@ -28,6 +35,7 @@ type purgeJob struct {
 
 	stores    operator.Stores // zero with --plain-prefix
 	lazyInUse bool
+	window    time.Duration // of a soft purge in Redis; 0 for a hard one
 	target    interface {
 		operator.KeyLister
 		Purge(ctx context.Context, progress func(removed int), tags ...string) (int, error)
@@ -66,7 +74,7 @@ func (p *purgeJob) run(ctx context.Context) error {
 			return err
 		}
 	}
-	if err := p.purgeCDNs(ctx, p.cdns, p.soft, p.tags); err != nil {
+	if err := p.purgeCDNs(ctx, p.cdns, time.Duration(p.soft), p.tags); err != nil {
 		return fmt.Errorf("%w; %s", err, p.effect(removed, "removed", "marked"))
 	}
 	if p.json {
@@ -88,6 +96,7 @@ func (p *purgeJob) open(ctx context.Context) (err error) {
 	}
 	p.target = p.stores
 	p.lazyInUse, _ = operator.Lazy{Engine: p.stores.Lazy}.Exists(ctx) // with a node down, the others must still be purged
+	p.chooseWindow(ctx)
 	if p.match != nil {
 		bar := p.progress("matching", 0)
 		defer bar.stop()
@@ -98,15 +107,15 @@ func (p *purgeJob) open(ctx context.Context) (err error) {
 
 func (p *purgeJob) remove(ctx context.Context) (int, error) {
 	var total int64
-	if p.stderrTTY {
-		total = p.stores.Estimate(ctx, p.tags)
+	if p.stderrTTY && len(p.tags) <= estimatedTags {
+		total, _ = p.stores.Memberships(ctx, p.tags) // the purge reports any fault
 	}
 	bar := p.progress("purging", total)
 	defer bar.stop()
 	if p.all {
 		return p.stores.Clear(ctx, bar.set)
-	} else if p.soft > 0 {
-		return p.stores.SoftPurge(ctx, bar.set, p.soft, p.tags...)
+	} else if p.window > 0 {
+		return p.stores.SoftPurge(ctx, bar.set, p.window, p.tags...)
 	}
 	return p.target.Purge(ctx, bar.set, p.tags...)
 }
@@ -121,12 +130,12 @@ func (p *purgeJob) addPurgeToHistory(ctx context.Context, removed int, err error
 		return
 	}
 	change := purgehistory.Change{
-		Kind: purgehistory.Purge, Names: p.tags, Deleted: removed, Window: p.soft, Incomplete: err != nil,
+		Kind: purgehistory.Purge, Names: p.tags, Deleted: removed, Window: p.window, Incomplete: err != nil,
 		Uncounted: p.lazy || removed == 0 && p.lazyInUse && !storeExists(ctx, p.stores.TagSets),
 	}
 	if p.all {
 		change.Kind = purgehistory.Clear
-	} else if p.soft > 0 {
+	} else if p.window > 0 {
 		change.Kind = purgehistory.SoftPurge
 	}
 	p.addToHistory(ctx, p.reason, change)
@@ -188,14 +197,14 @@ func (p *purgeJob) preview(ctx context.Context) error {
 // approve checks the purge against --max-entries, and asks about a sweeping one.
 func (p *purgeJob) approve(ctx context.Context) error {
 	asks := !p.yes && (p.all || p.match != nil && len(p.tags) > 0)
-	if !asks && p.limit.source == "" {
+	if !asks && p.clearlyWithinLimit(ctx) {
 		return nil
 	}
 	each, entries, err := p.survey(ctx)
-	if err == nil {
-		err = p.checkLimit(ctx, entries)
+	if err != nil {
+		return p.uncounted(err)
 	}
-	if err != nil || !asks {
+	if err := p.checkLimit(ctx, entries); err != nil || !asks {
 		return err
 	}
 	if entries == 0 {
@@ -252,8 +261,8 @@ func (p *purgeJob) cdnNames() (names []string) {
 // effect says what happens to the entries, with the verb for a hard or a soft purge.
 func (p *purgeJob) effect(entries int, hard, soft string) string {
 	counted := count(entries, "entry", "entries") + " " + hard
-	if p.soft > 0 {
-		counted = fmt.Sprintf("%s %s as old, served for at most %v", count(entries, "entry", "entries"), soft, p.soft)
+	if p.window > 0 {
+		counted = fmt.Sprintf("%s %s as old, served for at most %v", count(entries, "entry", "entries"), soft, p.window)
 	}
 	switch {
 	case !p.lazyInUse || len(p.tags) == 0 && !p.all:
@@ -265,7 +274,7 @@ func (p *purgeJob) effect(entries int, hard, soft string) string {
 }
 
 func (p *purgeJob) result(deleted int, wouldDelete *int) purgeResult {
-	result := purgeResult{p.place(), jsonNames(p.tags), deleted, wouldDelete, p.lazyInUse, p.soft.Milliseconds(), p.cdnNames()}
+	result := purgeResult{p.place(), jsonNames(p.tags), deleted, wouldDelete, p.lazyInUse, p.window.Milliseconds(), p.cdnNames()}
 	if p.plainPrefix != "" {
 		result.Namespace = ""
 	}

@@ -38,27 +38,48 @@ func (p *purgeJob) parseLimit(flagGiven bool) error {
 	return nil
 }
 
+// clearlyWithinLimit spares most purges the count of their entries, which takes
+// several round trips for each tag.
+func (p *purgeJob) clearlyWithinLimit(ctx context.Context) bool {
+	switch {
+	case p.limit.source == "":
+		return true
+	case p.all || p.plainPrefix != "" || p.lazyInUse:
+		return false
+	}
+	most, err := p.stores.Memberships(ctx, p.tags)
+	return err == nil && (p.window > 0 || most <= int64(p.limit.entries))
+}
+
+// uncounted explains a purge that did not begin, because counting failed.
+func (p *purgeJob) uncounted(err error) error {
+	if p.limit.source == "" {
+		return fmt.Errorf("%w; nothing was purged", err)
+	}
+	return fmt.Errorf("%w; nothing was purged, and --max-entries %s purges without counting", err, noLimit)
+}
+
 // checkLimit refuses a purge that would remove too many entries at once. counted
 // is the number that it would hit outside the lazy store.
 func (p *purgeJob) checkLimit(ctx context.Context, counted int) error {
 	if p.limit.source == "" {
 		return nil
 	}
-	if p.soft > 0 {
+	if p.window > 0 {
 		counted = 0 // they stay, and are refreshed as they are read
 	}
 	inLazy := 0
 	if p.plainPrefix == "" && counted <= p.limit.entries {
 		var err error
 		if inLazy, err = p.countLazy(ctx); err != nil {
-			return fmt.Errorf("%w; nothing was purged", err)
+			return p.uncounted(err)
 		}
 	}
 	if counted+inLazy <= p.limit.entries {
 		return nil
 	}
 	advice := "--soft 30s would let readers refresh them gradually, and "
-	if p.all || p.plainPrefix != "" || inLazy > p.limit.entries {
+	if p.all || p.plainPrefix != "" || p.soft > 0 || inLazy > p.limit.entries {
 		advice = "--soft cannot help here, and "
 	}
 	return fmt.Errorf("refusing to remove %s, because %s is %d; %s--max-entries %s lifts the limit",

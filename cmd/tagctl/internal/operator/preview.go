@@ -10,6 +10,7 @@ import (
 	"github.com/tagevict/tagevict/internal/redis/entry"
 	"github.com/tagevict/tagevict/internal/redis/index"
 	"github.com/tagevict/tagevict/internal/redis/keyname"
+	"github.com/tagevict/tagevict/internal/redis/support"
 )
 
 // Match returns, sorted, the tags in either store that match accepts.
@@ -81,19 +82,34 @@ func (s Stores) CountAll(ctx context.Context, progress func(entries int)) (entri
 	return entries, err
 }
 
-// Estimate returns, in one round trip, the most entries that a purge of the tags
-// would now remove, or 0 if it cannot tell so quickly.
-func (s Stores) Estimate(ctx context.Context, tags []string) (members int64) {
-	if s.TagSets == nil || len(tags) == 0 || len(tags) > 100 {
-		return 0
+// Memberships returns the size of the tags' sets, which is the most tag-set entries
+// that a purge of them would now remove. It reads no entry.
+func (s Stores) Memberships(ctx context.Context, tags []string) (members int64, err error) {
+	const tagsPerStep = 200
+	if s.TagSets == nil {
+		return 0, nil
 	}
-	stored := make([]string, len(tags))
-	for i, tag := range tags {
-		stored[i] = entry.StoredTag(tag)
+	for step := range slices.Chunk(tags, tagsPerStep) {
+		stored := make([]string, len(step))
+		for i, tag := range step {
+			stored[i] = entry.StoredTag(tag)
+		}
+		counts, err := s.TagSets.Census(ctx, s.TagSets.Shards(), stored, false)
+		if err != nil {
+			return 0, err
+		}
+		for _, count := range slices.Concat(counts...) {
+			members += int64(count.Members)
+		}
 	}
-	counts, _ := s.TagSets.Census(ctx, s.TagSets.Shards(), stored, false) // the purge reports any fault
-	for _, count := range slices.Concat(counts...) {
-		members += int64(count.Members)
-	}
-	return members
+	return members, nil
+}
+
+// CanMark reports whether a soft purge can mark the tag sets' entries, rather than
+// remove them. If the server cannot be asked it says yes, and leaves the fault to
+// the purge.
+func (s Stores) CanMark(ctx context.Context) bool {
+	record := s.TagSets.Space().Record()
+	answers, err := support.Ask(ctx, s.TagSets.Runner(), []string{record}, "setrange K 0 v", record, "")
+	return err != nil || answers[0].Verdict != support.Denied && answers[0].Verdict != support.Missing
 }
