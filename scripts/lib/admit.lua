@@ -1,4 +1,5 @@
 --#include lib/announce.lua
+--#include lib/fill_needs_notice.lua
 --#include lib/header.lua
 --#include lib/passes_fence.lua
 --#include lib/put.lua
@@ -50,20 +51,15 @@ local function admit()
   return writes, table.concat(verdicts), spent
 end
 
--- announce_writes publishes the notice and returns the previous one's token.
---
--- No notice is needed, and it returns '', if every write is a lease holder's and
--- its key has no entry. Such a write replaces nothing and says nothing new about the
--- source. A memory tier can have a copy only of an entry that Redis has evicted,
--- and it drops that copy on a purge of the copy's own tags, as it would have
--- without this write.
+-- announce_writes publishes the notice and returns the previous one's token, or ''
+-- if the writes need no notice.
 local function announce_writes(writes)
   local names = {}
   for i, write in ipairs(writes) do
     if write.ticket == '' or string.sub(write.ticket, -1) == ':' then break end -- no holder
     names[i] = write.name
   end
-  if #names == #writes and call('EXISTS', unpack(names)) == 0 then return '' end
+  if #names == #writes and not fill_needs_notice(names) then return '' end
   return announce(head, ARGV[1], ARGV[2])
 end
 

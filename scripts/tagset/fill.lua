@@ -16,6 +16,7 @@
 
 --#include lib/names.lua
 --#include lib/announce.lua
+--#include lib/fill_needs_notice.lua
 --#include lib/passes_fence.lua
 --#include lib/set_entries.lua
 
@@ -31,9 +32,8 @@ local tags = { unpack(ARGV, last_lease + 1, last_tag) }
 if not passes_fence(oldest, string.match(oldest, '%d+:%d+$'), '', tags, 0) then return -1 end
 if not entries_are_there() then return false end
 
--- Fills of absent keys need no notice; see announce_writes in lib/admit.lua.
 local names = key_names('e:')
-if call('EXISTS', unpack(names)) > 0 then announce(head, ARGV[1], ARGV[2]) end
+if fill_needs_notice(names) then announce(head, ARGV[1], ARGV[2]) end
 local added = set_entries(names)
 call('UNLINK', unpack(lease_names))
 return added

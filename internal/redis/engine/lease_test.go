@@ -293,6 +293,7 @@ func TestFillOfAnAbsentKeySendsNoNotice(t *testing.T) {
 		}
 		plain, err := r.Ticket(t.Context(), "fenced")
 		ok(t, err)
+		wantNotice("a shard's first fill", true, filling("first"))
 		wantNotice("fills of absent keys", false, filling("a"), filling("b"))
 		wantNotice("a fill that replaces an entry", true, filling("c"), filling("a"))
 		wantNotice("a Set beside a fill", true, filling("d"), tagevict.Entry{Key: "e"})

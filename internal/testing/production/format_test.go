@@ -106,6 +106,23 @@ func TestReadOnlyStoreWritesNothing(t *testing.T) {
 	}
 }
 
+// A read-only store cannot make the head from which its tier takes its trust.
+func TestReadOnlyStoreKeepsATierWhereOthersOnlyFill(t *testing.T) {
+	t.Parallel()
+	client := testserver.Redis(t).Client(t)
+	eachKind(t, func(t *testing.T, k kind) {
+		options, loads := tagset.Options{Namespace: testserver.Namespace(), ReadMode: tagset.ReadVerified}, 0
+		load(t, newCache(t, k.open(t, client, options), 0), "page", &loads)
+		options.ReadOnly = true
+		reader := newCache(t, k.open(t, client, options), 1<<20)
+		testserver.Eventually(t, "the reader's tier serves the page", func() bool {
+			before := commandCalls(t, client)["strlen"] // of the entry, by any read script
+			load(t, reader, "page", &loads)
+			return commandCalls(t, client)["strlen"] == before
+		})
+	})
+}
+
 // oldServer answers as Redis 6.2 does, which has scripts and lacks PEXPIRETIME.
 func oldServer(t *testing.T) rueidis.Client {
 	t.Helper()
