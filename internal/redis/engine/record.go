@@ -60,12 +60,12 @@ func (e *Engine) renewRecord(ctx context.Context, s *state, evicts bool, options
 		evicting = "now"
 	}
 	// On a Cluster, a missing record may have had another layout than ours.
-	mode, cautious := updateOnly, e.run.Cluster() && !s.confirmed
-	if options.create && !cautious {
+	mode, layoutInDoubt := updateOnly, e.run.Cluster() && !s.confirmed
+	if options.create && !layoutInDoubt {
 		mode = createOrUpdate
 	}
 	found, err := e.sendRecord(ctx, e.space.Record(), mode, s.Shards, evicting, options.repaired)
-	if err == nil && found.format == 0 && cautious {
+	if err == nil && found.format == 0 && layoutInDoubt {
 		if s.refusal = e.inferLayout(ctx, s); s.refusal != nil {
 			return s.refusal
 		}
@@ -85,15 +85,15 @@ func (e *Engine) renewRecord(ctx context.Context, s *state, evicts bool, options
 		s.evicting = 0
 	}
 	if s.Recorded {
-		s.refusal = e.follow(s, found)
+		s.refusal = e.matchRecord(s, found)
 		s.confirmed = s.refusal == nil
 	}
 	return s.refusal
 }
 
-// follow makes a tool take the layout of a record, and refuses any other engine
+// matchRecord makes a tool take the layout of a record, and refuses any other engine
 // that disagrees with it.
-func (e *Engine) follow(s *state, found record) error {
+func (e *Engine) matchRecord(s *state, found record) error {
 	switch {
 	case found.format != entry.Version:
 		return fmt.Errorf("%w: the namespace has format %d, and this program knows format %d", tagevict.ErrFormat, found.format, entry.Version)
@@ -118,10 +118,13 @@ func (e *Engine) copyRecord(ctx context.Context, shards int) {
 // refuses an engine with too many shards by the record's copy, and one with too
 // few by the tags on the shards that it would leave out.
 func (e *Engine) inferLayout(ctx context.Context, s *state) error {
-	if found, err := e.sendRecord(ctx, e.space.RecordCopy(), readOnly, s.Shards, "0", 0); err == nil && found.format != 0 {
-		return e.follow(s, found)
-	}
-	if e.hasTagsOutside(ctx, s.Shards) {
+	switch found, err := e.sendRecord(ctx, e.space.RecordCopy(), readOnly, s.Shards, "0", 0); {
+	case err == nil && found.format != 0:
+		return e.matchRecord(s, found)
+	case err != nil && !e.config.Attach && s.Shards < keyname.ClusterShards:
+		// If the namespace has more shards, this engine's purges would miss entries.
+		return fmt.Errorf("neither the namespace's record nor its copy can be read to confirm Shards: %w", err)
+	case e.hasTagsOutside(ctx, s.Shards):
 		return fmt.Errorf("%w: the namespace's record is missing, and it has been used with more than %d shards; %s", tagevict.ErrFormat, s.Shards, layoutRemedy)
 	}
 	return nil

@@ -11,7 +11,7 @@ import (
 	"github.com/tagevict/tagevict/tagset"
 )
 
-// The cases share one Cluster, and the last one kills a node.
+// The cases share one Cluster, and the last one kills nodes.
 func TestShards(t *testing.T) {
 	t.Parallel()
 	server := testserver.Cluster(t)
@@ -122,6 +122,11 @@ func disagreeingStoreIsRefusedWhileTheRecordIsAway(t *testing.T, server *testser
 	_, err := tagSets.tryOpen(client, tagset.Options{Namespace: options.Namespace})
 	wantError(t, "32 shards", err, tagevict.ErrFormat)
 	tagSets.open(t, client, options)
+
+	// With the copy away too, nothing shows that a purge of 2 shards would miss entries.
+	server.Nodes[1].Kill()
+	_, err = tagSets.tryOpen(client, tagset.Options{Namespace: options.Namespace, Shards: 2, Timeout: brief})
+	wantError(t, "2 shards", err, tagevict.ErrUnavailable)
 }
 
 func TestShardsMustBeAPowerOfTwo(t *testing.T) {
