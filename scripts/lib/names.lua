@@ -11,7 +11,7 @@
 --   tags    registry of tags  big     queue of large tags, for the sweep
 --   log     purge log         closed  the purgers that have each tag locked
 --   credit  sweep's credit    m:TAG   marker, in the lazy store
---   s:NUM   staged entry
+--   s:NUM   staged entry      h:TAG   further holders of a tag's lock
 --
 -- TAG is always in its stored form; see header.lua.
 local shard, head = KEYS[1], KEYS[2]

@@ -2,9 +2,9 @@
 -- entry: just before the script, it SETs the entry under a name of its own, with a
 -- short TTL. A script that misses a staged entry writes nothing and replies nil.
 
--- find_staged reports whether the staged entries that are named exist. If so, the
--- server had room for most of what the writes need, and must not refuse the rest
--- because of them; see lib/overdraft.lua.
+-- find_staged reports whether the staged entries that are named exist. If so, it also
+-- lets the script write on a full server, as lib/overdraft.lua does: the staged
+-- entries may be what filled it, and they are most of what the writes need.
 local function find_staged(...)
   if call('EXISTS', ...) < select('#', ...) then return false end
   call('UNLINK', shard)

@@ -94,8 +94,9 @@ type Engine struct {
 	bus     *bus.Bus
 
 	state      atomic.Pointer[state]
-	refreshing sync.Mutex  // held while the state is replaced
-	writes     atomic.Bool // the engine makes the record again if it is lost
+	refreshing sync.Mutex // held while the state is replaced
+
+	keepsRecord atomic.Bool // the engine makes the record again if it is lost
 
 	closed         atomic.Bool
 	stopRefreshing func()
@@ -188,13 +189,13 @@ func (e *Engine) Writable() (*Status, error) {
 // exist under a layout that is not recorded.
 func (e *Engine) storable(ctx context.Context) (*Status, error) {
 	status, err := e.Writable()
-	if err != nil || e.writes.Load() {
+	if err != nil || e.keepsRecord.Load() {
 		return status, err
 	}
 	if err := e.refresh(ctx, refreshOptions{create: true}); err != nil && !errors.Is(err, errRecordAway) {
 		return nil, err
 	}
-	e.writes.Store(true)
+	e.keepsRecord.Store(true)
 	return e.Readable()
 }
 

@@ -33,8 +33,8 @@ type found struct {
 // script's reading it and asking for that.
 const gone = -2
 
-// longestWhole returns the scripts' argument for the longest entry that they return
-// whole.
+// longestWhole returns a read script's limit on length: of a longer entry it returns
+// only the start. With all, there is no limit.
 func longestWhole(all bool) string {
 	if all {
 		return anyLength

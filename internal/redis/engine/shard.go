@@ -27,6 +27,7 @@ func (s *entryState) init(e *Engine) {
 	}
 }
 
+// shard has one shard's key names, and the queues in which waiting calls are merged.
 type shard struct {
 	name    keyname.Shard
 	keys    []string // the KEYS of its scripts

@@ -59,8 +59,8 @@ type state struct {
 
 	nodes    evictions
 	now      int64 // when the record was last read, or 0
-	evicting int64 // the record's field, kept in case the record is lost
-	repaired int64 // the record's field
+	evicting int64 // when tag sets could last be evicted, or 0; kept in case the record is lost
+	repaired int64 // when the last complete repair began
 }
 
 // Status returns what the engine found at its last refresh.
@@ -74,9 +74,9 @@ func (e *Engine) firstRefresh(ctx context.Context) error {
 	}
 	initial.Verified = e.mustVerify(initial)
 	e.state.Store(initial)
-	e.writes.Store(!e.config.Attach && !e.config.ReadOnly)
+	e.keepsRecord.Store(!e.config.Attach && !e.config.ReadOnly)
 
-	switch err := e.refresh(ctx, refreshOptions{create: e.writes.Load()}); {
+	switch err := e.refresh(ctx, refreshOptions{create: e.keepsRecord.Load()}); {
 	case err == nil, errors.Is(err, errRecordAway):
 		return nil
 	case e.config.StartOffline && (errors.Is(err, tagevict.ErrUnavailable) || errors.Is(err, context.DeadlineExceeded)):
@@ -95,7 +95,7 @@ func (e *Engine) keepRefreshing() (stop func()) {
 		e.awaitServer(ctx)
 		for backoff.Sleep(ctx, refreshInterval) {
 			// Callers meet an outage or a refusal themselves, and report it.
-			if err := e.refresh(ctx, refreshOptions{create: e.writes.Load()}); err != nil && ctx.Err() == nil {
+			if err := e.refresh(ctx, refreshOptions{create: e.keepsRecord.Load()}); err != nil && ctx.Err() == nil {
 				e.config.Logger.DebugContext(ctx, "tagevict: cannot renew the record", "namespace", e.config.Namespace, "error", err)
 			}
 		}
@@ -110,7 +110,7 @@ func (e *Engine) keepRefreshing() (stop func()) {
 func (e *Engine) awaitServer(ctx context.Context) {
 	reported := false
 	for retry := 0; !e.state.Load().online && whileOffline.Wait(ctx, retry); retry++ {
-		switch err := e.refresh(ctx, refreshOptions{create: e.writes.Load()}); {
+		switch err := e.refresh(ctx, refreshOptions{create: e.keepsRecord.Load()}); {
 		case e.state.Load().online:
 			e.config.Logger.InfoContext(ctx, "tagevict: the store is online", "namespace", e.config.Namespace)
 		case !reported && ctx.Err() == nil && !errors.Is(err, tagevict.ErrUnavailable):

@@ -99,8 +99,8 @@ func (e *Engine) noticeArgs(b *writeBatch) []string {
 	return append(make([]string, 0, size), e.channel, e.bus.Encode(tagevict.Notice{Keys: keys}))
 }
 
-// writeCall returns the call of the script that can make any writes. It carries the
-// large entries too if none is staged.
+// writeCall returns the call of write.lua, which takes any mix of writes. Large entries
+// are passed as arguments if none is staged.
 func (e *Engine) writeCall(args []string, b *writeBatch) runner.Call {
 	args = append(args, strconv.FormatInt(e.config.HoldOff.Microseconds(), 10))
 	staged := b.staged
@@ -114,14 +114,15 @@ func (e *Engine) writeCall(args []string, b *writeBatch) runner.Call {
 	return runner.Call{Script: e.kind.writeScript(), Keys: b.shard.keys, Args: args}
 }
 
-// sendWriteCall sends the batch to that script, after another has written nothing.
+// sendWriteCall sends the batch again with writeCall, after a script that wrote nothing.
 func (e *Engine) sendWriteCall(ctx context.Context, b *writeBatch) runner.Reply {
 	msg, err := e.run.Do(ctx, e.writeCall(e.noticeArgs(b), b))
 	return runner.Reply{Message: msg, Err: err}
 }
 
-// finishWrites takes replies that end with those to the batch's calls, and tells the
-// watchers. It returns the number of new memberships.
+// finishWrites settles a batch: it sends it again if its script asks for that, marks
+// the writes that were stored, and tells the watchers. The replies to the batch's
+// calls are the last of replies. It returns the number of new memberships.
 func (e *Engine) finishWrites(ctx context.Context, b *writeBatch, replies []runner.Reply) (added int64, err error) {
 	sets, reply := replies[len(replies)-1-len(b.staged):len(replies)-1], replies[len(replies)-1]
 	if reply.Err == nil && reply.Message.IsInt64() {
@@ -154,6 +155,8 @@ func (e *Engine) finishWrites(ctx context.Context, b *writeBatch, replies []runn
 	return added, err
 }
 
+// takeVerdicts reads a write script's reply: a bare number if all were stored, or as
+// scripts/lib/admit.lua gives it. It returns the number of new memberships.
 func (e *Engine) takeVerdicts(ctx context.Context, writes []*write, msg *rueidis.RedisMessage) (added int64, err error) {
 	var verdicts []byte
 	if !msg.IsInt64() {

@@ -118,6 +118,7 @@ const (
 	Entries  Family = "e:" // entries, by key
 	Sets     Family = "t:" // tag sets, by stored tag
 	Detached Family = "d:" // tag sets that a purge is draining, by stored tag
+	Staged   Family = "s:" // large entries that wait for their script, by a random number
 	Markers  Family = "m:" // the lazy store's markers, by stored tag
 )
 
