@@ -86,7 +86,7 @@ func TestFenceNamesTheCauseOfEachRefusal(t *testing.T) {
 		"purged":      {duringLoad: purgeTag},
 		"key_changed": {duringLoad: func(t *testing.T, e *Engine) { ok(t, e.Delete(t.Context(), "k")) }},
 		"hold_off":    {beforeLoad: purgeTag},
-		"tag_locked":  {beforeLoad: func(t *testing.T, e *Engine) { lockAndDie(t, e, "t") }},
+		"tag_locked":  {beforeLoad: func(t *testing.T, e *Engine) { lockTag(t, e, "t") }},
 		"log_trimmed": {duringLoad: func(t *testing.T, e *Engine) {
 			mustPurge(t, e, names("old", 1100)...)
 			advance(t, e, time.Hour)
@@ -132,15 +132,6 @@ func refusals(t *testing.T, reader sdkmetric.Reader) map[string]int64 {
 	return counts
 }
 
-// lockAndDie leaves a tag as a purger does that dies after its first step.
-func lockAndDie(t *testing.T, e *Engine, tag string) {
-	dead := e.newPurge(nil)
-	dead.chooseShards(t.Context(), nil, false)
-	dead.lock = tagLock{tags: []string{tag}, holder: nonce()}
-	dead.lockShards(t.Context(), "")
-	ok(t, dead.shardErr(t.Context()))
-}
-
 func TestHoldOffsAndLocksEndAfterTheClockStepsBack(t *testing.T) {
 	t.Parallel()
 	server := testserver.Miniredis(t)
@@ -155,7 +146,7 @@ func TestHoldOffsAndLocksEndAfterTheClockStepsBack(t *testing.T) {
 	early := takeTicket(t, e, "early")
 	step(-time.Hour)
 	mustPurge(t, e, "purged")
-	lockAndDie(t, e, "locked")
+	lockTag(t, e, "locked")
 
 	for _, c := range []struct {
 		wait           time.Duration
@@ -194,6 +185,19 @@ func TestPurgeLogKeepsUpWith6000TagsASecond(t *testing.T) {
 	}
 	if log, err := e.FullestPurgeLog(t.Context()); !log.NearLimit() || log.Size > PurgeLogLimit+100 || err != nil {
 		t.Errorf("with 120,000 tags the log is %+v, %v", log, err)
+	}
+}
+
+func TestPurgeLogReachesBackOverTheHoldOff(t *testing.T) {
+	t.Parallel()
+	e := open(t, testserver.Redis(t).Client(t), Config{HoldOff: time.Hour, Timeout: time.Minute})
+	advance(t, e, 2*time.Hour)
+	before := fills(t, e, "page", "unrelated") // tells the log of the hold-off
+	mustPurge(t, e, names("old", 1100)...)
+	advance(t, e, time.Hour/2)
+	mustPurge(t, e, names("new", 10)...)
+	if !before || !fills(t, e, "page", "unrelated") {
+		t.Error("an unrelated fill was refused")
 	}
 }
 
@@ -344,4 +348,24 @@ func TestClusterPurge(t *testing.T) {
 			return len(seen) == len(tags)
 		})
 	})
+}
+
+// fills reports whether a load that begins now is stored.
+func fills(t *testing.T, e *Engine, key string, tags ...string) bool {
+	t.Helper()
+	return passes(t, e, takeTicket(t, e, key), tags...)
+}
+
+func takeTicket(t *testing.T, e *Engine, key string) tagevict.Ticket {
+	t.Helper()
+	ticket, err := e.Ticket(t.Context(), key)
+	ok(t, err)
+	return ticket
+}
+
+func passes(t *testing.T, e *Engine, ticket tagevict.Ticket, tags ...string) bool {
+	t.Helper()
+	stored, err := e.SetFenced(t.Context(), ticket, nil, 0, tags...)
+	ok(t, err)
+	return stored
 }

@@ -80,4 +80,9 @@ func TestStepThatFindsNothingGivesWAITAWrite(t *testing.T) {
 			t.Errorf("the step up to %q wrote nothing", s.place)
 		}
 	}
+	before := changes()
+	_, err := p.mark(t.Context(), &purgeShard{shard: &p.Engine.shards[0]}, []string{"gone"}, time.Now().Add(time.Hour))
+	if ok(t, err); changes() == before {
+		t.Error("a soft purge's step wrote nothing")
+	}
 }

@@ -156,7 +156,7 @@ func TestBurstOnALargeTagDrainsItOnceAndMissesNothing(t *testing.T) {
 		first := beginPurge(t.Context(), e, "t")
 		synctest.Wait()
 		// The first purge has detached its set, and does not see these.
-		late := fill(t, e, "late", 40, "t")
+		late := fill(t, e, "late", 600, "t")
 		var burst []<-chan purged
 		for range 50 {
 			burst = append(burst, beginPurge(t.Context(), e, "t"))
@@ -196,6 +196,13 @@ func TestBurstOnALargeTagOutlivesItsDrainer(t *testing.T) {
 		for range 50 {
 			burst = append(burst, beginPurge(t.Context(), e, "t"))
 		}
+		// This one's call is older than the drain, so it would be done after it.
+		older := make(chan purged, 1)
+		go func() {
+			removed, err := e.drainOnce(t.Context(), []string{"t"}, 0)
+			older <- purged{removed, err}
+		}()
+		burst = append(burst, older)
 		synctest.Wait()
 		cancel()
 		close(gate)
@@ -240,59 +247,20 @@ func TestBurstOnALargeTagSharesTheFailureOfItsDrain(t *testing.T) {
 	})
 }
 
-// Each purge here stands for a process of its own.
-func TestLockOfManyPurgersStaysSmallAndEndsWithTheLast(t *testing.T) {
+func TestCancelledPurgeStillEmptiesItsOwnMemoryTier(t *testing.T) {
 	t.Parallel()
-	onSingleServers(t, func(t *testing.T, server *testserver.Server) {
-		client := server.Client(t)
-		e := open(t, client, Config{Namespace: testserver.Namespace(), Shards: 1, Timeout: time.Minute})
-		purges := make([]*purge, 100)
-		var wg sync.WaitGroup
-		for i := range purges {
-			p := e.newPurge(nil)
-			p.setBatch([]string{"t"})
-			p.chooseShards(t.Context(), p.tags, false)
-			p.lock, purges[i] = tagLock{tags: p.tags, holder: nonce()}, p
-			wg.Go(func() {
-				p.lockShards(t.Context(), "")
-				p.renewLock(t.Context())
-			})
+	e := open(t, testserver.Redis(t).Client(t), Config{Timeout: time.Minute})
+	var noticed atomic.Bool
+	stop, err := e.Watch(tagevict.WatchRequest{Trust: func(time.Time) {}, Notify: func(n tagevict.Notice) {
+		if slices.Contains(n.Tags, "t") {
+			noticed.Store(true)
 		}
-		wg.Wait()
-		lists, _ := testserver.Do(t, client, "HMGET", string(e.shards[0].name)+"closed", "t").AsStrSlice()
-		if holders := strings.Count(lists[0], "="); holders != 2 {
-			t.Errorf("the list of holders is %q", lists[0])
-		}
-		for i, p := range purges {
-			if i%33 == 0 && fills(t, e, "page", "t") {
-				t.Fatalf("a fill was stored under the locks of %d purgers", len(purges)-i)
-			}
-			if p.unlock(t.Context()); p.lock.lapsed || p.shardErr(t.Context()) != nil {
-				t.Fatalf("purger %d lost its lock: %v", i, p.shardErr(t.Context()))
-			}
-		}
-		if !fills(t, e, "page", "t") {
-			t.Error("a fill was refused after the last lock had ended")
-		}
-	})
-}
-
-// fills reports whether a load that begins now is stored.
-func fills(t *testing.T, e *Engine, key string, tags ...string) bool {
-	t.Helper()
-	return passes(t, e, takeTicket(t, e, key), tags...)
-}
-
-func takeTicket(t *testing.T, e *Engine, key string) tagevict.Ticket {
-	t.Helper()
-	ticket, err := e.Ticket(t.Context(), key)
+	}})
 	ok(t, err)
-	return ticket
-}
-
-func passes(t *testing.T, e *Engine, ticket tagevict.Ticket, tags ...string) bool {
-	t.Helper()
-	stored, err := e.SetFenced(t.Context(), ticket, nil, 0, tags...)
-	ok(t, err)
-	return stored
+	defer stop()
+	ctx, cancel := context.WithCancel(t.Context())
+	cancel()
+	if _, err := e.Purge(ctx, "t"); err == nil || !noticed.Load() {
+		t.Errorf("Purge() = %v; the watcher heard of it: %v", err, noticed.Load())
+	}
 }

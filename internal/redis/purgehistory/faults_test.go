@@ -12,6 +12,8 @@ import (
 	"testing"
 	"time"
 
+	"github.com/redis/rueidis"
+
 	"github.com/tagevict/tagevict/internal/redis/keyname"
 	"github.com/tagevict/tagevict/internal/redis/runner"
 	"github.com/tagevict/tagevict/internal/testing/testserver"
@@ -139,9 +141,13 @@ func TestAnOutageDelaysNobodyAndLosesOnlyTheOldestRecords(t *testing.T) {
 
 func TestASilentServerDelaysNeitherAddNorClose(t *testing.T) {
 	t.Parallel()
-	view, proxy := testserver.Redis(t).Proxied(t)
+	proxy := testserver.NewProxy(t, testserver.Redis(t).Addr)
+	client := testserver.Connect(t, rueidis.ClientOption{
+		InitAddress: []string{proxy.Addr}, DisableCache: true, ForceSingleClient: true,
+		ConnWriteTimeout: time.Hour, PipelineMultiplex: -1,
+	})
 	var log bytes.Buffer
-	c := Config{Runner: runner.New(view.Client(t), time.Hour), Namespace: "shop", Logger: slog.New(slog.NewTextHandler(&log, nil))}
+	c := Config{Runner: runner.New(client, time.Hour), Namespace: "shop", Logger: slog.New(slog.NewTextHandler(&log, nil))}
 	w := NewWriter(c)
 	read(t, c) // the server has been answering
 	proxy.Stall()
