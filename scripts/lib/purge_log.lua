@@ -7,7 +7,7 @@
 --     1,000  if they are older than five minutes and that hold-off.
 --
 -- The floor rises first, so a forgotten purge still refuses the tickets taken
--- before it. `added` is how many members the script has just added. One that
+-- before it. `added` is how many members the script has just added. A script that
 -- added few trims only one time in ten, going by the last digit of `nonce`.
 local function trim(now, floor, added, nonce)
   if added < 10 and string.sub(nonce, -1) ~= '0' then return end

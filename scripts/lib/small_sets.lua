@@ -12,7 +12,7 @@ local function visit_small_sets(tags, budget, purge_set)
   local live_prefix, detached_prefix = shard .. 't:', shard .. 'd:'
   for i = 1, n do sets[2 * i - 1], sets[2 * i] = live_prefix .. tags[i], detached_prefix .. tags[i] end
   local counts, finished = {}, {}
-  local unvisited = call('EXISTS', unpack(sets))
+  local unvisited = call('EXISTS', unpack(sets)) -- sets, live or detached
   if unvisited == 0 then return counts, finished end
 
   -- On a Cluster most tags have no set here, and the registry tells which do. It
@@ -43,6 +43,7 @@ local function visit_small_sets(tags, budget, purge_set)
   end
   if #counts == 2 * n and unvisited == 0 then return counts, tags end
 
+  -- Find the tags whose sets are still unvisited. They are unfinished.
   for i = 1, n do
     local left = unvisited > 0 and call('EXISTS', unpack(sets, visited[i] and 2 * i or 2 * i - 1, 2 * i)) or 0
     if left > 0 then

@@ -12,6 +12,7 @@
 -- update_holders returns a tag's list with the deadline of `purger` renewed, or
 -- without the purger if `deadline` is false; and whether its lock had held.
 local function update_holders(tag, list, purger, now, deadline)
+  -- `others` has every other live entry of the list, and `named` those but holder 0.
   local others, named, listed, shared = '', '', false, false
   for entry, holder, ends in string.gmatch(list, '((%d+)=(%d+) )') do
     if tonumber(ends) > now then
@@ -44,10 +45,10 @@ local function set_lock(tags, lists, purger, micros)
   if floor == now then lists = {} end -- the log was lost, and the locks with it
   local time = string.format('%.0f', now)
   local deadline = micros > 0 and string.format('%.0f', now + micros)
-  local scores, fields, held_all = { '-' .. time, 'clock', nil, nil }, {}, true
+  local scores, fields, held_all = { '-' .. time, 'clock', nil, nil }, {}, true -- with room for one tag
 
   -- Most tags have no other holder. Those of a batch then have the same list,
-  -- which is parsed once.
+  -- `only_mine`, which is parsed once.
   local mine, only_mine = deadline and purger .. '=' .. deadline .. ' ' or '', nil
   for i = 1, #tags do
     local list, after, score = lists[i], mine, deadline or time

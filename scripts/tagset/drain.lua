@@ -65,7 +65,7 @@ while index <= #tags and budget > 0 do
     if size == 0 then emptied[#emptied + 1] = tag end
     index, own, budget = index + 1, false, budget - 2
   else
-    call('ZADD', shard .. 'big', 'NX', 0, tag) -- the sweep's, should this purger die
+    call('ZADD', shard .. 'big', 'NX', 0, tag) -- so that the sweep finds it if this purger dies
     call('RENAME', set, detached)
     own, budget = true, math.min(budget, 128) -- a large set's members cost more
   end

@@ -16,7 +16,7 @@
 local counts, emptied = visit_small_sets(tags, tonumber(ARGV[6]), function(live, set)
   return call('UNLINK', set, unpack(live)) - 1
 end)
--- Either is a delete, after which a full server lets the script write.
+-- Both branches start with a removal, after which a full server lets the script write.
 if #emptied > 0 then call('SREM', shard .. 'tags', unpack(emptied)) else call('UNLINK', shard) end
 end_step(ARGV[4], #emptied > 0)
 return counts

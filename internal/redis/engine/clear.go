@@ -20,18 +20,18 @@ func (p *purge) clear(ctx context.Context) (int, error) {
 	}
 	if !p.kind.findsEntries() {
 		p.purgeSmall(ctx)
-		p.advanced(ctx)
+		p.afterStep(ctx)
 		return p.result(ctx)
 	}
 	p.underLock(ctx, func() {
 		p.lockShards(ctx, p.bus.Encode(p.notice))
 		p.bus.Changed(p.notice, nil)
-		p.advanced(ctx)
+		p.afterStep(ctx)
 		p.deleteAll(ctx)
 	})
 	if p.shardErr(ctx) == nil {
-		// Dropping whole sets would leave an entry that was written meanwhile
-		// unpurgeable.
+		// Only dead members go. Dropping whole sets would hide an entry that was
+		// written meanwhile from later purges.
 		if _, err := p.Tidy(ctx, nil); err != nil {
 			return p.removed, fmt.Errorf("%w: the entries are gone, but not all their memberships: %w", tagevict.ErrIncomplete, err)
 		}
@@ -58,14 +58,14 @@ func (p *purge) deleteAll(ctx context.Context) {
 			for i, key := range keys {
 				keys[i] = s.entries + key
 			}
-			// With a key that never exists, it waits for a slot that is half-moved.
+			// Naming a key that never exists makes a half-moved slot answer TRYAGAIN.
 			shards, calls = append(shards, s), append(calls, runner.Call{Command: "UNLINK", Keys: append(keys, s.keys[0]), Repeatable: true})
 		}
 		for i, reply := range p.replication.Do(ctx, calls) {
 			removed, _ := reply.Message.AsInt64()
 			shards[i].err, p.removed = reply.Err, p.removed+int(removed)
 		}
-		p.advanced(ctx)
+		p.afterStep(ctx)
 		return nil
 	})
 	var unreached *walk.UnreachedError

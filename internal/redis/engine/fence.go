@@ -1,7 +1,7 @@
 package engine
 
 // refusalCauses names the letters of scripts/lib/passes_fence.lua, as values of
-// the attribute "cause".
+// the attribute "cause" of the metric tagevict.fence.refused.
 var refusalCauses = map[byte]string{
 	'k': "key_changed",
 	'p': "purged",

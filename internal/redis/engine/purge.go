@@ -23,7 +23,7 @@ type purge struct {
 	removed     int
 	shards      []*purgeShard
 
-	// The batch of tags in hand.
+	// The current batch of tags.
 	tags   []string // in their stored form
 	notice tagevict.Notice
 	lock   tagLock
@@ -37,7 +37,7 @@ type purgeShard struct {
 
 	// How far the draining of large tags has come.
 	begun, done bool
-	place       string
+	place       string // where the next step resumes; see tagset/drain.lua
 }
 
 func (e *Engine) newPurge(progress func(removed int)) *purge {
@@ -55,7 +55,7 @@ func (p *purge) purgeTags(ctx context.Context, tags []string) {
 			p.setBatch(large)
 			p.drain(ctx)
 		} else {
-			p.advanced(ctx)
+			p.afterStep(ctx)
 		}
 	})
 }
@@ -84,7 +84,8 @@ func storedTags(tags []string) []string {
 }
 
 // chooseShards adds the shards that the stored tags may be on, and returns how
-// many the purge then has.
+// many the purge then has. Only a tool that has found no record ever gets other
+// shards for a later batch, or none.
 func (p *purge) chooseShards(ctx context.Context, tags []string, clearing bool) int {
 	indexes, known := p.shardsToPurge(ctx, tags, clearing), p.shards
 	if len(indexes) <= len(known) {
@@ -111,8 +112,8 @@ func (p *purge) fail(err error) {
 	}
 }
 
-// advanced reports progress, and renews the tag lock when that is due.
-func (p *purge) advanced(ctx context.Context) {
+// afterStep reports progress, and renews the tag lock when that is due.
+func (p *purge) afterStep(ctx context.Context) {
 	if p.progress != nil {
 		p.progress(p.removed)
 	}

@@ -26,8 +26,8 @@ const (
 
 var drainScript = runner.Load("tagset/drain.lua")
 
-// stepBudget shares a budget out, since a node runs the steps of all its shards
-// back to back.
+// stepBudget divides a budget among shards, since a node runs the steps of all its
+// shards back to back.
 func stepBudget(total, shards int) int { return max(total/max(shards, 1), laterBudget) }
 
 // drain purges the batch's tags in as many steps as their sets need.
@@ -42,7 +42,7 @@ func (p *purge) drain(ctx context.Context) {
 				return
 			}
 			if len(active) == 1 && active[0].begun {
-				p.overlap(ctx, active[0])
+				p.drainOverlapped(ctx, active[0])
 				return
 			}
 			calls := make([]runner.Call, len(active))
@@ -52,15 +52,16 @@ func (p *purge) drain(ctx context.Context) {
 			for i, reply := range p.replication.Do(ctx, calls) {
 				p.takeStep(active[i], reply)
 			}
-			p.advanced(ctx)
+			p.afterStep(ctx)
 		}
 	})
 }
 
-// overlap finishes one shard with two steps under way, so that the server does
-// not stand idle for a round trip after each. The two chains of steps help each
-// other as two purgers of one tag do, and each runs to its own end.
-func (p *purge) overlap(ctx context.Context, s *purgeShard) {
+// drainOverlapped finishes one shard with two steps under way, so that the server
+// does not stand idle for a round trip after each. Each reply leads to a next step
+// from its own place. So the two chains of steps act as two purgers of one tag do,
+// and the shard is done when both are.
+func (p *purge) drainOverlapped(ctx context.Context, s *purgeShard) {
 	replies, running := make(chan runner.Reply, chains), 0
 	send := func(budget int) {
 		calls := []runner.Call{p.drainCall(s, budget)}
@@ -77,7 +78,7 @@ func (p *purge) overlap(ctx context.Context, s *purgeShard) {
 			budget = firstBudget
 		}
 		p.takeStep(s, reply)
-		p.advanced(ctx)
+		p.afterStep(ctx)
 		if s.err == nil && !s.done && !p.lock.lapsed {
 			send(budget)
 		}

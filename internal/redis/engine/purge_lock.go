@@ -21,7 +21,7 @@ const (
 )
 
 var (
-	holdScript = runner.Load("store/hold.lua")
+	setLockScript = runner.Load("store/hold.lua")
 
 	errLapsed = fmt.Errorf("%w: the purge kept losing its lock on the tags", tagevict.ErrUnavailable)
 )
@@ -41,7 +41,7 @@ type tagLock struct {
 }
 
 // underLock runs work, which locks the batch's tags wherever it needs to. It then
-// tells the watchers and ends the lock. If that had lapsed, it starts over.
+// tells the watchers and ends the lock. If the lock had lapsed, it starts over.
 func (p *purge) underLock(ctx context.Context, work func()) {
 	tags := p.tags
 	for attempt := 1; ; attempt++ {
@@ -67,13 +67,13 @@ func (p *purge) lockShards(ctx context.Context, notice string) {
 	for _, s := range p.working() {
 		s.locked = true
 	}
-	p.hold(ctx, p.working(), lockFor, notice)
+	p.setLock(ctx, p.working(), lockFor, notice)
 }
 
 func (p *purge) renewLock(ctx context.Context) {
 	if time.Since(p.lock.renewed) > lockFor/4 {
 		p.lock.renewed = time.Now()
-		p.lock.lapsed = !p.hold(ctx, p.working(), lockFor, "") || p.lock.lapsed
+		p.lock.lapsed = !p.setLock(ctx, p.working(), lockFor, "") || p.lock.lapsed
 	}
 }
 
@@ -91,19 +91,20 @@ func (p *purge) unlock(ctx context.Context) {
 		defer cancel()
 		shards = p.shards
 	}
-	p.lock.lapsed = !p.hold(ctx, shards, 0, p.bus.Encode(p.notice)) || p.lock.lapsed
+	p.lock.lapsed = !p.setLock(ctx, shards, 0, p.bus.Encode(p.notice)) || p.lock.lapsed
 	for _, s := range p.shards {
 		s.locked = false
 	}
 }
 
-// hold makes the lock last for length from now on those of the shards that are
-// locked, and reports whether it had held on all that answered.
-func (p *purge) hold(ctx context.Context, shards []*purgeShard, length time.Duration, notice string) (held bool) {
+// setLock makes the lock last for length from now, or ends it if that is 0, on
+// those of the shards that are locked. It reports whether the lock had held on all
+// that answered.
+func (p *purge) setLock(ctx context.Context, shards []*purgeShard, length time.Duration, notice string) (held bool) {
 	shards = slices.DeleteFunc(slices.Clone(shards), func(s *purgeShard) bool { return !s.locked })
 	args := append([]string{p.channel, "", p.lock.holder, micros(length)}, p.lock.tags...)
 	held = true
-	for i, reply := range p.onShards(ctx, shards, holdScript, args, notice) {
+	for i, reply := range p.onShards(ctx, shards, setLockScript, args, notice) {
 		if reply.Err == nil {
 			had, _ := reply.Message.AsBool()
 			held = held && had
@@ -114,8 +115,8 @@ func (p *purge) hold(ctx context.Context, shards []*purgeShard, length time.Dura
 	return held
 }
 
-// onShards runs a script on each of the shards. One of them gets the notice, as
-// its second argument: a Cluster copies each to all its nodes.
+// onShards runs a script on each of the shards. Only one gets the notice, as its
+// second argument, because a Cluster copies every message to all its nodes.
 func (p *purge) onShards(ctx context.Context, shards []*purgeShard, script *runner.Script, args []string, notice string) []runner.Reply {
 	if len(shards) == 0 {
 		return nil

@@ -73,7 +73,7 @@ func (p *purge) purgeInBulk(ctx context.Context, tags []string) (large []string)
 			p.firstStep(ctx, p.kind.purgeScript(), stageLater, "", notice, out)
 			p.bus.Changed(p.notice, p.shardErr(ctx))
 			large, notice = append(large, out.unfinished(batch)...), p.bus.Encode(p.notice)
-			p.advanced(ctx)
+			p.afterStep(ctx)
 		}
 	})
 	return large

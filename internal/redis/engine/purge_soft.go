@@ -33,7 +33,7 @@ func (p *purge) softPurgeTags(ctx context.Context, tags []string, window time.Du
 			p.tags = batch
 			out := make(outcomes, len(batch))
 			p.firstStep(ctx, softPurgeScript, stageFirst, millisUntil(end), "", out)
-			p.advanced(ctx)
+			p.afterStep(ctx)
 			for i, outcome := range out {
 				p.tags = batch[i : i+1]
 				for _, s := range outcome.large {
@@ -47,7 +47,7 @@ func (p *purge) softPurgeTags(ctx context.Context, tags []string, window time.Du
 
 func millisUntil(end time.Time) string { return millis(max(time.Until(end), 0)) }
 
-// markSet marks the entries in one shard's set of the tag in hand. They must stay
+// markSet marks the entries in one shard's set of the current tag. They must stay
 // in that set, so it cannot be drained as in a hard purge. It is walked instead,
 // which starts over after a failover.
 func (p *purge) markSet(ctx context.Context, s *purgeShard, end time.Time) {
@@ -71,7 +71,7 @@ func (p *purge) markSet(ctx context.Context, s *purgeShard, end time.Time) {
 				return err
 			}
 			members = members[examined:]
-			p.advanced(ctx)
+			p.afterStep(ctx)
 		}
 		return nil
 	})
@@ -94,13 +94,13 @@ func (p *purge) mark(ctx context.Context, s *purgeShard, members []string, end t
 	return int(numbers[1]), nil
 }
 
-// drainDetached finishes any hard purge of the tag in hand that has begun on the
+// drainDetached finishes any hard purge of the current tag that has begun on the
 // shard. Such a purge has taken members out of the set, perhaps during markSet,
 // and its purger may die.
 func (p *purge) drainDetached(ctx context.Context, s *purgeShard) {
 	s.begun, s.done, s.place = true, false, detachedOnly
 	for s.err == nil && !s.done && !p.lock.lapsed {
 		p.takeStep(s, p.replication.Do(ctx, []runner.Call{p.drainCall(s, laterBudget)})[0])
-		p.advanced(ctx)
+		p.afterStep(ctx)
 	}
 }
