@@ -98,7 +98,9 @@ func nullFlag(cmd *cobra.Command) *bool {
 	return cmd.Flags().BoolP("null", "0", false, nullUsage)
 }
 
-// list streams names: one a line, ended by NUL, or as a JSON array.
+// list streams names: one a line, ended by NUL, or as a JSON array. It writes the
+// array's brackets and commas itself, because the library's encoder cannot be made
+// to flush the elements of an array that is left open.
 type list struct {
 	app   *app
 	out   *bufio.Writer

@@ -9,8 +9,8 @@ import (
 )
 
 const (
-	// recordWait is how long a notice waits for the history's record of its purge. It
-	// is also how long the same tag is taken for another shard's notice.
+	// recordWait is how long a notice waits for the history's record of its purge.
+	// It is also how long the same tag is taken for another shard's notice.
 	recordWait = time.Second
 
 	// everything stands for the tags of a clear. No user's tag is empty.
