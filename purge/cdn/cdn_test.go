@@ -156,6 +156,7 @@ func TestEveryRefusalFailsAndNoneShowsTheToken(t *testing.T) {
 	}{
 		{"cloudflare", 200, "", `{"success":false,"errors":[{"code":1134,"message":"Unable to purge"}]}`, "Unable to purge"},
 		{"cloudflare", 200, "", `{"success":true,"errors":[{"code":1}]}`, "did not confirm"},
+		{"cloudflare", 200, "", `{"success":false}`, "did not confirm"},
 		{"cloudflare", 200, "", `<html>`, "did not confirm"},
 		{"fastly", 200, "", `{"a":"1"}`, "did not confirm"},
 		{"fastly", 200, "", `{"status":"error","msg":"no"}`, "did not confirm"},

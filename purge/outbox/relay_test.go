@@ -27,6 +27,10 @@ func addRows(n int) string {
 	return fmt.Sprintf("insert into tagevict.outbox (tags) select array['bulk:' || i] from generate_series(1, %d) i", n)
 }
 
+// addBacklog is addRows for the backlog loop alone. The rows get the ID of no
+// transaction, as after a restore from a dump.
+func addBacklog(n int) string { return addRows(n) + "; update tagevict.outbox set xid = '9000000000'" }
+
 func TestARowStaysUntilItsPurgeHasSucceeded(t *testing.T) {
 	db := newDatabase(t, productsTable, productRules)
 	var down atomic.Bool
@@ -134,11 +138,25 @@ func TestAFreshChangeDoesNotWaitBehindABacklog(t *testing.T) {
 	target.await(t, "product:2")
 }
 
+func TestARelayPassesTheRowsThatAnotherHasTaken(t *testing.T) {
+	db := newDatabase(t, "", outbox.Rules{})
+	db.exec(addBacklog(3))
+	other, err := db.Begin(t.Context())
+	db.must(err)
+	defer other.Rollback(t.Context())
+	_, err = other.Exec(t.Context(), "delete from tagevict.outbox where tags = '{bulk:1}'")
+	db.must(err)
+	target := &recorder{}
+	db.startRelay(outbox.Options{Target: target})
+	target.await(t, "bulk:3")
+	db.must(other.Rollback(t.Context()))
+	target.await(t, "bulk:1")
+}
+
 func TestRowsOfARelayThatHangsGoToAnother(t *testing.T) {
 	db := newDatabase(t, "", outbox.Rules{})
-	// The rows are too old for the fresh loop. The trigger turns each hour of the
-	// idle timeout that the relay has set into a second.
-	db.exec(addRows(2001) + `; update tagevict.outbox set xid = '3';
+	// The trigger turns each hour of the idle timeout that the relay has set into a second.
+	db.exec(addBacklog(1) + `;
 		create function hasten() returns trigger language plpgsql as $$ begin
 			perform set_config(name, (setting::int / 3600)::text, true) from pg_settings
 			where name = 'idle_in_transaction_session_timeout' and setting::int > 3600000;
@@ -274,8 +292,7 @@ func TestNewRelayRefusesWhatCannotWork(t *testing.T) {
 
 func TestATagThatFailsEveryCallItIsInBlocksNoOther(t *testing.T) {
 	db := newDatabase(t, "", outbox.Rules{})
-	// These rows are older than any that the fresh loop looks at.
-	db.exec(addRows(6) + "; update tagevict.outbox set xid = '3'")
+	db.exec(addBacklog(6))
 	var mended atomic.Bool
 	target := &recorder{before: func(_ context.Context, tags []string) error {
 		if slices.Contains(tags, "bulk:1") && !mended.Load() {
