@@ -315,6 +315,9 @@ func TestLargeWritesStopAtTheMemoryLimit(t *testing.T) {
 		if !errors.Is(err, tagevict.ErrFull) || r.read("filled").Found || !r.read("last").Found {
 			t.Errorf("a fill on a full server returned %v", err)
 		}
+		if held, _ := testserver.Do(t, r.admin, "EXISTS", r.name("l:", "filled")).AsBool(); held {
+			t.Error("the refused fill has kept its lease, so others wait for it")
+		}
 		r.wantNothingStaged()
 	}
 }
