@@ -38,6 +38,7 @@ if call('EXISTS', unpack(both)) == 0 then
   return { granted, generation .. string.format('%.0f:', epoch) .. generation }
 end
 
+-- These are included only here, so that the usual case does not build their functions.
 --#include lib/lookup.lua
 --#include lib/fresh.lua
 

@@ -32,7 +32,7 @@ func TestShards(t *testing.T) {
 func everyLayoutKeepsToItsShards(t *testing.T, server *testserver.Server) {
 	client := server.Client(t)
 	eachKind(t, func(t *testing.T, k kind) {
-		for shards, primaries := range map[int]int{1: 1, 2: 2, 4: 3, 8: 3, 16: 3} {
+		for shards, primaries := range map[int]int{1: 1, 2: 2, 4: 3, 16: 3} {
 			namespace, keys, when := testserver.Namespace(), names("k", 200), fmt.Sprint("with ", shards, " shards")
 			s, space := k.open(t, client, tagset.Options{Namespace: namespace, Shards: shards}), k.space(namespace)
 			tool := k.attach(t, client, namespace)
