@@ -34,7 +34,9 @@ type counterRig struct {
 func newCounterRig(t *testing.T, server *testserver.Server, options versioned.CounterOptions) counterRig {
 	client := server.Client(t)
 	options.Namespace, options.Timeout = cmp.Or(options.Namespace, testserver.Namespace()), cmp.Or(options.Timeout, time.Minute)
-	return counterRig{must(versioned.NewCounters(client, options))(t), t, options.Namespace, runner.New(client, 0), func(words ...string) string {
+	counters := must(versioned.NewCounters(client, options))(t)
+	t.Cleanup(func() { _ = counters.Close() })
+	return counterRig{counters, t, options.Namespace, runner.New(client, 0), func(words ...string) string {
 		reply, _ := testserver.Do(t, client, words...).ToAny()
 		return fmt.Sprint(reply)
 	}}

@@ -34,6 +34,7 @@ func ExampleCounters() {
 	if err != nil {
 		log.Fatal(err)
 	}
+	defer counters.Close()
 
 	price := func() ([]byte, error) {
 		// The key is resolved once, before the load.
