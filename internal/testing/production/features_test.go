@@ -90,6 +90,7 @@ func usePrune(t *testing.T, client rueidis.Client, server *testserver.Server) {
 func useCounters(t *testing.T, client rueidis.Client, _ *testserver.Server) {
 	counters, err := versioned.NewCounters(client, versioned.CounterOptions{Namespace: "shop", Timeout: patient})
 	must(t, err)
+	defer counters.Close()
 	key, err := counters.Key(background, "page", "site", "tenant")
 	must(t, err)
 	must(t, counters.Set(background, key, []byte("v"), time.Hour))
