@@ -22,7 +22,7 @@ func TestAPriceChangeReachesAClientBehindVarnish(t *testing.T) {
 	// Varnish repeats the Cache-Status of the shop's miss for as long as it has the page.
 	kept := func(path string) bool { return !client.do(path, "").hit }
 	for _, path := range []string{"/", "/products/1", "/products/2", "/products/3"} {
-		if !kept(path) || !kept(path) {
+		if client.do(path, ""); !kept(path) {
 			t.Fatalf("Varnish does not keep %s", path)
 		}
 	}

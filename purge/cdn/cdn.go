@@ -170,7 +170,7 @@ func (t *Target) send(ctx context.Context, windowEnd time.Time, tags []string) (
 		if err := t.pacer.wait(ctx); err != nil {
 			return 0, err
 		}
-		res, body, err := t.call(ctx, time.Until(windowEnd), tags)
+		res, body, err := t.call(ctx, time.Until(windowEnd), tags) //nolint:bodyclose // call has read and closed it
 		if err != nil {
 			return 0, err
 		}

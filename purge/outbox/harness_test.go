@@ -93,6 +93,17 @@ func (db *database) exec(sql string) {
 	}
 }
 
+// begin runs sql in a transaction that stays open, until the test ends at the latest.
+func (db *database) begin(sql string) pgx.Tx {
+	db.t.Helper()
+	tx, err := db.Begin(db.t.Context())
+	db.must(err)
+	db.t.Cleanup(func() { _ = tx.Rollback(context.Background()) })
+	_, err = tx.Exec(db.t.Context(), sql)
+	db.must(err)
+	return tx
+}
+
 // texts returns the one column of a query.
 func (db *database) texts(sql string) []string {
 	db.t.Helper()

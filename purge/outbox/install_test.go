@@ -36,8 +36,8 @@ func TestMistakesAreNamedAndNothingIsInstalled(t *testing.T) {
 			}
 		}
 	}
-	wrong := outbox.Rules{"products": {"product:{ID}"}, "prodcuts": {"a"}, "listing": {"{id}"}, "nested": {"{p}"}}
-	refuse(wrong, `table public.products has no column "ID"`, `there is no table "prodcuts"`, `there is no table "listing"`, "composite type")
+	wrong := outbox.Rules{"products": {"product:{ID}"}, "absent": {"a"}, "listing": {"{id}"}, "nested": {"{p}"}}
+	refuse(wrong, `table public.products has no column "ID"`, `there is no table "absent"`, `there is no table "listing"`, "composite type")
 	refuse(outbox.Rules{"products": {"{id"}}, "has a { without a }")
 	refuse(outbox.Rules{"products": {"a\x00"}}, "NUL")
 	refuse(outbox.Rules{"products": slices.Repeat([]string{"a"}, 101)}, "101 templates")
@@ -46,7 +46,7 @@ func TestMistakesAreNamedAndNothingIsInstalled(t *testing.T) {
 		t.Errorf("something was installed: %v", err)
 	}
 	db.install(productRules)
-	refuse(wrong, "prodcuts")
+	refuse(wrong, "absent")
 	db.expect("insert into products values (1)", "product:1")
 }
 
@@ -166,11 +166,7 @@ func TestATableThatAnotherHasReplacedLosesItsTriggers(t *testing.T) {
 func TestAnInstallThatCannotGetALockGivesUpAndNamesTheTable(t *testing.T) {
 	db := newDatabase(t, productsTable, productRules)
 	db.exec("alter function tagevict.refresh set lock_timeout = '10ms'")
-	writer, err := db.Begin(t.Context())
-	db.must(err)
-	defer writer.Rollback(t.Context())
-	_, err = writer.Exec(t.Context(), "insert into products values (1)")
-	db.must(err)
+	db.begin("insert into products values (1)")
 	if _, err := db.Exec(t.Context(), "select tagevict.refresh()"); err == nil || !strings.Contains(err.Error(), "table public.products is in use") {
 		t.Errorf("got %v", err)
 	}

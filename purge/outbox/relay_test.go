@@ -64,11 +64,7 @@ func TestTransactionsThatCommitOutOfOrderAreNotSkipped(t *testing.T) {
 	db := newDatabase(t, productsTable, productRules)
 	target := &recorder{}
 	db.startRelay(outbox.Options{Target: target})
-	early, err := db.Begin(t.Context())
-	db.must(err)
-	defer early.Rollback(t.Context())
-	_, err = early.Exec(t.Context(), "insert into products values (1)")
-	db.must(err)
+	early := db.begin("insert into products values (1)")
 	db.exec("insert into products values (2)")
 	if target.await(t, "product:2"); target.count("product:1") > 0 {
 		t.Error("a change was purged before its commit")
@@ -126,11 +122,7 @@ func TestAFreshChangeDoesNotWaitBehindABacklog(t *testing.T) {
 	}}
 	db.startRelay(outbox.Options{Target: target, Timeout: time.Hour})
 	testserver.Eventually(t, "the backlog is under way", stuck.Load)
-	slow, err := db.Begin(t.Context())
-	db.must(err)
-	defer slow.Rollback(t.Context())
-	_, err = slow.Exec(t.Context(), "insert into products values (2)")
-	db.must(err)
+	slow := db.begin("insert into products values (2)")
 	db.exec("insert into products values (1)")
 	db.exec(addRows(10_000))
 	target.await(t, "product:1")
@@ -141,11 +133,7 @@ func TestAFreshChangeDoesNotWaitBehindABacklog(t *testing.T) {
 func TestARelayPassesTheRowsThatAnotherHasTaken(t *testing.T) {
 	db := newDatabase(t, "", outbox.Rules{})
 	db.exec(addBacklog(3))
-	other, err := db.Begin(t.Context())
-	db.must(err)
-	defer other.Rollback(t.Context())
-	_, err = other.Exec(t.Context(), "delete from tagevict.outbox where tags = '{bulk:1}'")
-	db.must(err)
+	other := db.begin("delete from tagevict.outbox where tags = '{bulk:1}'")
 	target := &recorder{}
 	db.startRelay(outbox.Options{Target: target})
 	target.await(t, "bulk:3")

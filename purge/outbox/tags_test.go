@@ -29,7 +29,7 @@ func TestAWritePathLearnsItsOwnTags(t *testing.T) {
 		"database/sql": func(ctx context.Context, tags *outbox.Tags) error {
 			tx, err := standard.BeginTx(ctx, &sql.TxOptions{})
 			db.must(err)
-			defer tx.Rollback()
+			defer func() { _ = tx.Rollback() }()
 			_, err = tx.ExecContext(ctx, change)
 			db.must(err)
 			db.must(tx.QueryRowContext(ctx, "select tagevict.pending()").Scan(tags))
