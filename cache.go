@@ -58,8 +58,8 @@ type Cache[T any] struct {
 // New returns a cache over store. Close it before the store.
 //
 // It keeps []byte and string values as they are, and any other type as JSON. It
-// logs a warning if JSON cannot bring a part of T back as it was. An entry that was
-// written when T had other fields is a miss.
+// logs a warning if JSON cannot bring a part of T back as it was. An entry that
+// was written when T had other fields is a miss.
 func New[T any](store Store, options Options) (*Cache[T], error) {
 	codec, shape, lossy := defaultCodec[T]()
 	c, err := newCache(store, codec, shape, options)

@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"slices"
 	"time"
 
 	"github.com/tagevict/tagevict/internal/cache/jsonshape"
@@ -27,7 +28,7 @@ type lookup[T any] struct {
 	answer
 
 	// What the store holds.
-	unread     bool // it has not been asked yet
+	unread     bool // it has not been asked yet; see missRate
 	expired    bool // an entry that is no longer fresh
 	softPurged bool // such an entry, within the window of a soft purge
 	refresh    bool // such an entry, which is the answer and is due for a refresh
@@ -48,6 +49,30 @@ type answer struct {
 	absent bool
 	err    error
 	lineage
+}
+
+// filter returns the lookups that keep accepts. It asks about each once, and
+// copies them only if it must, so the result must not be changed.
+func filter[T any](lookups []*lookup[T], keep func(*lookup[T]) bool) []*lookup[T] {
+	rejected := slices.IndexFunc(lookups, func(k *lookup[T]) bool { return !keep(k) })
+	if rejected < 0 {
+		return lookups
+	}
+	kept := slices.Clip(lookups[:rejected])
+	for _, k := range lookups[rejected+1:] {
+		if keep(k) {
+			kept = append(kept, k)
+		}
+	}
+	return kept
+}
+
+func storeKeys[T any](lookups []*lookup[T]) []string {
+	keys := make([]string, len(lookups))
+	for i, k := range lookups {
+		keys[i] = k.storeKey
+	}
+	return keys
 }
 
 // Get returns the fresh value of key, from memory or the store. ok is false for
@@ -101,7 +126,7 @@ func (c *Cache[T]) GetOrLoad(ctx context.Context, key string, load func(ctx cont
 		if c.auditor.samples() {
 			c.audit(ctx, key, kept, single(load))
 		}
-		return present(kept.Value, kept.Absent)
+		return orNotFound(kept.Value, kept.Absent)
 	}
 	return c.getOrLoad(ctx, outer, key, load)
 }
@@ -109,7 +134,7 @@ func (c *Cache[T]) GetOrLoad(ctx context.Context, key string, load func(ctx cont
 func (c *Cache[T]) getOrLoad(ctx context.Context, outer *Fill, key string, load func(context.Context, *Fill) (T, error)) (T, error) {
 	ctx, span := c.observer.Start(ctx, "tagevict.cache.get_or_load")
 	k := lookup[T]{key: key}
-	// Deferred for a loader that panics into an outer one that recovers.
+	// If load panics and an outer loader recovers, the outer value is not stored.
 	k.cacheability = unstorable
 	defer func() {
 		outer.inherit(k.lineage)
@@ -125,7 +150,7 @@ func (c *Cache[T]) getOrLoad(ctx context.Context, outer *Fill, key string, load 
 	if k.policy != nil && k.cacheability != storable {
 		k.policy.Unstored()
 	}
-	return present(k.value, k.absent)
+	return orNotFound(k.value, k.absent)
 }
 
 // find answers k from the store or from load.
@@ -148,7 +173,8 @@ func (c *Cache[T]) find(ctx context.Context, outer *Fill, k *lookup[T], load fun
 			return nil
 		}
 	}
-	// Only a miss pays for the heap.
+	// resolve keeps pointers to its lookups. It gets a copy, so that k stays on the
+	// stack for a hit.
 	missed := &struct {
 		lookup[T]
 		list [1]*lookup[T]
@@ -159,11 +185,103 @@ func (c *Cache[T]) find(ctx context.Context, outer *Fill, k *lookup[T], load fun
 	return err
 }
 
+// GetOrLoadMany is GetOrLoad for several keys, with one read of the store and
+// one call of load for all that it misses. load is called again only for keys
+// that another caller was loading and did not deliver, and in the background
+// for stale and audited ones.
+//
+// load gets the missing keys in the order given, without repeats, and a Fill
+// for each. A key that it leaves out is not found, and is left out of the
+// result. That answer is cached only if the key's own Fill got a tag or a TTL.
+// An error fails the whole call.
+func (c *Cache[T]) GetOrLoadMany(
+	ctx context.Context, keys []string,
+	load func(ctx context.Context, missing []string, fills map[string]*Fill) (map[string]T, error),
+) (values map[string]T, err error) {
+	outer, src := activeFill(ctx), source[T]{many: load}
+	ctx, span := c.observer.Start(ctx, "tagevict.cache.get_or_load_many")
+	span.Count("tagevict.keys", len(keys))
+	var lookups []*lookup[T]
+	defer func() {
+		for _, k := range lookups {
+			outer.inherit(k.lineage)
+		}
+		if values == nil {
+			outer.restrict(unstorable)
+		}
+		span.End(err)
+	}()
+
+	found, seen := make(map[string]T, len(keys)), make(map[string]bool, len(keys))
+	for _, key := range keys {
+		if seen[key] {
+			continue
+		}
+		seen[key] = true
+		kept := c.fromMemory(ctx, outer, key)
+		if kept == nil {
+			lookups = append(lookups, &lookup[T]{key: key})
+			continue
+		}
+		if !kept.Absent {
+			found[key] = kept.Value
+		}
+		if c.auditor.samples() {
+			c.audit(ctx, key, kept, src)
+		}
+	}
+	if err := c.findMany(ctx, outer, lookups, src); err != nil {
+		return nil, err
+	}
+	for _, k := range lookups {
+		if k.err != nil {
+			return nil, k.err
+		}
+		if !k.absent {
+			found[k.key] = k.value
+		}
+	}
+	return found, nil
+}
+
+// findMany answers the lookups from the store or from src.
+func (c *Cache[T]) findMany(ctx context.Context, outer *Fill, lookups []*lookup[T], src source[T]) error {
+	for _, k := range lookups {
+		if err := c.checkKey(outer, k); err != nil {
+			return err
+		}
+	}
+	if readable := filter(lookups, func(k *lookup[T]) bool { return c.store.mayRead(k.storeKey) }); len(readable) > 0 {
+		asked := c.beforeRead()
+		hits, err := c.store.tryRead(ctx, c.readRequest(outer, asked, storeKeys(readable)...))
+		if err != nil {
+			return err
+		}
+		for i := range hits {
+			c.takeServable(ctx, outer, readable[i], &hits[i], asked)
+		}
+	}
+	var stale []*lookup[T] // refreshed with one call of the loader
+	for _, k := range lookups {
+		switch {
+		case !c.countRead(ctx, outer, k):
+		case k.refresh:
+			stale = append(stale, &lookup[T]{key: k.key, storeKey: k.storeKey})
+		default:
+			c.followUp(ctx, k, src)
+		}
+	}
+	if len(stale) > 0 {
+		c.refresh(ctx, stale, src)
+	}
+	return c.resolve(ctx, outer, lookups, src)
+}
+
 func single[T any](load func(context.Context, *Fill) (T, error)) source[T] {
 	return source[T]{one: load}
 }
 
-func present[T any](value T, absent bool) (T, error) {
+func orNotFound[T any](value T, absent bool) (T, error) {
 	if absent {
 		var zero T
 		return zero, ErrNotFound
@@ -195,8 +313,8 @@ func (c *Cache[T]) checkKey(outer *Fill, k *lookup[T]) (err error) {
 	return nil
 }
 
-// readStart is the time just before the store is asked, by the wall clock and by
-// the tier's count of notices.
+// readStart is the moment just before the store is asked. A hit's TTL counts from
+// then, and a later notice keeps the hit out of the tier.
 type readStart struct {
 	time time.Time
 	mark tier.Mark
@@ -206,8 +324,8 @@ func (c *Cache[T]) beforeRead() readStart { return readStart{time.Now(), c.memor
 
 // readRequest asks for no more than is needed, so that a plain hit is one GET.
 func (c *Cache[T]) readRequest(outer *Fill, asked readStart, storeKeys ...string) ReadRequest {
-	passedOn := asked.mark.Valid() || outer != nil
-	return ReadRequest{Keys: storeKeys, WithTags: passedOn, WithTTL: passedOn || c.options.grace() > 0}
+	reused := asked.mark.Valid() || outer != nil // by the tier or by an outer entry
+	return ReadRequest{Keys: storeKeys, WithTags: reused, WithTTL: reused || c.options.grace() > 0}
 }
 
 // read looks k up, unless the store is down.

@@ -35,7 +35,7 @@ type guardedStore struct {
 
 func newGuardedStore(store Store, leaseTTL time.Duration, observer *observer, tasks *tasks.Group, dropTier func()) *guardedStore {
 	answered := func(ctx context.Context, err error) bool {
-		return ended(ctx) == nil && !errors.Is(err, ErrUnavailable)
+		return contextErr(ctx) == nil && !errors.Is(err, ErrUnavailable)
 	}
 	s := &guardedStore{Store: store, leaseTTL: leaseTTL, observer: observer, tasks: tasks}
 	s.shared, s.leave = perstore.Join(store, &perstore.Cache{
@@ -57,6 +57,7 @@ func (s *guardedStore) mayLease(key string) bool {
 	return s.mayRead(key) && s.shared.Writes.Allows(key)
 }
 
+// healthy reports whether neither breaker knows of an outage.
 func (s *guardedStore) healthy() bool {
 	return s.shared.Reads.Timeout() == 0 && s.shared.Writes.Timeout() == 0
 }
@@ -76,8 +77,8 @@ func (s *guardedStore) tolerate(ctx context.Context, b *breaker.Breaker, start t
 	return nil
 }
 
-// within returns a context that ends after timeout, unless that is 0.
-func within(ctx context.Context, timeout time.Duration) (context.Context, context.CancelFunc) {
+// withTimeout returns a context that ends after timeout, unless that is 0.
+func withTimeout(ctx context.Context, timeout time.Duration) (context.Context, context.CancelFunc) {
 	if timeout == 0 {
 		return ctx, func() {}
 	}
@@ -88,19 +89,19 @@ func within(ctx context.Context, timeout time.Duration) (context.Context, contex
 // failed.
 func (s *guardedStore) tryRead(ctx context.Context, req ReadRequest) ([]Hit, error) {
 	start, timeout := time.Now(), s.shared.Reads.Timeout()
-	limited, cancel := within(ctx, timeout)
+	limited, cancel := withTimeout(ctx, timeout)
 	defer cancel()
 	result, err := s.Read(limited, req)
 	if err == nil {
 		return result.Hits, nil
 	}
-	if cause := ended(ctx); cause != nil {
+	if cause := contextErr(ctx); cause != nil {
 		if errors.Is(cause, context.DeadlineExceeded) {
 			s.suspect(ctx, req.Keys)
 		}
 		return nil, cause
 	}
-	if ended(limited) != nil {
+	if contextErr(limited) != nil {
 		err = errSlowInOutage
 	}
 	cheapToRetry := timeout > 0 || time.Since(start) < breaker.ShortTimeout
@@ -110,6 +111,7 @@ func (s *guardedStore) tryRead(ctx context.Context, req ReadRequest) ([]Hit, err
 	return nil, s.tolerate(ctx, s.shared.Reads, start, req.Keys, err)
 }
 
+// suspect has a probe find out why a call for keys ran into its caller's deadline.
 func (s *guardedStore) suspect(ctx context.Context, keys []string) {
 	s.shared.Reads.Suspect(keys, func() { s.observer.report(ctx, storeFailed, errDeadlines) })
 }
@@ -118,7 +120,7 @@ func (s *guardedStore) suspect(ctx context.Context, keys []string) {
 // the store fails the whole batch.
 func (s *guardedStore) readEach(ctx context.Context, req ReadRequest) ([]Hit, error) {
 	hits := make([]Hit, len(req.Keys))
-	for first := 0; first < len(hits) && ended(ctx) == nil; first += singleReadsAtOnce {
+	for first := 0; first < len(hits) && contextErr(ctx) == nil; first += singleReadsAtOnce {
 		var wg sync.WaitGroup
 		for i := first; i < min(first+singleReadsAtOnce, len(hits)); i++ {
 			if one := req; s.mayRead(req.Keys[i]) {
@@ -131,14 +133,14 @@ func (s *guardedStore) readEach(ctx context.Context, req ReadRequest) ([]Hit, er
 		}
 		wg.Wait()
 	}
-	return hits, ended(ctx)
+	return hits, contextErr(ctx)
 }
 
 // tryAcquire sees the request through even if ctx ends. A lease whose ticket
 // was lost would hold up the key's other callers until it lapsed.
 func (s *guardedStore) tryAcquire(ctx context.Context, keys []string, force bool) ([]Lease, error) {
 	start := time.Now()
-	limited, cancel := within(ctx, s.shared.Writes.Timeout())
+	limited, cancel := withTimeout(ctx, s.shared.Writes.Timeout())
 	defer cancel()
 	leases, err := tasks.Detach(limited, s.tasks, func(ctx context.Context) ([]Lease, error) {
 		result, err := s.Lease(ctx, LeaseRequest{Acquire: keys, Force: force, TTL: s.leaseTTL})
@@ -155,7 +157,7 @@ func (s *guardedStore) tryAcquire(ctx context.Context, keys []string, force bool
 		}
 		s.release(ctx, tickets)
 	})
-	if errors.Is(err, context.DeadlineExceeded) && ended(ctx) == nil {
+	if errors.Is(err, context.DeadlineExceeded) && contextErr(ctx) == nil {
 		err = s.tolerate(ctx, s.shared.Writes, start, keys, errSlowInOutage)
 	}
 	return leases, err
@@ -255,9 +257,9 @@ func (r *renewal) stop() {
 	}
 }
 
-// ended is ctx.Err, but also knows of a deadline whose timer has yet to fire. A
+// contextErr is ctx.Err, but also knows of a deadline whose timer has yet to fire. A
 // socket with the same deadline may have failed already.
-func ended(ctx context.Context) error {
+func contextErr(ctx context.Context) error {
 	if err := ctx.Err(); err != nil {
 		return err
 	}

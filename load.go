@@ -14,8 +14,8 @@ import (
 
 var errLoaderPanicked = errors.New("the loader panicked")
 
-// load is one call of a loader. It exists from when its caller starts the flights,
-// which may end without that call.
+// load is one attempt to call a loader, and the leader of the flights of its keys.
+// The loader is not called if the store turns out to have them.
 type load struct {
 	node  waitgraph.Load
 	outer *load           // the load that it is nested in, or nil
@@ -87,8 +87,7 @@ func (s source[T]) call(ctx context.Context, lookups []*lookup[T]) (err error) {
 // load answers the lookups from the loader, stores what may be stored and finishes
 // their flights. l has a slot.
 func (c *Cache[T]) load(ctx context.Context, l *load, lookups []*lookup[T], src source[T]) {
-	// Until the store has accepted a value, all that is known is that it was
-	// read from its source after this.
+	// A value is current as of this tick, or as of its write if the store accepts it.
 	started := c.flights.tick()
 	outcomes := slices.Repeat([]outcome{{answer: failed(errLoaderPanicked), asOf: started}}, len(lookups))
 	defer func() {
@@ -98,7 +97,7 @@ func (c *Cache[T]) load(ctx context.Context, l *load, lookups []*lookup[T], src 
 				outcomes[i] = outcome{}
 				outcomes[i].cacheability = private
 			}
-			k.fill.restrict(outcomes[i].cacheability)
+			k.fill.restrict(outcomes[i].cacheability) // for Cacheable after the call
 			c.finishFlight(k, outcomes[i])
 		}
 	}()
@@ -113,8 +112,8 @@ func (c *Cache[T]) load(ctx context.Context, l *load, lookups []*lookup[T], src 
 			entry.Ticket, k.ticket = k.ticket, Ticket{}
 			entries = append(entries, entry)
 		}
-		if failure != nil && ended(ctx) != nil {
-			outcomes[i].asOf = 0 // the failure may be this caller's alone
+		if failure != nil && contextErr(ctx) != nil {
+			outcomes[i].asOf = 0 // this caller's context may be the cause, so followers try again
 		}
 	}
 	if len(entries) > 0 {
@@ -223,8 +222,11 @@ func (c *Cache[T]) write(ctx context.Context, entries []Entry, lookups []*lookup
 		if n < len(writes) && writes[n].Stored {
 			k.expires, outcomes[i].asOf = expiry(start, writes[n].TTL), sent
 			c.keepWritten(mark, k.key, &entries[n], writes[n])
-		} else if k.cacheability, k.err = unstorable, err; err != nil && len(entries) > 1 {
-			outcomes[i].asOf = 0 // the fault may be another key's
+		} else {
+			k.cacheability, k.err = unstorable, err
+			if err != nil && len(entries) > 1 {
+				outcomes[i].asOf = 0 // the error may be another key's, so followers try again
+			}
 		}
 		outcomes[i].answer = k.answer
 		n++

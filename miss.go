@@ -89,7 +89,8 @@ func (c *Cache[T]) resolve(ctx context.Context, outer *Fill, lookups []*lookup[T
 			}
 			return k.flight.leader == l
 		})
-		// Leading comes first, or two batches could wait for each other.
+		// The call loads its own keys before it waits for the others, or two batches
+		// could wait for each other.
 		if err := m.lead(ctx, l, led); err != nil {
 			return err
 		}
@@ -128,7 +129,7 @@ func failed(err error) answer { return answer{err: err, lineage: lineage{cacheab
 func (m *miss[T]) follow(ctx context.Context, k *lookup[T]) error {
 	f := k.flight
 	if k.flight = nil; k.unread {
-		return m.lateRead(ctx, k, nil) // the flight may be a refresh of an entry that can be served
+		return m.finishFirstRead(ctx, k, nil) // the flight may be a refresh of an entry that can be served
 	}
 	if outer := m.outer.loading(); outer != nil {
 		done, ok := outer.node.Await(&f.leader.node)
@@ -154,7 +155,7 @@ func (m *miss[T]) follow(ctx context.Context, k *lookup[T]) error {
 	switch o := f.outcome; {
 	case o.cacheability == private:
 		k.alone = true
-	case m.began >= o.asOf:
+	case m.began >= o.asOf: // it may be older than this call, which tries again
 	case o.err != nil:
 		k.done, k.answer = true, o.answer
 	default:
@@ -208,8 +209,8 @@ func (m *miss[T]) wait(ctx context.Context, l *load, ready []*lookup[T], polls i
 		m.slots.Release(&l.node)
 		return leasePolls.Wait(limited, polls)
 	}
-	// No lease is held in the queue. A process with room can load the key
-	// meanwhile, and no loader elsewhere comes to wait for this queue.
+	// The leases are given up first, so that a process with a free slot can load
+	// the keys meanwhile, and no other process depends on this queue.
 	m.release(ctx, ready)
 	priority := waitgraph.Caller
 	if l.background && l.outer == nil {
@@ -221,7 +222,7 @@ func (m *miss[T]) wait(ctx context.Context, l *load, ready []*lookup[T], polls i
 	return m.slots.Take(limited, &l.node, priority) == nil
 }
 
-// holdsUpLoader reports whether some loader is waiting for k, which l leads.
+// holdsUpLoader reports whether some loader is waiting for k, whose flight l leads.
 func (k *lookup[T]) holdsUpLoader(l *load) bool {
 	return l.outer != nil || k.flight != nil && k.flight.nested.Load()
 }
@@ -250,11 +251,12 @@ func (m *miss[T]) leaseFirst(ctx context.Context, k *lookup[T]) error {
 	if err != nil {
 		return err
 	}
-	return m.lateRead(ctx, k, leases)
+	return m.finishFirstRead(ctx, k, leases)
 }
 
-// lateRead completes the first read of k, unless leases has answered it.
-func (m *miss[T]) lateRead(ctx context.Context, k *lookup[T], leases []Lease) error {
+// finishFirstRead does what find has left out for a key that it did not read. It
+// reads the key now if leases is nil, and counts the hit or miss.
+func (m *miss[T]) finishFirstRead(ctx context.Context, k *lookup[T], leases []Lease) error {
 	if leases == nil {
 		if err := m.read(ctx, m.outer, k); err != nil {
 			return err

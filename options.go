@@ -69,8 +69,8 @@ type Options struct {
 	DisableBus bool
 
 	// MaxLoads, unless it is 0, bounds how many of the cache's loaders run at
-	// once, refreshes and audits included. Callers wait their turn, ahead of
-	// those two. A loader's nested loads in the same cache use its turn.
+	// once, refreshes and audits included. Callers wait for a slot in order,
+	// ahead of those two. A loader's nested loads in the same cache use its slot.
 	MaxLoads int
 
 	// AuditRate is the share of the hits of GetOrLoad and GetOrLoadMany, from 0

@@ -50,7 +50,7 @@ func TestResponseBuiltFromAnOvertakenReadIsKeptFromTheCDN(t *testing.T) {
 	}
 }
 
-func TestWitnessIsFreeAgainAfterEveryKindOfResponse(t *testing.T) {
+func TestCanaryIsFreeAgainAfterEveryKindOfResponse(t *testing.T) {
 	s := newSite(t, Options{ForwardTags: SurrogateKey}, func(w http.ResponseWriter, r *http.Request) {
 		sends("x", r.Header["Reply"]...)(w, r)
 	})
@@ -64,9 +64,9 @@ func TestWitnessIsFreeAgainAfterEveryKindOfResponse(t *testing.T) {
 	}
 }
 
-func TestPageWithoutAWitnessIsKeptFromTheCDN(t *testing.T) {
+func TestPageWithoutACanaryIsKeptFromTheCDN(t *testing.T) {
 	s := newSite(t, Options{ForwardTags: SurrogateKey}, sends("x", "Surrogate-Key: t"))
-	key := "http:" + page.Key(httptest.NewRequest(http.MethodGet, "/", nil)) + witnessSuffix
+	key := "http:" + page.Key(httptest.NewRequest(http.MethodGet, "/", nil)) + canarySuffix
 	_, err := s.store.Lease(t.Context(), tagevict.LeaseRequest{Acquire: []string{key}, TTL: time.Minute}) // by a process that died
 	s.ok(err)
 	equal(t, "the CDN", s.want(stored, "/", "Host: example.com").header.Get("Cdn-Cache-Control"), "no-store")

@@ -5,10 +5,10 @@ import (
 	"time"
 )
 
-// opening is how much of a body is written before its page is stored. It is
-// enough for compressing middleware to pass the header on, and fits in the
+// bytesBeforeStore is how much of a body is written before its page is stored.
+// It is enough for compressing middleware to pass the header on, and fits in the
 // server's buffer, so that a slow client holds up no other request.
-const opening = 2048
+const bytesBeforeStore = 2048
 
 // fill runs the handler, answers, and stores the response if that is allowed.
 //
@@ -18,10 +18,10 @@ func (x *exchange) fill(turn *turn, cacheStatus string) {
 	w := &writer{exchange: x, cacheStatus: cacheStatus, fill: turn.fill, turn: turn, outer: canonical(x.w.Header()), conditional: true}
 	w.fenced = turn.fill.Cacheable()
 	defer turn.cancel()
-	var witness witness
+	var canary canary
 	if w.fenced && x.options.ForwardTags != "" {
-		witness = x.newWitness(turn.key)
-		defer witness.release()
+		canary = x.newCanary(turn.key)
+		defer canary.release()
 	}
 	defer w.close()
 	x.next.ServeHTTP(w, unconditional(turn.ctx, x.r))
@@ -33,11 +33,11 @@ func (x *exchange) fill(turn *turn, cacheStatus string) {
 	turn.fill.Tag(x.options.ForwardTags.read(header)...)
 	p := newResponse(x.r, w.status, w.outer, header, w.body, turn.fill.Tags(), w.freshness)
 	replace(x.w.Header(), header.Clone()) // the page shares its values, and outer middleware may edit them
-	if w.overtaken() || witness.overtaken(p.Tags) {
+	if w.overtaken() || canary.overtaken(p.Tags) {
 		x.keepFromCDN()
 	}
 	body := x.begin(p, cacheStatus)
-	head := min(len(body), opening)
+	head := min(len(body), bytesBeforeStore)
 	_, _ = x.w.Write(body[:head]) // even if empty: some writers keep the header until then
 	w.turn = nil
 	x.endTurn(turn, p, w.freshness, x.sentHeader(header))
@@ -47,7 +47,7 @@ func (x *exchange) fill(turn *turn, cacheStatus string) {
 // endTurn stores the page if the header that was sent allows it. f is what the
 // handler's own header said.
 func (x *exchange) endTurn(turn *turn, p *response, f freshness, sent http.Header) {
-	final, storable := x.options.judge(p.Status, sent, f.at)
+	final, storable := x.options.storable(p.Status, sent, f.at)
 	if !storable {
 		turn.decline()
 		return

@@ -40,15 +40,15 @@ func replace(header, with http.Header) {
 	maps.Copy(header, with)
 }
 
-// report adds this cache's member to Cache-Status, after those of the caches
+// addCacheStatus adds this cache's member to Cache-Status, after those of the caches
 // behind it (RFC 9211).
-func report(header http.Header, status string) {
+func addCacheStatus(header http.Header, status string) {
 	header["Cache-Status"] = append(slices.Clip(header["Cache-Status"]), "tagevict; "+status)
 }
 
-// unstored lists the headers that are about one connection, or that are made
+// neverStored lists the headers that are about one connection, or that are made
 // anew for each response.
-var unstored = []string{
+var neverStored = []string{
 	"Connection", "Keep-Alive", "Proxy-Authenticate", "Proxy-Authentication-Info", "Proxy-Connection",
 	"Te", "Transfer-Encoding", "Upgrade",
 	"Age", "Content-Length", string(SurrogateKey), string(CacheTag),
@@ -59,7 +59,7 @@ var unstored = []string{
 func diff(outer, final http.Header) (edits []page.Edit) {
 	named := elements(final["Connection"])
 	stored := func(name string) bool {
-		return !slices.Contains(unstored, name) && !slices.ContainsFunc(named, func(hop string) bool { return strings.EqualFold(hop, name) })
+		return !slices.Contains(neverStored, name) && !slices.ContainsFunc(named, func(hop string) bool { return strings.EqualFold(hop, name) })
 	}
 	for _, name := range slices.Sorted(maps.Keys(final)) {
 		before, had := outer[name]

@@ -80,7 +80,7 @@ func (m *Middleware) Handler(next http.Handler) http.Handler {
 		case r.Method == http.MethodOptions || r.Method == http.MethodTrace:
 			x.pass("fwd=method")
 		case r.Method != http.MethodGet && r.Method != http.MethodHead:
-			x.changes = page.Key(m.options.normalized(r)) // now, as the handler may rewrite the request
+			x.changedKey = page.Key(m.options.normalized(r)) // now, as the handler may rewrite the request
 			x.pass("fwd=method")
 		case bypasses(r, m.options.AllowCookies):
 			x.pass("fwd=bypass")
@@ -98,7 +98,7 @@ type exchange struct {
 	w    http.ResponseWriter
 	r    *http.Request
 
-	changes string // the key of the page that an unsafe method outdates
+	changedKey string // the key of the page that an unsafe method outdates
 
 	refreshing  bool      // there is no client, and a stale page is no answer
 	stale       *response // the page that await has returned although it is stale
@@ -131,7 +131,7 @@ func (x *exchange) lookUp() {
 			x.pass(miss)
 			return
 		case err != nil && x.r.Context().Err() != nil:
-			report(x.w.Header(), miss)
+			addCacheStatus(x.w.Header(), miss)
 			http.Error(x.w, "request ended while waiting for the page", http.StatusServiceUnavailable)
 			return
 		case err != nil:
@@ -172,9 +172,9 @@ func (x *exchange) pass(cacheStatus string) {
 // invalidate removes the page of a URL that an unsafe method has changed, as
 // RFC 9111, section 4.4, requires.
 func (x *exchange) invalidate() {
-	keys := []string{x.changes}
+	keys := []string{x.changedKey}
 	if x.options.ForwardTags != "" {
-		keys = append(keys, x.changes+witnessSuffix) // keeps a page that is being built from the CDN
+		keys = append(keys, x.changedKey+canarySuffix) // keeps a page that is being built from the CDN
 	}
 	x.remove(tagevict.WithReason(x.r.Context(), x.r.Method+" to its URL"), keys...)
 }

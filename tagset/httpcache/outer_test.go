@@ -58,7 +58,7 @@ func late(threshold int, lines ...string) func(http.Handler) http.Handler {
 	}
 }
 
-var padding = strings.Repeat(" ", 3*opening)
+var padding = strings.Repeat(" ", 3*bytesBeforeStore)
 
 func usersPage(w http.ResponseWriter, r *http.Request) {
 	_, _ = io.WriteString(w, r.Header.Get("User")+padding+".")

@@ -12,8 +12,8 @@ import (
 // cdnHeaders are the headers that speak to CDNs alone, in order of precedence.
 var cdnHeaders = []string{"Cdn-Cache-Control", "Surrogate-Control"}
 
-// terms is what a response's header allows a shared cache to do.
-type terms struct {
+// storageRules says what a response's header allows a shared cache to do.
+type storageRules struct {
 	forbidden bool // to store it
 
 	lifetime time.Duration
@@ -24,10 +24,10 @@ type terms struct {
 }
 
 // grace is how long after its lifetime a response may still be of use.
-func (t terms) grace() time.Duration { return max(t.whileRevalidate, t.onError) }
+func (t storageRules) grace() time.Duration { return max(t.whileRevalidate, t.onError) }
 
-// terms reads a header that was written at now.
-func (o *Options) terms(header http.Header, now time.Time) (t terms) {
+// storageRules reads a header that was written at now.
+func (o *Options) storageRules(header http.Header, now time.Time) (t storageRules) {
 	control := directivesOf(header["Cache-Control"])
 	t.forbidden = control.has("private")
 	followed := false
@@ -58,16 +58,16 @@ func (o *Options) terms(header http.Header, now time.Time) (t terms) {
 
 // freshness is the state of a response at the time that its header was written.
 type freshness struct {
-	terms
+	storageRules
 	at  time.Time     // when the header was written
 	age time.Duration // how old the response was by then
 	ttl time.Duration // how much longer it is fresh, or 0 if the header does not say
 }
 
-// judge reports whether a shared cache may store a response, and for how long.
+// storable reports whether a shared cache may store a response, and for how long.
 // Whatever cannot be read counts against storing.
-func (o *Options) judge(status int, header http.Header, now time.Time) (f freshness, ok bool) {
-	f = freshness{terms: o.terms(header, now), at: now}
+func (o *Options) storable(status int, header http.Header, now time.Time) (f freshness, ok bool) {
+	f = freshness{storageRules: o.storageRules(header, now), at: now}
 	if f.forbidden || o.RequireLifetime && !f.explicit ||
 		len(header["Set-Cookie"]) > 0 || hasTrailers(header) || slices.Contains(elements(header["Vary"]), "*") ||
 		strings.HasPrefix(strings.ToLower(header.Get("Content-Type")), "text/event-stream") {

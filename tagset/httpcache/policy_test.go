@@ -54,7 +54,7 @@ func TestHeadersDecideWhetherAndHowLongAPageIsKept(t *testing.T) {
 	} {
 		header := http.Header{}
 		addLines(header, strings.Split(c.header, "|")...)
-		f, ok := c.options.judge(http.StatusOK, canonical(header), now)
+		f, ok := c.options.storable(http.StatusOK, canonical(header), now)
 		if !ok {
 			f.ttl = refused * time.Second
 		}

@@ -84,7 +84,7 @@ func (x *exchange) serve(p *response, cacheStatus string, keepFromCDN bool) {
 func (x *exchange) begin(p *response, cacheStatus string) (body []byte) {
 	w, r, header := x.w, x.r, x.w.Header()
 	x.forwardTags(p.Tags)
-	report(header, cacheStatus)
+	addCacheStatus(header, cacheStatus)
 	header.Del("Content-Length")
 	switch {
 	case p.Status == http.StatusOK && notModified(r, header):

@@ -23,7 +23,7 @@ func (x *exchange) servesStale(key string, p *response, softPurged bool, overdue
 func (x *exchange) staleWindows(outer http.Header, p *response, softPurged bool, overdue time.Duration) (whileRevalidate, onError bool) {
 	header := canonical(outer)
 	p.ApplyHeader(header)
-	t := x.options.terms(header, p.Built)
+	t := x.options.storageRules(header, p.Built)
 	if softPurged {
 		overdue = -1 // the store ends that window, and only the page's own lifetime counts here
 	}

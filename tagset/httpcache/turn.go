@@ -8,8 +8,7 @@ import (
 	"github.com/tagevict/tagevict/internal/cache/percall"
 )
 
-// turn is one request's lease on a missing page: it builds the page, and others
-// wait.
+// turn is one request's turn to build a missing page, while the others wait.
 //
 // They wait until the cache's loader returns, and a handler that streams may
 // never return. So the handler is not called by the loader. The loader runs on a

@@ -63,7 +63,7 @@ func (w *writer) WriteHeader(status int) {
 	default:
 		w.status, w.held = status, w.w.Header().Clone()
 		var storable bool
-		if w.freshness, storable = w.options.judge(status, canonical(w.held), time.Now()); !storable || w.declaredLength() > w.options.MaxBodyBytes {
+		if w.freshness, storable = w.options.storable(status, canonical(w.held), time.Now()); !storable || w.declaredLength() > w.options.MaxBodyBytes {
 			_ = w.release()
 		}
 	}
@@ -98,7 +98,7 @@ func (w *writer) overtaken() bool {
 }
 
 func (w *writer) sendHeader(overtaken bool) {
-	if w.changes != "" && w.status >= 200 && w.status < 400 {
+	if w.changedKey != "" && w.status >= 200 && w.status < 400 {
 		w.invalidate() // before the client can ask for the page again
 	}
 	header := w.w.Header()
@@ -106,7 +106,7 @@ func (w *writer) sendHeader(overtaken bool) {
 	if overtaken {
 		w.keepFromCDN()
 	}
-	report(header, w.cacheStatus)
+	addCacheStatus(header, w.cacheStatus)
 	if w.discard = w.conditional && w.status == http.StatusOK && notModified(w.r, canonical(header)); w.discard {
 		writeNotModified(w.w)
 		return

@@ -59,13 +59,13 @@ type Tier[T any] struct {
 	used    atomic.Bool
 	current atomic.Pointer[generation[T]]
 
-	// mu orders Put against notices: a notice either is in the history when
+	// mu orders Put against notices: a notice either is among the recent ones when
 	// Put looks, or finds the copy in place.
-	mu      sync.Mutex
-	history history
-	doomed  int // copies that purges have ended since the last sweep
+	mu     sync.Mutex
+	recent recentNotices
+	purged int // copies that purges have ended since the last clean-up
 
-	sweepNow chan struct{}
+	cleanNow chan struct{}
 	stop     func()
 }
 
@@ -76,11 +76,11 @@ func New[T any](limit int64) *Tier[T] {
 		limit:    uint64(limit),
 		fixed:    entryOverhead + int(reflect.TypeFor[T]().Size()),
 		epoch:    time.Now(),
-		history:  newHistory(),
-		sweepNow: make(chan struct{}, 1),
+		recent:   newRecentNotices(),
+		cleanNow: make(chan struct{}, 1),
 	}
 	t.DropAll()
-	t.stop = t.startSweeper()
+	t.stop = t.startCleaner()
 	return t
 }
 
@@ -149,7 +149,7 @@ func (t *Tier[T]) Mark() Mark {
 	if int64(now) >= t.trusted.Load() {
 		return Mark{}
 	}
-	return Mark{notices: t.history.count.Load(), time: now}
+	return Mark{notices: t.recent.count.Load(), time: now}
 }
 
 // sources is global because the tiers of one store hear each other's writes.
@@ -191,7 +191,7 @@ func (t *Tier[T]) Put(mark Mark, e Entry[T]) {
 	t.mu.Lock()
 	defer t.mu.Unlock()
 	g := t.current.Load()
-	if g.born > mark.notices || t.history.touched(mark, e.Key, e.Tags) {
+	if g.born > mark.notices || t.recent.touched(mark, e.Key, e.Tags) {
 		return
 	}
 	item.tags = g.tags.hold(e.Tags)
@@ -202,7 +202,7 @@ func (t *Tier[T]) Put(mark Mark, e Entry[T]) {
 func (t *Tier[T]) DropKey(key string, source uint64) {
 	t.mu.Lock()
 	defer t.mu.Unlock()
-	t.history.noteKey(key, source)
+	t.recent.noteKey(key, source)
 	t.current.Load().items.Invalidate(key)
 }
 
@@ -210,13 +210,13 @@ func (t *Tier[T]) DropKey(key string, source uint64) {
 func (t *Tier[T]) DropTag(name string) {
 	t.mu.Lock()
 	defer t.mu.Unlock()
-	t.history.noteTag(name)
+	t.recent.noteTag(name)
 	g := t.current.Load()
 	ended := g.tags.purge(name)
-	if t.doomed += ended; ended > 0 && t.doomed > g.items.EstimatedSize()/4 {
-		t.doomed = 0
+	if t.purged += ended; ended > 0 && t.purged > g.items.EstimatedSize()/4 {
+		t.purged = 0
 		select {
-		case t.sweepNow <- struct{}{}:
+		case t.cleanNow <- struct{}{}:
 		default:
 		}
 	}
@@ -234,6 +234,6 @@ func (t *Tier[T]) DropAll() {
 	})
 	t.mu.Lock()
 	defer t.mu.Unlock()
-	g.born, t.doomed = t.history.count.Add(1), 0
+	g.born, t.purged = t.recent.count.Add(1), 0
 	t.current.Store(g)
 }

@@ -88,7 +88,7 @@ func TestTierNeverDiffersFromTheStore(t *testing.T) {
 		for key := range store {
 			tier.DropKey(key, 0)
 		}
-		tier.sweep()
+		tier.clean()
 		if n := liveTags(tier); n != 0 {
 			t.Fatalf("%d tags outlive their copies", n)
 		}
@@ -168,7 +168,7 @@ func TestOversizedValueEvictsNothing(t *testing.T) {
 	}
 }
 
-func TestPurgeVisitsNoCopyAndLeavesThemToTheSweeper(t *testing.T) {
+func TestPurgeVisitsNoCopyAndLeavesThemToTheCleaner(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		tier := trusted(t, 1<<20)
 		items := tier.current.Load().items
@@ -187,12 +187,12 @@ func TestPurgeVisitsNoCopyAndLeavesThemToTheSweeper(t *testing.T) {
 		fill()
 		tier.DropTag("huge")
 		if items.EstimatedSize() != 1000 || tier.Get("7") != nil {
-			t.Fatal("without the sweeper, purged copies must stay in place and not be served")
+			t.Fatal("without the cleaner, purged copies must stay in place and not be served")
 		}
 	})
 }
 
-func TestTTLCountsFromTheMarkAndExpiredCopiesAreSwept(t *testing.T) {
+func TestTTLCountsFromTheMarkAndExpiredCopiesAreRemoved(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		tier := trusted(t, 1<<20)
 		time.Sleep(time.Second)
@@ -205,7 +205,7 @@ func TestTTLCountsFromTheMarkAndExpiredCopiesAreSwept(t *testing.T) {
 		if tier.Get("short") != nil || tier.Get("endless") == nil {
 			t.Fatal("wrong copies are served")
 		}
-		time.Sleep(sweepEvery)
+		time.Sleep(cleanEvery)
 		if tier.current.Load().items.EstimatedSize() != 1 || liveTags(tier) != 0 {
 			t.Fatal("the expired copy still takes room")
 		}

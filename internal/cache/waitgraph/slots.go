@@ -27,9 +27,11 @@ const (
 // A load that is nested in one of the holders may use that holder's slot. If
 // loaders of two caches read each other's, every holder can come to wait for a
 // load that is queued behind it. One more is then let in while they are blocked.
+//
+// A lent slot is itself a Slots of size 1, so that nested loads queue for it.
 type Slots struct {
 	size    int
-	cache   *Slots // itself, or the Slots of which this is one lent slot
+	root    *Slots // the cache's Slots: this one, or that which the lent slot comes from
 	holders map[*Load]struct{}
 
 	callers, background list.List // of *waiter
@@ -50,7 +52,7 @@ func NewSlots(size int) *Slots {
 		return nil
 	}
 	s := &Slots{size: size, holders: map[*Load]struct{}{}}
-	s.cache = s
+	s.root = s
 	return s
 }
 
@@ -127,9 +129,9 @@ func (l *Load) release() {
 // cache as s, or nil.
 func (l *Load) lend(s *Slots) *Slots {
 	for ; l.Active(); l = l.Outer {
-		if l.slot != nil && l.slot.cache == s.cache {
+		if l.slot != nil && l.slot.root == s.root {
 			if l.lent == nil {
-				l.lent = &Slots{size: 1, cache: s.cache, holders: map[*Load]struct{}{}}
+				l.lent = &Slots{size: 1, root: s.root, holders: map[*Load]struct{}{}}
 			}
 			return l.lent
 		}

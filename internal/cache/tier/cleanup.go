@@ -8,11 +8,11 @@ import (
 	"github.com/maypok86/otter/v2"
 )
 
-const sweepEvery = time.Minute
+const cleanEvery = time.Minute
 
-// startSweeper frees the room of purged and expired copies. They are never
+// startCleaner frees the room of purged and expired copies. They are never
 // served, but ones that were popular would keep new copies from being admitted.
-func (t *Tier[T]) startSweeper() (stop func()) {
+func (t *Tier[T]) startCleaner() (stop func()) {
 	ctx, cancel := context.WithCancel(context.Background())
 	var wg sync.WaitGroup
 	wg.Go(func() {
@@ -20,10 +20,10 @@ func (t *Tier[T]) startSweeper() (stop func()) {
 			select {
 			case <-ctx.Done():
 				return
-			case <-t.sweepNow:
-			case <-time.After(sweepEvery):
+			case <-t.cleanNow:
+			case <-time.After(cleanEvery):
 			}
-			t.sweep()
+			t.clean()
 		}
 	})
 	return func() {
@@ -32,7 +32,7 @@ func (t *Tier[T]) startSweeper() (stop func()) {
 	}
 }
 
-func (t *Tier[T]) sweep() {
+func (t *Tier[T]) clean() {
 	items, now := t.current.Load().items, time.Since(t.epoch)
 	for key, seen := range items.All() {
 		if seen.alive(now) {

@@ -5,16 +5,16 @@ import (
 	"sync/atomic"
 )
 
-const historySlots = 2048
+const recentSlots = 2048
 
-// history remembers, in fixed space, when each name was last in a notice. Names
+// recentNotices remembers, in fixed space, when each name was last in a notice. Names
 // that share a slot are taken for each other, which at worst keeps one result
 // out of the tier. All but count is guarded by the tier's lock.
-type history struct {
+type recentNotices struct {
 	count *atomic.Uint64 // notices so far
 	seed  maphash.Seed
-	keys  *[historySlots]keySlot
-	tags  *[historySlots]uint64
+	keys  *[recentSlots]keySlot
+	tags  *[recentSlots]uint64
 }
 
 type keySlot struct {
@@ -23,26 +23,26 @@ type keySlot struct {
 	other  uint64 // the number of the latest notice with another cause
 }
 
-func newHistory() history {
-	return history{new(atomic.Uint64), maphash.MakeSeed(), new([historySlots]keySlot), new([historySlots]uint64)}
+func newRecentNotices() recentNotices {
+	return recentNotices{new(atomic.Uint64), maphash.MakeSeed(), new([recentSlots]keySlot), new([recentSlots]uint64)}
 }
 
-func (h *history) slot(name string) uint64 { return maphash.String(h.seed, name) % historySlots }
+func (r *recentNotices) slot(name string) uint64 { return maphash.String(r.seed, name) % recentSlots }
 
-func (h *history) noteKey(key string, source uint64) {
-	slot := &h.keys[h.slot(key)]
+func (r *recentNotices) noteKey(key string, source uint64) {
+	slot := &r.keys[r.slot(key)]
 	if slot.source != source {
 		slot.other, slot.source = slot.last, source
 	}
-	slot.last = h.count.Add(1)
+	slot.last = r.count.Add(1)
 }
 
-func (h *history) noteTag(name string) { h.tags[h.slot(name)] = h.count.Add(1) }
+func (r *recentNotices) noteTag(name string) { r.tags[r.slot(name)] = r.count.Add(1) }
 
 // touched reports whether a notice since the mark, other than that of the
 // mark's own write, may have named the key or one of the tags.
-func (h *history) touched(mark Mark, key string, tags []string) bool {
-	slot := h.keys[h.slot(key)]
+func (r *recentNotices) touched(mark Mark, key string, tags []string) bool {
+	slot := r.keys[r.slot(key)]
 	if mark.Source != 0 && mark.Source == slot.source {
 		slot.last = slot.other
 	}
@@ -50,7 +50,7 @@ func (h *history) touched(mark Mark, key string, tags []string) bool {
 		return true
 	}
 	for _, name := range tags {
-		if h.tags[h.slot(name)] > mark.notices {
+		if r.tags[r.slot(name)] > mark.notices {
 			return true
 		}
 	}
