@@ -127,6 +127,46 @@ func TestAuditBlamesOnlyAnEntryThatStaysDifferent(t *testing.T) {
 	}
 }
 
+// dated is a store that says when its one entry was written.
+type dated struct {
+	*auditLog
+	written atomic.Int64
+}
+
+func (d *dated) Read(ctx context.Context, req tagevict.ReadRequest) (tagevict.ReadResult, error) {
+	result, err := d.auditLog.Read(ctx, req)
+	if err == nil && result.Hits[0].Found {
+		result.Hits[0].Written = time.Unix(d.written.Load(), 0)
+	}
+	return result, err
+}
+
+// A row that changes back and forth can differ from a new entry with the old value,
+// whose purge is still on its way.
+func TestAuditDoesNotBlameALaterEntryWithTheSameValue(t *testing.T) {
+	staged(t, func(w world) {
+		store := &dated{auditLog: &auditLog{spy: w.store()}}
+		c := open[string](w, store, tagevict.Options{AuditRate: 1, Logger: w.logger()})
+		loads(w, c, "k", gives("off", "t"), "off")
+		loads(w, c, "k", gives("on", "t"), "off")
+		time.Sleep(2 * time.Second)
+		purge(w, c, "t")
+		store.written.Add(2)
+		loads(w, c, "k", gives("off", "t"), "off")
+		equal(w, "audit", store.after(), "1 checked, 0 stale, 0 unstable")
+	})
+}
+
+func TestAuditSetsOffNoAuditsOfItsOwnReads(t *testing.T) {
+	staged(t, func(w world) {
+		c, log := audited[string](w, tagevict.Options{})
+		for range 2 {
+			loads(w, c, "page", reads(c, "product", gives("v")), "<v>")
+		}
+		equal(w, "audit", log.after(), "1 checked, 0 stale, 0 unstable")
+	})
+}
+
 func TestAuditFindsACopyThatOnlyTheTierHas(t *testing.T) {
 	staged(t, func(w world) {
 		c, log := audited[string](w, tagevict.Options{MemoryBytes: 1 << 20, DisableBus: true})

@@ -356,7 +356,9 @@ func TestCacheThatKeepsMissingSkipsTheRead(t *testing.T) {
 		begin(w.Context(), c, "refreshing", g.before(gives("new"))).gives(w, "stored")
 
 		keepMissing()
+		start := time.Now()
 		begin(w.Context(), c, "refreshing", nil).gives(w, "stored")
+		equal(w, "time spent waiting for the refresh", time.Since(start), 0)
 		begin(w.Context(), c, "expired", g.before(gives("new"))).gives(w, "stored")
 		g.open()
 		synctest.Wait()

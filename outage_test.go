@@ -55,20 +55,26 @@ func TestOutageCostsOneTimeoutIsReportedAndEnds(t *testing.T) {
 }
 
 func TestOutageIsNoticedByCallersWithShortDeadlines(t *testing.T) {
-	staged(t, func(w world) {
-		c, store := w.process(tagevict.Options{})
-		store.On("read", silence)
-		var failures int
-		for range 20 {
-			ctx, cancel := context.WithTimeout(w.Context(), 600*time.Millisecond)
-			if _, err := c.GetOrLoad(ctx, "k", gives("v")); err != nil {
-				failures++
+	for _, earlierMisses := range []int{0, 20} { // after 20, the first call is for a lease
+		staged(t, func(w world) {
+			c, store := w.process(tagevict.Options{})
+			for i := range earlierMisses {
+				loads(w, c, fmt.Sprint(i), gives("v"), "v")
 			}
-			cancel()
-		}
-		equal(w, "calls that ran out of time", failures, 3)
-		equal(w, "log lines", w.log.count("deadlines"), 1)
-	})
+			store.On("read", silence)
+			store.On("acquire", silence)
+			var failures int
+			for range 20 {
+				ctx, cancel := context.WithTimeout(w.Context(), 600*time.Millisecond)
+				if _, err := c.GetOrLoad(ctx, "k", gives("v")); err != nil {
+					failures++
+				}
+				cancel()
+			}
+			equal(w, "calls that ran out of time", failures, 3)
+			equal(w, "log lines", w.log.count("deadlines"), 1)
+		})
+	}
 }
 
 func TestOneCallersDeadlineIsNoOutage(t *testing.T) {

@@ -165,11 +165,15 @@ func TestPagesWithoutTagsAreWarnedOfOnceInAWhile(t *testing.T) {
 	s := readingSite(t, Options{Logger: slog.New(slog.NewTextHandler(log, nil))})
 	s.want(stored, "/?tag=a")
 	equal(t, "warnings of a tagged page", log.count("has no tags"), 0)
-	s.store.SetDown(true)
-	s.want(missed, "/down")
-	s.store.SetDown(false)
-	equal(t, "warnings of a page that was not stored", log.count("has no tags"), 0)
 	s.want(stored, "/one")
 	s.want(stored, "/two")
 	equal(t, "warnings", log.count("has no tags"), 1)
+}
+
+func TestPageThatIsNotStoredNeedsNoTags(t *testing.T) {
+	log := new(logBook)
+	s := readingSite(t, Options{Logger: slog.New(slog.NewTextHandler(log, nil))})
+	s.store.SetDown(true)
+	s.want(missed, "/")
+	equal(t, "warnings", log.count("has no tags"), 0)
 }
