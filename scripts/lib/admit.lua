@@ -59,7 +59,7 @@ local function announce_writes(writes)
     if write.ticket == '' or string.sub(write.ticket, -1) == ':' then break end -- no holder
     names[i] = write.name
   end
-  if #names == #writes and not fill_needs_notice(names) then return '' end
+  if #names == #writes and not fill_needs_notice(names, call('EXISTS', head) == 1) then return '' end
   return announce(head, ARGV[1], ARGV[2])
 end
 

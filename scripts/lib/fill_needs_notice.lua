@@ -8,6 +8,6 @@
 --
 -- A shard without a head needs one notice all the same. A read-only store cannot make
 -- the head, and does not trust its memory tier without it.
-local function fill_needs_notice(names)
-  return call('EXISTS', unpack(names)) > 0 or call('EXISTS', head) == 0
+local function fill_needs_notice(names, has_head)
+  return not has_head or call('EXISTS', unpack(names)) > 0
 end

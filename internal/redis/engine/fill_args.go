@@ -26,21 +26,20 @@ func parseHolderTicket(token string) (t holderTicket, ok bool) {
 func appendFills(args []string, writes []*write, staged []string) ([]string, bool) {
 	leases, seen := make([]string, len(writes)), make(map[string]bool, len(writes))
 	var oldest holderTicket
-	var oldestToken string
 	for i, w := range writes {
 		t, ok := parseHolderTicket(w.ticket)
 		if !ok || seen[w.key] || len(w.tags) > 1000 || i > 0 && t.epoch != oldest.epoch {
 			return nil, false
 		}
 		if i == 0 || t.time < oldest.time {
-			oldest, oldestToken = t, w.ticket
+			oldest = t
 		}
 		leases[i], seen[w.key] = t.lease, true
 	}
 	args, uses := appendSets(args, writes, staged)
 	args = append(args, leases...)
 	for _, use := range uses {
-		args = append(args, use.tag)
+		args = append(args, "#"+use.tag)
 	}
-	return append(args, oldestToken, strconv.Itoa(len(uses))), true
+	return append(args, strconv.Itoa(len(uses)), strconv.FormatUint(oldest.time, 10), oldest.epoch), true
 }
