@@ -15,34 +15,43 @@
 -- ticket.
 local log, locks = shard .. 'log', shard .. 'closed'
 
--- read_clock returns a time later than any that this log has handed out, the
--- floor, the epoch, and whether it has issued a ticket. A missing log starts
--- with `nonce` as its epoch.
-local function read_clock(nonce)
+-- read_clock returns a time later than any that this log has handed out, as a number
+-- and as text, and then the scores of up to two members. A missing log starts with
+-- `nonce` as its epoch.
+--
+-- It reads no more than it must: Redis 7.0 takes as long to print a score as to run
+-- a small command.
+local function read_clock(nonce, ...)
   local time = call('TIME')
-  local now = tonumber(time[1]) * 1000000 + tonumber(time[2])
-  local state = call('ZMSCORE', log, 'clock', 'floor', 'epoch', 'skew', 'leased')
-  if not (state[1] and state[2] and state[3]) then
-    call('ZADD', log, -now, 'clock', -now, 'floor', -tonumber(nonce), 'epoch')
+  local now = time[1] * 1000000 + time[2]
+  local state = call('ZMSCORE', log, 'clock', 'skew', ...)
+  if not state[1] then
+    call('ZADD', log, -now, 'clock', -now, 'floor', '-' .. nonce, 'epoch')
     call('UNLINK', locks) -- their purgers must notice that the locks are gone
-    return now, now, tonumber(nonce), false
+    state = call('ZMSCORE', log, 'clock', 'skew', ...)
   end
-  if state[4] then now = now - tonumber(state[4]) end
-  local behind = 1 - tonumber(state[1]) - now
+  if state[2] then now = now - state[2] end
+  local behind = 1 - state[1] - now
   if behind > 0 then
     -- The server's clock has stepped back, or a replica with a slower one was
     -- promoted. Hold-offs and locks need the log's time to run on from here.
     if behind > 10000 then call('ZINCRBY', log, -behind, 'skew') end
     now = now + behind
   end
-  return now, -tonumber(state[2]), -tonumber(state[3]), state[5]
+  return now, string.format('%.0f', now), state[3], state[4]
 end
 
--- tick is read_clock, and hands the time out. `leasing` says that it is for a
--- ticket.
-local function tick(nonce, leasing)
-  local now, floor, epoch, leased = read_clock(nonce)
-  if leasing and not leased then call('ZADD', log, -1, 'leased') end
-  call('ZADD', log, string.format('%.0f', -now), 'clock')
-  return now, floor, epoch
+-- tick hands out a time, which is a write.
+local function tick(nonce)
+  local _, time = read_clock(nonce)
+  call('ZADD', log, '-' .. time, 'clock')
+end
+
+-- start_ticket hands out a time for tickets. It returns what they start with, which is
+-- that time and ':epoch:', and then the time as a number.
+local function start_ticket(nonce)
+  local now, time, epoch, leased = read_clock(nonce, 'epoch', 'leased')
+  if not leased then call('ZADD', log, '-1', 'leased') end
+  call('ZADD', log, '-' .. time, 'clock')
+  return time, string.format(':%.0f:', 0 - epoch), now
 end

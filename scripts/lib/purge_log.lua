@@ -9,7 +9,7 @@
 -- The floor rises first, so a forgotten purge still refuses the tickets taken
 -- before it. `added` is how many members the script has just added. A script that
 -- added few trims only one time in ten, going by the last digit of `nonce`.
-local function trim(now, floor, added, nonce)
+local function trim(now, added, nonce)
   if added < 10 and string.sub(nonce, -1) ~= '0' then return end
   local size = call('ZCARD', log)
   if size <= 1000 then return end
@@ -20,20 +20,25 @@ local function trim(now, floor, added, nonce)
   end
   local oldest = call('ZRANGEBYSCORE', log, 0, before, 'LIMIT', 0, math.min(size - keep, added + 200))
   if #oldest == 0 then return end
-  call('ZADD', log, -math.max(floor, tonumber(call('ZSCORE', log, oldest[#oldest]))), 'floor')
+  call('ZADD', log, 'LT', '-' .. call('ZSCORE', log, oldest[#oldest]), 'floor')
   call('ZREM', log, unpack(oldest))
   if call('EXISTS', locks) == 0 then return end
   for i = 1, #oldest do oldest[i] = string.sub(oldest[i], 2) end
   call('HDEL', locks, unpack(oldest)) -- those of purgers that died
 end
 
+-- scored returns the arguments of a ZADD that gives `time` to the member
+-- `prefix .. name`, for each of `names`.
+local function scored(prefix, names, time)
+  local scores = { unpack(names, 1, 2 * #names) } -- only for its size: growing is slow
+  for i = 1, #names do scores[2 * i - 1], scores[2 * i] = time, prefix .. names[i] end
+  return scores
+end
+
 -- stamp gives the log's present time to the member `prefix .. name` for each of
 -- `names`. It leaves a locked tag locked.
 local function stamp(prefix, names, nonce)
-  local now, floor = read_clock(nonce)
-  local time = string.format('%.0f', now)
-  local scores = { time, prefix .. names[1] }
-  for i = 2, #names do scores[2 * i - 1], scores[2 * i] = time, prefix .. names[i] end
+  local now, time = read_clock(nonce)
   call('ZADD', log, '-' .. time, 'clock')
-  trim(now, floor, call('ZADD', log, 'GT', unpack(scores)), nonce)
+  trim(now, call('ZADD', log, 'GT', unpack(scored(prefix, names, time))), nonce)
 end

@@ -20,7 +20,7 @@ local function end_step(stage, wrote)
   if stage == 'alone' then
     stamp('#', tags, ARGV[3])
   elseif stage == 'first' then
-    set_lock(tags, call('HMGET', locks, unpack(tags)), ARGV[3], tonumber(ARGV[5]))
+    set_lock(tags, ARGV[3], tonumber(ARGV[5]))
   elseif not wrote then
     -- The step may rely on another purger's deletes. WAIT covers those only if
     -- this connection has written after them.

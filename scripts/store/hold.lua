@@ -14,12 +14,10 @@
 -- The first write is a delete, so a full server cannot refuse it.
 
 --#include lib/names.lua
+--#include lib/overdraft.lua
 --#include lib/announce.lua
 --#include lib/tag_lock.lua
 
-local tags = { unpack(ARGV, 5) }
-local lists = call('HMGET', locks, unpack(tags))
-call('HDEL', locks, unpack(tags))
-local held = set_lock(tags, lists, ARGV[3], tonumber(ARGV[4]))
+local held = set_lock({ unpack(ARGV, 5) }, ARGV[3], tonumber(ARGV[4]))
 if ARGV[2] ~= '' then announce(head, ARGV[1], ARGV[2]) end
 return held and 1 or 0

@@ -28,14 +28,14 @@ for i = 1, count do
   both[i], both[count + i] = shard .. 'e:' .. ARGV[3 * i + 1], shard .. 'l:' .. ARGV[3 * i + 1]
 end
 if call('EXISTS', unpack(both)) == 0 then
-  local now, _, epoch = tick(ARGV[5], true)
-  local generation, granted = string.format('%.0f:', now), 0
+  local time, epoch = start_ticket(ARGV[5])
+  local generation, granted = time .. ':', 0
   -- NX fails only for a key that comes up twice.
   for i = 1, count do
     if not call('SET', both[count + i], generation .. ARGV[3 * i + 2], 'PX', ARGV[3 * i + 3], 'NX') then break end
     granted = i
   end
-  return { granted, generation .. string.format('%.0f:', epoch) .. generation }
+  return { granted, time .. epoch .. generation }
 end
 
 -- These are included only here, so that the usual case does not build their functions.
@@ -76,10 +76,7 @@ for j, i in ipairs(wanted) do
     reply[4 * i] = other
     cut_if_from_future(name, generation, ARGV[3 * i + 3])
   else
-    if not time then
-      local now, _, log_epoch = tick(holder, true)
-      time, epoch = string.format('%.0f', now), string.format(':%.0f:', log_epoch)
-    end
+    if not time then time, epoch = start_ticket(holder) end
     local lease = (generation or time) .. ':' .. holder
     call('SET', name, lease, 'PX', ARGV[3 * i + 3])
     -- A second ticket goes back to the lease's start: a replica that has the lease

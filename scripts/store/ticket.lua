@@ -14,8 +14,8 @@
 --#include lib/purge_log.lua
 --#include lib/log_members.lua
 
-local now, floor, epoch = tick(ARGV[1], true)
-local time, name = string.format('%.0f', now), shard .. 'l:' .. ARGV[3]
+local time, epoch, now = start_ticket(ARGV[1])
+local name = shard .. 'l:' .. ARGV[3]
 local generation, holder = string.match(call('GET', name) or '', '^(%d+):(%d*)$')
 if generation then
   -- The lease is older than this ticket, so it does not show the fence that the
@@ -24,8 +24,8 @@ if generation then
   --  1. the ticket is issued at 12:00:05, and the replica does not hear of it;
   --  2. the replica is promoted, with a clock that says 12:00:01;
   --  3. a purge is logged at 12:00:02, and so seems to be before the ticket.
-  trim(now, floor, call('ZADD', log, time, ticket_member(time)), ARGV[1])
+  trim(now, call('ZADD', log, time, ticket_member(time)), ARGV[1])
 end
 generation = generation or time
 if not holder or holder == '' then call('SET', name, generation .. ':', 'PX', ARGV[2]) end
-return string.format('%s:%.0f:%s:', time, epoch, generation)
+return time .. epoch .. generation .. ':'
