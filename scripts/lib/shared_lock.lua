@@ -1,6 +1,6 @@
--- A tag that several purgers lock at once has a field in the hash `locks`. That lists
--- the holders as 'purger=deadline ', the latest deadline first, and the tag's time in
--- the purge log is that deadline. The first release lists every lock there.
+-- A tag with a shared lock has a field in the hash `locks`. That lists the holders as
+-- 'purger=deadline ', the latest deadline first, and the tag's time in the purge log
+-- is that deadline.
 --
 -- A purger that finds a tag listed joins the sorted set h:TAG instead, whose members
 -- are listed together as the holder 0. So a lock costs the same however many purge the
@@ -41,13 +41,13 @@ local function list_sole_lock(deadline)
   if not purger then return end
   local list = string.format('%s=%.0f ', purger, deadline)
   for i = 1, #members - 1 do fields[2 * i - 1], fields[2 * i] = string.sub(members[i], 2), list end
-  call('HSET', locks, unpack(fields))
+  if #fields > 0 then call('HSET', locks, unpack(fields)) end
   call('ZREM', log, members[#members])
 end
 
--- set_shared_lock is set_lock for tags that others may hold too. `deadlines` has that
--- of each tag that is locked, and `deadline` is false to end the lock. It returns the
--- arguments of a ZADD for the tags, and whether the purger held them all.
+-- set_shared_lock updates the tags' lists for set_lock. `deadlines` has that of each tag
+-- that is locked, and `deadline` is false to end the lock. It returns the arguments of
+-- a ZADD for the tags, and whether the purger held them all.
 local function set_shared_lock(tags, deadlines, purger, now, time, deadline)
   local lists, seen = call('HMGET', locks, unpack(tags)), {}
   for i, ends in pairs(deadlines) do

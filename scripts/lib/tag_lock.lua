@@ -5,47 +5,47 @@
 -- tag's time in the purge log is the lock's deadline, which is all that the fence
 -- reads. A lock that lapses thus counts as a purge.
 --
--- Most purgers are the only ones to hold their tags. Such a sole lock is one more
--- member of the log, which names the purger and has the same deadline as the tags. No
--- two locks have one deadline, so the lock has held if all its members still have it.
--- Otherwise see lib/shared_lock.lua.
+-- A lock has one of two forms. A shared lock lists its holders for each tag; see
+-- lib/shared_lock.lua. A sole lock, on tags that no one else holds, costs about half
+-- as much. It is one more member of the log, which names the purger and has the same
+-- deadline as the tags. No two locks have one deadline, so it has held if all its
+-- members still have that score.
+--
+-- A purger that meets a sole lock makes it shared. One of the first release overwrites
+-- it instead, and its holder then starts over with a shared one.
 
--- find_locks returns the deadline of each of the tags that is locked, or nil if none is.
+-- find_locks returns the deadlines of the tags that are locked, by their index.
 local function find_locks(tags, now, time)
-  if not call('ZRANGEBYSCORE', log, '(' .. time, '+inf', 'LIMIT', '0', '1')[1] then return nil end
-  local members, deadlines = {}, nil
+  local members, deadlines = {}, {}
+  if not call('ZRANGEBYSCORE', log, '(' .. time, '+inf', 'LIMIT', '0', '1')[1] then return deadlines end
   for i = 1, #tags do members[i] = '#' .. tags[i] end
   for i, score in ipairs(call('ZMSCORE', log, unpack(members))) do
-    if score and tonumber(score) > now then
-      deadlines = deadlines or {}
-      deadlines[i] = tonumber(score)
-    end
+    if score and tonumber(score) > now then deadlines[i] = tonumber(score) end
   end
   return deadlines
 end
 
 -- set_lock makes the lock of `purger` on tags last `micros` from now, a minute at
--- most; 0 ends it. Returns whether the purger held every tag until now.
-local function set_lock(tags, purger, micros)
+-- most; 0 ends it. `sole` asks for a sole lock, if one can be had. Returns whether the
+-- purger held every tag until now.
+local function set_lock(tags, purger, micros, sole)
   local member = 'p\31' .. purger
-  local now, time, own = read_clock(purger, member)
+  local now, time, sole_deadline = read_clock(purger, member)
   local deadline = micros > 0 and string.format('%.0f', now + micros)
-  local held = own and own + 0 > now and #call('ZRANGEBYSCORE', log, own, own) == #tags + 1
-  local deadlines = not held and find_locks(tags, now, time)
 
-  local scores
-  if deadlines then
-    scores, held = set_shared_lock(tags, deadlines, purger, now, time, deadline)
-  else
-    scores = scored('#', tags, deadline or time)
+  if not deadline and sole_deadline and sole_deadline + 0 > now
+      and #call('ZRANGEBYSCORE', log, sole_deadline, sole_deadline) == #tags + 1 then
+    call('ZREM', log, member)
+    call('ZADD', log, '-' .. time, 'clock', unpack(scored('#', tags, time)))
+    return true
   end
-  local added
-  if deadline and not deadlines then
-    added = call('ZADD', log, '-' .. time, 'clock', deadline, member, unpack(scores))
-  else
-    added = call('ZADD', log, '-' .. time, 'clock', unpack(scores))
-    if own then call('ZREM', log, member) end
+
+  local deadlines = find_locks(tags, now, time)
+  if sole and not next(deadlines) then
+    trim(now, call('ZADD', log, '-' .. time, 'clock', deadline, member, unpack(scored('#', tags, deadline))), purger)
+    return false
   end
-  if deadline then trim(now, added, purger) end
+  local scores, held = set_shared_lock(tags, deadlines, purger, now, time, deadline)
+  trim(now, call('ZADD', log, '-' .. time, 'clock', unpack(scores)), purger)
   return held
 end

@@ -10,14 +10,14 @@ import (
 	"github.com/tagevict/tagevict/internal/redis/runner"
 )
 
-// unsure reports whether the engine is a tool's and has found no record.
+// layoutUnknown reports whether the engine is a tool's and has found no record.
 // The namespace may be unused, or have lost its record and have any layout.
-func (e *Engine) unsure(status *Status) bool { return e.config.Attach && !status.Recorded }
+func (e *Engine) layoutUnknown(status *Status) bool { return e.config.Attach && !status.Recorded }
 
 // Shards returns the indexes of the shards that may hold the engine's data.
 func (e *Engine) Shards() []int {
 	status := e.Status()
-	if e.unsure(&status) {
+	if e.layoutUnknown(&status) {
 		status.Shards = keyname.ClusterShards
 	}
 	return keyname.Layout(status.Shards)
@@ -27,7 +27,7 @@ func (e *Engine) Shards() []int {
 // of the stored tags must visit. A later call may return more, or none.
 func (e *Engine) shardsToPurge(ctx context.Context, tags []string, clearing bool) []int {
 	status := e.Status()
-	if !e.unsure(&status) {
+	if !e.layoutUnknown(&status) {
 		return keyname.Layout(status.Shards)
 	}
 	count := e.shardsInUse(ctx, e.kind.tagFamilies(), tags)
@@ -40,7 +40,7 @@ func (e *Engine) shardsToPurge(ctx context.Context, tags []string, clearing bool
 // deleteRounds is splitKeys for a delete. Without a record, a key is deleted
 // wherever any layout would put it.
 func (e *Engine) deleteRounds(ctx context.Context, status *Status, keys []string, most int) (rounds [][]part) {
-	if !e.unsure(status) {
+	if !e.layoutUnknown(status) {
 		return e.splitKeys(status.Shards, keys, most)
 	}
 	for shards := e.shardsInUse(ctx, []keyname.Family{keyname.Entries}, keys); shards > 0; shards /= 2 {

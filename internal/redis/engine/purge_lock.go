@@ -36,6 +36,7 @@ var (
 type tagLock struct {
 	tags    []string // in their stored form
 	holder  string
+	stage   string // with which a first step of small sets takes the lock
 	renewed time.Time
 	lapsed  bool
 }
@@ -44,8 +45,9 @@ type tagLock struct {
 // tells the watchers and ends the lock. If the lock had lapsed, it starts over.
 func (p *purge) underLock(ctx context.Context, work func()) {
 	tags := p.tags
-	for attempt := 1; ; attempt++ {
-		p.lock = tagLock{tags: tags, holder: nonce(), renewed: time.Now()}
+	// A sole lock is cheaper, but a purger of the first release does not respect it.
+	for attempt, stage := 1, stageSole; ; attempt, stage = attempt+1, stageFirst {
+		p.lock = tagLock{tags: tags, holder: nonce(), stage: stage, renewed: time.Now()}
 		work()
 		p.bus.Changed(p.notice, nil)
 		p.unlock(ctx)
@@ -129,7 +131,7 @@ func (p *purge) onShards(ctx context.Context, shards []*purgeShard, script *runn
 		// A memory tier checks for missed notices on its own layout's shards. Only
 		// the first is in every layout.
 		announcer := &calls[0]
-		if status := p.Status(); !p.unsure(&status) {
+		if status := p.Status(); !p.layoutUnknown(&status) {
 			announcer = &calls[rand.IntN(len(calls))]
 		}
 		announcer.Args = slices.Clone(args)

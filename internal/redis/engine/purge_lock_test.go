@@ -1,10 +1,14 @@
 package engine
 
 import (
+	"math/rand/v2"
+	"slices"
 	"strings"
 	"sync"
 	"testing"
 	"time"
+
+	"github.com/redis/rueidis"
 
 	"github.com/tagevict/tagevict/internal/testing/testserver"
 )
@@ -86,4 +90,90 @@ func TestLongPurgeRenewsItsLock(t *testing.T) {
 			t.Errorf("Purge() = %v after %v", err, took)
 		}
 	})
+}
+
+// lockAlone returns a purge that has run its first step, and does no more.
+func lockAlone(t *testing.T, e *Engine, tags ...string) *purge {
+	p := e.newPurge(nil)
+	p.setBatch(tags)
+	p.chooseShards(t.Context(), p.tags, false)
+	p.lock = tagLock{tags: p.tags, holder: nonce()}
+	p.firstStep(t.Context(), p.kind.purgeScript(), stageSole, "", "", make(outcomes, len(tags)))
+	ok(t, p.shardErr(t.Context()))
+	return p
+}
+
+// Purgers take, renew and end locks on overlapping tags, in a seeded order.
+func TestTagIsLockedExactlyWhileSomePurgerHoldsIt(t *testing.T) {
+	t.Parallel()
+	onSingleServers(t, func(t *testing.T, server *testserver.Server) {
+		client := server.Client(t)
+		e := open(t, client, Config{Namespace: testserver.Namespace(), Shards: 1, Timeout: time.Minute})
+		random, tags := rand.New(rand.NewPCG(1, 2)), names("t", 5)
+		var running []*purge
+		for step := 0; step < 120 || len(running) > 0; step++ {
+			switch i := random.IntN(len(running) + 1); {
+			case i == len(running) && step < 120:
+				first := random.IntN(len(tags) - 1)
+				running = append(running, lockAlone(t, e, tags[first:first+1+random.IntN(2)]...))
+			case i < len(running):
+				p := running[i]
+				if random.IntN(4) == 0 {
+					p.lock.renewed = time.Time{}
+					p.renewLock(t.Context())
+				} else {
+					p.unlock(t.Context())
+					running = slices.Delete(running, i, i+1)
+				}
+				if p.lock.lapsed || p.shardErr(t.Context()) != nil {
+					t.Fatalf("step %d: the lock on %q was lost: %v", step, p.tags, p.shardErr(t.Context()))
+				}
+			}
+			for _, tag := range tags {
+				held := slices.ContainsFunc(running, func(p *purge) bool { return slices.Contains(p.tags, tag) })
+				if fills(t, e, "page", tag) == held {
+					t.Fatalf("step %d: %s is held: %v, and the fence disagrees", step, tag, held)
+				}
+			}
+		}
+		if n, _ := testserver.Do(t, client, "EXISTS", string(e.shards[0].name)+"closed").AsInt64(); n > 0 {
+			t.Error("a list of holders was left behind")
+		}
+	})
+}
+
+func TestPurgerNoticesThatItsSoleLockWasLost(t *testing.T) {
+	t.Parallel()
+	client := testserver.Redis(t).Client(t)
+	for name, lose := range map[string]func(e *Engine){
+		"lapsed":      func(e *Engine) { advance(t, e, lockFor) },
+		"evicted":     func(e *Engine) { testserver.Do(t, client, "DEL", e.shards[0].name.Log()) },
+		"overwritten": func(e *Engine) { testserver.Do(t, client, "ZADD", e.shards[0].name.Log(), "1", "#a") },
+	} {
+		e := open(t, client, Config{Namespace: testserver.Namespace(), Timeout: time.Minute})
+		p := lockAlone(t, e, "a", "b")
+		lose(e)
+		if p.unlock(t.Context()); !p.lock.lapsed {
+			t.Errorf("%s: the purger believes that its lock has held", name)
+		}
+		if !fills(t, e, "page", "a", "b") {
+			t.Errorf("%s: a tag stays locked", name)
+		}
+	}
+}
+
+// A purger of the first release ends every lock that the hash does not list.
+func TestPurgeThatLostItsSoleLockTakesASharedOne(t *testing.T) {
+	t.Parallel()
+	r := openRig(t, testserver.Redis(t), Config{HistoryBytes: -1})
+	r.client.set(func(words []string, send func() rueidis.RedisResult) rueidis.RedisResult {
+		result := send()
+		listed, _ := testserver.Do(t, r.admin, "HEXISTS", string(r.shards[0].name)+"closed", "t").AsBool()
+		if isScript(words) && !listed {
+			testserver.Do(t, r.admin, "ZADD", r.shards[0].name.Log(), "XX", "1", "#t")
+		}
+		return result
+	})
+	_, err := r.SoftPurge(t.Context(), time.Minute, "t")
+	ok(t, err)
 }

@@ -29,7 +29,7 @@ type mergedResult struct {
 // mergeable reports whether a purge may share its first step. One that waits for
 // replicas may not: while a replica is down it would hold up those behind it.
 func (e *Engine) mergeable(status *Status, tags []string) bool {
-	return len(tags) <= mergedTags && e.config.WaitReplicas == 0 && !e.unsure(status)
+	return len(tags) <= mergedTags && e.config.WaitReplicas == 0 && !e.layoutUnknown(status)
 }
 
 // purgeMerged purges distinct tags together with the purges that are waiting.

@@ -13,6 +13,7 @@ import (
 const (
 	stageAlone = "alone"
 	stageFirst = "first"
+	stageSole  = "sole"
 	stageLater = "later"
 )
 
@@ -48,7 +49,7 @@ func (p *purge) purgeSmall(ctx context.Context) outcomes {
 		if len(p.shards) == 1 {
 			p.firstStep(ctx, p.kind.purgeScript(), stageAlone, "", p.bus.Encode(p.notice), out)
 		} else {
-			p.firstStep(ctx, p.kind.purgeScript(), stageFirst, "", "", out)
+			p.firstStep(ctx, p.kind.purgeScript(), p.lock.stage, "", "", out)
 		}
 	})
 	return out
@@ -89,7 +90,7 @@ func (p *purge) firstStep(ctx context.Context, script *runner.Script, stage, ext
 	}
 	for i, reply := range p.onShards(ctx, shards, script, args, notice) {
 		s := shards[i]
-		s.locked, s.err = s.locked || stage == stageFirst, reply.Err
+		s.locked, s.err = s.locked || stage == stageFirst || stage == stageSole, reply.Err
 		if s.err != nil {
 			continue
 		}

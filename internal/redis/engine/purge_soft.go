@@ -32,7 +32,7 @@ func (p *purge) softPurgeTags(ctx context.Context, tags []string, window time.Du
 		p.underLock(ctx, func() {
 			p.tags = batch
 			out := make(outcomes, len(batch))
-			p.firstStep(ctx, softPurgeScript, stageFirst, millisUntil(end), "", out)
+			p.firstStep(ctx, softPurgeScript, p.lock.stage, millisUntil(end), "", out)
 			p.afterStep(ctx)
 			for i, outcome := range out {
 				p.tags = batch[i : i+1]
