@@ -172,12 +172,18 @@ func (e *Engine) sendReads(ctx context.Context, s *shard, requests []readRequest
 	for done, n := 0, 0; done < len(keys) && err == nil; done += n {
 		call := e.readCall(s, mode, len(keys)-done)
 		call.Args = append(call.Args, keys[done:]...)
-		var msg rueidis.RedisMessage
-		if msg, err = e.run.Do(ctx, call); err == nil {
-			n, err = takeReads(&msg, len(keys)-done, mode.timed, func(i int, f found) { results[done+i].found = f })
+		reply, values := e.sendReadScript(ctx, s, call, keys[done:])
+		if err = reply.Err; err == nil {
+			n, err = takeReads(&reply.Message, len(keys)-done, mode.timed, func(i int, f found) {
+				if f.partial() && i < len(values) {
+					f.complete(bytesOf(&values[i]))
+				}
+				results[done+i].found = f
+			})
 		}
 	}
 	if err == nil {
+		s.noteLarge(results)
 		err = e.fetchLarge(ctx, &e.state.Load().Status, keys, func(i int) *found { return &results[i].found })
 	}
 	for i := range results {
@@ -242,11 +248,7 @@ func (e *Engine) readMany(ctx context.Context, keys []string, withTags bool, mod
 			call.Args = pick(call.Args, keys, p)
 			return call
 		}
-		names := make([]string, len(p.indexes))
-		for j, i := range p.indexes {
-			names[j] = p.shard.entries + keys[i]
-		}
-		return runner.Call{Command: "MGET", Keys: names, Repeatable: true}
+		return p.shard.getCall(pick(nil, keys, p))
 	}, func(p part, msg *rueidis.RedisMessage) (int, error) {
 		return takeReads(msg, len(p.indexes), mode.timed, func(j int, f found) {
 			all[p.indexes[j]] = f

@@ -79,6 +79,23 @@ func (f *found) complete(data []byte) {
 	}
 }
 
+// sendReadScript sends a call of read.lua. While the shard's entries have been large, an
+// MGET of the keys follows in the same pipeline, which saves the round trip of
+// fetchLarge. Its values count only if they were read after the script, so not if that
+// was sent again, nor on a Cluster, which may redirect one and not the other.
+func (e *Engine) sendReadScript(ctx context.Context, s *shard, script runner.Call, keys []string) (runner.Reply, []rueidis.RedisMessage) {
+	calls := []runner.Call{script}
+	if length := int(s.allLarge.Load()); length > 0 && length*len(keys) <= bytesPerGet && !e.run.Cluster() {
+		calls = append(calls, s.getCall(keys))
+	}
+	replies := e.run.DoAll(ctx, calls)
+	if len(replies) == 1 || replies[0].Resent || replies[1].Err != nil {
+		return replies[0], nil
+	}
+	values, _ := replies[1].Message.ToArray()
+	return replies[0], values
+}
+
 // fetchLarge completes the partial entries among those that at returns for keys.
 func (e *Engine) fetchLarge(ctx context.Context, status *Status, keys []string, at func(i int) *found) error {
 	var large []int
@@ -92,11 +109,11 @@ func (e *Engine) fetchLarge(ctx context.Context, status *Status, keys []string, 
 	}
 	rounds := e.split(status.Shards, len(large), bytesPerGet, func(j int) (string, int) { return keys[large[j]], at(large[j]).length })
 	return e.sendRounds(ctx, rounds, func(p part) runner.Call {
-		names := make([]string, len(p.indexes))
+		wanted := make([]string, len(p.indexes))
 		for k, j := range p.indexes {
-			names[k] = p.shard.entries + keys[large[j]]
+			wanted[k] = keys[large[j]]
 		}
-		return runner.Call{Command: "MGET", Keys: names, Repeatable: true}
+		return p.shard.getCall(wanted)
 	}, func(p part, msg *rueidis.RedisMessage) (int, error) {
 		return takeReads(msg, len(p.indexes), false, func(k int, got found) { at(large[p.indexes[k]]).complete(got.data) })
 	})

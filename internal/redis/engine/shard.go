@@ -9,6 +9,7 @@ import (
 
 	"github.com/tagevict/tagevict/internal/batch"
 	"github.com/tagevict/tagevict/internal/redis/keyname"
+	"github.com/tagevict/tagevict/internal/redis/runner"
 	"github.com/tagevict/tagevict/internal/telemetry"
 )
 
@@ -39,9 +40,10 @@ type shard struct {
 	leases *batch.Queue[leaseRequest, leaseResult]
 	writes *batch.Queue[*write, error]
 
-	longest atomic.Int64 // about the length of the longest entry read lately
-	sweeps  sweepSchedule
-	cleanup cleanup
+	longest  atomic.Int64 // about the length of the longest entry read lately
+	allLarge atomic.Int64 // the same for the last read by script, or 0 if it met a small entry
+	sweeps   sweepSchedule
+	cleanup  cleanup
 }
 
 func (e *Engine) initShard(i int) {
@@ -66,6 +68,31 @@ func (s *shard) noteLength(length int) {
 	if longest := s.longest.Load(); max(longest, int64(length)) > harmless {
 		s.longest.Store(max(int64(length), longest-longest/64))
 	}
+}
+
+// noteLarge records whether a read by script has found only large entries.
+func (s *shard) noteLarge(results []readResult) {
+	var longest int64
+	for i := range results {
+		length := max(results[i].length, len(results[i].data))
+		if length > 0 && length <= largeValue {
+			longest = 0
+			break
+		}
+		longest = max(longest, int64(length))
+	}
+	if s.allLarge.Load() != longest {
+		s.allLarge.Store(longest)
+	}
+}
+
+// getCall returns an MGET of the keys' entries.
+func (s *shard) getCall(keys []string) runner.Call {
+	names := make([]string, len(keys))
+	for i, key := range keys {
+		names[i] = s.entries + key
+	}
+	return runner.Call{Command: "MGET", Keys: names, Repeatable: true}
 }
 
 // getWeight returns the weight of a key in an MGET that has that capacity.

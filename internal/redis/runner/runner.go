@@ -36,6 +36,7 @@ type Call struct {
 type Reply struct {
 	Message rueidis.RedisMessage
 	Err     error
+	Resent  bool // it may have run after later calls of its pipeline
 }
 
 // Runner sends calls through a client that it does not own.
@@ -89,7 +90,7 @@ func (r *Runner) Do(ctx context.Context, call Call) (rueidis.RedisMessage, error
 func (r *Runner) DoAll(ctx context.Context, calls []Call) []Reply {
 	if len(calls) == 1 {
 		msg, err := r.Do(ctx, calls[0])
-		return []Reply{{msg, err}}
+		return []Reply{{Message: msg, Err: err}}
 	}
 	return r.doAll(ctx, calls, r.pipeline)
 }
@@ -106,7 +107,7 @@ func (r *Runner) doAll(ctx context.Context, calls []Call, send sender) []Reply {
 	for i := range pending {
 		pending[i] = i
 	}
-	for len(pending) > 0 {
+	for resent := false; len(pending) > 0; resent = true {
 		commands := make([]rueidis.Completed, len(pending))
 		for j, i := range pending {
 			commands[j] = r.build(&calls[i], tries[i].withSource)
@@ -122,6 +123,7 @@ func (r *Runner) doAll(ctx context.Context, calls []Call, send sender) []Reply {
 				}
 				reply.Err = tries[i].cause(reply.Err)
 			}
+			reply.Resent = resent
 			replies[i] = reply
 		}
 		if pending = retry; len(pending) > 0 && !backoff.Sleep(step, longest) {
