@@ -103,8 +103,9 @@ func NewCounters(client rueidis.Client, options CounterOptions) (*Counters, erro
 	}, nil
 }
 
-// Close waits, for a second at most, until the history has the bumps so far; it
-// is written in the background. Later bumps work, and are not recorded.
+// Close waits until the history, which is written in the background, has the bumps
+// so far: for a second at most, or up to Timeout on a silent server. Later bumps
+// work, and are not recorded.
 func (c *Counters) Close() error {
 	c.history.Close()
 	return nil

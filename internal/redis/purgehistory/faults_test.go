@@ -3,13 +3,17 @@ package purgehistory
 import (
 	"bytes"
 	"context"
+	"crypto/tls"
 	"encoding/hex"
 	"log/slog"
+	"net"
 	"os"
 	"reflect"
 	"strings"
 	"sync/atomic"
+	"syscall"
 	"testing"
+	"testing/synctest"
 	"time"
 
 	"github.com/redis/rueidis"
@@ -95,10 +99,7 @@ func TestOnARealServer(t *testing.T) {
 	})
 
 	t.Run("needs only its commands, and turns itself off without one", func(t *testing.T) {
-		rule := []string{"on", ">PASSWORD", "~te:*", "+eval", "+evalsha", "+cluster"}
-		for _, command := range Commands() {
-			rule = append(rule, "+"+command)
-		}
+		rule := []string{"on", ">PASSWORD", "~te:*", "+eval", "+evalsha", "+cluster", "+zmscore", "+zadd", "+zrem", "+zrangebyscore", "+pexpire"}
 		var log bytes.Buffer
 		c := config()
 		c.Runner, c.Logger = runner.New(server.Restrict(t, rule), 0), slog.New(slog.NewTextHandler(&log, nil))
@@ -164,6 +165,29 @@ func TestASilentServerDelaysNeitherAddNorClose(t *testing.T) {
 	if !strings.Contains(log.String(), "records=3") {
 		t.Errorf("the log has no warning of the lost records: %s", &log)
 	}
+}
+
+func TestWriterThatNobodyClosesGivesUp(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		client, _ := rueidis.NewClient(rueidis.ClientOption{
+			InitAddress: []string{"nowhere"}, ForceSingleClient: true,
+			DialCtxFn: func(context.Context, string, *net.Dialer, *tls.Config) (net.Conn, error) {
+				return nil, &net.OpError{Op: "dial", Err: syscall.ECONNREFUSED}
+			},
+		})
+		defer client.Close()
+		w := NewWriter(Config{Runner: runner.New(client, 0), Namespace: "shop"})
+		defer w.Close()
+		w.Add(t.Context(), purges(1)[0])
+		for _, want := range []bool{true, false} {
+			time.Sleep(maxAge * 2 / 3)
+			w.mu.Lock()
+			if w.sending != want {
+				t.Errorf("still sending: %v, want %v", w.sending, want)
+			}
+			w.mu.Unlock()
+		}
+	})
 }
 
 func BenchmarkAdd(b *testing.B) {

@@ -35,17 +35,15 @@ const (
 	sendInterval = 50 * time.Millisecond
 	closeTimeout = time.Second
 
+	// maxAge is how long a batch is sent again. It ends the goroutine of a Writer
+	// that nobody closes, since a closed client may go on reporting an outage.
+	maxAge = 5 * time.Minute
+
 	// offInterval is how long the history stays off once Redis has refused it.
 	offInterval = time.Minute
 )
 
-// The longest pause is also how long the goroutine can outlive the client of a
-// Writer that nobody closes.
 var retries = backoff.Policy{First: 2 * sendInterval, Max: 250 * time.Millisecond}
-
-// Commands returns what a Writer's ACL rule must allow, beside EVAL and EVALSHA,
-// on the key keyname.History. The stores need all of them too.
-func Commands() []string { return []string{"ZMSCORE", "ZADD", "ZREM", "ZRANGEBYSCORE", "PEXPIRE"} }
 
 // Config configures a Writer.
 type Config struct {
@@ -159,8 +157,12 @@ func (w *Writer) openBatch() *batch {
 	return &w.pending[len(w.pending)-1]
 }
 
+// dropOldest gives up the batches that are too many or too old.
 func (w *Writer) dropOldest() {
 	excess := max(len(w.pending)-maxPending, 0)
+	for excess < len(w.pending) && w.pending[excess].sent && time.Since(w.pending[excess].newest) > maxAge {
+		excess++
+	}
 	for _, b := range w.pending[:excess] {
 		w.dropped += b.records
 	}

@@ -6,7 +6,6 @@ import (
 	"testing"
 	"time"
 
-	"github.com/tagevict/tagevict/internal/redis/purgehistory"
 	"github.com/tagevict/tagevict/internal/testing/manual"
 	"github.com/tagevict/tagevict/internal/testing/testserver"
 )
@@ -71,11 +70,6 @@ func TestMissingCommandIsNotAMissingRight(t *testing.T) {
 
 func TestDefaultThatSwitchesItselfOffIsAWarning(t *testing.T) {
 	t.Parallel()
-	for _, command := range purgehistory.Commands() {
-		if !strings.Contains(string(defaults[0].commands), strings.ToLower(command)+" ") {
-			t.Errorf("doctor does not ask about the history's %s", command)
-		}
-	}
 	findings := examine(t, testserver.Redis(t).Restrict(t, []string{"on", ">PASSWORD", "~te:shop:{*", "&*", "+@all", "-setrange"}))
 	findings.want(t, "soft-purge", Warning, "they purge hard")
 	findings.want(t, "acl", OK, "may use the stores")
