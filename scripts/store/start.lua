@@ -1,6 +1,5 @@
 -- Starts a shard's purge log if it has none. A hold-off counts from the log's
--- start, so a store that has one does this when it opens. It always writes, so a
--- scan also runs it to have something for WAIT to cover.
+-- start, so a store that has one does this when it opens.
 --
 -- KEYS     see lib/names.lua
 -- ARGV[1]  a random number from 1 to 2^52
