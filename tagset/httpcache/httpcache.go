@@ -30,7 +30,7 @@ type Middleware struct {
 	store   tagevict.Store
 	pages   *tagevict.Cache[*response]
 
-	refreshes refreshes
+	refreshes *refreshes
 	warnings  struct{ untagged, refresh rate.Sometimes }
 }
 
@@ -59,7 +59,7 @@ func New(store tagevict.Store, options Options) (*Middleware, error) {
 		return nil, fmt.Errorf("httpcache: %w", err)
 	}
 	m := &Middleware{options: options, store: store, pages: pages}
-	m.refreshes.cancels = map[string]context.CancelFunc{}
+	m.refreshes = &refreshes{cancels: map[string]context.CancelFunc{}}
 	m.warnings.untagged.Interval, m.warnings.refresh.Interval = warnEvery, warnEvery
 	return m, nil
 }

@@ -4,7 +4,6 @@ import (
 	"cmp"
 	"fmt"
 	"log/slog"
-	"slices"
 	"time"
 
 	"go.opentelemetry.io/otel/metric"
@@ -40,9 +39,9 @@ type Options struct {
 	// The handler builds it from the normalised URL.
 	NormalizeQuery bool
 
-	// IgnoreParams names more parameters for NormalizeQuery to drop. A final *
-	// matches anything.
-	IgnoreParams []string
+	// IgnoreParams names more parameters for NormalizeQuery to drop, separated by
+	// commas, as in "ref,x-*". A final * matches anything.
+	IgnoreParams string
 
 	// MaxBodyBytes is the size of the largest body to keep, 1 MiB by default.
 	// A larger one is streamed to its own client.
@@ -94,7 +93,6 @@ func (o *Options) complete() error {
 	o.Prefix = cmp.Or(o.Prefix, page.DefaultPrefix)
 	o.MaxBodyBytes = cmp.Or(o.MaxBodyBytes, 1<<20)
 	o.MaxTagBytes = cmp.Or(o.MaxTagBytes, 2<<10)
-	o.IgnoreParams = slices.Clone(o.IgnoreParams)
 	o.MaxWait = cmp.Or(o.MaxWait, 10*time.Second)
 	o.Logger = cmp.Or(o.Logger, slog.Default())
 	switch {
@@ -106,7 +104,7 @@ func (o *Options) complete() error {
 		return &tagevict.LimitError{What: "MaxWait", Limit: "0 or more", Got: o.MaxWait.String()}
 	case o.MaxTagBytes < 0:
 		return &tagevict.LimitError{What: "MaxTagBytes", Limit: "0 or more", Got: fmt.Sprint(o.MaxTagBytes)}
-	case len(o.IgnoreParams) > 0 && !o.NormalizeQuery:
+	case o.IgnoreParams != "" && !o.NormalizeQuery:
 		return &tagevict.LimitError{What: "NormalizeQuery", Limit: "set if IgnoreParams is", Got: "false"}
 	case o.ForwardTags != "" && separators[o.ForwardTags] == "":
 		return &tagevict.LimitError{What: "ForwardTags", Limit: "empty, SurrogateKey, CacheTag or XKey", Got: fmt.Sprintf("%q", o.ForwardTags)}

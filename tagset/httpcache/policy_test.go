@@ -73,7 +73,7 @@ func TestAPageThatIsPrivateForCDNsIsNeverShared(t *testing.T) {
 }
 
 func TestANormalisedQueryDoesNotSplitTheCache(t *testing.T) {
-	s := newSite(t, Options{NormalizeQuery: true, IgnoreParams: []string{"ref", "x-*"}}, func(w http.ResponseWriter, r *http.Request) {
+	s := newSite(t, Options{NormalizeQuery: true, IgnoreParams: "ref, x-*"}, func(w http.ResponseWriter, r *http.Request) {
 		fmt.Fprint(w, r.URL.RawQuery, " ", r.RequestURI)
 	})
 	equal(t, "what the handler sees", s.want(stored, "/?utm_source=mail&b=2&a=%41&b=1").body, "a=%41&b=2&b=1 /?a=%41&b=2&b=1")

@@ -67,7 +67,7 @@ func VariantOf(r *http.Request, vary []string) string {
 // without TLS, which a proxy may have ended, and with its query as it is and
 // normalised. The most likely comes first.
 func Keys(u *url.URL) (keys []string) {
-	for _, query := range []string{u.RawQuery, NormalizeQuery(u.RawQuery, nil)} {
+	for _, query := range []string{u.RawQuery, NormalizeQuery(u.RawQuery, "")} {
 		target := &url.URL{Path: cmp.Or(u.Path, "/"), RawPath: u.RawPath, RawQuery: query}
 		for _, secure := range []bool{u.Scheme == "https", u.Scheme != "https"} {
 			r := &http.Request{Host: u.Host, URL: target, RequestURI: target.RequestURI()}
@@ -86,9 +86,10 @@ func Keys(u *url.URL) (keys []string) {
 var trackingParams = []string{"utm_*", "gclid", "gbraid", "wbraid", "dclid", "fbclid", "msclkid", "mc_cid", "mc_eid"}
 
 // NormalizeQuery sorts a query's parameters by name, and drops those for tracking
-// and those that ignore names, where a final * matches anything. The values of one
-// name keep their order, and each parameter its spelling.
-func NormalizeQuery(query string, ignore []string) string {
+// and those in the comma-separated list ignore, where a final * matches anything. The
+// values of one name keep their order, and each parameter its spelling.
+func NormalizeQuery(query, ignore string) string {
+	ignored := strings.FieldsFunc(ignore, func(r rune) bool { return r == ',' || r == ' ' })
 	type param struct{ name, text string }
 	var params []param
 	for text := range strings.SplitSeq(query, "&") {
@@ -100,7 +101,7 @@ func NormalizeQuery(query string, ignore []string) string {
 			prefix, wild := strings.CutSuffix(pattern, "*")
 			return name == pattern || wild && strings.HasPrefix(name, prefix)
 		}
-		if text != "" && !slices.ContainsFunc(trackingParams, matches) && !slices.ContainsFunc(ignore, matches) {
+		if text != "" && !slices.ContainsFunc(trackingParams, matches) && !slices.ContainsFunc(ignored, matches) {
 			params = append(params, param{name, text})
 		}
 	}
