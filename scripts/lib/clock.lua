@@ -41,7 +41,7 @@ local function read_clock(nonce, ...)
   return now, string.format('%.0f', now), state[3], state[4]
 end
 
--- tick hands out a time, which is a write.
+-- tick advances the clock. It is the least write that gives WAIT something to cover.
 local function tick(nonce)
   local _, time = read_clock(nonce)
   call('ZADD', log, '-' .. time, 'clock')

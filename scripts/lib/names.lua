@@ -9,7 +9,7 @@
 --   e:KEY   entry             l:KEY   lease
 --   t:TAG   tag set           d:TAG   tag set that a purge has detached
 --   tags    registry of tags  big     queue of large tags, for the sweep
---   log     purge log         closed  the purgers that have each tag locked
+--   log     purge log         closed  the holders of each shared tag lock
 --   credit  sweep's credit    m:TAG   marker, in the lazy store
 --   s:NUM   staged entry      h:TAG   further holders of a tag's lock
 --

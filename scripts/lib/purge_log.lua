@@ -1,10 +1,10 @@
 --#include lib/clock.lua
 
--- trim forgets the oldest members of the log. It keeps
+-- trim forgets the oldest members of the log: all beyond the latest
 --
---   100,000  at most,
---    10,000  if the others are older than 20 seconds and the longest hold-off,
---     1,000  if they are older than five minutes and that hold-off.
+--   100,000,
+--    10,000  that are older than 20 seconds plus the longest hold-off, and
+--     1,000  that are older than five minutes plus that hold-off.
 --
 -- The floor rises first, so a forgotten purge still refuses the tickets taken
 -- before it. `added` is how many members the script has just added. A script that

@@ -9,7 +9,8 @@
 -- ARGV[4]   stage: 'alone' if the purge may end with this script, 'first' if the
 --           script is to lock the tags, 'sole' if it is to try for a sole lock, or
 --           'later' if they are locked already; see lib/tag_lock.lua
--- ARGV[5]   microseconds that a lock lasts; store/hold.lua renews and ends it
+-- ARGV[5]   microseconds that a lock lasts, always ten seconds; store/hold.lua
+--           renews and ends it
 -- ARGV[6]   budget: about how many members the step may examine
 -- ARGV[7]   as the script says
 -- ARGV[8..] the tags, at most 1,000

@@ -1,4 +1,4 @@
--- A tag with a shared lock has a field in the hash `locks`. That lists the holders as
+-- A tag with a shared lock has a field in the hash `closed`. That lists the holders as
 -- 'purger=deadline ', the latest deadline first, and the tag's time in the purge log
 -- is that deadline.
 --
@@ -10,11 +10,11 @@
 -- without the purger if `deadline` is false; and whether its lock had held.
 local function update_holders(tag, list, purger, now, deadline)
   -- `others` has every other live entry of the list, and `named` those but holder 0.
-  local others, named, listed, shared = '', '', false, false
+  local others, named, listed, has_set = '', '', false, false
   for entry, holder, ends in string.gmatch(list, '((%d+)=(%d+) )') do
     if tonumber(ends) > now then
       if holder == purger then listed = true else others = others .. entry end
-      if holder == '0' then shared = true elseif holder ~= purger then named = named .. entry end
+      if holder == '0' then has_set = true elseif holder ~= purger then named = named .. entry end
     end
   end
   if listed or others == '' then
@@ -22,7 +22,7 @@ local function update_holders(tag, list, purger, now, deadline)
   end
 
   local set = shard .. 'h:' .. tag
-  if not shared then call('UNLINK', set) end -- any locks in it have lapsed or were lost
+  if not has_set then call('UNLINK', set) end -- any locks in it have lapsed or were lost
   local held = tonumber(call('ZSCORE', set, purger) or '0') > now
   if deadline then
     call('ZADD', set, deadline, purger)
@@ -33,9 +33,9 @@ local function update_holders(tag, list, purger, now, deadline)
   return #call('ZRANGEBYSCORE', set, now + 1, '+inf', 'LIMIT', '0', '1') > 0 and others or named, held
 end
 
--- list_sole_lock lists the sole lock that ends at `deadline`, if there is one. It is a
--- shared lock from then on.
-local function list_sole_lock(deadline)
+-- share_sole_lock turns the sole lock that ends at `deadline`, if there is one, into a
+-- shared lock.
+local function share_sole_lock(deadline)
   local members, fields = call('ZRANGEBYSCORE', log, deadline, deadline), {}
   local purger = string.match(members[#members] or '', '^p\31(%d+)$') -- it sorts after the tags
   if not purger then return end
@@ -53,7 +53,7 @@ local function set_shared_lock(tags, deadlines, purger, now, time, deadline)
   for i, ends in pairs(deadlines) do
     if not seen[ends] and tonumber(string.match(lists[i] or '', '=(%d+)') or '0') ~= ends then
       seen[ends] = true
-      list_sole_lock(ends)
+      share_sole_lock(ends)
     end
   end
   if next(seen) then lists = call('HMGET', locks, unpack(tags)) end

@@ -4,11 +4,13 @@
 -- ARGV[1]   channel
 -- ARGV[2]   notice that names the tags, or '' for none
 -- ARGV[3]   purger, as in lib/purge_step.lua
--- ARGV[4]   microseconds that the lock is to last from now; 0 ends it
+-- ARGV[4]   ten seconds in microseconds, for the lock to last that long from now; or
+--           0 to end it
 -- ARGV[5..] tags
 --
 -- Reply: 1 if the lock had held until now. A purger whose lock had not must start
--- over: a loader may have built an entry from one that was about to be deleted.
+-- over: a loader may have built an entry from one that was about to be deleted. So
+-- must one that had to send a renewal twice, as the first copy may have retaken it.
 --
 -- Invariant: every ticket taken while a tag was locked is refused for that tag.
 -- The first write is a delete, so a full server cannot refuse it.

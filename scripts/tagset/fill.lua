@@ -4,7 +4,7 @@
 --
 -- KEYS   see lib/names.lua
 -- ARGV   see lib/set_entries.lua, with no key twice
--- then   the N leases, as they stand at the end of the tickets
+-- then   the N leases: each ticket's 'generation:holder'
 -- then   the purge log's members for all the entries' tags, and T, their number: at
 --        most 1,000
 -- then   the time of the oldest ticket, and the epoch that all the tickets have

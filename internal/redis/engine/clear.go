@@ -65,7 +65,9 @@ func (p *purge) deleteAll(ctx context.Context) {
 			removed, _ := reply.Message.AsInt64()
 			shards[i].err, p.removed = reply.Err, p.removed+int(removed)
 		}
-		p.afterStep(ctx)
+		if p.afterStep(ctx); p.lock.lapsed {
+			return errLapsed
+		}
 		return nil
 	})
 	var unreached *walk.UnreachedError
@@ -75,7 +77,7 @@ func (p *purge) deleteAll(ctx context.Context) {
 				s.err = unreached.Cause
 			}
 		}
-	} else if err != nil {
+	} else if err != nil && !errors.Is(err, errLapsed) { // underLock starts over for that
 		p.fail(err)
 	}
 }

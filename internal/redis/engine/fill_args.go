@@ -8,17 +8,19 @@ import (
 // holderTicket is a lease holder's ticket, taken apart; see scripts/lib/ticket.lua.
 type holderTicket struct {
 	time  uint64
-	epoch string
+	epoch uint64
 	lease string // generation:holder
 }
 
 func parseHolderTicket(token string) (t holderTicket, ok bool) {
 	time, rest, _ := strings.Cut(token, ":")
-	t.epoch, t.lease, _ = strings.Cut(rest, ":")
-	_, holder, _ := strings.Cut(t.lease, ":")
-	var err error
-	t.time, err = strconv.ParseUint(time, 10, 64)
-	return t, err == nil && holder != ""
+	epoch, lease, _ := strings.Cut(rest, ":")
+	_, holder, _ := strings.Cut(lease, ":")
+	var timeErr, epochErr error
+	t.time, timeErr = strconv.ParseUint(time, 10, 64)
+	t.epoch, epochErr = strconv.ParseUint(epoch, 10, 64)
+	t.lease = lease
+	return t, timeErr == nil && epochErr == nil && holder != ""
 }
 
 // appendFills appends the writes in the layout of tagset/fill.lua. It reports false
@@ -41,5 +43,5 @@ func appendFills(args []string, writes []*write, staged []string) ([]string, boo
 	for _, use := range uses {
 		args = append(args, "#"+use.tag)
 	}
-	return append(args, strconv.Itoa(len(uses)), strconv.FormatUint(oldest.time, 10), oldest.epoch), true
+	return append(args, strconv.Itoa(len(uses)), strconv.FormatUint(oldest.time, 10), strconv.FormatUint(oldest.epoch, 10)), true
 }

@@ -2,6 +2,7 @@ package engine
 
 import (
 	"context"
+	"errors"
 	"fmt"
 	"math/rand/v2"
 	"slices"
@@ -13,7 +14,8 @@ import (
 )
 
 const (
-	// lockFor is how long a purger that has died keeps its tags uncacheable.
+	// lockFor is how long a purger that has died keeps its tags uncacheable. It is
+	// part of the storage format: the scripts rely on all locks being equally long.
 	lockFor = 10 * time.Second
 
 	// lockAttempts bounds the restarts of a purge whose lock keeps lapsing.
@@ -86,7 +88,8 @@ func (p *purge) unlock(ctx context.Context) {
 	if !slices.ContainsFunc(p.shards, func(s *purgeShard) bool { return s.locked }) {
 		return
 	}
-	shards := p.working()
+	// A shard that has refused some other command can still be unlocked.
+	shards := slices.DeleteFunc(slices.Clone(p.shards), func(s *purgeShard) bool { return errors.Is(s.err, tagevict.ErrUnavailable) })
 	if ctx.Err() != nil {
 		var cancel context.CancelFunc
 		ctx, cancel = context.WithTimeout(context.WithoutCancel(ctx), 250*time.Millisecond)
@@ -109,7 +112,8 @@ func (p *purge) setLock(ctx context.Context, shards []*purgeShard, length time.D
 	for i, reply := range p.onShards(ctx, shards, setLockScript, args, notice) {
 		if reply.Err == nil {
 			had, _ := reply.Message.AsBool()
-			held = held && had
+			// A renewal retakes a lock that had lapsed, which its second copy cannot see.
+			held = held && had && (length == 0 || !reply.Resent)
 		} else if shards[i].err == nil {
 			shards[i].err = reply.Err
 		}

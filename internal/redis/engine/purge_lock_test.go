@@ -1,6 +1,8 @@
 package engine
 
 import (
+	"fmt"
+	"io"
 	"math/rand/v2"
 	"slices"
 	"strings"
@@ -110,6 +112,7 @@ func TestTagIsLockedExactlyWhileSomePurgerHoldsIt(t *testing.T) {
 		client := server.Client(t)
 		e := open(t, client, Config{Namespace: testserver.Namespace(), Shards: 1, Timeout: time.Minute})
 		random, tags := rand.New(rand.NewPCG(1, 2)), names("t", 5)
+		lockTag(t, e, "other").unlock(t.Context()) // loads the script, or a renewal would be sent twice
 		var running []*purge
 		for step := 0; step < 120 || len(running) > 0; step++ {
 			switch i := random.IntN(len(running) + 1); {
@@ -176,4 +179,47 @@ func TestPurgeThatLostItsSoleLockTakesASharedOne(t *testing.T) {
 	})
 	_, err := r.SoftPurge(t.Context(), time.Minute, "t")
 	ok(t, err)
+}
+
+func TestRenewalThatWasSentTwiceHidesNoLapse(t *testing.T) {
+	t.Parallel()
+	r := openRig(t, testserver.Redis(t), Config{HistoryBytes: -1})
+	p := lockTag(t, r.Engine, "t")
+	advance(t, r.Engine, lockFor)
+	lost := false
+	r.client.set(func(words []string, send func() rueidis.RedisResult) rueidis.RedisResult {
+		result := send()
+		if !lost && slices.Contains(words, p.lock.holder) {
+			lost = true
+			return rueidis.NewErrorResult(io.EOF)
+		}
+		return result
+	})
+	if p.renewLock(t.Context()); !p.lock.lapsed || p.shardErr(t.Context()) != nil {
+		t.Errorf("lapsed: %v; error: %v", p.lock.lapsed, p.shardErr(t.Context()))
+	}
+}
+
+func TestClearThatMayNotScanLeavesNothingLocked(t *testing.T) {
+	t.Parallel()
+	client := testserver.Redis(t).Restrict(t, []string{"on", ">PASSWORD", "~*", "&*", "+@all", "-scan"})
+	e := open(t, client, Config{Timeout: time.Minute})
+	if _, err := e.Clear(t.Context()); err == nil {
+		t.Fatal("Clear succeeded without SCAN")
+	}
+	if !fills(t, e, "page", "t") {
+		t.Error("a fill was refused")
+	}
+}
+
+func TestSoleLocksStayFew(t *testing.T) {
+	t.Parallel()
+	client := testserver.Redis(t).Client(t)
+	e := open(t, client, Config{Timeout: time.Minute})
+	for i := range 15 {
+		lockAlone(t, e, names(fmt.Sprint(i, "-"), tagsPerStep)...)
+	}
+	if shared, _ := testserver.Do(t, client, "HLEN", string(e.shards[0].name)+"closed").AsInt64(); shared != 5*tagsPerStep {
+		t.Errorf("%d of 1,500 tags have a shared lock, want 500", shared)
+	}
 }

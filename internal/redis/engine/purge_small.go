@@ -82,9 +82,9 @@ func (p *purge) purgeInBulk(ctx context.Context, tags []string) (large []string)
 
 // firstStep runs a script that replies as scripts/lib/small_sets.lua does on every
 // shard, and adds the replies to out.
-func (p *purge) firstStep(ctx context.Context, script *runner.Script, stage, extra, notice string, out outcomes) {
+func (p *purge) firstStep(ctx context.Context, script *runner.Script, stage, scriptArg, notice string, out outcomes) {
 	shards := p.working()
-	args := p.stepArgs(stage, stepBudget(firstBudget, len(shards)), extra)
+	args := p.stepArgs(stage, stepBudget(firstBudget, len(shards)), scriptArg)
 	for i := range out {
 		out[i].large = nil
 	}
@@ -110,7 +110,8 @@ func (p *purge) firstStep(ctx context.Context, script *runner.Script, stage, ext
 }
 
 // stepArgs returns the arguments of scripts/lib/purge_step.lua, without a notice.
-func (p *purge) stepArgs(stage string, budget int, extra string) []string {
-	args := append(make([]string, 0, 7+len(p.tags)), p.channel, "", p.lock.holder, stage, micros(lockFor), strconv.Itoa(budget), extra)
+// scriptArg is the one whose meaning each script defines.
+func (p *purge) stepArgs(stage string, budget int, scriptArg string) []string {
+	args := append(make([]string, 0, 7+len(p.tags)), p.channel, "", p.lock.holder, stage, micros(lockFor), strconv.Itoa(budget), scriptArg)
 	return append(args, p.tags...)
 }

@@ -41,7 +41,7 @@ type shard struct {
 	writes *batch.Queue[*write, error]
 
 	longest  atomic.Int64 // about the length of the longest entry read lately
-	allLarge atomic.Int64 // the same for the last read by script, or 0 if it met a small entry
+	allLarge atomic.Int64 // the longest entry of the last script that read, if all were large; else 0
 	sweeps   sweepSchedule
 	cleanup  cleanup
 }

@@ -36,7 +36,7 @@ type Call struct {
 type Reply struct {
 	Message rueidis.RedisMessage
 	Err     error
-	Resent  bool // it may have run after later calls of its pipeline
+	Resent  bool // it may have run twice, or after later calls of its pipeline
 }
 
 // Runner sends calls through a client that it does not own.
@@ -68,18 +68,23 @@ func (r *Runner) Cluster() bool { return r.client.Mode() == rueidis.ClientModeCl
 
 // Do runs one call as one step.
 func (r *Runner) Do(ctx context.Context, call Call) (rueidis.RedisMessage, error) {
+	reply := r.do(ctx, &call)
+	return reply.Message, reply.Err
+}
+
+func (r *Runner) do(ctx context.Context, call *Call) Reply {
 	step, cancel := r.Step(ctx)
 	defer cancel()
 	var try attempt
-	for {
-		msg, err := message(r.client.Do(step, r.build(&call, try.withSource)))
+	for resent := false; ; resent = true {
+		msg, err := message(r.client.Do(step, r.build(call, try.withSource)))
 		r.note(err)
 		if err == nil {
-			return msg, nil
+			return Reply{Message: msg, Resent: resent}
 		}
-		pause, again := try.failed(step, r, &call, err)
+		pause, again := try.failed(step, r, call, err)
 		if !again || !backoff.Sleep(step, pause) {
-			return msg, r.Explain(ctx, try.cause(err))
+			return Reply{Message: msg, Err: r.Explain(ctx, try.cause(err)), Resent: resent}
 		}
 	}
 }
@@ -89,8 +94,7 @@ func (r *Runner) Do(ctx context.Context, call Call) (rueidis.RedisMessage, error
 // order.
 func (r *Runner) DoAll(ctx context.Context, calls []Call) []Reply {
 	if len(calls) == 1 {
-		msg, err := r.Do(ctx, calls[0])
-		return []Reply{{Message: msg, Err: err}}
+		return []Reply{r.do(ctx, &calls[0])}
 	}
 	return r.doAll(ctx, calls, r.pipeline)
 }
