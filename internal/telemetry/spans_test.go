@@ -16,6 +16,7 @@ import (
 	"time"
 
 	"github.com/google/go-cmp/cmp"
+	"github.com/jackc/pgx/v5/pgxpool"
 	"github.com/redis/rueidis"
 	"go.opentelemetry.io/otel/codes"
 	sdktrace "go.opentelemetry.io/otel/sdk/trace"
@@ -25,6 +26,7 @@ import (
 	"github.com/tagevict/tagevict"
 	"github.com/tagevict/tagevict/internal/testing/testserver"
 	"github.com/tagevict/tagevict/purge"
+	"github.com/tagevict/tagevict/purge/outbox"
 	"github.com/tagevict/tagevict/purge/webhook"
 	"github.com/tagevict/tagevict/tagset"
 	"github.com/tagevict/tagevict/tagset/httpcache"
@@ -209,7 +211,7 @@ func documentedSpans() []string {
 
 func TestCallsMakeTheDocumentedSpansWithoutKeysOrTags(t *testing.T) {
 	r := record()
-	made := []string{handleSpan} // by no call; it has a test of its own
+	made := []string{handleSpan, "tagevict.cache.audit", "tagevict.outbox.purge"} // by no call; each has a test of its own
 	for _, c := range everyCall(t, testserver.Miniredis(t).Client(t), r.tracers) {
 		if root, err := r.run(t.Context(), c); err != nil || r.tree(root) != c.spans {
 			t.Errorf("got %s, %v; want %s", r.tree(root), err, c.spans)
@@ -269,4 +271,28 @@ func TestEachAttemptAtAnEventIsASpan(t *testing.T) {
 	testserver.Eventually(t, "a failed attempt and a good one are traced", func() bool {
 		return strings.HasPrefix(r.tree(trace.SpanContext{}), "events.publish events.handle![callback] events.handle[callback]")
 	})
+}
+
+func TestAnAuditIsASpan(t *testing.T) {
+	r := record()
+	s := must(versioned.NewStoreOn(kv.NewMemory(kv.MemoryOptions{}), versioned.Options{}))
+	defer s.Close()
+	c := must(tagevict.New[string](s, tagevict.Options{AuditRate: 1, TracerProvider: r.tracers}))
+	defer c.Close()
+	testserver.Eventually(t, "an audit is traced", func() bool {
+		must(c.GetOrLoad(t.Context(), secret, func(context.Context, *tagevict.Fill) (string, error) { return "v", nil }))
+		return strings.Contains(r.tree(trace.SpanContext{}), "cache.audit[cache.load]")
+	})
+}
+
+func TestABatchOfTheOutboxIsASpan(t *testing.T) {
+	r := record()
+	pool := must(pgxpool.New(t.Context(), testserver.Postgres(t).Database(t)))
+	defer pool.Close()
+	must(pool.Exec(t.Context(), must(outbox.InstallSQL(nil))+"select tagevict.purge('secret')"))
+	s := must(versioned.NewStoreOn(kv.NewMemory(kv.MemoryOptions{}), versioned.Options{TracerProvider: r.tracers}))
+	defer s.Close()
+	relay := must(outbox.NewRelay(pool, outbox.Options{Target: s, TracerProvider: r.tracers}))
+	defer relay.Close()
+	testserver.Eventually(t, "the batch is traced", func() bool { return r.tree(trace.SpanContext{}) == "outbox.purge[store.purge]" })
 }

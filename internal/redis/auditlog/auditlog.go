@@ -20,9 +20,10 @@ import (
 )
 
 const (
-	// Counts are kept by Period, each in a key of its own that lasts for
-	// CountsKept.
-	Period     = 10 * time.Minute
+	// Period is the time whose counts share a key.
+	Period = 10 * time.Minute
+
+	// CountsKept is how long such a key lasts.
 	CountsKept = 48 * time.Hour
 
 	maxCaches    = 200 // in one period
