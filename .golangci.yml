@@ -8,6 +8,8 @@ linters:
     - nolintlint
     - revive
     - unconvert
+  disable:
+    - govet # go vet runs on its own
   settings:
     revive:
       rules:

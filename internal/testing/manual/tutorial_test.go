@@ -22,7 +22,7 @@ func TestTutorialWorksAsWritten(t *testing.T) {
 		m.write(strings.Fields(code)[1], code)
 	}
 	m.write("rules.json", codeBlocks(t, page, "json")[0])
-	m.run("go", "test")
+	m.run("go", "test", "-vet=off")
 	m.run("go", "build")
 	m.run("go", "build", "github.com/tagevict/tagevict/cmd/tagctl")
 
