@@ -18,6 +18,14 @@ func benchClusterService(b *bench) {
 	benchService(cluster)
 }
 
+func benchFourShardService(b *bench) {
+	cluster := b.startCluster()
+	defer cluster.close()
+	check(cluster.ours.Close())
+	cluster.ours = cluster.sharded(4)
+	benchService(cluster)
+}
+
 func benchClusterPurge(single *bench) {
 	b := single.startCluster()
 	defer b.close()

@@ -27,6 +27,7 @@ var sections = []struct {
 	{"large", benchLargeValues},
 	{"compress", benchCompress},
 	{"cluster-service", benchClusterService},
+	{"cluster-service-4", benchFourShardService},
 	{"cluster-purge", benchClusterPurge},
 	{"cluster-cost", benchClusterCost},
 	{"cluster-tags", benchManyTags},
