@@ -152,6 +152,7 @@ $$;
 
 -- Returns an SQL expression for the tags of one of a table's rows, which the
 -- expression calls row_name. It leaves out a template whose column was dropped.
+-- Tags are compared as bytes: the columns' own collations may clash, or ignore case.
 create or replace function tagevict.tags_sql(root regclass, row_name text) returns text
 language plpgsql stable set search_path = pg_catalog, pg_temp set jit = off as $$
 declare
@@ -162,7 +163,7 @@ begin
   for t in
     select quote_literal(texts[1]) as first, c.* from tagevict.templates, lateral (
       select bool_or(current_name is null) as dropped, bool_and(c.plain) as plain,
-        string_agg(' || ' || row_name || '.' || quote_ident(current_name) || '::text' || next_text, '' order by position) as casts,
+        string_agg(' || ' || row_name || '.' || quote_ident(current_name) || '::text collate "C"' || next_text, '' order by position) as casts,
         string_agg(' || value' || position || next_text, '' order by position) as elements,
         string_agg('tagevict.texts(to_jsonb(' || row_name || '.' || quote_ident(current_name) || ')) value' || position, ', ') as sources
       from tagevict.template_columns c,
@@ -267,6 +268,7 @@ create or replace function tagevict.refresh() returns void
 language plpgsql set search_path = pg_catalog, pg_temp set lock_timeout = '5s' set client_min_messages = warning set jit = off as $$
 declare
   mistakes text;
+  locking regclass;
   t record;
 begin
   perform pg_advisory_xact_lock(8386097666616550260);
@@ -287,25 +289,30 @@ begin
   update tagevict.templates set (numbers, plain) = (
     select array_agg(number order by position), bool_and(c.plain) from tagevict.template_columns c where c.id = templates.id);
 
-  -- Dropping a trigger locks out readers too, so one that stays is replaced.
+  -- Dropping a trigger locks out readers too, so one that stays is replaced. A row
+  -- trigger is named after its table, and does not stay if that has been renamed.
+  for t in
+    select tgname, tgrelid::regclass as relation from pg_trigger g join pg_proc p on p.oid = tgfoid
+    where pronamespace = 'tagevict'::regnamespace and tgparentid = 0 and not exists (
+      select from tagevict.triggered_tables
+      where relation = tgrelid and tgname in ('tagevict_truncate', 'tagevict_' || md5(root::text)))
+  loop
+    locking := t.relation;
+    execute format('drop trigger %I on %s', t.tgname, t.relation);
+  end loop;
   for t in
     select oid::regprocedure as func from pg_proc
     where pronamespace = 'tagevict'::regnamespace and proname ~ '^tagevict_'
       and proname not in (select 'tagevict_' || md5(relation::text) from tagevict.templates)
   loop
-    execute format('drop function %s cascade', t.func);
-  end loop;
-  for t in
-    select tgname, tgrelid::regclass as relation from pg_trigger
-    where tgfoid = 'tagevict.on_truncate'::regproc and tgrelid not in (select relation from tagevict.triggered_tables)
-  loop
-    execute format('drop trigger %I on %s', t.tgname, t.relation);
+    execute format('drop function %s', t.func);
   end loop;
 
   for t in
     select relation, root, 'tagevict_' || md5(root::text) as name, pg_has_role(relowner, 'usage') as owned
     from tagevict.triggered_tables join pg_class on oid = relation order by root, relation <> root, relation
   loop
+    locking := t.relation;
     if t.relation = t.root then
       perform tagevict.make_row_trigger(t.root, t.name);
     end if;
@@ -315,6 +322,9 @@ begin
       execute format('alter table %s enable always trigger %I, enable always trigger tagevict_truncate', t.relation, t.name);
     end if;
   end loop;
+exception when lock_not_available then
+  raise '% is in use by another transaction, so nothing was changed; try again when that has ended',
+    coalesce('table ' || locking::text, 'the schema tagevict') using errcode = 'lock_not_available';
 end $$;
 
 -- Later installs leave alone what has been granted by name since.
