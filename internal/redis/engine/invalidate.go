@@ -38,7 +38,7 @@ type purgeState struct {
 }
 
 func (s *purgeState) init(e *Engine) {
-	s.queue = batch.New(purgeLanes, tagsPerStep, e.sendPurges)
+	s.queue = batch.New(e.purgeLanes(), tagsPerStep, e.sendPurges)
 	s.history = purgehistory.NewWriter(purgehistory.Config{
 		Runner: e.run, Namespace: e.config.Namespace, Actor: e.config.Actor, Bytes: e.config.HistoryBytes, Logger: e.config.Logger,
 	})

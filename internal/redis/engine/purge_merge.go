@@ -7,17 +7,21 @@ import (
 	"strings"
 
 	"github.com/tagevict/tagevict"
+	"github.com/tagevict/tagevict/internal/batch"
 )
 
-const (
-	// mergedTags is the most tags that a purge can have and still share a script.
-	mergedTags = 16
+// mergedTags is the most tags that a purge can have and still share a script.
+const mergedTags = 16
 
-	// purgeLanes is how many shared steps are under way before callers gather.
-	// A step costs the server so much more than the client that larger batches
-	// gain more than a second lane would.
-	purgeLanes = 1
-)
+// purgeLanes is how many shared steps are under way before callers gather. On a
+// Cluster a step runs on every shard, so larger batches gain more than a second
+// lane would.
+func (e *Engine) purgeLanes() int {
+	if e.run.Cluster() {
+		return 1
+	}
+	return batch.ScriptLanes
+}
 
 // mergedResult is one caller's part in the first step of several purges.
 type mergedResult struct {

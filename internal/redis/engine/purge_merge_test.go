@@ -78,7 +78,7 @@ func TestWaitingPurgesShareAScriptAndKeepTheirResults(t *testing.T) {
 				shared.Add(1)
 			}
 		}
-		for range purgeLanes {
+		for range e.purgeLanes() {
 			beginPurge(t.Context(), e, "busy")
 		}
 		synctest.Wait()
@@ -122,7 +122,7 @@ func TestLargePurgesHoldUpNoSmallOne(t *testing.T) {
 			}
 		}
 		var large []<-chan purged
-		for i := range purgeLanes + 1 {
+		for i := range e.purgeLanes() + 1 {
 			fill(t, e, fmt.Sprint("k", i, "-"), 600, fmt.Sprint("large", i))
 			large = append(large, beginPurge(t.Context(), e, fmt.Sprint("large", i)))
 		}
