@@ -162,6 +162,33 @@ func TestToolDeletesEntriesThatOutlivedAllBookkeeping(t *testing.T) {
 	}
 }
 
+func TestToolPurgesLazyEntriesThatHaveOnlyTheirMarkers(t *testing.T) {
+	t.Parallel()
+	client := testserver.Redis(t).Client(t)
+	writer := open(t, client, Config{Kind: Lazy})
+	keys := fill(t, writer, "k", 1, "t")
+	ok(t, writer.Close())
+	testserver.Do(t, client, "DEL", writer.space.Record(), writer.shards[0].name.Head(), writer.shards[0].name.Log())
+	tool := open(t, client, Config{Kind: Lazy, Attach: true})
+	for _, want := range []bool{true, false} {
+		if _, found, err := tool.Get(t.Context(), keys[0]); found != want || err != nil {
+			t.Errorf("Get() = %v, %v; want %v", found, err, want)
+		}
+		mustPurge(t, tool, "t")
+	}
+}
+
+func TestToolDoesNotLookForEachTagInAnUnusedLazyStore(t *testing.T) {
+	t.Parallel()
+	client := testserver.Redis(t).Client(t)
+	tags := names("t", bulkTags+1)
+	mustPurge(t, open(t, client, Config{Kind: Lazy, Attach: true}), tags...)
+	misses, err := strconv.Atoi(testserver.Info(t, client, "stats")["keyspace_misses"])
+	if misses > 2*len(tags) || err != nil {
+		t.Errorf("a purge of %d tags looked for %d keys (%v)", len(tags), misses, err)
+	}
+}
+
 func TestEntryThatExpiresWithinAScriptIsAMiss(t *testing.T) {
 	t.Parallel()
 	const ttl = 100 * time.Millisecond

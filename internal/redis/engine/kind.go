@@ -26,8 +26,9 @@ type storeKind interface {
 	// space returns the prefix of the store's keys in a namespace.
 	space(namespace string) keyname.Space
 
-	// tagFamilies returns the families of the keys that are named after a tag.
-	tagFamilies() []keyname.Family
+	// tagTraces returns the families and names of some keys. A shard that has none
+	// of them has no entry under the stored tags that a verified read would return.
+	tagTraces(tags []string) ([]keyname.Family, []string)
 
 	// hurtByEviction reports whether an evicted tag key lets an entry escape
 	// its purge, unless reads are verified.
@@ -41,8 +42,8 @@ func (tagSetKind) name() string                         { return "tagset" }
 func (tagSetKind) space(namespace string) keyname.Space { return keyname.TagSets(namespace) }
 func (tagSetKind) hurtByEviction() bool                 { return true }
 
-func (tagSetKind) tagFamilies() []keyname.Family {
-	return []keyname.Family{keyname.Sets, keyname.Detached}
+func (tagSetKind) tagTraces(tags []string) ([]keyname.Family, []string) {
+	return []keyname.Family{keyname.Sets, keyname.Detached}, tags
 }
 
 // lazyKind keeps a marker for each tag, which every read compares with the
@@ -52,4 +53,9 @@ type lazyKind struct{}
 func (lazyKind) name() string                         { return "lazy" }
 func (lazyKind) space(namespace string) keyname.Space { return keyname.Lazy(namespace) }
 func (lazyKind) hurtByEviction() bool                 { return false }
-func (lazyKind) tagFamilies() []keyname.Family        { return []keyname.Family{keyname.Markers} }
+
+// tagTraces needs only the marker that every entry depends on. That makes a purge
+// of many tags cheap in a namespace that has never used this store.
+func (lazyKind) tagTraces([]string) ([]keyname.Family, []string) {
+	return []keyname.Family{keyname.Markers}, []string{everything}
+}

@@ -209,7 +209,8 @@ func TestLargeValuesStayOutOfScripts(t *testing.T) {
 		"and are checked like small ones": func(r *rig) {
 			ok(r.t, r.Set(r.t.Context(), "k", value, 0, "a", "b"))
 			s := r.shardOf("k", &r.state.Load().Status).name
-			testserver.Do(r.t, r.admin, "DEL", s.Key(r.kind.tagFamilies()[0], "b"))
+			families, _ := r.kind.tagTraces(nil)
+			testserver.Do(r.t, r.admin, "DEL", s.Key(families[0], "b"))
 			r.wantValue("k", nil)
 		},
 		"a refused fill leaves nothing": func(r *rig) {

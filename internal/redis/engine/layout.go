@@ -30,7 +30,8 @@ func (e *Engine) shardsToPurge(ctx context.Context, tags []string, clearing bool
 	if !e.layoutUnknown(&status) {
 		return keyname.Layout(status.Shards)
 	}
-	count := e.shardsInUse(ctx, e.kind.tagFamilies(), tags)
+	families, names := e.kind.tagTraces(tags)
+	count := e.shardsInUse(ctx, families, names)
 	if count == 0 && clearing && e.hasEntries(ctx) {
 		count = keyname.ClusterShards
 	}
