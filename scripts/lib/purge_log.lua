@@ -13,12 +13,15 @@ local function trim(now, added, nonce)
   if added < 10 and string.sub(nonce, -1) ~= '0' then return end
   local size = call('ZCARD', log)
   if size <= 1000 then return end
-  local before, keep = now, 100000
-  if size <= keep then
-    before = now + tonumber(call('ZSCORE', log, 'holdoff') or '0')
-    if size > 10000 then before, keep = before - 20000000, 10000 else before, keep = before - 300000000, 1000 end
+  local oldest, hold_off = {}, -tonumber(call('ZSCORE', log, 'holdoff') or '0')
+  -- Each rule reaches later members than the one before it, so it finds no fewer.
+  local function find(keep, age)
+    local most = math.min(size - keep, added + 200)
+    if most > #oldest then oldest = call('ZRANGEBYSCORE', log, 0, now - age, 'LIMIT', 0, most) end
   end
-  local oldest = call('ZRANGEBYSCORE', log, 0, before, 'LIMIT', 0, math.min(size - keep, added + 200))
+  find(1000, 300000000 + hold_off)
+  find(10000, 20000000 + hold_off)
+  find(100000, 0)
   if #oldest == 0 then return end
   call('ZADD', log, 'LT', '-' .. call('ZSCORE', log, oldest[#oldest]), 'floor')
   call('ZREM', log, unpack(oldest))

@@ -206,19 +206,18 @@ func TestPurgeLogShrinksAndStillRefusesWhatItForgot(t *testing.T) {
 	e := open(t, testserver.Redis(t).Client(t), Config{Timeout: time.Minute})
 	ticket := takeTicket(t, e, "k")
 	mustPurge(t, e, "first")
-	mustPurge(t, e, names("t", 15_000)...)
+	mustPurge(t, e, names("t", 105_000)...)
 	for _, c := range []struct {
-		later time.Duration
-		most  int
-	}{{purgeLogReach, 10_000}, {5 * time.Minute, 1000}} {
+		later        time.Duration
+		rounds, most int
+	}{{purgeLogReach, 250, 10_000}, {5 * time.Minute, 30, 1000}} {
 		advance(t, e, c.later)
-		for range 60 {
-			mustPurge(t, e, names("same", 100)...)
+		// Every script adds members, so the log is never at rest on one of its limits.
+		for range c.rounds {
 			ok(t, e.Delete(t.Context(), names(nonce(), 10)...))
 			mustPurge(t, e, names(nonce(), 10)...)
 		}
-		// The purges just made are too recent to go.
-		if log, err := e.FullestPurgeLog(t.Context()); log.Size > c.most+400 || err != nil {
+		if log, err := e.FullestPurgeLog(t.Context()); log.Size > c.most || err != nil {
 			t.Errorf("%v later the log is %+v, %v", c.later, log, err)
 		}
 	}
