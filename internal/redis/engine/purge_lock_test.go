@@ -223,3 +223,25 @@ func TestSoleLocksStayFew(t *testing.T) {
 		t.Errorf("%d of 1,500 tags have a shared lock, want 500", shared)
 	}
 }
+
+// The rest of the scan would be wasted, as it has to be done again under a lock.
+func TestClearStartsOverAsSoonAsItsLockIsLost(t *testing.T) {
+	t.Parallel()
+	client := testserver.Redis(t).Client(t)
+	e := open(t, client, Config{Namespace: testserver.Namespace(), Timeout: time.Minute})
+	fill(t, e, "k", 5000, "t")
+	var p *purge
+	lost, unlockedSteps := false, 0
+	p = e.newPurge(func(removed int) {
+		if p.lock.lapsed {
+			unlockedSteps++
+		}
+		if removed > 0 && !lost {
+			testserver.Do(t, client, "DEL", e.shards[0].name.Log())
+			lost, p.lock.renewed = true, time.Time{}
+		}
+	})
+	if removed, err := p.clear(t.Context()); removed != 5000 || err != nil || unlockedSteps > 0 {
+		t.Errorf("clear() = %d, %v, with %d steps after the lock was lost", removed, err, unlockedSteps)
+	}
+}
