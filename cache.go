@@ -21,10 +21,10 @@ import (
 	"time"
 
 	"github.com/tagevict/tagevict/internal/cache/jsonshape"
-	"github.com/tagevict/tagevict/internal/cache/tasks"
 	"github.com/tagevict/tagevict/internal/cache/tier"
 	"github.com/tagevict/tagevict/internal/cache/waitgraph"
 	"github.com/tagevict/tagevict/internal/limits"
+	"github.com/tagevict/tagevict/internal/tasks"
 	"github.com/tagevict/tagevict/internal/telemetry"
 )
 

@@ -10,7 +10,7 @@ import (
 
 	"github.com/tagevict/tagevict/internal/cache/breaker"
 	"github.com/tagevict/tagevict/internal/cache/perstore"
-	"github.com/tagevict/tagevict/internal/cache/tasks"
+	"github.com/tagevict/tagevict/internal/tasks"
 )
 
 // singleReadsAtOnce bounds the goroutines of a batch that is read key by key.

@@ -21,7 +21,7 @@ import (
 	"time"
 
 	"github.com/tagevict/tagevict/internal/backoff"
-	"github.com/tagevict/tagevict/internal/cache/tasks"
+	"github.com/tagevict/tagevict/internal/tasks"
 )
 
 // ShortTimeout is the most that callers should pay to learn that a key is in the

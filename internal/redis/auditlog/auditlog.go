@@ -12,11 +12,11 @@ import (
 	"strings"
 	"time"
 
-	"github.com/tagevict/tagevict"
 	"github.com/tagevict/tagevict/internal/limits"
 	"github.com/tagevict/tagevict/internal/redis/cappedlog"
 	"github.com/tagevict/tagevict/internal/redis/keyname"
 	"github.com/tagevict/tagevict/internal/redis/runner"
+	"github.com/tagevict/tagevict/internal/store"
 )
 
 const (
@@ -42,12 +42,12 @@ type Log struct {
 }
 
 func (l Log) findings() cappedlog.Log {
-	return cappedlog.Log{Key: keyname.AuditFindings(l.Namespace), DefaultBytes: findingsBytes}
+	return cappedlog.Log{Key: keyname.Findings(l.Namespace), DefaultBytes: findingsBytes}
 }
 
 // Add stores a report in one round trip. lazy says that the cache is on the
 // lazy store.
-func (l Log) Add(ctx context.Context, report tagevict.AuditReport, lazy bool) error {
+func (l Log) Add(ctx context.Context, report store.Report, lazy bool) error {
 	if err := cmp.Or(limits.NotNegative("Checked", report.Checked), limits.NotNegative("Unstable", report.Unstable)); err != nil {
 		return fmt.Errorf("record an audit: %w", err)
 	}
@@ -60,7 +60,7 @@ func (l Log) Add(ctx context.Context, report tagevict.AuditReport, lazy bool) er
 		},
 	}}
 	for _, finding := range report.Findings[max(len(report.Findings)-findingsPerReport, 0):] {
-		item, err := encode(Finding{AuditFinding: finding, Cache: cache, Lazy: lazy})
+		item, err := encode(Finding{Finding: finding, Cache: cache, Lazy: lazy})
 		if err != nil {
 			return fmt.Errorf("record an audit: %w", err)
 		}

@@ -16,7 +16,7 @@ import (
 	"github.com/tagevict/tagevict/internal/testing/testserver"
 )
 
-var sample = Finding{Cache: "products", Lazy: true, AuditFinding: tagevict.AuditFinding{
+var sample = Finding{Cache: "products", Lazy: true, Finding: tagevict.Finding{
 	Key: "product/42\xff", Written: time.UnixMilli(1700000000000), Found: time.UnixMilli(1700000060000),
 	Tags: []string{"category:7"}, LoadedTags: []string{"category:7", "product:42"}, Fields: []string{"Price"},
 }}
@@ -52,7 +52,7 @@ func TestLog(t *testing.T) {
 
 		t.Run("sums each cache's reports", func(t *testing.T) {
 			l := newLog()
-			add(t, l, tagevict.AuditReport{Cache: "products", Checked: 10, Findings: []tagevict.AuditFinding{sample.AuditFinding}})
+			add(t, l, tagevict.AuditReport{Cache: "products", Checked: 10, Findings: []tagevict.Finding{sample.Finding}})
 			add(t, l, tagevict.AuditReport{Cache: "products", Checked: 5, Unstable: 2})
 			add(t, l, tagevict.AuditReport{Cache: "a:b", Checked: 1})
 			earlier := time.Now().Add(-3 * time.Hour).Truncate(Period)
@@ -76,7 +76,7 @@ func TestLog(t *testing.T) {
 			l, report := newLog(), tagevict.AuditReport{Cache: "pages"}
 			tags := slices.Repeat([]string{"product:12345"}, 10_000)
 			for i := range findingsPerReport + 1 {
-				report.Findings = append(report.Findings, tagevict.AuditFinding{Key: fmt.Sprint(i), Found: time.UnixMilli(int64(i + 1)), Tags: tags, LoadedTags: tags})
+				report.Findings = append(report.Findings, tagevict.Finding{Key: fmt.Sprint(i), Found: time.UnixMilli(int64(i + 1)), Tags: tags, LoadedTags: tags})
 			}
 			add(t, l, report)
 			got, _, err := l.Findings(t.Context(), time.Time{})

@@ -5,7 +5,7 @@ import (
 	"net/url"
 	"time"
 
-	"github.com/tagevict/tagevict"
+	"github.com/tagevict/tagevict/internal/store"
 )
 
 const (
@@ -17,7 +17,7 @@ const (
 
 // Finding is a stale entry as the log has it.
 type Finding struct {
-	tagevict.AuditFinding
+	store.Finding
 	Cache string
 
 	// Lazy says that the entry was in the lazy store.

@@ -10,8 +10,8 @@ import (
 
 	"github.com/redis/rueidis"
 
-	"github.com/tagevict/tagevict"
 	"github.com/tagevict/tagevict/internal/redis/runner"
+	"github.com/tagevict/tagevict/internal/store"
 )
 
 // heartbeat is the time between two checks of a subscription.
@@ -68,13 +68,13 @@ func (s *Session) Beat(ctx context.Context) error {
 	case <-ctx.Done():
 		return ctx.Err()
 	case err := <-s.broken:
-		return fmt.Errorf("%w: the subscription broke: %w", tagevict.ErrUnavailable, err)
+		return fmt.Errorf("%w: the subscription broke: %w", store.ErrUnavailable, err)
 	case <-timer.C:
 	}
 	// Subscribing again changes nothing. Unlike PING, it is sure to use the
 	// subscription's own connection under RESP2. A full Redis 8 refuses it, but
 	// that is an answer too.
-	if err := s.subscribe(ctx); !errors.Is(err, tagevict.ErrFull) {
+	if err := s.subscribe(ctx); !errors.Is(err, store.ErrFull) {
 		return err
 	}
 	return nil

@@ -13,11 +13,11 @@ import (
 
 	"github.com/redis/rueidis"
 
-	"github.com/tagevict/tagevict"
 	"github.com/tagevict/tagevict/internal/backoff"
 	"github.com/tagevict/tagevict/internal/redis/cappedlog"
 	"github.com/tagevict/tagevict/internal/redis/keyname"
 	"github.com/tagevict/tagevict/internal/redis/runner"
+	"github.com/tagevict/tagevict/internal/store"
 	"github.com/tagevict/tagevict/internal/telemetry"
 )
 
@@ -235,7 +235,7 @@ func (w *Writer) handleFailure(failed []batch, err error) {
 		for _, b := range failed {
 			w.dropped += b.records
 		}
-	case errors.Is(err, tagevict.ErrUnavailable), errors.Is(err, tagevict.ErrFull):
+	case errors.Is(err, store.ErrUnavailable), errors.Is(err, store.ErrFull):
 		w.pending = append(failed, w.pending...)
 		w.dropOldest()
 	default:

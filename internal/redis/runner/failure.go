@@ -10,8 +10,8 @@ import (
 
 	"github.com/redis/rueidis"
 
-	"github.com/tagevict/tagevict"
 	"github.com/tagevict/tagevict/internal/backoff"
+	"github.com/tagevict/tagevict/internal/store"
 )
 
 // connectionRetries is enough to replace each of a client's pooled connections
@@ -115,20 +115,20 @@ func (r *Runner) Explain(ctx context.Context, err error) error {
 		return context.DeadlineExceeded
 	}
 	if errors.Is(err, context.DeadlineExceeded) {
-		return fmt.Errorf("%w: no answer within %v", tagevict.ErrUnavailable, r.timeout)
+		return fmt.Errorf("%w: no answer within %v", store.ErrUnavailable, r.timeout)
 	}
 	text := err.Error()
 	var reply *rueidis.RedisError
 	var kind error
 	switch word := code(err); {
 	case Denied(text):
-		kind = tagevict.ErrDenied
+		kind = store.ErrDenied
 	case !errors.As(err, &reply), transient(err), word == "UNBLOCKED", word == "MISCONF":
-		kind = tagevict.ErrUnavailable
+		kind = store.ErrUnavailable
 	case word == "OOM":
-		kind = tagevict.ErrFull
+		kind = store.ErrFull
 	case strings.Contains(text, "unknown command"), strings.Contains(text, "Unknown Redis command"), strings.Contains(text, "Unknown command"):
-		kind = tagevict.ErrUnsupported
+		kind = store.ErrUnsupported
 	default:
 		return err
 	}

@@ -7,8 +7,8 @@ import (
 	"fmt"
 	"strings"
 
-	"github.com/tagevict/tagevict"
 	"github.com/tagevict/tagevict/internal/redis/runner"
+	"github.com/tagevict/tagevict/internal/store"
 )
 
 // Commands is a list separated by commas. Each command has arguments of the
@@ -55,7 +55,7 @@ func Ask(ctx context.Context, run *runner.Runner, route []string, commands Comma
 	}
 	verdicts, _ := msg.AsStrSlice()
 	if len(verdicts) != len(answers) {
-		return nil, fmt.Errorf("%w: its scripts give wrong replies", tagevict.ErrUnsupported)
+		return nil, fmt.Errorf("%w: its scripts give wrong replies", store.ErrUnsupported)
 	}
 	for i, verdict := range verdicts {
 		answers[i].Verdict = Verdict(verdict)

@@ -13,9 +13,9 @@ import (
 
 	"github.com/redis/rueidis"
 
-	"github.com/tagevict/tagevict"
 	"github.com/tagevict/tagevict/internal/backoff"
 	"github.com/tagevict/tagevict/internal/redis/runner"
+	"github.com/tagevict/tagevict/internal/store"
 )
 
 // Walker scans data that is divided into numbered parts, each within one slot.
@@ -58,7 +58,7 @@ func (u *UnreachedError) Error() string {
 
 func (u *UnreachedError) Unwrap() error { return u.Cause }
 
-var errElsewhere = fmt.Errorf("%w: no node holds all of it", tagevict.ErrUnavailable)
+var errElsewhere = fmt.Errorf("%w: no node holds all of it", store.ErrUnavailable)
 
 // Walk visits every element that the parts hold from its start to its end. It
 // calls visit after each step, even with nothing, and with the parts that the
@@ -91,7 +91,7 @@ func (w *Walker) Walk(ctx context.Context, parts []int, visit func(held []int, e
 			}
 		}
 		cause = cmp.Or(cause, errElsewhere)
-		if !errors.Is(cause, tagevict.ErrUnavailable) || time.Since(advanced) > w.Runner.Timeout() {
+		if !errors.Is(cause, store.ErrUnavailable) || time.Since(advanced) > w.Runner.Timeout() {
 			return &UnreachedError{pending, cause, w.Unit}
 		}
 		if !backoff.Sleep(ctx, 50*time.Millisecond) {

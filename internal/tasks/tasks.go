@@ -1,10 +1,11 @@
-// Package tasks owns the goroutines of a cache.
+// Package tasks owns the goroutines of a cache or a store.
 package tasks
 
 import (
 	"context"
 	"sync"
 	"sync/atomic"
+	"time"
 )
 
 // Group is a set of goroutines that Close waits for.
@@ -42,13 +43,30 @@ func (g *Group) Go(task func()) bool {
 }
 
 // Close ends the group's context and waits for its goroutines.
-func (g *Group) Close() {
+func (g *Group) Close() { g.CloseWithin(0) }
+
+// CloseWithin is Close, but first gives the goroutines some time to finish.
+func (g *Group) CloseWithin(patience time.Duration) {
 	g.mu.Lock()
 	g.closed.Store(true)
 	g.mu.Unlock()
-	g.cancel()
+	defer g.cancel()
+	defer time.AfterFunc(patience, g.cancel).Stop()
 	g.wg.Wait()
 }
+
+// Bound returns a context that has the values of ctx, and ends with the group's.
+func (g *Group) Bound(ctx context.Context) context.Context { return WithValues(g.ctx, ctx) }
+
+// WithValues returns a context that ends with ctx, and has the values of another.
+func WithValues(ctx, values context.Context) context.Context { return withValues{ctx, values} }
+
+type withValues struct {
+	context.Context
+	values context.Context
+}
+
+func (c withValues) Value(key any) any { return c.values.Value(key) }
 
 // Detach makes a call that must not be cancelled. If ctx ends first, Detach
 // returns at once, the call goes on, and its result is given to unclaimed, unless
