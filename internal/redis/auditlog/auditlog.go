@@ -42,7 +42,7 @@ type Log struct {
 }
 
 func (l Log) findings() cappedlog.Log {
-	return cappedlog.Log{Key: keyname.Findings(l.Namespace), DefaultBytes: findingsBytes}
+	return cappedlog.Log{Key: keyname.AuditFindings(l.Namespace), DefaultBytes: findingsBytes}
 }
 
 // Add stores a report in one round trip. lazy says that the cache is on the
