@@ -1,8 +1,8 @@
 package store
 
 import (
-	"crypto/sha256"
-	"encoding/base64"
+	"crypto/sha1"
+	"encoding/hex"
 	"slices"
 	"strings"
 )
@@ -11,6 +11,7 @@ const (
 	keyTagPrefix = "\x00k"
 
 	// longestPlainKey keeps key tags short, since a page may have thousands.
+	// scripts/store/write.lua knows it too.
 	longestPlainKey = 48
 )
 
@@ -19,8 +20,8 @@ const (
 // the key's own entry too, though that does not list it.
 func KeyTag(key string) string {
 	if len(key) > longestPlainKey {
-		sum := sha256.Sum256([]byte(key))
-		key = base64.RawURLEncoding.EncodeToString(sum[:12])
+		sum := sha1.Sum([]byte(key)) // the one digest that scripts have
+		key = hex.EncodeToString(sum[:])
 	}
 	return keyTagPrefix + key
 }

@@ -1,57 +1,50 @@
--- The purge log is a sorted set. '#' .. tag scores the time of the tag's last
--- purge, in microseconds; a time still to come keeps the tag locked until then.
--- lib/log_members.lua names the members for deleted keys and for tickets. The
--- log's own state is negated, which sorts it apart:
---
---   clock    the last time handed out
---   floor    purges up to this time may have been forgotten
---   epoch    a random number that tells this log from a lost one
---   skew     how far the log's time is ahead of the server's, if at all
---   holdoff  the longest hold-off that a writer has used, if any
---   leased   -1, once the log has issued a ticket. Until then, a write has no
---            lease to revoke.
---
--- All are in one key, so that losing any means losing all, which refuses every
--- ticket.
-local log, locks = shard .. 'log', shard .. 'closed'
+--#include lib/state.lua
 
--- read_clock returns a time later than any that this log has handed out, as a number
--- and as text, and then the scores of up to two members. A missing log starts with
--- `nonce` as its epoch.
---
--- It reads no more than it must: Redis 7.0 takes as long to print a score as to run
--- a small command.
-local function read_clock(nonce, ...)
-  local time = call('TIME')
-  local now = time[1] * 1000000 + time[2]
-  local state = call('ZMSCORE', log, 'clock', 'skew', ...)
-  if not state[1] then
-    call('ZADD', log, -now, 'clock', -now, 'floor', '-' .. nonce, 'epoch')
-    call('UNLINK', locks) -- their purgers must notice that the locks are gone
-    state = call('ZMSCORE', log, 'clock', 'skew', ...)
-  end
-  if state[2] then now = now - state[2] end
-  local behind = 1 - state[1] - now
-  if behind > 0 then
+-- The purge log is a sorted set that scores each tag with the time of its last
+-- purge. Two more members hold negated numbers, which sorts them apart:
+local log = shard .. 'purges'
+local FLOOR = '\31floor' -- purges up to this time may have been forgotten
+local HOLD_OFF = '\31holdoff' -- the longest hold-off that a store has
+
+-- text writes a number in full. Lua's own conversion keeps only 14 digits.
+local function text(number) return string.format('%.0f', number) end
+
+-- tick moves the clock on. `new_hold`, which is 0 or a power of two, is how long from
+-- now the fence is to refuse entries that may be built from others. It returns the
+-- previous clock, or 0 if every hold that began until then has ended.
+local function tick(new_hold)
+  local time, previous, old_hold = call('TIME'), clock + 0, hold + 0
+  local now = time[1] * 1000000 + time[2] + skew
+  if now <= previous then
     -- The server's clock has stepped back, or a replica with a slower one was
-    -- promoted. Hold-offs and locks need the log's time to run on from here.
-    if behind > 10000 then call('ZINCRBY', log, -behind, 'skew') end
-    now = now + behind
+    -- promoted. Holds and hold-offs need the shard's time to run on from here.
+    if previous - now > 10000 then skew = text(skew + previous - now) end
+    now = previous + 1
   end
-  return now, string.format('%.0f', now), state[3], state[4]
+  clock = text(now)
+  if now > previous + old_hold then previous, old_hold = 0, 0 end
+  if new_hold >= old_hold then
+    hold, held = new_hold == 0 and '0' or text(new_hold), clock
+  elseif now > held + old_hold then
+    hold, held = text(math.max(new_hold, math.floor(old_hold / 2))), clock -- only shorter ones can be running
+  end
+  return previous
 end
 
--- tick advances the clock. It is the least write that gives WAIT something to cover.
-local function tick(nonce)
-  local _, time = read_clock(nonce)
-  call('ZADD', log, '-' .. time, 'clock')
+-- save_state writes what the script has changed, and returns it.
+local function save_state()
+  state = id .. clock .. ' ' .. skew .. ' ' .. hold .. ' ' .. held .. ' ' .. rest
+  call('SET', KEYS[2], state)
+  return state
 end
 
--- start_ticket hands out a time for tickets. It returns what they start with, which is
--- that time and ':epoch:', and then the time as a number.
-local function start_ticket(nonce)
-  local now, time, epoch, leased = read_clock(nonce, 'epoch', 'leased')
-  if not leased then call('ZADD', log, '-1', 'leased') end
-  call('ZADD', log, '-' .. time, 'clock')
-  return time, string.format(':%.0f:', 0 - epoch), now
+-- begin_epoch ends every entry and ticket of the shard, as of the clock.
+local function begin_epoch(new_epoch)
+  local before, after = string.match(id, '^(2 %S+ )%x+( .*)')
+  id, rest = before .. new_epoch .. after, clock .. string.match(rest, ' .*')
+  call('UNLINK', log)
+  call('ZADD', log, '-' .. clock, FLOOR)
 end
+
+-- At maxmemory, Redis judges a script by its first write, and never refuses a delete.
+local function allow_writes_when_full() call('UNLINK', shard) end

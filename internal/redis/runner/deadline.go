@@ -3,6 +3,8 @@ package runner
 import (
 	"context"
 	"time"
+
+	"github.com/tagevict/tagevict/internal/tasks"
 )
 
 // sharedDeadline bounds the steps that start before staleAt.
@@ -11,14 +13,6 @@ type sharedDeadline struct {
 	staleAt time.Time
 	_       context.CancelFunc // never called: nothing counts its users, and its timer ends it
 }
-
-// valuesOf has the deadline of one context and the values of another.
-type valuesOf struct {
-	context.Context
-	values context.Context
-}
-
-func (c valuesOf) Value(key any) any { return c.values.Value(key) }
 
 // hiddenDeadline is a context that ends at its deadline without reporting one.
 // Given a deadline, an idle rueidis connection waits on its socket until then
@@ -54,5 +48,5 @@ func (r *Runner) Step(ctx context.Context) (context.Context, context.CancelFunc)
 	if ctx == context.Background() {
 		return shared.Context, func() {}
 	}
-	return valuesOf{shared.Context, ctx}, func() {}
+	return tasks.WithValues(shared.Context, ctx), func() {}
 }

@@ -14,10 +14,11 @@ import (
 	"github.com/redis/rueidis"
 
 	"github.com/tagevict/tagevict/internal/backoff"
+	"github.com/tagevict/tagevict/internal/store"
 )
 
 // DefaultTimeout bounds one step unless the user sets another bound.
-const DefaultTimeout = 5 * time.Second
+const DefaultTimeout = store.DefaultTimeout
 
 // Call is one script or plain command. All its keys must share a slot.
 type Call struct {

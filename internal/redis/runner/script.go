@@ -40,3 +40,11 @@ func expand(out *strings.Builder, name string, included map[string]bool) {
 		}
 	}
 }
+
+// Flag returns a script's argument for a boolean.
+func Flag(on bool) string {
+	if on {
+		return "1"
+	}
+	return "0"
+}

@@ -1,0 +1,189 @@
+package epoch
+
+import (
+	"context"
+	"fmt"
+	"math/rand/v2"
+	"strconv"
+	"strings"
+	"time"
+
+	"github.com/tagevict/tagevict/internal/redis/runner"
+)
+
+var updateScript = runner.Load("store/epoch.lua")
+
+// update is a change to a shard's state.
+type update struct {
+	epoch    string // the epoch to begin, or ""
+	loss     string // why the shard may have lost changes, or ""
+	evicting bool   // keys without a TTL may have been evicted
+	repaired int64  // a value of State.Evicting that can be cleared
+}
+
+// NewEpoch returns a random epoch other than First.
+func NewEpoch() string { return fmt.Sprintf("%08x", 1+rand.Uint32N(1<<32-1)) }
+
+// check completes c, and brings the state into line with the server that c's
+// connection leads to. Its error is one for Runner.Retry.
+func (g *Guard) check(step context.Context, c *Checked, wanted update) error {
+	highest := g.highest.Load()
+	c.at = time.Now()
+	// On a Cluster, the first command's key chooses the node.
+	if err := g.send(step, c, runner.Call{Command: "GET", Keys: []string{g.key}}); err != nil {
+		return err
+	}
+	if last := g.Last(); c.conn == last.conn && c.Clock < highest && !last.Void {
+		return errChanged // the connection may lead to a primary that has been replaced
+	}
+	if err := g.checkServer(step, c); err != nil {
+		return err
+	}
+	if c.ID != "" && c.Layout != g.config.Layout {
+		return runner.Final(ErrLayout)
+	}
+	u := g.judge(step, c, highest, wanted)
+	if g.config.ReadOnly {
+		c.Void = u.epoch != ""
+	} else if u != (update{}) || c.Run != c.Server.Run() || c.Replication != c.Server.replication() {
+		if err := g.apply(step, c, highest, u); err != nil {
+			return err
+		}
+	}
+	if c.ID != g.Last().ID || c.Clock < highest {
+		g.highest.Store(c.Clock) // another server's clock may be slower
+	}
+	if g.config.Confirm != nil && !c.Void {
+		return runner.Final(g.config.Confirm(step, c.State))
+	}
+	return nil
+}
+
+// send makes a call whose reply is the state.
+func (g *Guard) send(step context.Context, c *Checked, call runner.Call) error {
+	replies, err := g.config.Runner.DoOn(step, c.conn, call)
+	if err != nil {
+		return err
+	}
+	c.State, err = stateIn(&replies[0])
+	return runner.Final(err)
+}
+
+// checkServer refuses a server that may not have the latest changes.
+func (g *Guard) checkServer(step context.Context, c *Checked) (err error) {
+	if c.Server, err = Describe(step, g.config.Runner, c.conn); err != nil {
+		return err
+	}
+	replicas, needsReplicas := c.Server.Info["min_slaves_good_slaves"]
+	switch {
+	case c.Server.replica():
+		return runner.Final(ErrReplica)
+	case c.Server.Info["run_id"] == "" && !c.Server.Emulated && !g.config.KeepAfterRollback:
+		return runner.Final(errNoRun)
+	case replicas == "0":
+		return runner.Final(errCutOff)
+	case needsReplicas && !g.config.ReadOnly:
+		// INFO does not say how many it needs, but a write shows whether it has them.
+		_, err = g.config.Runner.DoOn(step, c.conn, runner.Call{Command: "UNLINK", Keys: []string{g.config.Prefix}})
+		if err != nil && strings.HasPrefix(err.Error(), "NOREPLICAS") {
+			return runner.Final(errCutOff)
+		}
+	}
+	return err
+}
+
+// judge decides what must change in the state. highest is a clock that was seen
+// before the state was read.
+func (g *Guard) judge(step context.Context, c *Checked, highest int64, wanted update) (u update) {
+	last := g.Last()
+	switch {
+	case c.ID == "":
+		if last.ID != "" {
+			u.loss = "its state is gone: the server was emptied, or has evicted the key"
+		}
+	case last.Void && c.ID == last.ID:
+		u.loss = "no writer has checked it since it was found to have gone back"
+	case c.Run != c.Server.Run() && !g.moved(step, c) && !g.failedOverWhole(c):
+		u.loss = "the server has restarted or been replaced"
+	case c.Clock < highest && (c.Epoch == last.Epoch || c.Run == last.Run):
+		u.loss = "its clock is behind one that was seen before"
+	}
+	switch {
+	case c.ID == "" && wanted.epoch != "":
+		u.epoch = wanted.epoch
+	case c.ID == "" || u.loss != "" && !g.config.KeepAfterRollback:
+		u.epoch = NewEpoch()
+	}
+	u.evicting = wanted.evicting || c.Server.mayHaveEvictedAnyKey(last.Server)
+	u.repaired = wanted.repaired
+	return u
+}
+
+// failedOverWhole reports the promotion of a replica that, by WaitReplicas, holds
+// every change that was acknowledged.
+func (g *Guard) failedOverWhole(c *Checked) bool {
+	return g.config.WaitReplicas > 0 && c.Server.promotedFrom(c.Replication)
+}
+
+// moved reports that the shard's slot has gone from one primary to another, which
+// loses nothing. Both must have been in their runs since the last check.
+func (g *Guard) moved(step context.Context, c *Checked) bool {
+	last := g.Last()
+	since := time.Since(last.at)
+	if !g.config.Runner.Cluster() || last.Void || last.Server.Run() != c.Run ||
+		time.Duration(c.Server.Int("uptime_in_seconds"))*time.Second < since {
+		return false
+	}
+	// INFO does not say when a server was promoted. If it ever was, the time since
+	// the last check must be too short for a move and then a failover.
+	if c.Server.promotedFrom(c.Replication) || c.Server.Int("total_net_repl_input_bytes") > 0 && since > 2*CheckEvery {
+		return false
+	}
+	nodes := g.config.Runner.Client().Nodes()
+	ctx, cancel := context.WithTimeout(step, g.config.Runner.Timeout()/4) // a node may be down
+	defer cancel()
+	answers := make(chan bool, len(nodes))
+	for _, node := range nodes {
+		g.tasks.Go(func() {
+			text, _ := node.Do(ctx, node.B().Arbitrary("INFO").Build()).ToString()
+			former := Server{Info: runner.ParseInfo(text)}
+			answers <- former.Run() == c.Run && !former.replica()
+		})
+	}
+	for range nodes {
+		if <-answers {
+			return true
+		}
+	}
+	return false
+}
+
+// apply changes the state, unless another process has been quicker.
+func (g *Guard) apply(step context.Context, c *Checked, highest int64, u update) error {
+	evicting := strconv.FormatInt(u.repaired, 10)
+	if u.evicting {
+		evicting = "now"
+	}
+	err := g.send(step, c, runner.Call{Script: updateScript, Keys: ScriptKeys(g.config.Prefix), Args: []string{
+		c.ID, g.config.Layout, u.epoch, c.Server.Run(), c.Server.replication(), strconv.FormatInt(highest, 10), evicting, runner.Flag(u.loss != ""),
+	}})
+	if IsStale(err) {
+		return errChanged
+	}
+	if err == nil && u.loss != "" {
+		g.report(step, u)
+	}
+	return err
+}
+
+func (g *Guard) report(ctx context.Context, u update) {
+	message := "tagevict: Redis may have lost purges, so a shard starts empty"
+	if u.epoch == "" {
+		message = "tagevict: Redis may have lost purges, and KeepAfterRollback keeps a shard's entries"
+	}
+	g.config.Logger.WarnContext(ctx, message, "shard", g.config.Prefix, "reason", u.loss)
+	g.rollbacks.Add(ctx, 1)
+	if g.config.Lost != nil {
+		g.config.Lost(ctx, u.loss)
+	}
+}
