@@ -1,4 +1,4 @@
-// Package notice implements tagevict.Notifier for every store. It keeps the
+// Package notice implements Backend.Watch for every store. It keeps the
 // list of watchers and, while one of them wants other processes' changes, a
 // subscription. How notices travel is up to the store's Session.
 package notice
@@ -10,8 +10,8 @@ import (
 	"sync"
 	"time"
 
-	"github.com/tagevict/tagevict"
 	"github.com/tagevict/tagevict/internal/backoff"
+	"github.com/tagevict/tagevict/internal/store"
 	"github.com/tagevict/tagevict/internal/telemetry"
 )
 
@@ -54,7 +54,7 @@ type Hub struct {
 	unsubscribe func() // stops the subscription and waits for it
 
 	mu       sync.RWMutex // held while callbacks run
-	watchers map[*tagevict.WatchRequest]struct{}
+	watchers map[*store.Watcher]struct{}
 	trusted  time.Time
 	lastUsed time.Time
 }
@@ -64,21 +64,21 @@ func NewHub(config Config) *Hub {
 	return &Hub{
 		config:      config,
 		resets:      config.Telemetry.Counter("tagevict.bus.resets", "Times a memory tier was dropped because notices may have been lost"),
-		watchers:    map[*tagevict.WatchRequest]struct{}{},
+		watchers:    map[*store.Watcher]struct{}{},
 		unsubscribe: func() {},
 	}
 }
 
-// Watch implements tagevict.Notifier. The first watcher waits up to a second
+// Watch implements store.Backend. The first watcher waits up to a second
 // for the subscription, so that its tier normally works from the start.
-func (h *Hub) Watch(req tagevict.WatchRequest) (stop func(), err error) {
+func (h *Hub) Watch(req store.Watcher) (stop func(), err error) {
 	h.lifecycle.Lock()
 	defer h.lifecycle.Unlock()
 	if h.closed {
-		return nil, tagevict.ErrClosed
+		return nil, store.ErrClosed
 	}
 	if !req.Local && h.config.Session == nil {
-		return nil, fmt.Errorf("%w: the backend is no kv.Broadcaster, so it cannot report other stores' changes", tagevict.ErrUnsupported)
+		return nil, fmt.Errorf("%w: the backend is no kv.Broadcaster, so it cannot report other stores' changes", store.ErrUnsupported)
 	}
 	h.mu.Lock()
 	h.watchers[&req] = struct{}{}
@@ -95,7 +95,7 @@ func (h *Hub) Watch(req tagevict.WatchRequest) (stop func(), err error) {
 	return sync.OnceFunc(func() { h.remove(&req) }), nil
 }
 
-func (h *Hub) remove(watcher *tagevict.WatchRequest) {
+func (h *Hub) remove(watcher *store.Watcher) {
 	h.lifecycle.Lock()
 	defer h.lifecycle.Unlock()
 	h.mu.Lock()
@@ -115,7 +115,7 @@ func (h *Hub) Close() {
 	if !h.closed {
 		h.closed = true
 		h.unsubscribe()
-		h.Notify(tagevict.Notice{All: true})
+		h.Notify(store.Notice{All: true})
 	}
 }
 
@@ -127,12 +127,12 @@ func (h *Hub) Watched() bool {
 }
 
 // Notify tells every watcher of a change that this store made.
-func (h *Hub) Notify(n tagevict.Notice) { h.notify(n, true) }
+func (h *Hub) Notify(n store.Notice) { h.notify(n, true) }
 
 // NotifyRemote tells the watchers that are not local of another store's change.
-func (h *Hub) NotifyRemote(n tagevict.Notice) { h.notify(n, false) }
+func (h *Hub) NotifyRemote(n store.Notice) { h.notify(n, false) }
 
-func (h *Hub) notify(n tagevict.Notice, own bool) {
+func (h *Hub) notify(n store.Notice, own bool) {
 	h.mu.RLock()
 	defer h.mu.RUnlock()
 	for w := range h.watchers {
@@ -145,7 +145,7 @@ func (h *Hub) notify(n tagevict.Notice, own bool) {
 // Lost empties the tiers because a notice could not be read.
 func (h *Hub) Lost(ctx context.Context) {
 	h.resets.Add(ctx, 1)
-	h.NotifyRemote(tagevict.Notice{All: true})
+	h.NotifyRemote(store.Notice{All: true})
 }
 
 // Trust moves the time until which the watchers may serve their copies.
@@ -159,6 +159,9 @@ func (h *Hub) Trust(until time.Time) {
 		}
 	}
 }
+
+// Distrust stops the watchers from serving their copies.
+func (h *Hub) Distrust() { h.Trust(time.Time{}) }
 
 // Idle reports whether no tier has been read for IdleAfter, so that trust need
 // not be renewed. It must be asked at every heartbeat.
@@ -193,7 +196,7 @@ func (h *Hub) subscribe() {
 func (h *Hub) staySubscribed(ctx context.Context, tried func()) {
 	for failures := 0; ; failures++ {
 		worked, err := h.config.Session(ctx, tried)
-		h.Trust(time.Time{})
+		h.Distrust()
 		tried()
 		if ctx.Err() != nil {
 			return

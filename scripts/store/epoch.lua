@@ -28,7 +28,11 @@ end
 
 allow_writes_when_full()
 local replaced = ARGV[1] ~= '' and not string.find(id, ARGV[4], 1, true)
-if ARGV[8] == '1' or replaced then forget_tiers(shard) end
+if ARGV[8] == '1' or replaced then
+  forget_tiers(shard)
+elseif state == '' then
+  start_tiers(shard)
+end
 if ARGV[6] + 0 > clock + 0 then clock = ARGV[6] end
 tick(0)
 if ARGV[7] == 'now' then

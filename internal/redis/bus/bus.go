@@ -1,82 +1,153 @@
-// Package bus carries notices of changes to memory tiers, and tells each tier
-// how long it may trust what it holds.
+// Package bus keeps memory tiers in step with Redis: once a change has returned, no
+// tier serves what it outdated.
 //
-// The script that makes a change also publishes its notice, and links it to the
-// previous one through a head key. A subscriber reads the heads four times a
-// second. When the notices that it received form an unbroken chain up to those
-// heads, it has seen every change made before it asked, whatever became of its
-// connection, and it trusts its tier for one second from then. While no one
-// reads the tier, it does not read the heads.
+//  1. A tier serves only while it has a lease in the registry of every shard. A lease
+//     lasts notice.TrustFor from when the tier asked for it, by the tier's clock.
+//  2. A script that changes a shard publishes a notice, and returns the shard's leases
+//     as a receipt. Each tier applies the notice, and confirms it to its sender.
+//  3. A tier uses a renewal only once it has applied every notice from before it. If
+//     it cannot prove that, it drops all that it holds.
+//  4. The sender waits for each tier in the receipt to confirm, and for the length of
+//     a lease at most. By then, the leases from before the change have run out, and
+//     rule 3 covers the later ones. It then removes the leases that were not renewed,
+//     so that a dead tier delays changes once.
+//
+// No server's clock has a part in this, and no key has a TTL.
 package bus
 
 import (
-	"encoding/binary"
+	"fmt"
 	"log/slog"
 	"math/rand/v2"
+	"slices"
+	"sync"
 	"sync/atomic"
 
 	"github.com/redis/rueidis"
 
-	"github.com/tagevict/tagevict"
 	"github.com/tagevict/tagevict/internal/notice"
 	"github.com/tagevict/tagevict/internal/redis/runner"
+	"github.com/tagevict/tagevict/internal/store"
+	"github.com/tagevict/tagevict/internal/tasks"
 	"github.com/tagevict/tagevict/internal/telemetry"
 )
 
-// Config describes one channel and the chains that are published on it.
+// mostUnsure is how many names of failed changes are kept until the next renewal.
+// With more, the tiers are emptied instead.
+const mostUnsure = 10_000
+
+// Config describes a Bus.
 type Config struct {
 	Runner  *runner.Runner
 	Channel string
-	Heads   []string // the head key of each chain
 
-	// ReadOnly keeps the subscriber from creating a missing head. It then has
-	// no trust until a writer does.
+	// ReadOnly keeps the bus from registering a lease, so its tiers never serve.
 	ReadOnly bool
 
 	Logger    *slog.Logger // must not be nil
 	Telemetry telemetry.Source
 }
 
-// Bus is one store's end of a channel. It subscribes only while someone
-// watches for other processes' changes.
+// Bus is one store's end of a channel. It has a subscription while it has a tier, and
+// another from the first time that it waits for someone else's.
 type Bus struct {
-	Config
 	*notice.Hub
+	config  Config
+	id      string
+	tasks   *tasks.Group
+	inbox   inbox
+	lapsed  *telemetry.Counter
+	notices atomic.Uint64 // how many it has encoded
 
-	origin atomic.Uint64 // the first half of this end's tokens
-	count  atomic.Uint64 // the second half
+	// sender is id and a count of failed changes. Scripts and the subscription pass
+	// over a tier's own notices, which they know by it.
+	sender atomic.Pointer[string]
+
+	mu       sync.Mutex
+	layout   *layout
+	failures uint16
+	unsure   store.Notice // what has failed to change since the last renewal
+	renewals int64
 }
 
-// New returns a Bus.
+// layout is a list of shards, by their key prefixes.
+type layout struct {
+	prefixes []string
+	replaced chan struct{}
+}
+
+// New returns a Bus. It sends nothing.
 func New(config Config) *Bus {
-	b := &Bus{Config: config}
+	b := &Bus{
+		config: config,
+		id:     fmt.Sprintf("%012x", rand.Uint64()>>16),
+		tasks:  tasks.New(),
+		layout: &layout{replaced: make(chan struct{})},
+		lapsed: config.Telemetry.Counter("tagevict.bus.lapsed", "Changes that had to wait for a memory tier's lease to run out"),
+	}
 	b.Hub = notice.NewHub(notice.Config{Session: b.session, Channel: config.Channel, Logger: config.Logger, Telemetry: config.Telemetry})
-	b.origin.Store(rand.Uint64())
+	b.nextSender()
 	return b
 }
 
-func (b *Bus) newToken() (t token) {
-	binary.BigEndian.PutUint64(t[:], b.origin.Load())
-	binary.BigEndian.PutUint64(t[8:], b.count.Add(1))
-	return t
+// Close gives up the tiers' lease, and ends the subscriptions.
+func (b *Bus) Close() {
+	b.Hub.Close()
+	b.tasks.Close()
 }
 
-// Encode returns the argument for one call of the scripts' announce. The sender
+// SetShards names the shards, by their key prefixes. It must be called before anything
+// is read from a new one, and does not block. If the list has changed, the tiers stop
+// serving until they have a lease on each.
+func (b *Bus) SetShards(prefixes []string) {
+	b.mu.Lock()
+	defer b.mu.Unlock()
+	if !slices.Equal(prefixes, b.layout.prefixes) {
+		b.Distrust()
+		close(b.layout.replaced)
+		b.layout = &layout{prefixes: slices.Clone(prefixes), replaced: make(chan struct{})}
+	}
+}
+
+func (b *Bus) shards() *layout {
+	b.mu.Lock()
+	defer b.mu.Unlock()
+	return b.layout
+}
+
+// Encode returns the notice argument for one call of the scripts' announce. The caller
 // must call Changed once it has that script's outcome.
-func (b *Bus) Encode(n tagevict.Notice) string {
-	return rueidis.BinaryString(encode(b.newToken(), n))
+func (b *Bus) Encode(n store.Notice) string {
+	return rueidis.BinaryString(encode(*b.sender.Load(), b.notices.Add(1), n))
 }
 
-// Changed tells this process's watchers of a change that it made itself, with
-// the error of the script that made it. The subscriber passes over such
-// notices when they come back. It can be left out for a change that succeeded
-// while nothing is Watched.
-func (b *Bus) Changed(n tagevict.Notice, err error) {
+// Changed tells this store's watchers of a change that it made itself, with the error
+// of the script that made it. It can be left out for a change that succeeded while
+// nothing is Watched.
+func (b *Bus) Changed(n store.Notice, err error) {
 	if err != nil {
-		// The script may yet run, after the watchers have refilled. Under a
-		// new origin its notice counts as another store's and is applied.
-		b.origin.Store(rand.Uint64())
-		n.Source = 0
+		n.Writer = 0
+		b.failed(n)
 	}
 	b.Notify(n)
+}
+
+// failed allows for a script that runs after all, when the tiers have refilled. If it
+// runs before the next renewal, that applies its notice again. If it runs later, the
+// lease has a new sender, and so the notice is published like another store's.
+func (b *Bus) failed(n store.Notice) {
+	b.mu.Lock()
+	defer b.mu.Unlock()
+	b.nextSender()
+	u := &b.unsure
+	if u.All || n.All || len(u.Keys)+len(u.Tags)+len(n.Keys)+len(n.Tags) > mostUnsure {
+		*u = store.Notice{All: true}
+	} else {
+		u.Keys, u.Tags = append(u.Keys, n.Keys...), append(u.Tags, n.Tags...)
+	}
+}
+
+func (b *Bus) nextSender() {
+	b.sender.Store(new(fmt.Sprintf("%s%04x", b.id, b.failures)))
+	b.failures++
 }

@@ -2,37 +2,39 @@ package bus
 
 import "sync"
 
-// chain remembers which notice followed which until a heartbeat has accounted
+// chain remembers which notice followed which until a renewal has accounted
 // for them.
 type chain struct {
 	mu sync.Mutex
-	// Links that no heartbeat follows are forgotten after two rounds. They come
+	// Links that no renewal follows are forgotten after two rounds. They come
 	// from the server's other databases, which share its channels.
-	recent, older map[token]token
+	recent, older map[head]head
 
 	grown chan struct{} // signalled when a link is added
 }
 
 func newChain() *chain {
-	return &chain{recent: map[token]token{}, grown: make(chan struct{}, 1)}
+	return &chain{recent: map[head]head{}, grown: make(chan struct{}, 1)}
 }
 
-func (c *chain) link(previous, next token) {
-	if previous == next {
-		return // the client sent one script twice
-	}
+func (c *chain) link(previous, next head) {
 	c.mu.Lock()
 	c.recent[previous] = next
 	c.mu.Unlock()
+	signal(c.grown)
+}
+
+// signal wakes the reader of a channel that has a buffer of one.
+func signal(c chan<- struct{}) {
 	select {
-	case c.grown <- struct{}{}:
+	case c <- struct{}{}:
 	default:
 	}
 }
 
 // advance moves each of at along its links, no further than its goal, and
 // reports whether all have arrived.
-func (c *chain) advance(at, goals []token) bool {
+func (c *chain) advance(at, goals []head) bool {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	arrived := true
@@ -45,7 +47,7 @@ func (c *chain) advance(at, goals []token) bool {
 }
 
 // follow moves each of at as far as its links lead.
-func (c *chain) follow(at []token) {
+func (c *chain) follow(at []head) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	for i := range at {
@@ -55,8 +57,8 @@ func (c *chain) follow(at []token) {
 }
 
 // step moves at along one link, which it uses up, or reports that there is none.
-func (c *chain) step(at *token) bool {
-	for _, links := range []map[token]token{c.recent, c.older} {
+func (c *chain) step(at *head) bool {
+	for _, links := range []map[head]head{c.recent, c.older} {
 		if next, ok := links[*at]; ok {
 			delete(links, *at)
 			*at = next
@@ -70,5 +72,5 @@ func (c *chain) step(at *token) bool {
 func (c *chain) age() {
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	c.older, c.recent = c.recent, map[token]token{}
+	c.older, c.recent = c.recent, map[head]head{}
 }

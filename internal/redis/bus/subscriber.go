@@ -1,129 +1,228 @@
 package bus
 
 import (
+	"cmp"
 	"context"
-	"encoding/binary"
 	"errors"
 	"fmt"
+	"sync"
 	"time"
 
 	"github.com/redis/rueidis"
 
-	"github.com/tagevict/tagevict"
 	"github.com/tagevict/tagevict/internal/notice"
+	"github.com/tagevict/tagevict/internal/redis/listen"
 	"github.com/tagevict/tagevict/internal/redis/runner"
+	"github.com/tagevict/tagevict/internal/store"
+	"github.com/tagevict/tagevict/internal/tasks"
 )
+
+var renewScript = runner.Load("bus/renew.lua")
 
 var (
-	errLost   = errors.New("notices were lost")
-	errNoHead = errors.New("nothing has been written yet")
+	errLost      = errors.New("notices were lost")
+	errResharded = errors.New("the shards have changed")
 )
 
-// session is the life of one subscription. It has a connection of its own, so
-// that a slow watcher holds up no other command.
+// subscriber is the tiers' side of a bus, for the life of one subscription.
+type subscriber struct {
+	*Bus
+	shards *layout
+	conn   *listen.Session
+	links  *chain
+
+	lease   lease  // the latest that was asked for
+	applied []head // for each shard, the notice up to which all have been applied
+
+	reminded chan struct{}
+
+	owedMu sync.Mutex
+	owed   map[string][]byte // the confirmation for each sender, by its ID
+	owes   chan struct{}
+}
+
+// session implements notice.Session.
 func (b *Bus) session(ctx context.Context, ready func()) (worked bool, err error) {
-	conn, _, err := b.Runner.Dedicate(ctx, b.Runner.Client())
-	if err != nil {
+	if b.config.ReadOnly {
+		b.config.Logger.WarnContext(ctx, "tagevict: memory tier is off, since a read-only store cannot make purges wait for it", "channel", b.config.Channel)
+	}
+	s := &subscriber{Bus: b, shards: b.shards(), links: newChain(), reminded: make(chan struct{}, 1), owes: make(chan struct{}, 1)}
+	for ; b.config.ReadOnly || len(s.shards.prefixes) == 0; s.shards = b.shards() {
+		ready()
+		select {
+		case <-s.shards.replaced:
+		case <-ctx.Done():
+			return false, ctx.Err()
+		}
+	}
+	if s.conn, err = listen.Open(ctx, b.config.Runner, listen.Topics{Channels: []string{b.config.Channel}}, s.receive); err != nil {
 		return false, fmt.Errorf("subscribe: %w", err)
 	}
-	defer conn.Close()
-	defer b.Trust(time.Time{}) // first, as closing a stalled connection takes a second
+	confirmer := tasks.New()
+	confirmer.Go(func() { s.keepConfirming(confirmer.Context()) })
+	defer func() {
+		b.Distrust()
+		b.release(context.WithoutCancel(ctx), s.shards.prefixes, []lease{s.lease})
+		confirmer.Close()
+		s.conn.Close()
+	}()
 
-	links := newChain()
-	broken := conn.SetPubSubHooks(rueidis.PubSubHooks{OnMessage: func(m rueidis.PubSubMessage) { b.receive(m.Message, links) }})
-	step, cancel := b.Runner.Step(ctx)
-	err = conn.Do(step, conn.B().Subscribe().Channel(b.Channel).Build()).Error()
-	cancel()
-	if err != nil {
-		return false, fmt.Errorf("subscribe: %w", b.Runner.Explain(ctx, err))
+	for ; err == nil; err = s.rest(ctx) {
+		if err := s.renew(ctx); err != nil {
+			return worked, err
+		}
+		worked = true
+		ready()
 	}
+	return true, err
+}
+
+// rest waits until a renewal is due. Idle tiers let their lease run out, but keep their
+// copies and go on confirming: the next renewal shows whether they have missed anything.
+func (s *subscriber) rest(ctx context.Context) error {
+	for {
+		reminded, err := s.wait(ctx, s.reminded, time.After(notice.Heartbeat))
+		if err != nil || reminded || !s.Idle() {
+			return err
+		}
+		s.links.follow(s.applied)
+		s.links.age()
+	}
+}
+
+// wait reports whether an event comes before a timeout, or why the session must end.
+func (s *subscriber) wait(ctx context.Context, event <-chan struct{}, timeout <-chan time.Time) (bool, error) {
+	select {
+	case <-event:
+		return true, nil
+	case <-timeout:
+		return false, nil
+	case <-s.shards.replaced:
+		return false, errResharded
+	case err := <-s.conn.Broken():
+		return false, errors.Join(errLost, err)
+	case <-ctx.Done():
+		return false, ctx.Err()
+	}
+}
+
+// renew extends the lease, once the tiers have had every notice from before.
+func (s *subscriber) renew(ctx context.Context) error {
+	s.links.age()
+	s.mu.Lock()
+	s.renewals++
+	s.lease = lease{*s.sender.Load(), s.renewals}
+	unsure := s.unsure
+	s.unsure = store.Notice{}
+	s.mu.Unlock()
 
 	asked := time.Now()
-	at, err := b.readHeads(ctx)
+	heads, unbroken, err := s.register(ctx)
 	if err != nil {
-		return false, err
+		return fmt.Errorf("renew the lease: %w", err)
 	}
-	// Whatever is read from now on is at least as new as these heads.
-	b.NotifyRemote(tagevict.Notice{All: true})
-	for {
-		b.Trust(asked.Add(notice.TrustFor))
-		ready()
-		for next := asked.Add(notice.Heartbeat); ; next = time.Now().Add(notice.Heartbeat) {
-			select {
-			case <-ctx.Done():
-				return true, ctx.Err()
-			case err := <-broken:
-				return true, errors.Join(errLost, err)
-			case <-time.After(time.Until(next)):
-			}
-			if !b.Idle() {
-				break
-			}
-			// Trust runs out, but the tiers keep their copies: the next reading
-			// of the heads shows whether the chains have held meanwhile.
-			links.follow(at)
-			links.age()
-		}
-		links.age()
-		asked = time.Now()
-		heads, err := b.readHeads(ctx)
-		if err != nil {
-			return true, err
-		}
-		for late := time.After(notice.TrustFor - notice.Heartbeat); !links.advance(at, heads); {
-			select {
-			case <-links.grown:
-			case <-late:
-				return true, errLost
-			case err := <-broken:
-				return true, errors.Join(errLost, err)
-			case <-ctx.Done():
-				return true, ctx.Err()
-			}
+	if s.applied == nil {
+		s.NotifyRemote(store.Notice{All: true})
+		s.applied = heads
+	} else if !unbroken {
+		s.Lost(ctx) // without the lease, scripts may have published nothing
+		s.applied = heads
+	}
+	for late := time.After(notice.TrustFor - notice.Heartbeat); !s.links.advance(s.applied, heads); {
+		if grown, err := s.wait(ctx, s.links.grown, late); !grown {
+			return cmp.Or(err, errLost)
 		}
 	}
+	if unsure.All || len(unsure.Keys)+len(unsure.Tags) > 0 {
+		s.NotifyRemote(unsure)
+	}
+
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if s.layout != s.shards {
+		return errResharded
+	}
+	s.Trust(asked.Add(notice.TrustFor))
+	return nil
 }
 
-// receive applies a notice before it links it, so that trust never covers a
-// notice that the watchers have not had.
-func (b *Bus) receive(text string, links *chain) {
-	m, err := Decode(text)
-	if err != nil {
-		b.Lost(context.Background())
+// register puts the lease on each shard. It returns their heads, and whether all of
+// them still had the previous one.
+func (s *subscriber) register(ctx context.Context) (heads []head, unbroken bool, err error) {
+	unbroken = true
+	// Were it cancelled, it might arrive after the release that follows.
+	for _, reply := range s.config.Runner.DoAll(context.WithoutCancel(ctx), onShards(renewScript, s.shards.prefixes, s.lease)) {
+		if reply.Err != nil {
+			return nil, false, reply.Err
+		}
+		parts, _ := reply.Message.ToArray()
+		if len(parts) != 2 {
+			return nil, false, notice.ErrUnreadable
+		}
+		latest, _ := parts[0].ToString()
+		before, _ := parts[1].AsInt64()
+		heads, unbroken = append(heads, headOf(latest)), unbroken && before == s.lease.renewal-1
+	}
+	return heads, unbroken, nil
+}
+
+// receive applies a notice before it links or confirms it.
+func (s *subscriber) receive(_, text string) {
+	if text == reminder {
+		signal(s.reminded)
 		return
 	}
-	if binary.BigEndian.Uint64(m.token[:]) != b.origin.Load() {
-		b.NotifyRemote(m.Notice)
+	m, err := Decode(text)
+	if err != nil {
+		s.Lost(context.Background())
+		return
 	}
-	links.link(m.previous, m.token)
+	if m.sender != *s.sender.Load() {
+		s.NotifyRemote(m.Notice)
+	}
+	if m.head == m.previous {
+		return // it was published for onlookers, and no one waits
+	}
+	s.links.link(m.previous, m.head)
+	if sender := m.sender[:idSize]; sender != s.id {
+		s.owe(sender, m.head)
+	}
 }
 
-// readHeads returns the token of each chain's latest notice. A missing head
-// gets a new token, to which no chain leads: it may have been lost along with a
-// notice.
-func (b *Bus) readHeads(ctx context.Context) ([]token, error) {
-	calls := make([]runner.Call, len(b.Heads))
-	for i := range calls {
-		calls[i] = runner.Call{Command: "GET", Keys: b.Heads[i : i+1], Repeatable: true}
+func (s *subscriber) owe(sender string, applied head) {
+	s.owedMu.Lock()
+	defer s.owedMu.Unlock()
+	if s.owed == nil {
+		s.owed = map[string][]byte{}
 	}
-	heads := make([]token, len(calls))
-	for i, reply := range b.Runner.DoAll(ctx, calls) {
-		if reply.Err == nil && reply.Message.IsNil() {
-			if b.ReadOnly {
-				return nil, errNoHead
-			}
-			heads[i] = b.newToken()
-			// With GET, the reply is nil unless a writer was quicker.
-			create := runner.Call{Command: "SET", Keys: calls[i].Keys, Args: []string{string(heads[i][:]), "NX", "GET"}}
-			reply.Message, reply.Err = b.Runner.Do(ctx, create)
-		}
-		if reply.Err != nil {
-			return nil, fmt.Errorf("heartbeat: %w", reply.Err)
-		}
-		if text, err := reply.Message.ToString(); err == nil {
-			heads[i] = token{}
-			copy(heads[i][:], text)
-		}
+	message := s.owed[sender]
+	if message == nil {
+		message = []byte(version + s.id)
 	}
-	return heads, nil
+	s.owed[sender] = append(message, applied[:]...)
+	signal(s.owes)
+}
+
+// keepConfirming sends each sender one message for all the notices that have come
+// during the last round trip. One that fails only makes its sender wait longer.
+func (s *subscriber) keepConfirming(ctx context.Context) {
+	for {
+		select {
+		case <-s.owes:
+		case <-ctx.Done():
+			return
+		}
+		s.owedMu.Lock()
+		calls := make([]runner.Call, 0, len(s.owed))
+		for sender, message := range s.owed {
+			calls = append(calls, publish(confirmations(s.config.Channel, sender), rueidis.BinaryString(message)))
+		}
+		clear(s.owed)
+		s.owedMu.Unlock()
+		s.config.Runner.DoAll(ctx, calls)
+	}
+}
+
+func publish(channel, message string) runner.Call {
+	return runner.Call{Command: "PUBLISH", Args: []string{channel, message}, Repeatable: true}
 }

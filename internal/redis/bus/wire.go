@@ -2,81 +2,95 @@ package bus
 
 import (
 	"encoding/binary"
-	"errors"
+	"fmt"
+	"strconv"
+	"strings"
 
-	"github.com/tagevict/tagevict"
+	"github.com/tagevict/tagevict/internal/notice"
+	"github.com/tagevict/tagevict/internal/store"
 )
 
-// A message is the version, the previous notice's token, its own token, a kind,
-// and names that each follow their length as a uvarint. The script adds the
-// first two; see scripts/lib/announce.lua.
+// The bus has three kinds of message. Each starts with the version.
+//
+//   - A notice goes on with the previous head and the new one, which the script adds,
+//     then its sender, a serial number, and the names.
+//   - A reminder, on the same channel, has nothing more. It asks tiers to renew now.
+//   - A confirmation goes to the channel of the notices' sender. It has the ID of a
+//     tier, and the heads of the notices that this has applied.
 const (
-	version   = 1
-	tokenSize = 16
+	version  = "\x02"
+	reminder = version
 
-	kindKeys = 'k'
-	kindTags = 't'
-	kindAll  = '*'
+	headSize   = 16
+	idSize     = 12
+	senderSize = 16
+	serialSize = 8
 )
 
-// token identifies a notice: 8 random bytes for its origin, then a count.
-type token [tokenSize]byte
+// head identifies one publication of a notice.
+type head [headSize]byte
+
+func headOf(text string) (h head) {
+	copy(h[:], text)
+	return h
+}
 
 // Message is a notice as it was published.
 type Message struct {
-	tagevict.Notice
-	previous, token token
+	store.Notice
+	previous, head head
+	sender         string
 }
 
-var errUnreadable = errors.New("unreadable notice")
-
-// encode returns the argument of announce. A message has one kind, so a notice
-// with both keys and tags is widened to everything.
-func encode(t token, n tagevict.Notice) []byte {
-	kind, names := byte(kindKeys), n.Keys
-	switch {
-	case n.All || len(n.Keys) > 0 && len(n.Tags) > 0:
-		kind, names = kindAll, nil
-	case len(n.Tags) > 0:
-		kind, names = kindTags, n.Tags
-	}
-	size := tokenSize + 1
-	for _, name := range names {
-		size += 2 + len(name)
-	}
-	out := append(append(make([]byte, 0, size), t[:]...), kind)
-	for _, name := range names {
-		out = append(binary.AppendUvarint(out, uint64(len(name))), name...)
-	}
-	return out
+func encode(sender string, serial uint64, n store.Notice) []byte {
+	const usualName = 32
+	message := make([]byte, 0, senderSize+serialSize+usualName*(len(n.Keys)+len(n.Tags)))
+	return notice.Append(binary.BigEndian.AppendUint64(append(message, sender...), serial), n)
 }
 
-// Decode reads a published message. Its names share text's memory.
-func Decode(text string) (Message, error) {
-	const kindAt = 1 + 2*tokenSize
-	if len(text) <= kindAt || text[0] != version {
-		return Message{}, errUnreadable
+// Decode reads a published notice. Its names share text's memory.
+func Decode(text string) (m Message, err error) {
+	const senderAt, namesAt = 2 * headSize, 2*headSize + senderSize + serialSize
+	text, ok := strings.CutPrefix(text, version)
+	if !ok || len(text) < namesAt {
+		return m, notice.ErrUnreadable
 	}
-	var m Message
-	copy(m.previous[:], text[1:])
-	copy(m.token[:], text[1+tokenSize:])
-	var names []string
-	for rest := text[kindAt+1:]; rest != ""; {
-		size, n := binary.Uvarint([]byte(rest[:min(len(rest), binary.MaxVarintLen32)]))
-		if n <= 0 || size > uint64(len(rest)-n) {
-			return Message{}, errUnreadable
+	m.previous, m.head, m.sender = headOf(text), headOf(text[headSize:]), text[senderAt:senderAt+senderSize]
+	m.Notice, err = notice.Parse(text[namesAt:])
+	return m, err
+}
+
+// confirmations returns the channel on which a bus gets them.
+func confirmations(channel, id string) string { return channel + ":" + id }
+
+// lease is an item of a registry; see scripts/lib/announce.lua.
+type lease struct {
+	sender  string
+	renewal int64
+}
+
+func (l lease) String() string { return fmt.Sprintf(" %s%010d", l.sender, l.renewal) }
+
+func (l lease) id() string { return l.sender[:idSize] }
+
+// unknown reports the lease that stands for the tiers of a registry that was lost.
+func (l lease) unknown() bool { return l.sender[0] == '?' }
+
+// registryKey returns the name of the registry of a shard's tiers.
+func registryKey(prefix string) string { return prefix + "tiers" }
+
+func parseRegistry(text string) (latest head, leases []lease, ok bool) {
+	const firstLease, leaseSize = 1 + headSize, 1 + senderSize + 10
+	if len(text)%leaseSize != firstLease || text[0] != '2' {
+		return head{}, nil, false
+	}
+	leases = make([]lease, 0, len(text)/leaseSize)
+	for rest := text[firstLease:]; rest != ""; rest = rest[leaseSize:] {
+		renewal, err := strconv.ParseInt(rest[1+senderSize:leaseSize], 10, 64)
+		if err != nil {
+			return head{}, nil, false
 		}
-		names, rest = append(names, rest[n:n+int(size)]), rest[n+int(size):]
+		leases = append(leases, lease{rest[1 : 1+senderSize], renewal})
 	}
-	switch text[kindAt] {
-	case kindKeys:
-		m.Keys = names
-	case kindTags:
-		m.Tags = names
-	case kindAll:
-		m.All = true
-	default:
-		return Message{}, errUnreadable
-	}
-	return m, nil
+	return headOf(text[1:]), leases, true
 }

@@ -80,5 +80,9 @@ func (s *Session) Beat(ctx context.Context) error {
 	return nil
 }
 
+// Broken yields when the connection has broken. It is for an owner that has its own
+// proof that the subscription works, and does not call Beat.
+func (s *Session) Broken() <-chan error { return s.broken }
+
 // Close ends the subscription.
 func (s *Session) Close() { s.conn.Close() }
