@@ -1,21 +1,20 @@
 -- Merges pairs into a build.
 --
--- KEYS, ARGV 1-2  see lib.lua
--- ARGV   3: channel  4: notice  5: the most tags that a path may have
+-- KEYS, ARGV 1-5  see lib_write.lua
+-- ARGV   6: the most tags that a path may have
 --        then for each path, none twice:
 --          the path without its leading slash; '/' if it had one, else '-';
 --          'w' if these are all its tags, 'p' if some are known to be missing,
 --          else 'm'; the number of tags; then each tag and its time, or 0
--- Reply  {build, paths done, 1 if the next path would have too many tags}.
+-- Reply  {build, receipt, paths done, 1 if the next path would have too many tags}.
 --        The caller sends the rest again.
 --
 -- Invariant: a path changes atomically, no time moves backwards, and the index
 -- holds no pair that the state lacks, so equal counts prove it complete.
---#include lib/announce.lua
---#include manifest/lib.lua
-local channel, notice, maxTags = ARGV[3], ARGV[4], tonumber(ARGV[5])
+--#include manifest/lib_write.lua
+local maxTags = tonumber(ARGV[6])
 
-local build = readBuild() or createBuild(notice, mayBeLost())
+local build = readBuild() or createBuild(mayBeLost())
 local indexed = redis.call('ZCARD', index) == build.pairs
 local writes, members, gained, grows = {}, {}, {}, false
 
@@ -93,7 +92,7 @@ local function repairIndex()
   callChunked('ZADD', index, found)
 end
 
-local at, done, work, overflow = 6, 0, 0, 0
+local at, done, work, overflow = 7, 0, 0, 0
 while at <= #ARGV and work < BUDGET do
   local size = merge(at)
   if not size then
@@ -122,13 +121,7 @@ if #writes > 0 then
   callChunked('HSET', state, writes)
   callChunked('ZADD', index, members)
 end
-if #writes > 0 or redis.call('HEXISTS', builds, buildID) == 0 then
-  registerBuild()
-  announce(head, channel, notice)
-else
-  writeForWait()
-end
 if not indexed then
   pcall(repairIndex) -- a full server may refuse it
 end
-return { describe(build), done, overflow }
+return finish(build, done, overflow)

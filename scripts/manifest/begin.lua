@@ -1,17 +1,13 @@
 -- Creates a build that the caller says is new. It is not marked as lost merely
--- because the server has evicted keys, but it is if it has existed before.
+-- because the server has evicted keys or gone back in time, but it is if it has
+-- existed before.
 --
--- KEYS, ARGV 1-2  see lib.lua
--- ARGV   3: channel  4: notice
--- Reply  {build}
---#include lib/announce.lua
---#include manifest/lib.lua
+-- KEYS, ARGV 1-5  see lib_write.lua
+-- ARGV   6: when the present epoch began
+-- Reply  {build, receipt}
+--#include manifest/lib_write.lua
 local build = readBuild()
 if not build then
-  build = createBuild(ARGV[4], existedBefore())
-  registerBuild()
-  announce(head, ARGV[3], ARGV[4])
-else
-  writeForWait()
+  build, since = createBuild(existedBefore()), ARGV[6]
 end
-return { describe(build) }
+return finish(build)

@@ -1,16 +1,9 @@
 -- Removes a build of any format. UNLINK frees the memory in the background, so
 -- the cost does not depend on the build's size.
 --
--- KEYS, ARGV 1-2  see lib.lua
--- ARGV   3: channel  4: notice
--- Reply  1 if there was anything to remove, else 0
---#include lib/announce.lua
---#include manifest/lib.lua
-if redis.call('UNLINK', state, index) + redis.call('HDEL', builds, buildID) == 0 then
-  return 0
+-- KEYS, ARGV 1-5  see lib_write.lua
+-- Reply  a receipt if there was anything to remove, else nil
+--#include manifest/lib_write.lua
+if redis.call('UNLINK', state, index) + redis.call('HDEL', builds, buildID) > 0 then
+  return finish(nil)[2]
 end
-announce(head, ARGV[3], ARGV[4])
-if redis.call('EXISTS', builds) == 0 then
-  redis.call('UNLINK', head)
-end
-return 1

@@ -1,16 +1,15 @@
--- Shared by the manifest's scripts; not an operation. docs/manifest.md gives
--- the stored format.
+-- Shared by the manifest's scripts; not an operation. docs/storage-format.md
+-- gives the stored format.
 --
--- KEYS  the build's state, its index, the list of builds, the bus head
+-- KEYS  the build's state, its index, the list of builds, and their common prefix
 -- ARGV  1: the build's ID
---       2: '1' if the caller has seen the build exist, else '0'; then 'w'
---          if it will wait for replicas
+--       2: '1' if the caller has seen the build exist, else '0'
 --
 -- All that decides a rebuild is in the one hash `state`, so it is there in full
 -- or not at all. The index only speeds up the listing of a tag's paths.
 --#include lib/server.lua
-local state, index, builds, head = KEYS[1], KEYS[2], KEYS[3], KEYS[4]
-local buildID, seen = ARGV[1], string.sub(ARGV[2], 1, 1) == '1'
+local state, index, builds, prefix = KEYS[1], KEYS[2], KEYS[3], KEYS[4]
+local buildID, seen = ARGV[1], ARGV[2] == '1'
 
 -- A step stops after the path that takes it past this many tags.
 local BUDGET = 1000
@@ -104,58 +103,25 @@ end
 
 -- readBuild returns the build's own fields, or nil if it has no state.
 local function readBuild()
-  local f = redis.call('HMGET', state, 'format', 'epoch', 'lost', 'gaps', 'latest', 'pairs', 'cleared')
+  local f = redis.call('HMGET', state, 'format', 'epoch', 'lost', 'gaps', 'latest', 'pairs', 'cleared', 'since')
   if not f[1] then
     return nil
   end
   if f[1] ~= '1' then
     error('manifest format ' .. f[1] .. ' is not supported')
   end
-  return { epoch = f[2], lost = f[3], gaps = f[4], latest = f[5], pairs = tonumber(f[6]), cleared = f[7] }
+  return { epoch = f[2], lost = f[3], gaps = f[4], latest = f[5], pairs = tonumber(f[6]), cleared = f[7], since = f[8] }
 end
 
 -- describe is the first element of most replies: epoch, the later of lost and
--- cleared, gaps, latest. The epoch of a build without state is empty.
+-- cleared, gaps, latest, since. The epoch of a build without state is empty.
 local function describe(build)
   if not build then
-    return { '', '0', mayBeLost() and '1' or '0', '0' }
+    return { '', '0', mayBeLost() and '1' or '0', '0', '' }
   end
   local floor = build.lost
   if build.cleared and tonumber(build.cleared) > tonumber(floor) then
     floor = build.cleared
   end
-  return { build.epoch, floor, build.gaps, build.latest }
-end
-
--- createBuild starts the state. After a loss it records the time: any
--- revalidation up to then may be missing. It allocates first.
-local function createBuild(notice, lost)
-  local time = digits(now())
-  local build = {
-    epoch = string.sub(redis.sha1hex(notice), 1, 16),
-    lost = lost and time or '0', gaps = lost and '1' or '0', latest = '0', pairs = 0,
-  }
-  redis.call('HSET', state, 'format', '1', 'epoch', build.epoch, 'created', time,
-    'lost', build.lost, 'gaps', build.gaps, 'latest', '0', 'pairs', '0')
-  redis.call('UNLINK', index)
-  return build
-end
-
--- registerBuild puts the build on the list of builds, which may have been evicted.
-local function registerBuild()
-  redis.call('HSETNX', builds, buildID, '1')
-end
-
--- bypassMemoryLimit lets the rest of the script write on a full server.
-local function bypassMemoryLimit()
-  redis.call('HDEL', state, '')
-end
-
--- writeForWait is for a repeated call, which finds nothing left to write. WAIT
--- covers earlier writes only if its own connection has made one since.
-local function writeForWait()
-  if string.sub(ARGV[2], 2) == 'w' then
-    bypassMemoryLimit()
-    redis.call('HSET', state, 'format', '1')
-  end
+  return { build.epoch, floor, build.gaps, build.latest, build.since or '' }
 end

@@ -1,22 +1,19 @@
 -- Revalidates whole tags, with one field each however many paths they have.
 --
--- KEYS, ARGV 1-2  see lib.lua
--- ARGV   3: channel  4: notice
---        then each tag, none twice, and its time in ms, or '' for the server's
--- Reply  {build, the number of pairs that the tags have}
+-- KEYS, ARGV 1-5  see lib_write.lua
+-- ARGV   then each tag, none twice, and its time in ms, or '' for the server's
+-- Reply  {build, receipt, the number of pairs that the tags have}
 --
 -- Invariant: no time moves backwards, and a full server cannot refuse it.
---#include lib/announce.lua
---#include manifest/lib.lua
-local channel, notice = ARGV[3], ARGV[4]
+--#include manifest/lib_write.lua
 local serverTime = now()
 
 local build = readBuild()
 bypassMemoryLimit()
-build = build or createBuild(notice, mayBeLost())
+build = build or createBuild(mayBeLost())
 
 local pending, affected, latest = {}, 0, tonumber(build.latest)
-for i = 5, #ARGV, 2 do
+for i = 6, #ARGV, 2 do
   local tag, time = ARGV[i], ARGV[i + 1] == '' and serverTime or tonumber(ARGV[i + 1])
   latest = math.max(latest, time)
   local value = redis.call('HGET', state, 't:' .. tag)
@@ -41,6 +38,4 @@ for field, value in pairs(pending) do
   writes[#writes + 1] = value
 end
 callChunked('HSET', state, writes)
-registerBuild()
-announce(head, channel, notice)
-return { describe(build), affected }
+return finish(build, affected)

@@ -6,9 +6,10 @@ import (
 	"slices"
 	"time"
 
-	"github.com/tagevict/tagevict"
 	"github.com/tagevict/tagevict/internal/limits"
+	"github.com/tagevict/tagevict/internal/redis/epoch"
 	"github.com/tagevict/tagevict/internal/redis/runner"
+	"github.com/tagevict/tagevict/internal/store"
 )
 
 var dropScript = runner.Load("manifest/drop.lua")
@@ -34,12 +35,18 @@ func (m *Manifest) Builds(ctx context.Context) ([]Build, error) {
 	if err != nil {
 		return nil, fmt.Errorf("manifest: list builds: %w", err)
 	}
+	state := epoch.State{Epoch: epoch.First}
+	if len(ids) > 0 || m.guard.started() {
+		if _, state, err = m.guard.read(ctx, m.call(lookupScript)); err != nil {
+			return nil, fmt.Errorf("manifest: list builds: %w", err)
+		}
+	}
 	var builds []Build
 	for step := range slices.Chunk(limits.Distinct(append(ids, m.build)), stepSize) {
 		calls := make([]runner.Call, len(step))
 		for i, id := range step {
 			calls[i] = runner.Call{
-				Command: "HMGET", Keys: []string{m.names.State(id)}, Args: []string{"pairs", "created", "lost"}, Repeatable: true,
+				Command: "HMGET", Keys: []string{m.names.State(id)}, Args: []string{"pairs", "created", "lost", "since"}, Repeatable: true,
 			}
 		}
 		for i, reply := range m.runner.DoAll(ctx, calls) {
@@ -50,6 +57,8 @@ func (m *Manifest) Builds(ctx context.Context) ([]Build, error) {
 			pairs, _ := fields[0].AsInt64()
 			created, _ := fields[1].AsInt64()
 			lost, _ := fields[2].AsInt64()
+			since, _ := fields[3].ToString()
+			lost = max(lost, rolledBackAt(state, since))
 			if created == 0 && !slices.Contains(ids, step[i]) {
 				continue
 			}
@@ -63,7 +72,7 @@ func (m *Manifest) Builds(ctx context.Context) ([]Build, error) {
 
 func (m *Manifest) buildIDs(ctx context.Context) ([]string, error) {
 	if m.closed.Load() {
-		return nil, tagevict.ErrClosed
+		return nil, store.ErrClosed
 	}
 	var ids []string
 	for cursor := "0"; ; {
@@ -100,15 +109,15 @@ func (m *Manifest) Drop(ctx context.Context, build string) (found bool, err erro
 
 func (m *Manifest) drop(ctx context.Context, build string) (bool, error) {
 	if m.closed.Load() {
-		return false, tagevict.ErrClosed
+		return false, store.ErrClosed
 	}
 	if err := limits.Length("build", build, maxBuild); err != nil {
 		return false, err
 	}
-	notice := tagevict.Notice{All: true}
+	notice := store.Notice{All: true}
 	reply, err := m.runner.Do(ctx, runner.Call{
 		Script: dropScript, Keys: m.names.ScriptKeys(build),
-		Args: []string{build, "0", m.names.Channel(), m.bus.Encode(notice)},
+		Args: []string{build, "0", m.names.Channel(), m.bus.Encode(notice), ""},
 	})
 	m.bus.Changed(notice, err)
 	if err != nil {
@@ -117,5 +126,6 @@ func (m *Manifest) drop(ctx context.Context, build string) (bool, error) {
 	if build == m.build {
 		m.seen.Store(false)
 	}
-	return reply.AsBool()
+	receipt, _ := reply.ToString() // empty for nil
+	return !reply.IsNil(), m.bus.Await(ctx, receipt)
 }

@@ -128,7 +128,7 @@ func (m *Manifest) lookup(ctx context.Context, paths []string) ([]*facts, error)
 	m.memoryHits.Add(ctx, len(paths)-len(missing))
 	for len(keys) > 0 {
 		mark := m.memory.mark()
-		s, reply, err := m.run(ctx, lookupScript, keys[:min(len(keys), stepSize)]...)
+		s, reply, err := m.read(ctx, lookupScript, keys[:min(len(keys), stepSize)]...)
 		if err != nil {
 			return nil, err
 		}

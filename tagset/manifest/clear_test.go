@@ -4,8 +4,8 @@ import (
 	"testing"
 	"time"
 
-	"github.com/tagevict/tagevict"
 	"github.com/tagevict/tagevict/internal/redis/runner"
+	"github.com/tagevict/tagevict/internal/store"
 	"github.com/tagevict/tagevict/internal/testing/testserver"
 )
 
@@ -77,10 +77,10 @@ func TestWritesWaitForReplicas(t *testing.T) {
 	m := f.open(Options{WaitReplicas: 2}).m
 	m.runner = runner.New(f.client, 300*time.Millisecond) // only for the calls that are to fail
 	_, err := m.Purge(ctx, "t")
-	f.fails(err, tagevict.ErrIncomplete)
+	f.fails(err, store.ErrIncomplete)
 	_, err = m.Clear(ctx)
-	f.fails(err, tagevict.ErrIncomplete)
-	f.fails(m.Record(ctx, "/a", "t"), tagevict.ErrUnavailable)
+	f.fails(err, store.ErrIncomplete)
+	f.fails(m.Record(ctx, "/a", "t"), store.ErrUnavailable)
 	_, err = New(ctx, f.client, Options{WaitReplicas: -1})
-	f.fails(err, tagevict.ErrInvalid)
+	f.fails(err, store.ErrInvalid)
 }

@@ -9,8 +9,8 @@ import (
 
 	"github.com/redis/rueidis"
 
-	"github.com/tagevict/tagevict"
 	"github.com/tagevict/tagevict/internal/limits"
+	"github.com/tagevict/tagevict/internal/store"
 	"github.com/tagevict/tagevict/internal/text/manifestfile"
 )
 
@@ -20,7 +20,7 @@ const (
 	tagField  = "t:"
 )
 
-var errUnreadable = fmt.Errorf("%w: unreadable manifest data", tagevict.ErrFormat)
+var errUnreadable = fmt.Errorf("%w: unreadable manifest data", store.ErrFormat)
 
 // keyOf returns the name that a folded path is stored under.
 func keyOf(path string) string { return strings.TrimPrefix(path, "/") }
@@ -46,7 +46,7 @@ func toTime(ms int64) time.Time {
 
 func parseStatus(reply rueidis.RedisMessage) (status, error) {
 	fields, err := reply.AsStrSlice()
-	if err != nil || len(fields) != 4 {
+	if err != nil || len(fields) != 5 {
 		return status{}, errUnreadable
 	}
 	lost, err1 := strconv.ParseInt(fields[1], 10, 64)
@@ -54,7 +54,7 @@ func parseStatus(reply rueidis.RedisMessage) (status, error) {
 	if errors.Join(err1, err2) != nil {
 		return status{}, errUnreadable
 	}
-	return status{epoch: fields[0], lost: lost, gaps: fields[2] != "0", latest: latest}, nil
+	return status{epoch: fields[0], lost: lost, gaps: fields[2] != "0", latest: latest, since: fields[4]}, nil
 }
 
 // pathEntry is what the state holds for one path.

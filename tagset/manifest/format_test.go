@@ -5,7 +5,7 @@ import (
 	"os"
 	"strings"
 
-	"github.com/tagevict/tagevict"
+	"github.com/tagevict/tagevict/internal/store"
 )
 
 func storedFormatOpens(f *fixture) {
@@ -38,7 +38,7 @@ func storedFormatOpens(f *fixture) {
 
 func otherFormatIsRefused(f *fixture) {
 	f.do("HSET", f.m.keys[0], "format", "2")
-	f.fails(f.m.Record(f.Context(), "/p"), tagevict.ErrFormat)
+	f.fails(f.m.Record(f.Context(), "/p"), store.ErrFormat)
 	_, err := New(f.Context(), f.client, Options{Namespace: f.namespace})
-	f.fails(err, tagevict.ErrFormat)
+	f.fails(err, store.ErrFormat)
 }

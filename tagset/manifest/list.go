@@ -53,7 +53,7 @@ func (m *Manifest) paths(ctx context.Context, tag string, yield func(string) boo
 	end := "(" + strings.TrimSuffix(prefix, ":") + ";"
 	var first status
 	for last, more := "", true; more; {
-		s, reply, err := m.run(ctx, pathsScript, "("+prefix+last, end, strconv.Itoa(pageSize))
+		s, reply, err := m.read(ctx, pathsScript, "("+prefix+last, end, strconv.Itoa(pageSize))
 		if err != nil {
 			return err
 		}
@@ -105,7 +105,7 @@ func (m *Manifest) scan(ctx context.Context, visitPath func(pathEntry), visitTag
 	var epoch string
 	var expected []string
 	for cursor, first := "0", true; ; first = false {
-		s, reply, err := m.run(ctx, scanScript, cursor)
+		s, reply, err := m.read(ctx, scanScript, cursor)
 		if err != nil {
 			return s, err
 		}

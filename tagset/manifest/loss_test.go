@@ -9,8 +9,8 @@ import (
 	"testing"
 	"time"
 
-	"github.com/tagevict/tagevict"
 	"github.com/tagevict/tagevict/internal/limits"
+	"github.com/tagevict/tagevict/internal/store"
 	"github.com/tagevict/tagevict/internal/testing/testserver"
 )
 
@@ -221,8 +221,8 @@ func TestFullServerRevalidatesButDoesNotGrow(t *testing.T) {
 	f.record("/p", "t")
 	f.record("/q", "u")
 	f.do("CONFIG", "SET", "maxmemory", "1")
-	f.fails(f.m.Record(t.Context(), "/new", "t"), tagevict.ErrFull)
-	f.fails(f.m.Add(t.Context(), Pair{Tag: "new", Path: "/p"}), tagevict.ErrFull)
+	f.fails(f.m.Record(t.Context(), "/new", "t"), store.ErrFull)
+	f.fails(f.m.Add(t.Context(), Pair{Tag: "new", Path: "/p"}), store.ErrFull)
 	f.wantPaths("t", "/p")
 	f.revalidate(100, "t", "unpaired")
 	f.want("/p", 99, Revalidated)
@@ -243,14 +243,14 @@ func TestWithoutItsReplicaARevalidationIsFinishedOnThePrimary(t *testing.T) {
 	f.ok(err)
 	defer m.Close()
 	_, err = m.Revalidate(t.Context(), toTime(10), tags...)
-	f.fails(err, tagevict.ErrIncomplete)
+	f.fails(err, store.ErrIncomplete)
 	f.want("/last", 9, Revalidated)
 }
 
 func TestWaitReplicasIsRefusedWithoutWait(t *testing.T) {
 	t.Parallel()
 	client := testserver.Redis(t, "--rename-command", "WAIT", "").Client(t)
-	if _, err := New(t.Context(), client, Options{WaitReplicas: 1}); !errors.Is(err, tagevict.ErrUnsupported) || !strings.Contains(err.Error(), "WAIT") {
+	if _, err := New(t.Context(), client, Options{WaitReplicas: 1}); !errors.Is(err, store.ErrUnsupported) || !strings.Contains(err.Error(), "WAIT") {
 		t.Error(err)
 	}
 }

@@ -8,8 +8,8 @@ import (
 	"testing"
 	"time"
 
-	"github.com/tagevict/tagevict"
 	"github.com/tagevict/tagevict/internal/limits"
+	"github.com/tagevict/tagevict/internal/store"
 	"github.com/tagevict/tagevict/internal/testing/testserver"
 	"github.com/tagevict/tagevict/internal/text/manifestfile"
 )
@@ -220,16 +220,16 @@ func badInputChangesNothing(f *fixture) {
 		{Tag: "t", Path: strings.Repeat("p", limits.MaxKey+1)},
 		{"t", "/p", time.UnixMilli(-1)}, {"t", "/p", time.UnixMilli(manifestfile.MaxTime + 1)},
 	} {
-		f.fails(f.m.Add(ctx, good, bad), tagevict.ErrInvalid)
+		f.fails(f.m.Add(ctx, good, bad), store.ErrInvalid)
 	}
-	f.fails(f.m.Record(ctx, "/p", ""), tagevict.ErrInvalid)
+	f.fails(f.m.Record(ctx, "/p", ""), store.ErrInvalid)
 	_, err := f.m.Purge(ctx, "t", "")
-	f.fails(err, tagevict.ErrInvalid)
+	f.fails(err, store.ErrInvalid)
 	_, err = f.m.Import(ctx, strings.NewReader(`{"items":[`+strings.Repeat(`{"tag":"t","path":"/p"},`, 500)+`{"tag":"t"}]}`))
-	f.fails(err, tagevict.ErrInvalid)
+	f.fails(err, store.ErrInvalid)
 	for _, opts := range []Options{{Namespace: "a:b"}, {Build: strings.Repeat("b", 257)}, {MemoryBytes: -1}, {Timeout: -1}} {
 		_, err = New(ctx, f.client, opts)
-		f.fails(err, tagevict.ErrInvalid)
+		f.fails(err, store.ErrInvalid)
 	}
 	f.ok(f.m.Add(ctx))
 	f.revalidate(0)
@@ -240,7 +240,7 @@ func badInputChangesNothing(f *fixture) {
 	}
 	f.ok(f.m.Close())
 	d, err := f.m.Check(ctx, "/p", time.Now())
-	if f.fails(err, tagevict.ErrClosed); !d.Rebuild {
+	if f.fails(err, store.ErrClosed); !d.Rebuild {
 		f.Error("an error must come with a rebuild")
 	}
 }
@@ -299,6 +299,6 @@ func TestLargeCallsTakeBoundedSteps(t *testing.T) {
 	steps("Add to large paths", 3, func() { f.ok(f.m.Add(t.Context(), pairs[:3]...)) })
 	f.revalidate(2000, tags[len(tags)-1])
 	steps("CheckMany of large paths", 4, func() { checkAll(pages[:5], func(i int) bool { return i < 3 }) })
-	f.fails(f.m.Add(t.Context(), Pair{Tag: "one more", Path: paths[0]}), tagevict.ErrInvalid)
+	f.fails(f.m.Add(t.Context(), Pair{Tag: "one more", Path: paths[0]}), store.ErrInvalid)
 	f.wantTags(paths[0], append([]string{"all"}, tags...)...)
 }

@@ -1,8 +1,8 @@
 package manifest
 
 import (
-	"github.com/tagevict/tagevict"
 	"github.com/tagevict/tagevict/internal/cache/tier"
+	"github.com/tagevict/tagevict/internal/store"
 )
 
 // anyTag is given to a path whose tags may be incomplete, and is dropped with
@@ -15,17 +15,17 @@ type memory struct {
 	stop func()
 }
 
-func newMemory(bytes int64, notifier tagevict.Notifier) (*memory, error) {
+func newMemory(bytes int64, watch func(store.Watcher) (stop func(), err error)) (*memory, error) {
 	m := &memory{tier: tier.New[facts](bytes)}
 	var err error
-	if m.stop, err = notifier.Watch(tagevict.WatchRequest{Notify: m.notify, Trust: m.tier.Trust, Used: m.tier.Used}); err != nil {
+	if m.stop, err = watch(store.Watcher{Notify: m.notify, Trust: m.tier.Trust, Used: m.tier.Used}); err != nil {
 		m.tier.Close()
 		return nil, err
 	}
 	return m, nil
 }
 
-func (m *memory) notify(n tagevict.Notice) {
+func (m *memory) notify(n store.Notice) {
 	if n.All {
 		m.tier.DropAll()
 	}

@@ -7,7 +7,7 @@ import (
 	"testing"
 	"time"
 
-	"github.com/tagevict/tagevict"
+	"github.com/tagevict/tagevict/internal/store"
 	"github.com/tagevict/tagevict/internal/testing/testserver"
 )
 
@@ -72,22 +72,20 @@ func TestMemorySavesRoundTripsOnlyWhileTheBusWorks(t *testing.T) {
 	proxy.Heal()
 }
 
-type silentBus struct{}
-
-func (silentBus) Watch(req tagevict.WatchRequest) (func(), error) {
+func silentBus(req store.Watcher) (func(), error) {
 	req.Trust(time.Now().Add(time.Hour))
 	return func() {}, nil
 }
 
 func TestNoticeDuringReadKeepsThatReadOutOfMemory(t *testing.T) {
 	t.Parallel()
-	m, err := newMemory(1<<20, silentBus{})
+	m, err := newMemory(1<<20, silentBus)
 	if err != nil {
 		t.Fatal(err)
 	}
 	defer m.close()
 	read := &facts{known: true, tags: []string{"t"}}
-	for _, notice := range []tagevict.Notice{{Keys: []string{"p"}}, {Tags: []string{"t"}}, {All: true}} {
+	for _, notice := range []store.Notice{{Keys: []string{"p"}}, {Tags: []string{"t"}}, {All: true}} {
 		before := m.mark()
 		m.notify(notice)
 		if m.put(before, "p", read); m.get("p") != nil {
@@ -108,14 +106,14 @@ func TestNoticeDuringReadKeepsThatReadOutOfMemory(t *testing.T) {
 
 func TestAPathWithMissingTagsIsDroppedWithAnyTag(t *testing.T) {
 	t.Parallel()
-	m, err := newMemory(1<<20, silentBus{})
+	m, err := newMemory(1<<20, silentBus)
 	if err != nil {
 		t.Fatal(err)
 	}
 	defer m.close()
 	m.put(m.mark(), "whole", &facts{known: true, tags: []string{"t"}})
 	m.put(m.mark(), "partial", &facts{known: true, tags: []string{"t"}, partial: true})
-	m.notify(tagevict.Notice{Tags: []string{"other"}})
+	m.notify(store.Notice{Tags: []string{"other"}})
 	if m.get("whole") == nil || m.get("partial") != nil {
 		t.Errorf("holds %v and %v", m.get("whole"), m.get("partial"))
 	}

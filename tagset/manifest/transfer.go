@@ -8,9 +8,9 @@ import (
 	"slices"
 	"strconv"
 
-	"github.com/tagevict/tagevict"
 	"github.com/tagevict/tagevict/internal/limits"
 	"github.com/tagevict/tagevict/internal/redis/runner"
+	"github.com/tagevict/tagevict/internal/store"
 	"github.com/tagevict/tagevict/internal/text/manifestfile"
 )
 
@@ -44,7 +44,7 @@ func (m *Manifest) Import(ctx context.Context, r io.Reader) (pairs int, err erro
 	if other := manifestfile.CommonPrefix(file.Pages); other != "" {
 		m.logger.WarnContext(ctx, "tagevict: every imported tag and path has the same prefix; if it is a build ID, import into that build", "prefix", other)
 	}
-	if err := m.apply(func(c change) error { return c.merge(ctx, file) }); err != nil {
+	if err := m.apply(ctx, func(c *change) error { return c.merge(ctx, file) }); err != nil {
 		return 0, fmt.Errorf("manifest: import into build %s: %w", limits.Quote(m.build), err)
 	}
 	return file.Pairs, nil
@@ -52,7 +52,7 @@ func (m *Manifest) Import(ctx context.Context, r io.Reader) (pairs int, err erro
 
 // merge writes the pairs, and then the tags' times for the paths that the file
 // lacks. Each pair carries its tag's time, so none is fresh in between.
-func (c change) merge(ctx context.Context, file *manifestfile.File) error {
+func (c *change) merge(ctx context.Context, file *manifestfile.File) error {
 	updates := make([]update, len(file.Pages))
 	for i, page := range file.Pages {
 		switch updates[i].Page = page; {
@@ -72,7 +72,7 @@ func (c change) merge(ctx context.Context, file *manifestfile.File) error {
 	if _, err := c.revalidate(ctx, slices.Collect(maps.Keys(file.Revalidated)), timeOf); err != nil || !file.Complete {
 		return err
 	}
-	last, _, err := c.step(ctx, completeScript, tagevict.Notice{All: true}, first.epoch)
+	last, _, err := c.step(ctx, completeScript, store.Notice{All: true}, first.epoch)
 	if err == nil && last.epoch != first.epoch {
 		return ErrLost
 	}

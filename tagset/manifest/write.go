@@ -7,9 +7,9 @@ import (
 	"strconv"
 	"time"
 
-	"github.com/tagevict/tagevict"
 	"github.com/tagevict/tagevict/internal/limits"
 	"github.com/tagevict/tagevict/internal/redis/runner"
+	"github.com/tagevict/tagevict/internal/store"
 	"github.com/tagevict/tagevict/internal/text/manifestfile"
 )
 
@@ -48,11 +48,15 @@ type update struct {
 }
 
 // Begin says that the build is new. Call it once, when the build is made, and
-// not each time a process starts. It is needed only on a server that evicts
-// under an allkeys policy, where a build without keys is otherwise taken for
-// one that was evicted. It does nothing to a build that exists.
+// not each time a process starts. Once a server has gone back in time, or evicted
+// keys under an allkeys policy, a build without keys is otherwise taken for one
+// that was lost. It does nothing to a build that exists.
 func (m *Manifest) Begin(ctx context.Context) error {
-	if err := m.applyToAll(ctx, beginScript); err != nil {
+	err := m.apply(ctx, func(c *change) error {
+		_, _, err := c.step(ctx, beginScript, store.Notice{All: true}, began(c.state))
+		return err
+	})
+	if err != nil {
 		return fmt.Errorf("manifest: begin build %s: %w", limits.Quote(m.build), err)
 	}
 	return nil
@@ -113,17 +117,17 @@ func (m *Manifest) Record(ctx context.Context, path string, tags ...string) (err
 }
 
 func (m *Manifest) update(ctx context.Context, updates []update) error {
-	return m.apply(func(c change) error {
+	return m.apply(ctx, func(c *change) error {
 		_, err := c.write(ctx, updates)
 		return err
 	})
 }
 
 // write takes at least one step, and returns the build's status at the first.
-func (c change) write(ctx context.Context, updates []update) (first status, err error) {
+func (c *change) write(ctx context.Context, updates []update) (first status, err error) {
 	for first.epoch == "" || len(updates) > 0 {
 		args, keys := encodeStep(updates)
-		s, reply, err := c.step(ctx, addScript, tagevict.Notice{Keys: keys}, args...)
+		s, reply, err := c.step(ctx, addScript, store.Notice{Keys: keys}, args...)
 		if err != nil {
 			return first, err
 		}
@@ -186,24 +190,24 @@ func (m *Manifest) Revalidate(ctx context.Context, at time.Time, tags ...string)
 	if !at.IsZero() {
 		when = strconv.FormatInt(ms, 10)
 	}
-	err = m.apply(func(c change) (err error) {
+	err = m.apply(ctx, func(c *change) (err error) {
 		pairs, err = c.revalidate(ctx, limits.Distinct(tags), func(string) string { return when })
 		return err
 	})
 	if err != nil {
-		return pairs, fmt.Errorf("manifest: revalidate: %w: %w", tagevict.ErrIncomplete, err)
+		return pairs, fmt.Errorf("manifest: revalidate: %w: %w", store.ErrIncomplete, err)
 	}
 	return pairs, nil
 }
 
 // revalidate takes distinct tags. timeOf returns milliseconds, or "" for now.
-func (c change) revalidate(ctx context.Context, tags []string, timeOf func(tag string) string) (pairs int, err error) {
+func (c *change) revalidate(ctx context.Context, tags []string, timeOf func(tag string) string) (pairs int, err error) {
 	for step := range slices.Chunk(tags, stepSize) {
 		args := make([]string, 0, 2*len(step))
 		for _, tag := range step {
 			args = append(args, tag, timeOf(tag))
 		}
-		_, reply, err := c.step(ctx, revalidateScript, tagevict.Notice{Tags: step}, args...)
+		_, reply, err := c.step(ctx, revalidateScript, store.Notice{Tags: step}, args...)
 		if err != nil {
 			return pairs, fmt.Errorf("at tag %s: %w", limits.Quote(step[0]), err)
 		}
@@ -221,8 +225,12 @@ func (c change) revalidate(ctx context.Context, tags []string, timeOf func(tag s
 func (m *Manifest) Clear(ctx context.Context) (_ int, err error) {
 	ctx, span := m.telemetry.Start(ctx, "tagevict.manifest.revalidate")
 	defer func() { span.End(err) }()
-	if err := m.applyToAll(ctx, clearScript); err != nil {
-		return 0, fmt.Errorf("manifest: clear build %s: %w: %w", limits.Quote(m.build), tagevict.ErrIncomplete, err)
+	err = m.apply(ctx, func(c *change) error {
+		_, _, err := c.step(ctx, clearScript, store.Notice{All: true})
+		return err
+	})
+	if err != nil {
+		return 0, fmt.Errorf("manifest: clear build %s: %w: %w", limits.Quote(m.build), store.ErrIncomplete, err)
 	}
 	return 0, nil
 }

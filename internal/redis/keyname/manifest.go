@@ -12,9 +12,6 @@ func Manifests(namespace string) Manifest {
 // Channel returns the pub/sub channel of all builds' notices.
 func (m Manifest) Channel() string { return string(m) + "bus" }
 
-// Head returns the key that holds the token of the latest notice.
-func (m Manifest) Head() string { return string(m) + "head" }
-
 // Builds returns the key of the list of builds.
 func (m Manifest) Builds() string { return string(m) + "builds" }
 
@@ -24,8 +21,8 @@ func (m Manifest) State(build string) string { return string(m) + "state:" + bui
 // Index returns the key that orders a build's pairs by tag.
 func (m Manifest) Index(build string) string { return string(m) + "index:" + build }
 
-// ScriptKeys returns the KEYS of a script that works on a build. These are all
-// the keys that it touches, so a Cluster never runs it on half of a slot.
+// ScriptKeys returns the KEYS of a script that works on a build. The last is the
+// prefix, which is never a key, so a Cluster does not run it on half of a slot.
 func (m Manifest) ScriptKeys(build string) []string {
-	return []string{m.State(build), m.Index(build), m.Builds(), m.Head()}
+	return []string{m.State(build), m.Index(build), m.Builds(), string(m)}
 }

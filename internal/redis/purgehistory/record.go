@@ -22,6 +22,7 @@ const (
 	Delete    Kind = 'd'
 	Clear     Kind = 'c'
 	Bump      Kind = 'b'
+	Rollback  Kind = 'r' // Redis went back in time; the name is a prefix of keys
 )
 
 func (k Kind) String() string {
@@ -36,6 +37,8 @@ func (k Kind) String() string {
 		return "clear"
 	case Bump:
 		return "bump"
+	case Rollback:
+		return "rollback"
 	}
 	return "unknown"
 }

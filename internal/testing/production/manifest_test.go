@@ -30,7 +30,7 @@ func manifestRefusesHalfASlot(t *testing.T, server *testserver.Server) {
 	namespace, modified := testserver.Namespace(), time.Unix(1, 0)
 	m, hasty := openManifest(t, server.Client(t), namespace, patient), openManifest(t, server.Client(t), namespace, brief)
 	must(t, m.Record(background, "/p", "t", "u"))
-	move := server.HalfMove(t, keyname.Manifests(namespace).Head())
+	move := server.HalfMove(t, keyname.Manifests(namespace).Builds())
 	finish := sync.OnceFunc(func() { move.Finish(t) })
 	defer finish()
 
