@@ -7,8 +7,8 @@ import (
 	"math"
 	"time"
 
-	"github.com/tagevict/tagevict"
 	"github.com/tagevict/tagevict/internal/limits"
+	"github.com/tagevict/tagevict/internal/store"
 	"github.com/tagevict/tagevict/versioned/kv"
 )
 
@@ -39,11 +39,12 @@ func item(key string, value []byte, until, now timestamp) kv.Item {
 	return kv.Item{Key: key, Value: value, TTL: time.Duration(max(limits.Millis(until.since(now)), 1)) * time.Millisecond}
 }
 
-// backend bounds each call in time, skips empty batches, checks the replies and
-// gives every error a kind.
+// backend bounds each call in time, skips empty batches, checks the replies,
+// gives every error a kind and tells the breaker.
 type backend struct {
 	kv.Backend
 	timeout time.Duration
+	breaker *store.Breaker
 }
 
 func (b backend) now() timestamp { return timestamp(b.Now().UnixMicro()) }
@@ -76,23 +77,69 @@ func (b backend) swap(ctx context.Context, swaps []kv.Swap) (swapped []bool, err
 	return swapped, err
 }
 
-func (b backend) call(ctx context.Context, batch int, do func(step context.Context) error) error {
+// update applies change to the value of each key atomically, and stores the items for
+// which it returns true. change may run several times for a key; its last run is the
+// one that counts.
+func (b backend) update(ctx context.Context, keys []string, change func(i int, stored []byte, now timestamp) (kv.Item, bool)) error {
+	for from, to := range batches(keys) {
+		var pending []int
+		for i := from; i < to; i++ {
+			pending = append(pending, i)
+		}
+		err := retry(ctx, func() (done bool, err error) {
+			stored, err := b.get(ctx, mapped(pending, func(i int) string { return keys[i] }))
+			if err != nil {
+				return false, err
+			}
+			var changed []int
+			var swaps []kv.Swap
+			now := b.now()
+			for j, i := range pending {
+				if item, ok := change(i, stored[j], now); ok {
+					changed, swaps = append(changed, i), append(swaps, kv.Swap{Item: item, Old: stored[j]})
+				}
+			}
+			swapped, err := b.swap(ctx, swaps)
+			if err != nil {
+				return false, err
+			}
+			pending = pending[:0]
+			for j, i := range changed {
+				if !swapped[j] {
+					pending = append(pending, i)
+				}
+			}
+			return len(pending) == 0, nil
+		})
+		if err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+func (b backend) call(ctx context.Context, batch int, do func(step context.Context) error) (err error) {
 	if batch == 0 || ctx.Err() != nil {
 		return ctx.Err()
 	}
+	defer func() {
+		if !tookEffect(err) {
+			b.breaker.Note(err)
+		}
+	}()
 	step, cancel := context.WithTimeout(ctx, b.timeout)
 	defer cancel()
-	err := do(step)
+	err = do(step)
 	switch {
 	case err == nil:
 		return nil
 	case ctx.Err() != nil:
 		return ctx.Err()
 	case step.Err() != nil:
-		return fmt.Errorf("%w: no answer within %v", tagevict.ErrUnavailable, b.timeout)
-	case errors.Is(err, tagevict.ErrFull), errors.Is(err, tagevict.ErrDenied),
-		errors.Is(err, tagevict.ErrUnsupported), errors.Is(err, tagevict.ErrUnavailable):
+		return fmt.Errorf("%w: no answer within %v", store.ErrUnavailable, b.timeout)
+	case errors.Is(err, store.ErrFull), errors.Is(err, store.ErrDenied),
+		errors.Is(err, store.ErrUnsupported), errors.Is(err, store.ErrUnavailable):
 		return err
 	}
-	return fmt.Errorf("%w: %w", tagevict.ErrUnavailable, err)
+	return fmt.Errorf("%w: %w", store.ErrUnavailable, err)
 }

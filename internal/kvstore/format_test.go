@@ -3,19 +3,21 @@ package kvstore
 import (
 	"bytes"
 	"encoding/hex"
+	"maps"
 	"os"
 	"reflect"
+	"slices"
 	"strings"
 	"testing"
 	"time"
 
-	"github.com/tagevict/tagevict"
+	"github.com/tagevict/tagevict/internal/store"
 	"github.com/tagevict/tagevict/versioned/kv"
 )
 
 // snapshot reads lines of a name and fields in hexadecimal.
-func snapshot(t testing.TB) map[string][]byte {
-	text, err := os.ReadFile("../../testdata/formats/v1/kv-store.txt")
+func snapshot(t testing.TB, version string) map[string][]byte {
+	text, err := os.ReadFile("../../testdata/formats/" + version + "/kv-store.txt")
 	if err != nil {
 		t.Fatal(err)
 	}
@@ -31,24 +33,43 @@ func snapshot(t testing.TB) map[string][]byte {
 }
 
 func TestFormat1StillReads(t *testing.T) {
-	r, values := newRig(t), snapshot(t)
+	r, values := newRig(t), snapshot(t, "v1")
 	for key, value := range values {
 		r.check(r.memory.Set(t.Context(), []kv.Item{{Key: key, Value: value}}))
 	}
-	result, err := r.Read(t.Context(), tagevict.ReadRequest{Keys: []string{"k"}, WithTags: true, WithTTL: true})
-	r.check(err)
-	if want := (tagevict.Hit{Found: true, Value: []byte("hello"), Tags: []string{"a"}, TTL: time.Hour}); !reflect.DeepEqual(result.Hits[0], want) {
-		t.Errorf("got %+v", result.Hits[0])
+	found := r.lookup("k")
+	if want := (store.Found{Ticket: found.Ticket, Hit: true, Value: []byte("hello"), Tags: []string{"a"}, TTL: time.Hour}); !reflect.DeepEqual(found, want) {
+		t.Errorf("got %+v", found)
 	}
-	ticket := tagevict.Ticket{Key: "k", Token: string(values["ticket"])}
-	r.wantFill(false, ticket, "b")
-	r.wantFill(false, ticket, "c")
-	r.wantFill(true, ticket, "a")
+	earlier := found.Ticket
+	earlier.Moment.Clock--
+	r.wantFill(false, earlier, "b")
+	r.wantFill(false, earlier, "c")
+	r.wantFill(true, earlier, "a")
+	r.check(r.Delete(t.Context(), "k"))
+	r.want(false, "k")
+	if got := decodeMessage(values["keys"]); !got.notice.All {
+		t.Errorf("a notice of format 1 reads as %+v", got)
+	}
+}
+
+func TestFormat2StillReads(t *testing.T) {
+	r, values := newRig(t), snapshot(t, "v1")
+	maps.Copy(values, snapshot(t, "v2"))
+	for key, value := range values {
+		r.check(r.memory.Set(t.Context(), []kv.Item{{Key: key, Value: value}}))
+	}
+	found := r.lookup("k")
+	want := store.Found{Ticket: found.Ticket, Hit: true, Value: []byte("hello"), Tags: []string{"a"}, TTL: time.Hour, Shape: 7, Written: time.Unix(1_800_000_000, 0)}
+	if !reflect.DeepEqual(found, want) {
+		t.Errorf("got %+v", found)
+	}
+	if got := decodeTiers(values[names.Tiers()]); !maps.Equal(got, tiers{9: 3}) {
+		t.Errorf("the tiers read as %v", got)
+	}
 	for name, want := range map[string]message{
-		"keys":       {origin: 9, notice: tagevict.Notice{Keys: []string{"k", "l"}}},
-		"tags":       {origin: 9, notice: tagevict.Notice{Tags: []string{"a"}}},
-		"everything": {origin: 9, notice: tagevict.Notice{All: true}},
-		"heartbeat":  {origin: 9, beat: 1},
+		"notice":    {origin: 9, id: 1, notice: store.Notice{Keys: []string{"k"}, Tags: []string{"a"}}},
+		"heartbeat": {origin: 9, id: 1},
 	} {
 		if got := decodeMessage(values[name]); !reflect.DeepEqual(got, want) || !bytes.Equal(want.encode(), values[name]) {
 			t.Errorf("%s reads as %+v and is written as %x", name, got, want.encode())
@@ -57,7 +78,7 @@ func TestFormat1StillReads(t *testing.T) {
 }
 
 func FuzzWhatDecodesEncodesAlike(f *testing.F) {
-	for _, value := range snapshot(f) {
+	for _, value := range slices.Concat(slices.Collect(maps.Values(snapshot(f, "v1"))), slices.Collect(maps.Values(snapshot(f, "v2")))) {
 		for n := range len(value) + 1 {
 			f.Add(value[:n])
 		}
@@ -68,11 +89,9 @@ func FuzzWhatDecodesEncodesAlike(f *testing.F) {
 				t.Errorf("%x is written back as %x", data, encoded)
 			}
 		}
-		r, m, l, n := decodeRow(data), decodeMarker(data), decodeLog(data), decodeMessage(data)
-		alike(r.guard != 0, r.encode())
+		r, m, l := decodeRow(data), decodeMarker(data), decodeLog(data)
+		alike(r.guard != 0 && data[0] == rowVersion, r.encode())
 		alike(m.stamp != 0, m.encode())
 		alike(l.id != 0, l.encode())
-		named := len(n.notice.Keys) + len(n.notice.Tags)
-		alike(0 < named && named <= mostNamed, n.encode())
 	})
 }

@@ -11,7 +11,7 @@ import (
 	"testing/synctest"
 	"time"
 
-	"github.com/tagevict/tagevict"
+	"github.com/tagevict/tagevict/internal/store"
 	"github.com/tagevict/tagevict/versioned/kv"
 )
 
@@ -19,7 +19,7 @@ import (
 // each operation on a key. A seed fixes the order of their steps and the faults.
 //
 // The source is one number. "row" caches it, and "page" caches "row"; both carry
-// the tags a and b.
+// the tags a and b, and the page has the row's key tag.
 type world struct {
 	t      *testing.T
 	seed   uint64
@@ -29,7 +29,7 @@ type world struct {
 	faults bool
 
 	source int
-	floor  map[string]int // no read of the key that starts now may return less
+	floor  int // no read that starts now may return less
 	hits   int
 }
 
@@ -79,8 +79,8 @@ func (s stepwise) CompareAndSwap(_ context.Context, swaps []kv.Swap) ([]bool, er
 	})
 }
 
-func (w *world) read(s *Store, key string) int {
-	ctx, floor := w.t.Context(), w.floor[key]
+func (w *world) read(s *store.Client, key string) int {
+	ctx, floor := w.t.Context(), w.floor
 	if value, ok, _ := s.Get(ctx, key); ok {
 		got, _ := strconv.Atoi(string(value))
 		if w.hits++; got < floor {
@@ -88,49 +88,50 @@ func (w *world) read(s *Store, key string) int {
 		}
 		return got
 	}
-	var ticket tagevict.Ticket
+	var ticket store.Ticket
 	if w.random.IntN(2) == 0 {
 		ticket, _ = s.Ticket(ctx, key)
-	} else if result, err := s.Lease(ctx, tagevict.LeaseRequest{Acquire: []string{key}, TTL: time.Second}); err == nil {
-		ticket = result.Leases[0].Ticket
+	} else if found, err := s.Backend().Lease(ctx, []string{key}, time.Second); err == nil {
+		ticket = found[0].Ticket
 	}
-	value := w.source
+	value, tags := w.source, []string{"a", "b"}
 	if key == "page" {
-		value = w.read(s, "row")
+		value, tags = w.read(s, "row"), append(tags, store.KeyTag("row"))
 	}
-	if ticket.Token != "" {
-		_, _ = s.SetFenced(ctx, ticket, fmt.Append(nil, value), time.Duration(1+w.random.IntN(60))*time.Minute, "a", "b")
+	if ticket.Key != "" {
+		ttl := time.Duration(1+w.random.IntN(60)) * time.Minute
+		_ = s.SetMany(ctx, []store.Entry{{Key: key, Value: fmt.Append(nil, value), TTL: ttl, Tags: tags, Ticket: ticket, Fill: w.random.IntN(4) > 0}})
 	}
 	return value
 }
 
-func (w *world) change(s *Store) {
+func (w *world) change(s *store.Client, alone bool) {
 	w.source++
-	version, covered := w.source, []string{"row", "page"}
-	req := []tagevict.InvalidateRequest{
-		{Tags: []string{"a"}}, {Tags: []string{"b"}}, {Tags: []string{"a", "b"}}, {All: true}, {Keys: []string{"row"}},
-	}[w.random.IntN(5)]
-	if req.Keys != nil {
-		covered = req.Keys
+	version := w.source
+	changes := []store.Change{{Tags: []string{"a"}}, {Tags: []string{"b"}}, {Tags: []string{"a", "b"}}, {All: true}, {Keys: []string{"row"}}}
+	var err error
+	if alone && w.random.IntN(4) == 0 { // two Sets may store their values in either order
+		err = s.Set(w.t.Context(), "row", fmt.Append(nil, version), time.Hour, "a", "b")
+	} else {
+		change := changes[w.random.IntN(len(changes))]
+		change.Interruptible = true // so that it stays on this coroutine
+		_, err = s.Backend().Invalidate(w.t.Context(), change)
 	}
-	if _, err := s.Invalidate(w.t.Context(), req); err == nil {
-		for _, key := range covered {
-			w.floor[key] = max(w.floor[key], version)
-		}
+	if err == nil {
+		w.floor = max(w.floor, version)
 	}
 }
 
 func (w *world) client(changes bool) iter.Seq[struct{}] {
 	return func(yield func(struct{}) bool) {
-		s := New(stepwise{w, func() { yield(struct{}{}) }}, testConfig())
+		inner := New(stepwise{w, func() { yield(struct{}{}) }}, testOptions())
+		inner.tasks.Close() // a probe would run outside this coroutine
+		s := store.NewClient(inner, inner.options.Telemetry("lazy"))
 		for range 6 {
-			switch {
-			case changes:
-				w.change(s)
+			if inner.Reset(); changes {
+				w.change(s, w.seed%3 != 0)
 				w.read(s, "page")
-			case w.random.IntN(8) == 0:
-				_, _ = s.Expire(w.t.Context(), "page", 2*time.Hour)
-			default:
+			} else {
 				w.read(s, []string{"row", "page", "page"}[w.random.IntN(3)])
 			}
 		}
@@ -168,7 +169,7 @@ func TestNoInterleavingGivesAStaleRead(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) { // so that backing off takes no time
 		hits := 0
 		for seed := uint64(0); seed < seeds && !t.Failed(); seed++ {
-			w := &world{t: t, seed: seed, random: rand.New(rand.NewPCG(seed, 0)), now: time.Now(), faults: seed%2 == 1, floor: map[string]int{}}
+			w := &world{t: t, seed: seed, random: rand.New(rand.NewPCG(seed, 0)), now: time.Now(), faults: seed%2 == 1}
 			w.memory = kv.NewMemory(kv.MemoryOptions{Now: func() time.Time { return w.now }})
 			w.run()
 			hits += w.hits

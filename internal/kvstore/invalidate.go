@@ -5,12 +5,10 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"maps"
 	"slices"
 
-	"github.com/tagevict/tagevict"
-	"github.com/tagevict/tagevict/internal/limits"
 	"github.com/tagevict/tagevict/internal/redis/runner"
+	"github.com/tagevict/tagevict/internal/store"
 )
 
 const (
@@ -26,95 +24,64 @@ const (
 
 var errLockLost = errors.New("the purge kept losing its lock on the tags")
 
-// Invalidate implements tagevict.Store. It counts nothing.
-func (s *Store) Invalidate(ctx context.Context, req tagevict.InvalidateRequest) (result tagevict.InvalidateResult, err error) {
-	if err := cmp.Or(s.writable(), limits.Keys(req.Keys...), limits.Tags(req.Tags...)); err != nil {
-		return result, fmt.Errorf("invalidate: %w", err)
+// Invalidate implements store.Backend. It counts nothing, and every purge is hard.
+func (s *Store) Invalidate(ctx context.Context, change store.Change) (int, error) {
+	tags := slices.Concat(change.Tags, mapped(change.Keys, store.KeyTag))
+	if change.All {
+		tags = []string{everything}
 	}
-	if req.All {
-		err = s.announcePurge(ctx, "tagevict.store.clear", []string{everything}, tagevict.Notice{All: true})
-		explain(&err, "clear", "namespace", s.config.Namespace)
-		return result, err
-	}
-	if len(req.Keys) > 0 {
-		err = s.deleteKeys(ctx, limits.Distinct(req.Keys))
-	}
-	if tags := limits.Distinct(req.Tags); len(tags) > 0 {
-		purgeErr := s.announcePurge(ctx, "tagevict.store.purge", tags, tagevict.Notice{Tags: tags})
-		explain(&purgeErr, "purge", "tag", tags...)
-		err = errors.Join(err, purgeErr)
-	}
-	return result, err
+	p := purger{Store: s, tags: tags}
+	err := p.purge(ctx, func() error { return p.delete(ctx, s.rowKeys(change.Keys)) })
+	notice := store.Notice{Keys: change.Keys, Tags: change.Tags, All: change.All}
+	return 0, store.Incomplete(s.notices.changed(ctx, notice, err))
 }
 
-// deleteKeys removes whole rows, and so their guards and leases too.
-func (s *Store) deleteKeys(ctx context.Context, keys []string) (err error) {
-	defer explain(&err, "delete", "key", keys...)
-	ctx, span := s.config.Telemetry.Start(ctx, "tagevict.store.delete")
-	for batch := range slices.Chunk(keys, perBatch) {
-		failure := s.backend.delete(ctx, s.rowKeys(batch))
-		if err = cmp.Or(failure, err); !tookEffect(failure) {
-			break
-		}
-	}
-	if err = s.notices.changed(ctx, tagevict.Notice{Keys: keys}, err); err != nil {
-		err = fmt.Errorf("%w: %w", tagevict.ErrIncomplete, err)
-	}
-	span.End(err)
-	return err
+// purger is one purge of some tags.
+type purger struct {
+	*Store
+	tags []string
+	lock tagLock
 }
 
-func (s *Store) announcePurge(ctx context.Context, spanName string, tags []string, notice tagevict.Notice) error {
-	ctx, span := s.config.Telemetry.Start(ctx, spanName)
-	err := s.notices.changed(ctx, notice, s.purge(ctx, tags))
-	if err == nil {
-		s.purges.Add(ctx, 1)
-	} else {
-		err = fmt.Errorf("%w: %w", tagevict.ErrIncomplete, err)
-	}
-	span.End(err)
-	return err
-}
-
-func (s *Store) purge(ctx context.Context, tags []string) error {
-	locked := tags
-	if len(tags) > mostLocked {
+// purge calls changeRows, once the log refuses the tags' earlier tickets, and then
+// deletes the markers. It starts over unless its lock held from before the first
+// delete until after the last, since a fill may have been built from an entry that was
+// about to go.
+func (p *purger) purge(ctx context.Context, changeRows func() error) error {
+	locked := p.tags
+	if len(locked) > mostLocked {
 		locked = []string{everything}
 	}
-	hashes := slices.Collect(maps.Keys(hashTags(locked)))
 	for range mostRestarts {
-		p := purger{Store: s, lock: tagLock{id: unique(), tags: hashes}}
-		done, err := p.run(ctx, tags)
+		p.lock = tagLock{id: unique(), tags: mapped(locked, hashTag)}
+		held, err := p.attempt(ctx, changeRows)
 		if err != nil {
 			// If this fails too, the tags stay locked until the lock expires.
 			cleanUp(ctx, func(ctx context.Context) { _, _ = p.unlock(ctx) })
 		}
-		if done || err != nil {
+		if held || err != nil {
 			return err
 		}
+		changeRows = func() error { return nil }
 	}
-	return fmt.Errorf("%w: %w", tagevict.ErrUnavailable, errLockLost)
+	return fmt.Errorf("%w: %w", store.ErrUnavailable, errLockLost)
 }
 
-// purger is one attempt at a purge.
-type purger struct {
-	*Store
-	lock tagLock
-}
-
-// run is done only if its lock held from before the first delete until
-// after the last. Otherwise a fill may have been built from an entry that was about to go.
-func (p *purger) run(ctx context.Context, tags []string) (done bool, err error) {
+func (p *purger) attempt(ctx context.Context, changeRows func() error) (held bool, err error) {
 	_, err = p.changeLog(ctx, func(l *purgeLog, now timestamp) {
 		p.prolong(now)
 		l.locks = append(l.locks, p.lock)
 	})
 	// A full backend can still delete. That does not fence fills, so the purge
 	// fails, but it ends stale reads.
-	if !tookEffect(err) && !errors.Is(err, tagevict.ErrFull) {
+	if !tookEffect(err) && !errors.Is(err, store.ErrFull) {
 		return false, err
 	}
-	if err = cmp.Or(p.deleteMarkers(ctx, tags), err); err != nil {
+	rowsErr := changeRows()
+	if !tookEffect(rowsErr) {
+		return false, rowsErr
+	}
+	if err = cmp.Or(p.delete(ctx, p.markerKeys(p.tags)), rowsErr, err); err != nil {
 		return false, err
 	}
 	return p.unlock(ctx)
@@ -125,13 +92,14 @@ func (p *purger) unlock(ctx context.Context) (held bool, err error) {
 	return held && err == nil, err
 }
 
-func (p *purger) deleteMarkers(ctx context.Context, tags []string) (err error) {
-	for batch := range slices.Chunk(tags, perBatch) {
+// delete removes keys of the backend, and keeps the lock meanwhile.
+func (p *purger) delete(ctx context.Context, keys []string) (err error) {
+	for batch := range slices.Chunk(keys, perBatch) {
 		renewErr := p.renew(ctx)
 		if !tookEffect(renewErr) {
 			return renewErr
 		}
-		deleteErr := p.backend.delete(ctx, p.markerKeys(batch))
+		deleteErr := p.backend.delete(ctx, batch)
 		if !tookEffect(deleteErr) {
 			return deleteErr
 		}
@@ -146,7 +114,7 @@ func tookEffect(err error) bool { return err == nil || errors.Is(err, runner.Err
 
 // renew prolongs the lock once half of it has run out.
 func (p *purger) renew(ctx context.Context) error {
-	if p.backend.now().add(lockSteps/2*p.config.Timeout) < p.lock.deadline {
+	if p.backend.now().add(lockSteps/2*p.options.Timeout) < p.lock.deadline {
 		return nil
 	}
 	_, err := p.changeLog(ctx, func(l *purgeLog, now timestamp) {
@@ -158,6 +126,6 @@ func (p *purger) renew(ctx context.Context) error {
 	return err
 }
 
-func (p *purger) prolong(now timestamp) { p.lock.deadline = now.add(lockSteps * p.config.Timeout) }
+func (p *purger) prolong(now timestamp) { p.lock.deadline = now.add(lockSteps * p.options.Timeout) }
 
 func (p *purger) owns(c tagLock) bool { return c.id == p.lock.id }

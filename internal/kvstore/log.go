@@ -5,26 +5,25 @@ import (
 	"fmt"
 	"hash/crc32"
 	"slices"
+	"strconv"
 	"time"
 
-	"github.com/tagevict/tagevict"
+	"github.com/tagevict/tagevict/internal/store"
 	"github.com/tagevict/tagevict/versioned/kv"
 )
 
-// logSize bounds the tags that the log remembers, and so its size to 12 KiB
-// beside the purges under way.
-const logSize = 1024
+const (
+	logVersion = 1
+
+	// logSize bounds the tags that the log remembers, and so its size to 12 KiB
+	// beside the purges under way.
+	logSize = 1024
+)
 
 // tagHash stands for a tag in the log. A collision refuses a fill needlessly.
 type tagHash uint32
 
-func hashTags(tags []string) map[tagHash]bool {
-	hashes := make(map[tagHash]bool, len(tags))
-	for _, tag := range tags {
-		hashes[tagHash(crc32.ChecksumIEEE([]byte(tag)))] = true
-	}
-	return hashes
-}
+func hashTag(tag string) tagHash { return tagHash(crc32.ChecksumIEEE([]byte(tag))) }
 
 // purgeLog fences fills. Its times follow the clock, which HoldOff needs, but
 // always rise, so they are in the order of the swaps even if the clock is not.
@@ -49,26 +48,51 @@ type purged struct {
 	at  timestamp
 }
 
-// admits reports whether none of the tags is locked, or was purged after since.
-func (l *purgeLog) admits(id uint64, since timestamp, tags []string) bool {
-	if l.id != id || l.floor > since {
-		return false
+func (l *purgeLog) epoch() string { return strconv.FormatUint(l.id, 16) }
+
+func (l *purgeLog) moment(now timestamp) store.Moment {
+	return store.Moment{Epoch: l.epoch(), Clock: int64(l.last), Time: int64(now)}
+}
+
+// refusal says why an entry with these tags may not be stored under the ticket. It
+// returns Unknown if neither the key nor a tag is locked, or was purged since.
+func (l *purgeLog) refusal(ticket store.Ticket, tags []string, holdOff time.Duration) store.Verdict {
+	taken := timestamp(ticket.Moment.Clock)
+	since := taken
+	if holdOff > 0 {
+		since = min(taken, timestamp(ticket.Moment.Time)-timestamp(0).add(holdOff))
 	}
-	hashes := hashTags(tags)
-	for _, c := range l.locks {
-		if slices.ContainsFunc(c.tags, func(tag tagHash) bool { return hashes[tag] }) {
-			return false
-		}
+	causes := make(map[tagHash]store.Verdict, 1+len(tags))
+	for _, tag := range tags {
+		causes[hashTag(tag)] = store.Purged
+	}
+	causes[hashTag(store.KeyTag(ticket.Key))] = store.KeyChanged
+
+	switch {
+	case l.id == 0 || l.epoch() != ticket.Moment.Epoch:
+		return store.LogLost
+	case l.floor > taken:
+		return store.LogTrimmed
 	}
 	for _, p := range slices.Backward(l.purges) {
 		if p.at <= since {
 			break
 		}
-		if hashes[p.tag] {
-			return false
+		if cause, ours := causes[p.tag]; ours && p.at > taken {
+			return cause
+		} else if ours {
+			return store.HeldOff
 		}
 	}
-	return true
+	for _, lock := range l.locks {
+		if slices.ContainsFunc(lock.tags, func(tag tagHash) bool { return causes[tag] != store.Unknown }) {
+			return store.Held
+		}
+	}
+	if l.floor > since {
+		return store.HeldOff
+	}
+	return store.Unknown
 }
 
 // unlock ends the locks that ended selects, and logs their tags as purged now.
@@ -105,7 +129,7 @@ func (l *purgeLog) expireLocks(now timestamp) (found bool) {
 }
 
 func (l *purgeLog) encode() []byte {
-	w := newWriter(64 + 12*len(l.purges))
+	w := newWriter(logVersion, 64+12*len(l.purges))
 	w.u64(l.id)
 	w.timestamp(l.last)
 	w.timestamp(l.floor)
@@ -125,10 +149,16 @@ func (l *purgeLog) encode() []byte {
 	return w
 }
 
+// decodeLogHead reads no more than a ticket needs.
+func decodeLogHead(data []byte) (*purgeLog, reader) {
+	in, _ := newReader(data, logVersion)
+	l := &purgeLog{id: in.u64(), last: in.timestamp(), floor: in.timestamp()}
+	return l, in
+}
+
 // decodeLog takes what it cannot read for a lost log.
 func decodeLog(data []byte) *purgeLog {
-	in := newReader(data)
-	l := &purgeLog{id: in.u64(), last: in.timestamp(), floor: in.timestamp()}
+	l, in := decodeLogHead(data)
 	for n := in.u32(); n > 0 && in.ok; n-- {
 		c := tagLock{id: in.u64(), deadline: in.timestamp()}
 		for n := in.u16(); n > 0 && in.ok; n-- {
@@ -146,12 +176,25 @@ func decodeLog(data []byte) *purgeLog {
 	return l
 }
 
-func (s *Store) readLog(ctx context.Context) (l *purgeLog, stored []byte, err error) {
+func (s *Store) readLog(ctx context.Context) (*purgeLog, error) {
 	values, err := s.backend.get(ctx, []string{s.names.Log()})
 	if err != nil {
-		return nil, nil, err
+		return nil, err
 	}
-	return decodeLog(values[0]), values[0], nil
+	return decodeLog(values[0]), nil
+}
+
+// position returns the log's present moment. It starts the log if there is none, so
+// that the first fill of a namespace can pass.
+func (s *Store) position(ctx context.Context) (store.Moment, error) {
+	l, err := s.readLog(ctx)
+	if err == nil && !s.options.ReadOnly && (l.id == 0 || l.expireLocks(s.backend.now())) {
+		l, err = s.changeLog(ctx, func(*purgeLog, timestamp) {})
+	}
+	if err != nil {
+		return store.Moment{}, err
+	}
+	return l.moment(s.backend.now()), nil
 }
 
 // changeLog applies change to the log, which it starts if need be, atomically.
@@ -162,23 +205,17 @@ func (s *Store) changeLog(ctx context.Context, change func(l *purgeLog, now time
 		defer func() { <-s.logTurn }()
 	case <-ctx.Done():
 		return nil, ctx.Err()
-	case <-time.After(s.config.Timeout):
-		return nil, fmt.Errorf("%w: the purge log stayed busy for %v", tagevict.ErrUnavailable, s.config.Timeout)
+	case <-time.After(s.options.Timeout):
+		return nil, fmt.Errorf("%w: the purge log stayed busy for %v", store.ErrUnavailable, s.options.Timeout)
 	}
-	err = retry(ctx, func() (done bool, err error) {
-		var stored []byte
-		if l, stored, err = s.readLog(ctx); err != nil {
-			return false, err
-		}
-		now := s.backend.now()
-		if l.id == 0 {
+	err = s.backend.update(ctx, []string{s.names.Log()}, func(_ int, stored []byte, now timestamp) (kv.Item, bool) {
+		if l = decodeLog(stored); l.id == 0 {
 			// The last one may have been lost just after a purge of any tag.
 			l = &purgeLog{id: unique(), last: now, floor: now}
 		}
 		change(l, now)
 		l.expireLocks(now)
-		swapped, err := s.backend.swap(ctx, []kv.Swap{{Item: item(s.names.Log(), l.encode(), never, now), Old: stored}})
-		return err == nil && swapped[0], err
+		return item(s.names.Log(), l.encode(), never, now), true
 	})
 	return l, err
 }

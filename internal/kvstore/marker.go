@@ -1,6 +1,7 @@
 package kvstore
 
 import (
+	"cmp"
 	"context"
 	"maps"
 	"slices"
@@ -15,94 +16,66 @@ type marker struct {
 	until timestamp // when the backend reclaims it
 }
 
+const (
+	markerVersion = 1
+
+	// markerMargin is the least by which a marker outlives its entries.
+	markerMargin = time.Second
+)
+
 func (m marker) encode() []byte {
-	w := newWriter(17)
+	w := newWriter(markerVersion, 16)
 	w.u64(m.stamp)
 	w.timestamp(m.until)
 	return w
 }
 
 func decodeMarker(data []byte) marker {
-	in := newReader(data)
+	in, _ := newReader(data, markerVersion)
 	if m := (marker{in.u64(), in.timestamp()}); in.done() {
 		return m
 	}
 	return marker{}
 }
 
-// markerMargin is the least by which a marker outlives its entries.
-const markerMargin = time.Second
+func (s *Store) markerKeys(tags []string) []string { return mapped(tags, s.names.Marker) }
 
-func (s *Store) markerKeys(tags []string) []string {
-	keys := make([]string, len(tags))
-	for i, tag := range tags {
-		keys[i] = s.names.Marker(tag)
-	}
-	return keys
-}
-
-// ensureMarkers makes each tag's marker outlive the time given for it, and
-// returns the stamps. A swap, unlike a set, cannot bring back a stamp that a
-// purge has deleted meanwhile.
-func (s *Store) ensureMarkers(ctx context.Context, ends map[string]timestamp) (map[string]uint64, error) {
-	stamps := make(map[string]uint64, len(ends))
-	for pending := range slices.Chunk(slices.Sorted(maps.Keys(ends)), 4*perBatch) {
-		err := retry(ctx, func() (done bool, err error) {
-			pending, err = s.tryEnsureMarkers(ctx, pending, ends, stamps)
-			return len(pending) == 0, err
-		})
-		if err != nil {
-			return nil, err
+// stamp gives entries the stamps of their tags, and makes the markers outlive them.
+// A swap, unlike a set, cannot bring back a stamp that a purge has deleted meanwhile.
+func (s *Store) stamp(ctx context.Context, entries []*entry) error {
+	ends := map[string]timestamp{}
+	for _, e := range entries {
+		for _, tag := range e.tags {
+			ends[tag] = max(ends[tag], e.end)
 		}
 	}
-	return stamps, nil
-}
-
-func (s *Store) tryEnsureMarkers(ctx context.Context, tags []string, ends map[string]timestamp, stamps map[string]uint64) (lost []string, err error) {
+	tags, stamps := slices.Sorted(maps.Keys(ends)), make(map[string]uint64, len(ends))
 	keys := s.markerKeys(tags)
-	values, err := s.backend.get(ctx, keys)
-	if err != nil {
-		return nil, err
-	}
-	now := s.backend.now()
-	var changed []string
-	var swaps []kv.Swap
-	for i, tag := range tags {
-		m, needed := decodeMarker(values[i]), ends[tag].add(markerMargin)
-		if m.stamp == 0 {
-			m.stamp = unique()
-		}
-		stamps[tag] = m.stamp
-		if m.until >= needed {
-			continue
+	err := s.backend.update(ctx, keys, func(i int, stored []byte, now timestamp) (kv.Item, bool) {
+		m, needed := decodeMarker(stored), ends[tags[i]].add(markerMargin)
+		m.stamp = cmp.Or(m.stamp, unique())
+		if stamps[tags[i]] = m.stamp; m.until >= needed {
+			return kv.Item{}, false
 		}
 		// A quarter more spares the next writes under a busy tag their swap.
 		if m.until = needed; needed != never {
 			m.until += max(needed-now, 0) / 4
 		}
-		changed = append(changed, tag)
-		swaps = append(swaps, kv.Swap{Item: item(keys[i], m.encode(), m.until, now), Old: values[i]})
+		return item(keys[i], m.encode(), m.until, now), true
+	})
+	for _, e := range entries {
+		e.stamps = mapped(e.tags, func(tag string) uint64 { return stamps[tag] })
 	}
-	swapped, err := s.backend.swap(ctx, swaps)
-	if err != nil {
-		return nil, err
-	}
-	for i, tag := range changed {
-		if !swapped[i] {
-			lost = append(lost, tag)
-		}
-	}
-	return lost, nil
+	return err
 }
 
-// dropDead takes out of the rows each entry that has ended or whose stamps
-// no longer match. It costs at most one call.
-func (s *Store) dropDead(ctx context.Context, rows []row, now timestamp) error {
-	place := map[string]int{}
+// validEntries reports which rows have an entry that has not ended, and whose stamps
+// all still match. It costs at most one call.
+func (s *Store) validEntries(ctx context.Context, rows []row, now timestamp) ([]bool, error) {
+	valid, place := make([]bool, len(rows)), map[string]int{}
 	var tags []string
 	for i, r := range rows {
-		if r.entry == nil || r.entry.end <= now {
-			rows[i].entry = nil
+		if valid[i] = r.entry != nil && r.entry.end > now; !valid[i] {
 			continue
 		}
 		for _, tag := range r.entry.tags {
@@ -113,21 +86,12 @@ func (s *Store) dropDead(ctx context.Context, rows []row, now timestamp) error {
 	}
 	markers, err := s.backend.get(ctx, s.markerKeys(tags))
 	if err != nil {
-		return err
+		return nil, err
 	}
 	for i, r := range rows {
-		if r.entry != nil && !r.entry.matches(func(tag string) uint64 { return decodeMarker(markers[place[tag]]).stamp }) {
-			rows[i].entry = nil
-		}
+		valid[i] = valid[i] && slices.EqualFunc(r.entry.tags, r.entry.stamps, func(tag string, stamp uint64) bool {
+			return stamp != 0 && stamp == decodeMarker(markers[place[tag]]).stamp
+		})
 	}
-	return nil
-}
-
-func (e *entry) matches(stampOf func(tag string) uint64) bool {
-	for i, tag := range e.tags {
-		if stamp := stampOf(tag); stamp == 0 || stamp != e.stamps[i] {
-			return false
-		}
-	}
-	return true
+	return valid, nil
 }

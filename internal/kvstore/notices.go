@@ -2,25 +2,49 @@ package kvstore
 
 import (
 	"context"
+	"maps"
+	"slices"
+	"time"
 
-	"github.com/tagevict/tagevict"
+	"github.com/tagevict/tagevict/internal/backoff"
 	"github.com/tagevict/tagevict/internal/notice"
+	"github.com/tagevict/tagevict/internal/redis/keyname"
+	"github.com/tagevict/tagevict/internal/store"
 	"github.com/tagevict/tagevict/versioned/kv"
 )
 
+const (
+	messageVersion = 2
+	tiersVersion   = 1
+
+	// mostNamed bounds a message. A change of more names is announced as a change
+	// of everything.
+	mostNamed = 1000
+)
+
+var ackPolls = backoff.Policy{First: 100 * time.Microsecond, Max: 20 * time.Millisecond}
+
 // notices tells watchers of this store's changes and, through a backend that
 // can broadcast, of other stores'.
+//
+// A store with memory tiers (1) enters itself in the list of tiers, (2) publishes a
+// heartbeat and, when that comes back, (3) trusts its tiers until notice.TrustFor
+// after 1. A change (a) publishes its notice, (b) reads the list, and (c) waits until
+// each store in it has acknowledged the notice, for notice.TrustFor at most.
+//
+// Messages keep their order, so any trust whose step 2 came after a includes the
+// notice. Any other is in the list at b, and has run out when c gives up.
 type notices struct {
+	*notice.Hub
 	backend backend
 	bus     kv.Broadcaster // nil if the backend is none
-	channel string
-	origin  uint64 // marks this store's messages
-	*notice.Hub
+	names   keyname.Backend
+	origin  uint64 // identifies this store
 }
 
-func newNotices(b backend, channel string, config Config) *notices {
-	n := &notices{backend: b, channel: channel, origin: unique()}
-	hub := notice.Config{Channel: channel, Logger: config.Logger, Telemetry: config.Telemetry}
+func newNotices(b backend, names keyname.Backend, options *store.Options) *notices {
+	n := &notices{backend: b, names: names, origin: unique()}
+	hub := notice.Config{Channel: names.Channel(), Logger: options.Logger, Telemetry: options.Telemetry("lazy")}
 	if n.bus, _ = b.Backend.(kv.Broadcaster); n.bus != nil {
 		hub.Session = n.session
 	}
@@ -31,27 +55,110 @@ func newNotices(b backend, channel string, config Config) *notices {
 // changed announces a change that this store has made or, if err is not nil,
 // may have made. It returns err, or else the failure to announce: a change is
 // not done while other tiers may hold what it replaced.
-func (n *notices) changed(ctx context.Context, change tagevict.Notice, err error) error {
-	m := message{origin: n.origin, notice: change}
+func (n *notices) changed(ctx context.Context, change store.Notice, err error) error {
+	m := message{origin: n.origin, id: unique(), notice: change}
+	if len(change.Keys)+len(change.Tags) > mostNamed {
+		m.notice = store.Notice{All: true}
+	}
 	if err == nil {
 		err = n.publish(ctx, m)
 	}
 	if err != nil {
-		change.Source = 0
+		change.Writer = 0
 		cleanUp(ctx, func(ctx context.Context) { _ = n.publish(ctx, m) })
 	}
 	n.Notify(change)
-	return err
+	if err != nil || n.bus == nil {
+		return err
+	}
+	return n.awaitTiers(ctx, m.id)
 }
 
 func (n *notices) publish(ctx context.Context, m message) error {
 	if n.bus == nil {
 		return nil
 	}
-	return n.backend.call(ctx, 1, func(step context.Context) error { return n.bus.Publish(step, n.channel, m.encode()) })
+	return n.backend.call(ctx, 1, func(step context.Context) error { return n.bus.Publish(step, n.names.Channel(), m.encode()) })
 }
 
-// Watch implements tagevict.Notifier.
-func (s *Store) Watch(req tagevict.WatchRequest) (stop func(), err error) {
-	return s.notices.Watch(req)
+// awaitTiers is steps b and c. It takes the stores that showed no sign of life off
+// the list, so that they delay no later change.
+func (n *notices) awaitTiers(ctx context.Context, id uint64) error {
+	values, err := n.backend.get(ctx, []string{n.names.Tiers()})
+	if err != nil {
+		return err
+	}
+	pending, giveUp := decodeTiers(values[0]), time.Now().Add(notice.TrustFor)
+	delete(pending, n.origin)
+	for try := 0; time.Now().Before(giveUp); try++ {
+		origins := slices.Collect(maps.Keys(pending))
+		acks, err := n.backend.get(ctx, mapped(origins, func(origin uint64) string { return n.names.Ack(id, origin) }))
+		if err != nil {
+			return err
+		}
+		for i, origin := range origins {
+			if acks[i] != nil {
+				delete(pending, origin)
+			}
+		}
+		if len(pending) == 0 {
+			return nil
+		}
+		ackPolls.Wait(ctx, try) // the next call reports the end of ctx
+	}
+	_ = n.changeTiers(ctx, func(list tiers) { // else the next change tries
+		maps.DeleteFunc(list, func(origin, nonce uint64) bool { return pending[origin] == nonce })
+	})
+	return nil
+}
+
+// tiers lists the stores that have memory tiers. Each gives itself a new random
+// number for every heartbeat.
+type tiers map[uint64]uint64
+
+func decodeTiers(data []byte) tiers {
+	list := tiers{}
+	for in, _ := newReader(data, tiersVersion); in.more(); {
+		list[in.u64()] = in.u64()
+	}
+	return list
+}
+
+func (n *notices) changeTiers(ctx context.Context, change func(tiers)) error {
+	return n.backend.update(ctx, []string{n.names.Tiers()}, func(_ int, stored []byte, _ timestamp) (kv.Item, bool) {
+		list := decodeTiers(stored)
+		change(list)
+		w := newWriter(tiersVersion, 16*len(list))
+		for origin, nonce := range list {
+			w.u64(origin)
+			w.u64(nonce)
+		}
+		return kv.Item{Key: n.names.Tiers(), Value: w}, true
+	})
+}
+
+// message is a notice or, if that is empty, a heartbeat.
+type message struct {
+	origin, id uint64
+	notice     store.Notice
+}
+
+func (m message) heartbeat() bool { return !m.notice.All && len(m.notice.Keys)+len(m.notice.Tags) == 0 }
+
+func (m message) encode() []byte {
+	w := newWriter(messageVersion, 64)
+	w.u64(m.origin)
+	w.u64(m.id)
+	return notice.Append(w, m.notice)
+}
+
+// decodeMessage takes what it cannot read for a stranger's change of everything.
+func decodeMessage(data []byte) message {
+	in, version := newReader(data, messageVersion)
+	m := message{origin: in.u64(), id: in.u64()}
+	var err error
+	if m.notice, err = notice.Parse(string(in.rest)); err != nil || !in.ok || version != messageVersion {
+		return message{notice: store.Notice{All: true}}
+	}
+	return m
 }

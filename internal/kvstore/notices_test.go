@@ -9,7 +9,7 @@ import (
 	"testing/synctest"
 	"time"
 
-	"github.com/tagevict/tagevict"
+	"github.com/tagevict/tagevict/internal/store"
 	"github.com/tagevict/tagevict/versioned/kv"
 )
 
@@ -58,8 +58,8 @@ func (c *tier) want(t *testing.T, served, trusted bool) {
 
 func (r rig) tier() *tier {
 	c := &tier{}
-	_, err := r.Watch(tagevict.WatchRequest{
-		Notify: func(tagevict.Notice) { c.with(func() { c.held = false }) },
+	_, err := r.Backend().Watch(store.Watcher{
+		Notify: func(store.Notice) { c.with(func() { c.held = false }) },
 		Trust:  func(until time.Time) { c.with(func() { c.trusted = until }) },
 	})
 	r.check(err)
@@ -79,9 +79,6 @@ func TestATierServesNothingMissedWhileTheBusWasDown(t *testing.T) {
 			bus.silent.Store(silently)
 			bus.broken.Store(!silently)
 			r.purge("a")
-			if silently {
-				time.Sleep(time.Second)
-			}
 			c.want(t, false, false)
 
 			bus.silent.Store(false)
@@ -113,14 +110,73 @@ func TestAFailedChangeIsAnnouncedAllTheSame(t *testing.T) {
 				}
 				return nil
 			})
-			var own []tagevict.Notice
-			_, err := writer.Watch(tagevict.WatchRequest{Local: true, Notify: func(n tagevict.Notice) { own = append(own, n) }})
+			var own []store.Notice
+			_, err := writer.Backend().Watch(store.Watcher{Local: true, Notify: func(n store.Notice) { own = append(own, n) }})
 			r.check(err)
-			_, err = writer.Write(t.Context(), tagevict.WriteRequest{Entries: []tagevict.Entry{{Key: "k"}}, Source: 7})
-			if !errors.Is(err, tagevict.ErrUnavailable) || len(own) != 1 || own[0].Source != 0 {
+			_, err = writer.Backend().Write(t.Context(), []store.Entry{{Key: "k", Writer: 7}})
+			if !errors.Is(err, store.ErrUnavailable) || len(own) != 1 || own[0].Writer != 0 {
 				t.Fatalf("error %v, notices %+v", err, own)
 			}
 			c.want(t, false, true)
 		})
 	}
+}
+
+// slow is a Memory whose messages take a while to arrive.
+type slow struct {
+	*kv.Memory
+	delay time.Duration
+}
+
+func (s slow) Subscribe(ctx context.Context, channel string, receive func([]byte)) error {
+	return s.Memory.Subscribe(ctx, channel, func(message []byte) {
+		time.Sleep(s.delay)
+		receive(message)
+	})
+}
+
+func (r rig) wantPurgeToTake(least, most time.Duration) {
+	r.t.Helper()
+	start := time.Now()
+	if r.purge("a"); time.Since(start) < least || time.Since(start) > most {
+		r.t.Fatalf("the purge took %v, want %v to %v", time.Since(start), least, most)
+	}
+}
+
+func TestAChangeWaitsForEveryTierAndNoLonger(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		r := newRig(t)
+		r.wantPurgeToTake(0, 0)
+		quick, late := r.on(r.memory), r.on(slow{r.memory, 30 * time.Millisecond})
+		tiers := []*tier{r.tier(), quick.tier(), late.tier()}
+		r.wantPurgeToTake(30*time.Millisecond, 200*time.Millisecond)
+		for _, c := range tiers {
+			c.want(t, false, true)
+		}
+		r.check(quick.Close())
+		r.check(late.Close())
+		r.wantPurgeToTake(0, 0)
+	})
+}
+
+func TestATierThatIsCutOffDelaysOneChange(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		r := newRig(t)
+		var cut atomic.Bool
+		bus := &unreliable{Memory: r.memory}
+		c := r.on(struct {
+			kv.Backend
+			kv.Broadcaster
+		}{hooked{r.memory, func(context.Context, string, string) error {
+			if cut.Load() {
+				return errors.New("cut off")
+			}
+			return nil
+		}}, bus}).tier()
+		cut.Store(true)
+		bus.silent.Store(true)
+		r.wantPurgeToTake(time.Second, 1100*time.Millisecond)
+		c.want(t, false, false)
+		r.wantPurgeToTake(0, 0)
+	})
 }

@@ -9,9 +9,8 @@ import (
 
 	"go.uber.org/goleak"
 
-	"github.com/tagevict/tagevict"
-	"github.com/tagevict/tagevict/internal/limits"
 	"github.com/tagevict/tagevict/internal/redis/keyname"
+	"github.com/tagevict/tagevict/internal/store"
 	"github.com/tagevict/tagevict/versioned/kv"
 )
 
@@ -61,16 +60,15 @@ func (h hooked) Publish(ctx context.Context, channel string, message []byte) err
 	return h.Memory.Publish(ctx, channel, message)
 }
 
-func testConfig() Config {
-	return Config{
-		Namespace: "test", DefaultTTL: limits.DefaultTTL, MaxValueBytes: limits.DefaultMaxValue,
-		Logger: slog.New(slog.DiscardHandler),
-	}
+func testOptions() store.Options {
+	options := store.Options{Namespace: "test", Logger: slog.New(slog.DiscardHandler)}
+	_ = options.Complete()
+	return options
 }
 
 // rig is a store on a Memory whose clock moves only when it is told to.
 type rig struct {
-	*Store
+	*store.Client
 	t       *testing.T
 	memory  *kv.Memory
 	elapsed *atomic.Int64
@@ -84,7 +82,8 @@ func newRig(t *testing.T) rig {
 
 // on returns another store, over a view of the same memory.
 func (r rig) on(backend kv.Backend) rig {
-	r.Store = New(backend, testConfig())
+	options := testOptions()
+	r.Client = store.NewClient(New(backend, options), options.Telemetry("lazy"))
 	r.t.Cleanup(func() { r.check(r.Close()) })
 	return r
 }
@@ -137,21 +136,28 @@ func (r rig) want(hit bool, key string) {
 	}
 }
 
-func (r rig) ticket(key string) tagevict.Ticket {
+func (r rig) lookup(key string) store.Found {
+	r.t.Helper()
+	found, err := r.Backend().Lookup(r.t.Context(), store.Query{Keys: []string{key}, Details: true, Optional: true})
+	r.check(err)
+	return found[0]
+}
+
+func (r rig) ticket(key string) store.Ticket {
 	r.t.Helper()
 	ticket, err := r.Ticket(r.t.Context(), key)
 	r.check(err)
 	return ticket
 }
 
-func (r rig) fill(ticket tagevict.Ticket, tags ...string) bool {
+func (r rig) fill(ticket store.Ticket, tags ...string) bool {
 	r.t.Helper()
-	stored, err := r.SetFenced(r.t.Context(), ticket, []byte("value"), 0, tags...)
+	verdicts, err := r.Backend().Write(r.t.Context(), []store.Entry{{Key: ticket.Key, Value: []byte("value"), Tags: tags, Ticket: ticket, Fill: true}})
 	r.check(err)
-	return stored
+	return verdicts[0] == store.Stored
 }
 
-func (r rig) wantFill(stored bool, ticket tagevict.Ticket, tags ...string) {
+func (r rig) wantFill(stored bool, ticket store.Ticket, tags ...string) {
 	r.t.Helper()
 	if got := r.fill(ticket, tags...); got != stored {
 		r.t.Fatalf("the fill of %q under %q: stored %v, want %v", ticket.Key, tags, got, stored)

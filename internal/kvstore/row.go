@@ -1,24 +1,30 @@
 package kvstore
 
 import (
+	"cmp"
+	"context"
+	"iter"
 	"slices"
+	"time"
 
-	"github.com/tagevict/tagevict"
+	"github.com/tagevict/tagevict/internal/limits"
+	"github.com/tagevict/tagevict/internal/store"
 	"github.com/tagevict/tagevict/versioned/kv"
 )
 
 // row is all that is kept for one key. It is one value, so that one swap
-// checks a ticket and stores its entry.
+// checks the guard, stores an entry and ends its lease.
 type row struct {
 	guard    uint64 // 0 if there is no row
-	holder   uint64 // the lease, or 0
+	holder   uint64 // identifies the latest lease
 	leaseEnd timestamp
-	keep     timestamp // tickets without a lease need the guard until then
 	entry    *entry
 }
 
 type entry struct {
 	absent     bool
+	shape      uint64
+	written    timestamp // 0 if unknown
 	fresh, end timestamp // when the TTL ends, and when the grace does
 	tags       []string  // sorted, so everything comes first
 	stamps     []uint64  // one for each tag
@@ -26,20 +32,26 @@ type entry struct {
 }
 
 const (
+	// rowVersion 1 had no shape or time of writing, and one more time after leaseEnd.
+	rowVersion = 2
+
+	// guardLife is how long a row without an entry is kept for a write under way.
+	guardLife = 10 * time.Second
+)
+
+const (
 	kindEmpty = iota
 	kindValue
 	kindAbsent
 )
 
-func (r row) leased(now timestamp) bool { return r.holder != 0 && r.leaseEnd > now }
-
 // item returns the write that stores the row for as long as it is needed.
 func (r row) item(key string, now timestamp) kv.Item {
-	until := max(r.leaseEnd, r.keep)
+	until := now.add(guardLife)
 	if r.entry != nil {
-		until = max(until, r.entry.end)
+		until = r.entry.end
 	}
-	return item(key, r.encode(), until, now)
+	return item(key, r.encode(), max(until, r.leaseEnd), now)
 }
 
 func (r row) encode() []byte {
@@ -50,11 +62,10 @@ func (r row) encode() []byte {
 			size += 10 + len(tag)
 		}
 	}
-	w := newWriter(size)
+	w := newWriter(rowVersion, size)
 	w.u64(r.guard)
 	w.u64(r.holder)
 	w.timestamp(r.leaseEnd)
-	w.timestamp(r.keep)
 	switch {
 	case e == nil:
 		w.u8(kindEmpty)
@@ -66,6 +77,8 @@ func (r row) encode() []byte {
 	}
 	w.timestamp(e.fresh)
 	w.timestamp(e.end)
+	w.u64(e.shape)
+	w.timestamp(e.written)
 	w.u16(len(e.tags))
 	for i, tag := range e.tags {
 		w.text(tag)
@@ -77,13 +90,19 @@ func (r row) encode() []byte {
 // decodeRow takes what it cannot read for a lost row. The value shares
 // data's memory.
 func decodeRow(data []byte) row {
-	in := newReader(data)
-	r := row{guard: in.u64(), holder: in.u64(), leaseEnd: in.timestamp(), keep: in.timestamp()}
+	in, version := newReader(data, rowVersion)
+	r := row{guard: in.u64(), holder: in.u64(), leaseEnd: in.timestamp()}
+	if version == 1 {
+		in.timestamp()
+	}
 	kind := in.u8()
 	if kind == kindEmpty && in.done() {
 		return r
 	}
 	e := &entry{absent: kind == kindAbsent, fresh: in.timestamp(), end: in.timestamp()}
+	if version > 1 {
+		e.shape, e.written = in.u64(), in.timestamp()
+	}
 	for n := in.u16(); n > 0 && in.ok; n-- {
 		e.tags, e.stamps = append(e.tags, in.text()), append(e.stamps, in.u64())
 	}
@@ -94,22 +113,74 @@ func decodeRow(data []byte) row {
 	return r
 }
 
-// hit describes an entry that is valid, or a miss for nil.
-func (e *entry) hit(now timestamp, withTags, withTTL bool) tagevict.Hit {
-	if e == nil {
-		return tagevict.Hit{}
+func decodeRows(values [][]byte) []row {
+	rows := make([]row, len(values))
+	for i, data := range values {
+		rows[i] = decodeRow(data)
 	}
-	hit := tagevict.Hit{Found: true, Absent: e.absent, Expired: e.fresh <= now, Value: slices.Clone(e.value)}
-	if withTags && len(e.tags) > 1 {
-		hit.Tags = slices.Clone(e.tags[1:])
+	return rows
+}
+
+// found describes an entry that is valid. The details cost nothing here.
+func (e *entry) found(now timestamp) store.Found {
+	f := store.Found{Hit: true, Absent: e.absent, Shape: e.shape, Value: slices.Clone(e.value)}
+	if len(e.tags) > 1 {
+		f.Tags = e.tags[1:]
+	}
+	if e.written != 0 {
+		f.Written = time.UnixMicro(int64(e.written))
 	}
 	switch {
-	case hit.Expired:
-		hit.Overdue = now.since(e.fresh)
-	case withTTL && e.fresh == never:
-		hit.TTL = tagevict.NoExpiry
-	case withTTL:
-		hit.TTL = e.fresh.since(now)
+	case e.fresh <= now:
+		f.Expired, f.Overdue = true, now.since(e.fresh)
+	case e.fresh == never:
+		f.TTL = limits.NoExpiry
+	default:
+		f.TTL = e.fresh.since(now)
 	}
-	return hit
+	return f
+}
+
+// batches cuts keys into ranges of bounded length in which no key repeats.
+func batches(keys []string) iter.Seq2[int, int] {
+	return func(yield func(from, to int) bool) {
+		from, seen := 0, map[string]bool{}
+		for i, key := range keys {
+			if seen[key] || i-from == perBatch {
+				if !yield(from, i) {
+					return
+				}
+				from = i
+				clear(seen)
+			}
+			seen[key] = true
+		}
+		if from < len(keys) {
+			yield(from, len(keys))
+		}
+	}
+}
+
+func (s *Store) rowKeys(keys []string) []string { return mapped(keys, s.names.Row) }
+
+func mapped[T, U any](list []T, f func(T) U) []U {
+	result := make([]U, len(list))
+	for i, element := range list {
+		result[i] = f(element)
+	}
+	return result
+}
+
+// updateRows applies change to the row of each key atomically, and stores the rows
+// for which it returns true. One that is new gets a guard.
+func (s *Store) updateRows(ctx context.Context, keys []string, change func(i int, r *row, now timestamp) bool) error {
+	names := s.rowKeys(keys)
+	return s.backend.update(ctx, names, func(i int, stored []byte, now timestamp) (kv.Item, bool) {
+		r := decodeRow(stored)
+		r.guard = cmp.Or(r.guard, unique())
+		if !change(i, &r, now) {
+			return kv.Item{}, false
+		}
+		return r.item(names[i], now), true
+	})
 }

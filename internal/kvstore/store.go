@@ -2,46 +2,44 @@
 // key at a time only. It keeps three kinds of key:
 //
 //   - A row for each key, with its entry, its lease and a random guard that
-//     every write replaces.
+//     a Set or Delete replaces.
 //   - A marker for each tag, with a random stamp. An entry carries its tags'
 //     stamps and is valid while they all still match. Every entry also carries
 //     the empty tag, which Clear purges.
-//   - One bounded log of recent purges and of those under way.
+//   - One bounded log of recent purges and of those under way. A ticket is a
+//     position in it.
 //
 // A purge (1) locks its tags in the log, (2) deletes their markers, and
-// (3) unlocks the tags and logs the time. A fill (a) reads or creates its
-// markers, (b) checks its ticket against the log, and (c) swaps its entry in
-// if the guard is still the ticket's. If 1 comes before b, the fill is refused.
-// Otherwise a came before 2, so the purge deletes the markers that the entry
-// must match, even if c comes later. A value built from an entry that step 2 was
-// about to end has a ticket from before 3, which is why the log is written twice.
+// (3) unlocks the tags and logs the time. A Set or Delete is a purge of the key's
+// tag, whose step 2 also replaces the row. A fenced write (a) reads or creates its
+// markers and its guard, (b) checks its ticket against the log, and (c) swaps its
+// entry in if the guard is still the same.
+//
+// If 1 comes before b, the write is refused. Otherwise a came before 2, so the purge
+// takes away a stamp or the guard that the entry needs, even if c comes later. A
+// value built from an entry that step 2 was about to end has a ticket from before 3,
+// which is why the log is written twice.
 //
 // Guards, stamps and the log's identity are random and are compared for
 // equality, so the loss of any key gives misses and refused fills, nothing else.
 package kvstore
 
 import (
-	"cmp"
 	"context"
 	"errors"
 	"fmt"
-	"log/slog"
 	"math/rand/v2"
-	"sync"
 	"sync/atomic"
 	"time"
 
-	"github.com/tagevict/tagevict"
 	"github.com/tagevict/tagevict/internal/backoff"
 	"github.com/tagevict/tagevict/internal/redis/keyname"
-	"github.com/tagevict/tagevict/internal/redis/runner"
-	"github.com/tagevict/tagevict/internal/telemetry"
+	"github.com/tagevict/tagevict/internal/store"
+	"github.com/tagevict/tagevict/internal/tasks"
 	"github.com/tagevict/tagevict/versioned/kv"
 )
 
 const (
-	defaultTimeout = runner.DefaultTimeout
-
 	// everything is the tag that every entry carries. No user's tag is empty.
 	everything = ""
 
@@ -49,69 +47,58 @@ const (
 	perBatch = 500
 )
 
-// Config holds the options of a Store, checked and with their defaults filled
-// in. Only Timeout may be left at 0.
-type Config struct {
-	Namespace     string
-	DefaultTTL    time.Duration
-	MaxValueBytes int
-	Timeout       time.Duration
-	HoldOff       time.Duration
-	ReadOnly      bool
-	Logger        *slog.Logger
-	Telemetry     telemetry.Source
-}
-
-// Store implements tagevict.Store and tagevict.Notifier.
+// Store implements store.Backend.
 type Store struct {
-	config  Config
+	options store.Options
 	names   keyname.Backend
 	backend backend
 	notices *notices
-	purges  *telemetry.Counter
+	tasks   *tasks.Group
 
-	// logTurn keeps this store's purges from competing for the log.
+	// logTurn keeps this store's changes from competing for the log.
 	logTurn chan struct{}
 
-	closed     atomic.Bool
-	reclaiming sync.Mutex // held while a dead entry is removed in the background
+	reclaiming atomic.Bool
 }
 
-// New returns a Store. It does not call the backend.
-func New(on kv.Backend, config Config) *Store {
-	config.Timeout = cmp.Or(config.Timeout, defaultTimeout)
+// New returns a Store. The options must be complete. It does not call the backend.
+func New(on kv.Backend, options store.Options) *Store {
 	s := &Store{
-		config:  config,
-		names:   keyname.OnBackend(config.Namespace),
-		backend: backend{on, config.Timeout},
-		purges:  config.Telemetry.Counter("tagevict.store.purges", "Purges and clears that finished"),
+		options: options,
+		names:   keyname.OnBackend(options.Namespace),
+		tasks:   tasks.New(),
 		logTurn: make(chan struct{}, 1),
 	}
-	s.notices = newNotices(s.backend, s.names.Channel(), config)
+	s.backend = backend{on, options.Timeout, store.NewBreaker(s.tasks, s.probe)}
+	s.notices = newNotices(s.backend, s.names, &s.options)
 	return s
 }
 
-// Close ends the store's background work and waits for it.
+func (s *Store) probe(ctx context.Context) error {
+	_, err := s.backend.get(ctx, []string{s.names.Marker(everything)})
+	return err
+}
+
+// Options implements store.Backend.
+func (s *Store) Options() *store.Options { return &s.options }
+
+// Report implements store.Backend. Nobody would read a report here.
+func (s *Store) Report(context.Context, store.Report) error { return nil }
+
+// Watch implements store.Backend.
+func (s *Store) Watch(w store.Watcher) (stop func(), err error) { return s.notices.Watch(w) }
+
+// Reset implements store.Backend.
+func (s *Store) Reset() {
+	s.backend.breaker.Reset()
+	s.notices.Notify(store.Notice{All: true})
+}
+
+// Close implements store.Backend.
 func (s *Store) Close() error {
-	s.closed.Store(true)
 	s.notices.Close()
-	s.reclaiming.Lock()
-	defer s.reclaiming.Unlock()
+	s.tasks.Close()
 	return nil
-}
-
-func (s *Store) readable() error {
-	if s.closed.Load() {
-		return tagevict.ErrClosed
-	}
-	return nil
-}
-
-func (s *Store) writable() error {
-	if s.config.ReadOnly {
-		return cmp.Or(s.readable(), tagevict.ErrReadOnly)
-	}
-	return s.readable()
 }
 
 // unique returns a random number that is not 0, which stands for none.
@@ -141,5 +128,5 @@ func retry(ctx context.Context, attempt func() (done bool, err error)) error {
 			return ctx.Err()
 		}
 	}
-	return fmt.Errorf("%w: %w", tagevict.ErrUnavailable, errContended)
+	return fmt.Errorf("%w: %w", store.ErrUnavailable, errContended)
 }

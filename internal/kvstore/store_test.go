@@ -5,11 +5,13 @@ import (
 	"errors"
 	"fmt"
 	"math"
+	"sync/atomic"
 	"testing"
 	"testing/synctest"
 	"time"
 
-	"github.com/tagevict/tagevict"
+	"github.com/tagevict/tagevict/internal/limits"
+	"github.com/tagevict/tagevict/internal/store"
 	"github.com/tagevict/tagevict/versioned/kv"
 )
 
@@ -69,18 +71,14 @@ func TestMarkersOutliveTheirEntriesAndAreThenReclaimed(t *testing.T) {
 	r.set("short", time.Second, "a")
 	r.set("long", time.Hour, "a")
 	r.set("short", time.Second, "a")
-	r.set("prolonged", time.Second, "b")
-	_, err := r.Expire(t.Context(), "prolonged", time.Hour)
-	r.check(err)
-	r.check(r.SetMany(t.Context(), []tagevict.Entry{{Key: "grace", TTL: time.Second, Grace: time.Hour, Tags: []string{"c"}}}))
+	r.check(r.SetMany(t.Context(), []store.Entry{{Key: "grace", TTL: time.Second, Grace: time.Hour, Tags: []string{"c"}}}))
 	r.advance(time.Hour - time.Millisecond)
 	r.want(true, "long")
-	r.want(true, "prolonged")
-	if result, err := r.Read(t.Context(), tagevict.ReadRequest{Keys: []string{"grace"}}); err != nil || !result.Hits[0].Expired {
-		t.Fatalf("the entry in its grace: %+v, %v", result, err)
+	if found := r.lookup("grace"); !found.Expired {
+		t.Fatalf("the entry in its grace: %+v", found)
 	}
 	r.advance(time.Hour / 2)
-	for _, key := range append(r.markerKeys([]string{"a", "b", "c", everything}), r.rowKeys([]string{"short", "long", "prolonged", "grace"})...) {
+	for _, key := range append(mapped([]string{"a", "c", everything}, names.Marker), mapped([]string{"short", "long", "grace"}, names.Row)...) {
 		if r.raw(key) != nil {
 			t.Errorf("%q is still held", key)
 		}
@@ -89,7 +87,7 @@ func TestMarkersOutliveTheirEntriesAndAreThenReclaimed(t *testing.T) {
 
 func TestTheLongestTTLDoesNotOverflow(t *testing.T) {
 	r := newRig(t)
-	r.check(r.SetMany(t.Context(), []tagevict.Entry{{Key: "k", TTL: math.MaxInt64, Grace: math.MaxInt64, Tags: []string{"a"}}}))
+	r.check(r.SetMany(t.Context(), []store.Entry{{Key: "k", TTL: math.MaxInt64, Grace: math.MaxInt64, Tags: []string{"a"}}}))
 	r.advance(1000 * time.Hour)
 	r.want(true, "k")
 }
@@ -97,11 +95,11 @@ func TestTheLongestTTLDoesNotOverflow(t *testing.T) {
 func TestAReadReclaimsAPurgedEntryThatHasNoTTL(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		r := newRig(t)
-		r.set("k", tagevict.NoExpiry, "a")
+		r.set("k", limits.NoExpiry, "a")
 		r.purge("a")
 		r.want(false, "k")
 		synctest.Wait()
-		r.advance(time.Second)
+		r.advance(guardLife)
 		if r.raw(names.Row("k")) != nil {
 			t.Fatal("the entry is still held")
 		}
@@ -113,15 +111,13 @@ func TestCallsDoNotGrowWithTagsOrEntries(t *testing.T) {
 	r := newRig(t).hooked(func(string, string) error { calls++; return nil })
 	for _, n := range []int{1, 1000} {
 		r.set("k", 0, numbered("t", n)...)
-		for _, key := range numbered("k", n) {
-			r.set(key, 0, "a")
-		}
+		r.check(r.SetMany(t.Context(), mapped(numbered("k", n), func(key string) store.Entry { return store.Entry{Key: key, Tags: []string{"a"}} })))
 		calls = 0
 		if r.want(true, "k"); calls != 2 {
 			t.Errorf("a read with %d tags took %d calls", n, calls)
 		}
 		calls = 0
-		if r.purge("a"); calls != 6 {
+		if r.purge("a"); calls != 7 {
 			t.Errorf("a purge of %d entries took %d calls", n, calls)
 		}
 	}
@@ -145,7 +141,7 @@ func TestTheLogIsBoundedAndAStormOnOneTagDisplacesNothing(t *testing.T) {
 func TestAFillIsNeverReadableAfterAPurgeThatOvertookIt(t *testing.T) {
 	for _, step := range [][2]string{
 		{"get", names.Marker(everything)}, {"swap", names.Marker(everything)}, {"get", names.Log()},
-		{"get", names.Row("k")}, {"swap", names.Row("k")}, {"publish", names.Channel()},
+		{"get", names.Row("k")}, {"swap", names.Row("k")},
 	} {
 		r := newRig(t)
 		r.once(step[0], step[1], func() {
@@ -155,6 +151,44 @@ func TestAFillIsNeverReadableAfterAPurgeThatOvertookIt(t *testing.T) {
 		}).fill(r.ticket("k"), "a")
 		r.want(false, "k")
 	}
+}
+
+func TestAFencedWriteNeverOutlastsAChangeOfItsKeyThatOvertookIt(t *testing.T) {
+	for _, step := range [][2]string{{"get", names.Row("k")}, {"get", names.Log()}, {"swap", names.Row("k")}} {
+		for _, deletes := range []bool{true, false} {
+			r := newRig(t)
+			_, err := r.Backend().Lease(t.Context(), []string{"k"}, time.Minute)
+			r.check(err)
+			r.once(step[0], step[1], func() {
+				if r.check(r.Set(t.Context(), "k", []byte("new"), 0)); deletes {
+					r.check(r.Delete(t.Context(), "k"))
+				}
+			}).wantFill(false, r.ticket("k"))
+			if found := r.lookup("k"); found.Hit == deletes || !deletes && string(found.Value) != "new" {
+				t.Errorf("overtaken before its %s: %+v", step, found)
+			}
+		}
+	}
+}
+
+func TestOptionalCallsLeaveAFailedBackendAloneUntilItAnswers(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		var down atomic.Bool
+		r := newRig(t).hooked(func(string, string) error {
+			if down.Load() {
+				return errors.New("down")
+			}
+			return nil
+		})
+		down.Store(true)
+		first, second := r.lookup("k").Err, r.lookup("k").Err
+		if !errors.Is(first, store.ErrUnavailable) || errors.Is(first, store.ErrDown) || !errors.Is(second, store.ErrDown) {
+			t.Errorf("got %v, and then %v", first, second)
+		}
+		down.Store(false)
+		time.Sleep(time.Second)
+		r.check(r.lookup("k").Err)
+	})
 }
 
 func TestProlongingAMarkerDoesNotUndoAPurge(t *testing.T) {
@@ -168,7 +202,7 @@ func TestProlongingAMarkerDoesNotUndoAPurge(t *testing.T) {
 func TestATagIsClosedToFillsDuringItsPurge(t *testing.T) {
 	for _, tags := range [][]string{{"a"}, append(numbered("b", mostLocked), "a")} {
 		r := newRig(t)
-		var during tagevict.Ticket
+		var during store.Ticket
 		r.once("delete", names.Marker("a"), func() {
 			during = r.ticket("late")
 			r.wantFill(false, r.ticket("k"), "a")
@@ -187,7 +221,7 @@ func TestAPurgerWhoseLockEndedStartsOver(t *testing.T) {
 		func(r rig) { r.lose(names.Log()) },
 	} {
 		r := newRig(t)
-		var ticket tagevict.Ticket
+		var ticket store.Ticket
 		step := 0
 		r.hooked(func(operation, _ string) error {
 			switch {
@@ -209,7 +243,7 @@ func TestALongPurgeKeepsItsLock(t *testing.T) {
 	r.hooked(func(operation, _ string) error {
 		if operation == "delete" {
 			deletes++
-			r.advance(defaultTimeout)
+			r.advance(store.DefaultTimeout)
 			r.wantFill(false, r.ticket("k"), "t0")
 		}
 		return nil
@@ -225,20 +259,21 @@ func TestAFailedPurgeSaysSoAndClosesItsTagOnlyForAWhile(t *testing.T) {
 
 func failEachCallOfAPurge(t *testing.T) {
 	broken := errors.New("broken")
-	for failing := 1; failing <= 6; failing++ {
+	for failing := 1; failing <= 7; failing++ {
 		for _, dies := range []bool{false, true} {
-			r, calls := newRig(t), 0
+			r := newRig(t)
+			var count atomic.Int32 // probes count too
 			_, err := r.hooked(func(string, string) error {
-				if calls++; calls == failing || dies && calls > failing {
+				if calls := int(count.Add(1)); calls == failing || dies && calls > failing {
 					return broken
 				}
 				return nil
 			}).Purge(t.Context(), "a")
-			if !errors.Is(err, tagevict.ErrIncomplete) || !errors.Is(err, tagevict.ErrUnavailable) || !errors.Is(err, broken) {
+			if !errors.Is(err, store.ErrIncomplete) || !errors.Is(err, store.ErrUnavailable) || !errors.Is(err, broken) {
 				t.Fatalf("with call %d failing: %v", failing, err)
 			}
 			if dies {
-				r.advance(lockSteps * defaultTimeout)
+				r.advance(lockSteps * store.DefaultTimeout)
 			}
 			r.wantFill(true, r.ticket("k"), "a")
 		}
@@ -250,11 +285,11 @@ func TestAPurgeOnAFullBackendFailsButEndsStaleReads(t *testing.T) {
 	r.set("k", 0, "a")
 	_, err := r.hooked(func(operation, _ string) error {
 		if operation == "swap" {
-			return tagevict.ErrFull
+			return store.ErrFull
 		}
 		return nil
 	}).Purge(t.Context(), "a")
-	if !errors.Is(err, tagevict.ErrIncomplete) || !errors.Is(err, tagevict.ErrFull) {
+	if !errors.Is(err, store.ErrIncomplete) || !errors.Is(err, store.ErrFull) {
 		t.Fatal(err)
 	}
 	r.want(false, "k")
@@ -267,7 +302,7 @@ func TestNoCallHangsOnASilentBackend(t *testing.T) {
 		_, _, getErr := r.Get(context.Background(), "k")
 		_, purgeErr := r.Purge(context.Background(), "a")
 		for _, err := range []error{getErr, purgeErr, r.Set(context.Background(), "k", nil, 0)} {
-			if !errors.Is(err, tagevict.ErrUnavailable) || errors.Is(err, context.DeadlineExceeded) {
+			if !errors.Is(err, store.ErrUnavailable) || errors.Is(err, context.DeadlineExceeded) {
 				t.Error(err)
 			}
 		}

@@ -7,9 +7,10 @@ import (
 	"sync"
 	"time"
 
-	"github.com/tagevict/tagevict"
 	"github.com/tagevict/tagevict/internal/backoff"
 	"github.com/tagevict/tagevict/internal/notice"
+	"github.com/tagevict/tagevict/internal/store"
+	"github.com/tagevict/tagevict/versioned/kv"
 )
 
 var (
@@ -17,55 +18,115 @@ var (
 	errEnded  = errors.New("the subscription ended")
 )
 
-// session is the life of one subscription. A Broadcaster keeps order and skips
-// nothing, so when a heartbeat comes back, so has every notice published before
-// it was sent. A heartbeat carries that time, as an offset from the start.
+// subscriber is one subscription to a store's notices.
+type subscriber struct {
+	*notices
+	echoes  chan uint64 // the ids of this store's heartbeats
+	applied chan uint64 // those of the notices to acknowledge
+}
+
+// session implements notice.Session.
 func (n *notices) session(ctx context.Context, ready func()) (worked bool, err error) {
+	s := subscriber{n, make(chan uint64, 64), make(chan uint64, perBatch)}
 	ctx, cancel := context.WithCancelCause(ctx)
-	start, self := time.Now(), unique()
-	echoes := make(chan struct{}, 1)
 	var wg sync.WaitGroup
-	wg.Go(func() {
-		first := true
-		err := n.bus.Subscribe(ctx, n.channel, func(data []byte) {
-			switch m := decodeMessage(data); {
-			case m.beat != 0 && m.origin == self:
-				if first {
-					first = false
-					n.NotifyRemote(tagevict.Notice{All: true}) // for the time without a subscription
-				}
-				n.Trust(start.Add(time.Duration(m.beat - 1)).Add(notice.TrustFor))
-				ready()
-				select {
-				case echoes <- struct{}{}:
-				default:
-				}
-			case m.beat == 0 && m.origin != n.origin:
-				n.NotifyRemote(m.notice)
-			}
-		})
-		n.Trust(time.Time{})
-		cancel(cmp.Or(err, errEnded))
-	})
+	wg.Go(func() { cancel(cmp.Or(n.bus.Subscribe(ctx, n.names.Channel(), s.receive), errEnded)) })
+	wg.Go(func() { s.acknowledge(ctx) })
 	defer wg.Wait()
 	defer cancel(nil)
 
-	// Nothing says when the subscription begins, so the first heartbeats come
-	// quickly, and may go unheard.
-	for heard, pause := start, time.Millisecond; ; pause = min(2*pause, notice.Heartbeat) {
-		if err := n.publish(ctx, message{origin: self, beat: uint64(time.Since(start)) + 1}); err != nil {
-			return worked, cmp.Or(context.Cause(ctx), err)
-		}
-		if !backoff.Sleep(ctx, pause) {
-			return worked, context.Cause(ctx)
-		}
-		select {
-		case <-echoes:
-			worked, heard, pause = true, time.Now(), notice.Heartbeat
-		default:
-			if time.Since(heard) > max(notice.TrustFor, n.backend.timeout) {
-				return worked, errSilent
-			}
+	// Nothing says when the subscription begins, so the first heartbeats may go unheard.
+	for patience := time.Millisecond; ; patience *= 2 {
+		if err = s.echo(ctx, patience); !errors.Is(err, errSilent) || patience > n.backend.timeout {
+			break
 		}
 	}
+	if err != nil {
+		return false, err
+	}
+	n.NotifyRemote(store.Notice{All: true}) // for the time without a subscription
+	defer s.leave(ctx)
+	for ; ; worked = true {
+		if err := s.renewTrust(ctx); err != nil {
+			return worked, err
+		}
+		if ready(); !backoff.Sleep(ctx, notice.Heartbeat) {
+			return true, context.Cause(ctx)
+		}
+	}
+}
+
+// receive never waits. A lost echo ends the session, and a lost acknowledgement
+// delays its change.
+func (s subscriber) receive(data []byte) {
+	m, next := decodeMessage(data), s.echoes
+	switch {
+	case m.heartbeat() != (m.origin == s.origin):
+		return
+	case !m.heartbeat():
+		s.NotifyRemote(m.notice)
+		next = s.applied
+	}
+	select {
+	case next <- m.id:
+	default:
+	}
+}
+
+func (s subscriber) acknowledge(ctx context.Context) {
+	for {
+		select {
+		case <-ctx.Done():
+			return
+		case id := <-s.applied:
+			ids := map[uint64]bool{id: true}
+			for range len(s.applied) {
+				ids[<-s.applied] = true
+			}
+			var acks []kv.Item
+			for id := range ids {
+				acks = append(acks, kv.Item{Key: s.names.Ack(id, s.origin), Value: []byte{tiersVersion}, TTL: notice.TrustFor})
+			}
+			_ = s.backend.set(ctx, acks)
+		}
+	}
+}
+
+// renewTrust is steps 1 to 3.
+func (s subscriber) renewTrust(ctx context.Context) error {
+	start := time.Now()
+	if err := s.changeTiers(ctx, func(list tiers) { list[s.origin] = unique() }); !tookEffect(err) {
+		return cmp.Or(context.Cause(ctx), err)
+	}
+	if err := s.echo(ctx, max(notice.TrustFor, s.backend.timeout)); err != nil {
+		return err
+	}
+	s.Trust(start.Add(notice.TrustFor))
+	return nil
+}
+
+// echo publishes a heartbeat, and waits for it to come back.
+func (s subscriber) echo(ctx context.Context, patience time.Duration) error {
+	beat := message{origin: s.origin, id: unique()}
+	if err := s.publish(ctx, beat); err != nil {
+		return cmp.Or(context.Cause(ctx), err)
+	}
+	for timeout := time.After(patience); ; {
+		select {
+		case id := <-s.echoes:
+			if id == beat.id {
+				return nil
+			}
+		case <-timeout:
+			return errSilent
+		case <-ctx.Done():
+			return context.Cause(ctx)
+		}
+	}
+}
+
+// leave spares changes the wait for a store that no longer listens.
+func (s subscriber) leave(ctx context.Context) {
+	s.Distrust()
+	cleanUp(ctx, func(ctx context.Context) { _ = s.changeTiers(ctx, func(list tiers) { delete(list, s.origin) }) })
 }

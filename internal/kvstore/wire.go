@@ -2,13 +2,11 @@ package kvstore
 
 import "encoding/binary"
 
-// Every stored value, ticket and notice starts with this byte. Numbers follow
-// in big-endian order, and a text follows its length in two bytes.
-const formatVersion = 1
-
+// Every stored value starts with the version of its format. Numbers follow in
+// big-endian order, and a text follows its length in two bytes.
 type writer []byte
 
-func newWriter(size int) writer { return append(make(writer, 0, size), formatVersion) }
+func newWriter(version byte, size int) writer { return append(make(writer, 0, 1+size), version) }
 
 func (w *writer) u8(n uint8)            { *w = append(*w, n) }
 func (w *writer) u16(n int)             { *w = binary.BigEndian.AppendUint16(*w, uint16(n)) }
@@ -27,11 +25,12 @@ type reader struct {
 	ok   bool
 }
 
-func newReader(data []byte) reader {
-	if len(data) == 0 || data[0] != formatVersion {
-		return reader{}
+// newReader reads nothing of a version after the latest.
+func newReader(data []byte, latest byte) (in reader, version byte) {
+	if len(data) == 0 || data[0] == 0 || data[0] > latest {
+		return reader{}, 0
 	}
-	return reader{data[1:], true}
+	return reader{data[1:], true}, data[0]
 }
 
 var zeros [8]byte

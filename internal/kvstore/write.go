@@ -1,195 +1,133 @@
 package kvstore
 
 import (
-	"cmp"
 	"context"
-	"fmt"
 	"slices"
-	"time"
 
-	"github.com/tagevict/tagevict"
-	"github.com/tagevict/tagevict/internal/limits"
+	"github.com/tagevict/tagevict/internal/store"
 	"github.com/tagevict/tagevict/versioned/kv"
 )
 
-// write is an entry that has been checked, on its way to the backend.
+// write is an entry on its way to the backend.
 type write struct {
-	key     string
-	entry   entry
-	token   token // zero unless the write is fenced
-	outcome *tagevict.Write
+	*store.Entry
+	entry   *entry
+	guard   uint64         // the row's before the ticket was checked
+	refusal store.Verdict  // the log's, or Unknown if it has no objection
+	verdict *store.Verdict // the caller's
 }
 
-// Write implements tagevict.Store.
-func (s *Store) Write(ctx context.Context, req tagevict.WriteRequest) (_ tagevict.WriteResult, err error) {
-	ctx, span := s.config.Telemetry.Start(ctx, "tagevict.store.write")
-	defer func() { span.End(err) }()
-	n, now := len(req.Entries), s.backend.now()
-	keys, writes, outcomes := make([]string, n), make([]write, n), make([]tagevict.Write, n)
-	for i, e := range req.Entries {
-		keys[i], writes[i].outcome = e.Key, &outcomes[i]
-		if err := s.prepare(&writes[i], e, now); err != nil {
-			explain(&err, "set", "key", e.Key)
-			return tagevict.WriteResult{}, err
+func (w *write) key() string  { return w.Key }
+func (w *write) fenced() bool { return w.Ticket != store.Ticket{} }
+
+// Write implements store.Backend.
+func (s *Store) Write(ctx context.Context, entries []store.Entry) ([]store.Verdict, error) {
+	now := s.backend.now()
+	writes, verdicts := make([]*write, len(entries)), make([]store.Verdict, len(entries))
+	for i := range entries {
+		e := &entries[i]
+		writes[i] = &write{Entry: e, verdict: &verdicts[i], entry: &entry{
+			absent: e.Absent, shape: e.Shape, written: now, fresh: now.add(e.TTL), end: now.add(e.TTL).add(e.Grace),
+			tags: slices.Concat([]string{everything}, e.Tags), value: e.Value,
+		}}
+	}
+	for from, to := range batches(mapped(writes, (*write).key)) {
+		if err := s.writeBatch(ctx, writes[from:to]); err != nil {
+			return verdicts, err
 		}
 	}
-	defer explain(&err, "set", "key", keys...)
-	if err := s.writable(); err != nil {
-		return tagevict.WriteResult{}, err
-	}
-	for from, to := range batches(keys) {
-		err := s.writeBatch(ctx, writes[from:to])
-		notice := tagevict.Notice{Source: req.Source}
-		for _, w := range writes[from:to] {
-			if w.outcome.Stored || err != nil {
-				notice.Keys = append(notice.Keys, w.key)
-			}
-		}
-		if len(notice.Keys) > 0 {
-			err = s.notices.changed(ctx, notice, err)
-		}
-		if err != nil {
-			return tagevict.WriteResult{Writes: outcomes}, err
-		}
-	}
-	return tagevict.WriteResult{Writes: outcomes}, nil
+	return verdicts, nil
 }
 
-func (s *Store) prepare(w *write, e tagevict.Entry, now timestamp) error {
-	tags, badTags := limits.EntryTags(e.Tags)
-	ttl, badTTL := limits.TTL(e.TTL, limits.CapTTL(s.config.DefaultTTL, e.MaxTTL))
-	err := cmp.Or(limits.Keys(e.Key), badTags, badTTL,
-		limits.Value(len(e.Value), s.config.MaxValueBytes), limits.NotNegative("grace", e.Grace))
-	if err != nil {
+// writeBatch stores writes whose keys differ. The package comment names its steps.
+func (s *Store) writeBatch(ctx context.Context, writes []*write) error {
+	if err := s.stamp(ctx, mapped(writes, func(w *write) *entry { return w.entry })); err != nil {
 		return err
 	}
-	w.key, w.outcome.TTL = e.Key, ttl
-	w.entry = entry{
-		absent: e.Absent, fresh: now.add(ttl), end: now.add(ttl).add(e.Grace),
-		tags: slices.Insert(tags, 0, everything), value: e.Value,
-	}
-	if e.Ticket == (tagevict.Ticket{}) {
-		return nil
-	}
-	if e.Ticket.Key != e.Key {
-		return fmt.Errorf("%w: the ticket is for %s", tagevict.ErrInvalid, limits.Quote(e.Ticket.Key))
-	}
-	w.token, err = parseTicket(e.Ticket)
-	return err
-}
-
-// writeBatch stores writes whose keys differ.
-func (s *Store) writeBatch(ctx context.Context, writes []write) error {
-	ends := map[string]timestamp{}
-	for _, w := range writes {
-		for _, tag := range w.entry.tags {
-			ends[tag] = max(ends[tag], w.entry.end)
-		}
-	}
-	stamps, err := s.ensureMarkers(ctx, ends)
-	if err != nil {
+	if err := s.checkTickets(ctx, filtered(writes, (*write).fenced)); err != nil {
 		return err
 	}
-	var plain, fenced []write
-	for _, w := range writes {
-		for _, tag := range w.entry.tags {
-			w.entry.stamps = append(w.entry.stamps, stamps[tag])
-		}
-		if w.token == (token{}) {
-			plain = append(plain, w)
-		} else {
-			fenced = append(fenced, w)
-		}
+	changes := filtered(writes, func(w *write) bool { return !w.Fill && w.refusal == store.Unknown })
+	if len(changes) == 0 {
+		return s.putRows(ctx, writes)
 	}
-	if err := s.overwrite(ctx, plain); err != nil {
-		return err
+	notice := store.Notice{Keys: mapped(changes, (*write).key), Writer: changes[0].Writer}
+	if slices.ContainsFunc(changes, func(w *write) bool { return w.Writer != notice.Writer }) {
+		notice.Writer = 0
 	}
-	return s.fill(ctx, fenced)
+	p := purger{Store: s, tags: mapped(notice.Keys, store.KeyTag)}
+	err := p.purge(ctx, func() error { return s.putRows(ctx, writes) })
+	if slices.ContainsFunc(changes, func(w *write) bool { return *w.verdict != store.Stored }) {
+		notice.Writer = 0
+	}
+	return s.notices.changed(ctx, notice, err)
 }
 
-// overwrite replaces whole rows, which ends their leases and tickets.
-func (s *Store) overwrite(ctx context.Context, writes []write) error {
-	items, now := make([]kv.Item, len(writes)), s.backend.now()
-	for i, w := range writes {
-		items[i] = row{guard: unique(), entry: &w.entry}.item(s.names.Row(w.key), now)
-	}
-	if err := s.backend.set(ctx, items); err != nil {
-		return err
-	}
-	for _, w := range writes {
-		w.outcome.Stored = true
-	}
-	return nil
+func filtered(writes []*write, keep func(*write) bool) []*write {
+	return slices.DeleteFunc(slices.Clone(writes), func(w *write) bool { return !keep(w) })
 }
 
-// fill stores the writes that the fence admits. They must have their stamps
-// already: see the package comment.
-func (s *Store) fill(ctx context.Context, writes []write) error {
+// checkTickets notes the guard of each write, and then what the log says to its ticket.
+func (s *Store) checkTickets(ctx context.Context, writes []*write) error {
 	if len(writes) == 0 {
 		return nil
 	}
-	l, _, err := s.readLog(ctx)
-	if err != nil {
-		return err
-	}
-	keys, stored := make([]string, len(writes)), make([]bool, len(writes))
-	for i, w := range writes {
-		keys[i] = w.key
-	}
-	err = s.update(ctx, keys, false, func(i int, r *row, now timestamp) bool {
-		t, e := writes[i].token, &writes[i].entry
-		holds := t.holds(r, now)
-		stored[i] = r.guard == t.guard && (holds || t.holder == 0) && l.admits(t.logID, s.since(t), e.tags)
-		switch {
-		case stored[i]:
-			*r = row{guard: unique(), entry: e}
-		case holds:
-			r.holder, r.leaseEnd = 0, 0
+	err := s.updateRows(ctx, mapped(writes, (*write).key), func(i int, r *row, now timestamp) bool {
+		writes[i].guard = r.guard
+		// A row that may be gone before the write is done is stored anew.
+		if r.entry != nil && r.entry.end <= now {
+			r.entry = nil
 		}
-		return stored[i] || holds
+		return r.entry == nil && r.leaseEnd <= now
 	})
 	if err != nil {
 		return err
 	}
-	for i, w := range writes {
-		w.outcome.Stored = stored[i]
+	l, err := s.readLog(ctx)
+	if err != nil {
+		return err
+	}
+	for _, w := range writes {
+		w.refusal = l.refusal(w.Ticket, w.entry.tags, s.options.HoldOff)
 	}
 	return nil
 }
 
-// since returns the log time after which a purge refuses the token. The clock
-// can only make it earlier.
-func (s *Store) since(t token) timestamp {
-	if s.config.HoldOff == 0 {
-		return t.last
+// putRows stores the entries that the fence admits, and ends the leases of fills.
+func (s *Store) putRows(ctx context.Context, writes []*write) error {
+	plain, now := filtered(writes, func(w *write) bool { return !w.fenced() }), s.backend.now()
+	err := s.backend.set(ctx, mapped(plain, func(w *write) kv.Item {
+		return row{guard: unique(), entry: w.entry}.item(s.names.Row(w.Key), now)
+	}))
+	if err != nil {
+		return err
 	}
-	return min(t.last, t.taken-timestamp(0).add(s.config.HoldOff))
-}
+	for _, w := range plain {
+		*w.verdict = store.Stored
+	}
 
-// Expire gives a fresh entry a new TTL, and keeps its grace.
-func (s *Store) Expire(ctx context.Context, key string, ttl time.Duration) (found bool, err error) {
-	defer explain(&err, "expire", "key", key)
-	ttl, err = limits.TTL(ttl, s.config.DefaultTTL)
-	if err = cmp.Or(s.writable(), limits.Keys(key), err); err != nil {
-		return false, err
-	}
-	var failure error
-	err = s.update(ctx, []string{key}, true, func(_ int, r *row, now timestamp) bool {
-		e := r.entry
-		if found = e != nil && e.fresh > now && !e.absent; !found {
-			return false
+	fenced := filtered(writes, (*write).fenced)
+	verdicts := make([]store.Verdict, len(fenced))
+	err = s.updateRows(ctx, mapped(fenced, (*write).key), func(i int, r *row, _ timestamp) bool {
+		w := fenced[i]
+		if verdicts[i] = w.refusal; w.refusal == store.Unknown && r.guard != w.guard {
+			verdicts[i] = store.KeyChanged
 		}
-		e.fresh, e.end = now.add(ttl), now.add(ttl).add(e.end.since(e.fresh))
-		ends := make(map[string]timestamp, len(e.tags))
-		for _, tag := range e.tags {
-			ends[tag] = e.end
+		if verdicts[i] != store.Unknown {
+			leased := r.leaseEnd != 0
+			r.leaseEnd = 0
+			return w.Fill && leased
 		}
-		// The entry keeps its old stamps, so a purge meanwhile still kills it.
-		_, failure = s.ensureMarkers(ctx, ends)
-		return failure == nil
+		if verdicts[i], r.entry, r.leaseEnd = store.Stored, w.entry, 0; !w.Fill {
+			r.guard = unique()
+		}
+		return true
 	})
-	if err = cmp.Or(err, failure); found || err != nil {
-		err = s.notices.changed(ctx, tagevict.Notice{Keys: []string{key}}, err)
+	if err != nil {
+		return err
 	}
-	return found && err == nil, err
+	for i, w := range fenced {
+		*w.verdict = verdicts[i]
+	}
+	return nil
 }

@@ -9,7 +9,7 @@ import (
 	"sync"
 	"time"
 
-	"github.com/tagevict/tagevict"
+	"github.com/tagevict/tagevict/internal/store"
 )
 
 const (
@@ -150,7 +150,7 @@ func (m *Memory) get(key string, now time.Time) []byte {
 func (m *Memory) set(item Item, now time.Time) error {
 	need := size(item.Key, item.Value)
 	if need > m.maxBytes {
-		return fmt.Errorf("%w: an item of %d bytes exceeds MaxBytes, %d", tagevict.ErrFull, need, m.maxBytes)
+		return fmt.Errorf("%w: an item of %d bytes exceeds MaxBytes, %d", store.ErrFull, need, m.maxBytes)
 	}
 	m.remove(m.cells[item.Key])
 	for m.bytes+need > m.maxBytes {

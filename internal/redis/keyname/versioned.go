@@ -1,6 +1,7 @@
 package keyname
 
 import (
+	"fmt"
 	"strconv"
 	"strings"
 )
@@ -54,6 +55,14 @@ func (b Backend) Log() string { return string(b) + "log" }
 
 // Channel returns the channel of the store's notices.
 func (b Backend) Channel() string { return string(b) + "bus" }
+
+// Tiers returns the key that lists the stores with memory tiers.
+func (b Backend) Tiers() string { return string(b) + "tiers" }
+
+// Ack returns the key by which one of those stores acknowledges a notice.
+func (b Backend) Ack(notice, store uint64) string {
+	return fmt.Sprintf("%sack:%x:%x", b, notice, store)
+}
 
 // IsBackendLog reports whether key is some namespace's [Backend.Log].
 func IsBackendLog(key string) bool {

@@ -3,29 +3,32 @@ package spystore
 
 import (
 	"context"
+	"slices"
 	"strings"
 	"sync"
+	"time"
 
-	"github.com/tagevict/tagevict"
+	"github.com/tagevict/tagevict/internal/store"
 )
 
-// Notifying is a store that a memory tier can use.
-type Notifying interface {
-	tagevict.Store
-	tagevict.Notifier
-}
-
-// Store records the calls of a store, and can hold or fail them.
+// Store records the calls that a cache makes to a store, and can hold or fail them.
 type Store struct {
-	Notifying
+	store.Store
 
 	mu    sync.Mutex
 	calls []string
 	hooks map[string]func(context.Context) error
 }
 
-// On runs hook at a point: "read", "acquire", "renew", "release" or "write"
-// before that call, and the same with "after " in front once it is done.
+// New returns a spy on a store.
+func New(inner store.Store) *Store { return &Store{Store: inner} }
+
+// Backend implements store.Store.
+func (s *Store) Backend() store.Backend { return backend{s.Store.Backend(), s} }
+
+// On runs hook at a point: "read", "acquire", "renew", "release", "write" or
+// "invalidate" before that call, and the same with "after " in front once it is done.
+// The hook's error becomes the call's, as a fault of the store.
 func (s *Store) On(point string, hook func(context.Context) error) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
@@ -73,38 +76,62 @@ func (s *Store) reach(ctx context.Context, point string) error {
 	return hook(ctx)
 }
 
-func spied[Req, Res any](ctx context.Context, s *Store, point string, call func(context.Context, Req) (Res, error), req Req) (res Res, err error) {
-	if err = s.reach(ctx, point); err != nil {
-		return res, err
+// around makes a call between its two hooks, and returns their error.
+func (s *Store) around(ctx context.Context, point string, call func()) error {
+	if err := s.reach(ctx, point); err != nil {
+		return err
 	}
-	if res, err = call(ctx, req); err != nil {
-		return res, err
+	call()
+	return s.reach(ctx, "after "+point)
+}
+
+type backend struct {
+	store.Backend
+	spy *Store
+}
+
+func (b backend) Lookup(ctx context.Context, q store.Query) (found []store.Found, err error) {
+	if fault := b.spy.around(ctx, "read", func() { found, err = b.Backend.Lookup(ctx, q) }); fault != nil {
+		return failed(ctx, q.Keys, fault)
 	}
-	return res, s.reach(ctx, "after "+point)
+	return found, err
 }
 
-// Read implements tagevict.Store.
-func (s *Store) Read(ctx context.Context, req tagevict.ReadRequest) (tagevict.ReadResult, error) {
-	return spied(ctx, s, "read", s.Notifying.Read, req)
-}
-
-// Write implements tagevict.Store.
-func (s *Store) Write(ctx context.Context, req tagevict.WriteRequest) (tagevict.WriteResult, error) {
-	return spied(ctx, s, "write", s.Notifying.Write, req)
-}
-
-// Invalidate implements tagevict.Store.
-func (s *Store) Invalidate(ctx context.Context, req tagevict.InvalidateRequest) (tagevict.InvalidateResult, error) {
-	return spied(ctx, s, "invalidate", s.Notifying.Invalidate, req)
-}
-
-// Lease implements tagevict.Store.
-func (s *Store) Lease(ctx context.Context, req tagevict.LeaseRequest) (tagevict.LeaseResult, error) {
-	point := "release"
-	if len(req.Acquire) > 0 {
-		point = "acquire"
-	} else if len(req.Renew) > 0 {
-		point = "renew"
+func (b backend) Lease(ctx context.Context, keys []string, ttl time.Duration) (found []store.Found, err error) {
+	if fault := b.spy.around(ctx, "acquire", func() { found, err = b.Backend.Lease(ctx, keys, ttl) }); fault != nil {
+		return failed(ctx, keys, fault)
 	}
-	return spied(ctx, s, point, s.Notifying.Lease, req)
+	return found, err
+}
+
+func failed(ctx context.Context, keys []string, fault error) ([]store.Found, error) {
+	if ctx.Err() != nil {
+		return nil, ctx.Err()
+	}
+	return slices.Repeat([]store.Found{{Err: fault}}, len(keys)), nil
+}
+
+func (b backend) Renew(ctx context.Context, keys []string, ttl time.Duration) (err error) {
+	point := "renew"
+	if ttl == 0 {
+		point = "release"
+	}
+	if fault := b.spy.around(ctx, point, func() { err = b.Backend.Renew(ctx, keys, ttl) }); fault != nil {
+		return fault
+	}
+	return err
+}
+
+func (b backend) Write(ctx context.Context, entries []store.Entry) (verdicts []store.Verdict, err error) {
+	if fault := b.spy.around(ctx, "write", func() { verdicts, err = b.Backend.Write(ctx, entries) }); fault != nil {
+		return make([]store.Verdict, len(entries)), fault
+	}
+	return verdicts, err
+}
+
+func (b backend) Invalidate(ctx context.Context, change store.Change) (removed int, err error) {
+	if fault := b.spy.around(ctx, "invalidate", func() { removed, err = b.Backend.Invalidate(ctx, change) }); fault != nil {
+		return removed, fault
+	}
+	return removed, err
 }
