@@ -7,11 +7,11 @@ import (
 
 	"github.com/redis/rueidis"
 
+	"github.com/tagevict/tagevict/internal/store"
+	"github.com/tagevict/tagevict/internal/testing/conformance"
 	"github.com/tagevict/tagevict/internal/testing/testserver"
 	"github.com/tagevict/tagevict/tagset"
 	"github.com/tagevict/tagevict/versioned"
-	"github.com/tagevict/tagevict/versioned/kv"
-	"github.com/tagevict/tagevict/versioned/storetest"
 )
 
 // clientFor returns the client that a case of the suite runs on.
@@ -42,14 +42,14 @@ func onMiniredis(single bool) clientFor {
 	}
 }
 
-func onEachServer(t *testing.T, subject func(clientFor) storetest.Subject) {
+func onEachServer(t *testing.T, subject func(clientFor) conformance.Subject) {
 	t.Parallel()
 	run := func(name string, connect func(t *testing.T) clientFor, only func(string) bool) {
 		t.Run(name, func(t *testing.T) {
 			t.Parallel()
 			s := subject(connect(t))
 			s.Only = only
-			storetest.Run(t, s)
+			conformance.Run(t, s)
 		})
 	}
 	run("miniredis", func(*testing.T) clientFor { return onMiniredis(true) }, nil)
@@ -60,40 +60,28 @@ func onEachServer(t *testing.T, subject func(clientFor) storetest.Subject) {
 
 // eachScript selects a few cases that between them send every kind of call. A
 // purge of 32 shards is too slow on miniredis for the whole suite.
-var eachScript = regexp.MustCompile(`^(a value reads back|Read answers|each entry of a batch|a released lease|namespaces|a prolonged entry)`)
+var eachScript = regexp.MustCompile(`^(a value reads back|Lookup answers|each entry of a batch|a released lease|namespaces)`)
 
-func tagSets(client clientFor, mode tagset.ReadMode) storetest.Subject {
-	return storetest.Subject{Counts: true, Open: func(t *testing.T, o versioned.Options) (storetest.Store, error) {
-		return tagset.New(t.Context(), client(t), tagset.Options{
-			Namespace: o.Namespace, DefaultTTL: o.DefaultTTL, MaxValueBytes: o.MaxValueBytes, Timeout: o.Timeout,
-			HoldOff: o.HoldOff, WaitReplicas: o.WaitReplicas, ReadOnly: o.ReadOnly, ReadMode: mode,
-		})
+func tagSets(client clientFor, mode store.ReadMode) conformance.Subject {
+	return conformance.Subject{Indexed: true, Open: func(t *testing.T, o store.Options) (conformance.Store, error) {
+		o.ReadMode = mode
+		return tagset.New(t.Context(), client(t), tagset.Options(o))
 	}}
 }
 
 func TestLazyStoreConforms(t *testing.T) {
-	onEachServer(t, func(client clientFor) storetest.Subject {
-		return storetest.Subject{Open: func(t *testing.T, options versioned.Options) (storetest.Store, error) {
-			return versioned.NewStore(t.Context(), client(t), options)
+	onEachServer(t, func(client clientFor) conformance.Subject {
+		return conformance.Subject{Open: func(t *testing.T, options store.Options) (conformance.Store, error) {
+			return versioned.NewStore(t.Context(), client(t), versioned.Options(options))
 		}}
 	})
 }
 
 func TestTagSetsConform(t *testing.T) {
-	onEachServer(t, func(client clientFor) storetest.Subject { return tagSets(client, tagset.ReadAuto) })
+	onEachServer(t, func(client clientFor) conformance.Subject { return tagSets(client, store.ReadAuto) })
 }
 
 func TestTagSetsWithVerifiedReadsConform(t *testing.T) {
 	t.Parallel()
-	storetest.Run(t, tagSets(on(t, sharedRedis(t)), tagset.ReadVerified))
-}
-
-func TestMemoryBackendConforms(t *testing.T) {
-	t.Parallel()
-	storetest.RunBackend(t, kv.NewMemory(kv.MemoryOptions{}))
-}
-
-func TestBackendWithoutNoticesConforms(t *testing.T) {
-	t.Parallel()
-	storetest.RunBackend(t, struct{ kv.Backend }{kv.NewMemory(kv.MemoryOptions{})})
+	conformance.Run(t, tagSets(on(t, sharedRedis(t)), store.ReadVerified))
 }

@@ -1,4 +1,4 @@
-package storetest
+package conformance
 
 import (
 	"cmp"
@@ -7,8 +7,7 @@ import (
 	"testing"
 	"time"
 
-	"github.com/tagevict/tagevict"
-	"github.com/tagevict/tagevict/versioned"
+	"github.com/tagevict/tagevict/internal/store"
 )
 
 const (
@@ -26,20 +25,20 @@ type rig struct {
 }
 
 // open returns another store, by default of the same namespace.
-func (r *rig) open(options versioned.Options) *rig {
+func (r *rig) open(options store.Options) *rig {
 	r.Helper()
 	options.Namespace = cmp.Or(options.Namespace, r.namespace)
 	options.Timeout = patience
-	store, err := r.subject.Open(r.T, options)
+	opened, err := r.subject.Open(r.T, options)
 	r.check(err)
-	r.Cleanup(func() { r.check(store.Close()) })
-	return &rig{r.T, r.subject, options.Namespace, store}
+	r.Cleanup(func() { r.check(opened.Close()) })
+	return &rig{r.T, r.subject, options.Namespace, opened}
 }
 
 // peer returns a store that stands for another process.
 func (r *rig) peer() *rig {
 	r.Helper()
-	return r.open(versioned.Options{})
+	return r.open(store.Options{})
 }
 
 func (r *rig) check(err error) {
@@ -90,31 +89,44 @@ func (r *rig) present(keys ...string) {
 func (r *rig) gone(keys ...string) {
 	r.Helper()
 	for _, key := range keys {
-		if value, ok := r.get(key); ok || r.read(key).Found {
+		if value, ok := r.get(key); ok || r.read(key).Hit {
 			r.Fatalf("%.80q is still there, with value %.80q", key, value)
 		}
 	}
 }
 
-func (r *rig) read(key string) tagevict.Hit {
+// answers returns those of a lookup that must have worked for each key.
+func (r *rig) answers(found []store.Found, err error) []store.Found {
 	r.Helper()
-	result, err := r.store.Read(r.Context(), tagevict.ReadRequest{Keys: []string{key}, WithTags: true, WithTTL: true})
 	r.check(err)
-	return result.Hits[0]
+	for _, f := range found {
+		r.check(f.Err)
+	}
+	return found
+}
+
+func (r *rig) lookup(q store.Query) []store.Found {
+	r.Helper()
+	return r.answers(r.store.Backend().Lookup(r.Context(), q))
+}
+
+func (r *rig) read(key string) store.Found {
+	r.Helper()
+	return r.lookup(store.Query{Keys: []string{key}, Details: true})[0]
 }
 
 func (r *rig) wantTTL(key string, want time.Duration) {
 	r.Helper()
-	if hit := r.read(key); !hit.Found || hit.TTL > want || hit.TTL < want-patience {
-		r.Fatalf("%q: found %v with a TTL of %v, want %v", key, hit.Found, hit.TTL, want)
+	if hit := r.read(key); !hit.Hit || hit.TTL > want || hit.TTL < want-patience {
+		r.Fatalf("%q: found %v with a TTL of %v, want %v", key, hit.Hit, hit.TTL, want)
 	}
 }
 
-func (r *rig) write(e tagevict.Entry) (stored bool) {
+func (r *rig) write(entries ...store.Entry) []store.Verdict {
 	r.Helper()
-	result, err := r.store.Write(r.Context(), tagevict.WriteRequest{Entries: []tagevict.Entry{e}})
+	verdicts, err := r.store.Backend().Write(r.Context(), entries)
 	r.check(err)
-	return result.Writes[0].Stored
+	return verdicts
 }
 
 func (r *rig) delete(keys ...string) {
@@ -138,7 +150,7 @@ func (r *rig) clear(removes int) {
 func (r *rig) counted(want, got int, err error) {
 	r.Helper()
 	r.check(err)
-	if !r.subject.Counts {
+	if !r.subject.Indexed {
 		want = 0
 	}
 	if got != want {
@@ -146,7 +158,7 @@ func (r *rig) counted(want, got int, err error) {
 	}
 }
 
-func (r *rig) ticket(key string) tagevict.Ticket {
+func (r *rig) ticket(key string) store.Ticket {
 	r.Helper()
 	ticket, err := r.store.Ticket(r.Context(), key)
 	r.check(err)
@@ -155,63 +167,74 @@ func (r *rig) ticket(key string) tagevict.Ticket {
 
 const filled = "filled"
 
-func (r *rig) fill(ticket tagevict.Ticket, tags ...string) (stored bool) {
+// fill stores a loader's value.
+func (r *rig) fill(ticket store.Ticket, tags ...string) store.Verdict {
 	r.Helper()
-	stored, err := r.store.SetFenced(r.Context(), ticket, []byte(filled), long, tags...)
-	r.check(err)
-	return stored
+	return r.write(store.Entry{Key: ticket.Key, Value: []byte(filled), TTL: long, Tags: tags, Ticket: ticket, Fill: true})[0]
 }
 
-func (r *rig) wantAdmitted(ticket tagevict.Ticket, tags ...string) {
+func (r *rig) wantAdmitted(ticket store.Ticket, tags ...string) {
 	r.Helper()
-	if !r.fill(ticket, tags...) {
-		r.Fatalf("the fill of %q was refused", ticket.Key)
+	if verdict := r.fill(ticket, tags...); verdict != store.Stored {
+		r.Fatalf("the fill of %q was refused: %s", ticket.Key, store.Causes[verdict])
 	}
 	r.wantValue(ticket.Key, filled)
 }
 
-func (r *rig) wantRefused(ticket tagevict.Ticket, tags ...string) {
+// wantRefused tries the ticket in a fill and in SetFenced, and returns the fill's verdict.
+func (r *rig) wantRefused(ticket store.Ticket, tags ...string) store.Verdict {
 	r.Helper()
 	before, _ := r.get(ticket.Key)
-	if r.fill(ticket, tags...) {
-		r.Fatalf("the outdated fill of %q was stored", ticket.Key)
+	verdict := r.fill(ticket, tags...)
+	stored, err := r.store.SetFenced(r.Context(), ticket, []byte(filled), long, tags...)
+	if r.check(err); stored || store.Causes[verdict] == "" {
+		r.Fatalf("an outdated write of %q: the fill's verdict is %q, and SetFenced stored it: %v", ticket.Key, verdict, stored)
 	}
 	if after, _ := r.get(ticket.Key); after != before {
-		r.Fatalf("a refused fill changed %q from %q to %q", ticket.Key, before, after)
+		r.Fatalf("a refused write changed %q from %q to %q", ticket.Key, before, after)
 	}
+	return verdict
 }
 
-func (r *rig) lease(req tagevict.LeaseRequest) []tagevict.Lease {
+// derive stores a key as a loader does that has read the entries of other keys. Such a
+// fill may be refused for a moment after a change.
+func (r *rig) derive(key string, sources ...string) {
 	r.Helper()
-	result, err := r.store.Lease(r.Context(), req)
-	r.check(err)
-	if len(result.Leases) != len(req.Acquire) {
-		r.Fatalf("got %d leases for %d keys", len(result.Leases), len(req.Acquire))
+	var tags []string
+	for _, source := range sources {
+		tags = append(tags, store.KeyTag(source))
 	}
-	return result.Leases
+	eventually(r.T, key+" is stored", func() bool { return r.fill(r.ticket(key), tags...) == store.Stored })
+	r.wantValue(key, filled)
 }
 
-func (r *rig) tryLease(key string, ttl time.Duration) tagevict.Lease {
+func (r *rig) lease(ttl time.Duration, keys ...string) []store.Found {
 	r.Helper()
-	return r.lease(tagevict.LeaseRequest{Acquire: []string{key}, TTL: ttl})[0]
+	return r.answers(r.store.Backend().Lease(r.Context(), keys, ttl))
 }
 
-func granted(lease tagevict.Lease) bool { return lease.Ticket != tagevict.Ticket{} }
-
-func (r *rig) wantLease(key string) tagevict.Ticket {
+func (r *rig) renew(key string, ttl time.Duration) {
 	r.Helper()
-	lease := r.tryLease(key, long)
-	if lease.Ticket.Key != key || lease.Ticket.Token == "" {
-		r.Fatalf("no lease on %q: %+v", key, lease)
-	}
-	return lease.Ticket
+	r.check(r.store.Backend().Renew(r.Context(), []string{key}, ttl))
 }
 
-func (r *rig) wantBusy(key string) {
+func (r *rig) wantLease(key string) store.Ticket {
 	r.Helper()
-	if lease := r.tryLease(key, long); granted(lease) {
-		r.Fatalf("%q was leased while someone else holds it", key)
+	found := r.lease(long, key)[0]
+	if !found.Leased {
+		r.Fatalf("no lease on %q: %+v", key, found)
 	}
+	return found.Ticket
+}
+
+// wantBusy returns the holder of a key's lease.
+func (r *rig) wantBusy(key string) string {
+	r.Helper()
+	found := r.lease(long, key)[0]
+	if found.Leased || found.Holder == "" {
+		r.Fatalf("someone else holds the lease of %q, but Lease gave %+v", key, found)
+	}
+	return found.Holder
 }
 
 func eventually(t *testing.T, what string, done func() bool) {

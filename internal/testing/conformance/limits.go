@@ -1,12 +1,12 @@
-package storetest
+package conformance
 
 import (
 	"errors"
 	"slices"
 	"strings"
 
-	"github.com/tagevict/tagevict"
-	"github.com/tagevict/tagevict/versioned"
+	"github.com/tagevict/tagevict/internal/limits"
+	"github.com/tagevict/tagevict/internal/store"
 )
 
 // oddNames differ from each other only to a store that takes them literally.
@@ -50,6 +50,9 @@ var limitCases = map[string]func(*rig){
 		r.purge(1, tag+"1")
 		r.gone(key + "1")
 		r.present(key + "2")
+		r.derive("page", key+"2")
+		r.delete(key + "2")
+		r.gone("page")
 	},
 	"an entry can have 10,000 tags": func(r *rig) {
 		tags := numbered("", 10_000)
@@ -60,26 +63,23 @@ var limitCases = map[string]func(*rig){
 		}
 	},
 	"input past a limit is named and changes nothing": func(r *rig) {
-		r = r.open(versioned.Options{MaxValueBytes: 4})
+		r = r.open(store.Options{MaxValueBytes: 4})
 		s, ctx := r.store, r.Context()
 		r.set("kept", "a")
 		for _, key := range []string{"", strings.Repeat("k", 4097)} {
 			_, _, badGet := s.Get(ctx, key)
 			r.wantLimit("key", badGet, s.Set(ctx, key, nil, 0), s.Delete(ctx, "kept", key),
-				s.SetMany(ctx, []tagevict.Entry{{Key: "kept"}, {Key: key}}),
-				failure(s.GetMany(ctx, "kept", key)), failure(s.Ticket(ctx, key)), failure(s.Expire(ctx, key, 0)),
-				failure(s.Lease(ctx, tagevict.LeaseRequest{Acquire: []string{"free", key}, TTL: long})),
-				failure(s.Invalidate(ctx, tagevict.InvalidateRequest{Keys: []string{key}, Tags: []string{"a"}})))
+				s.SetMany(ctx, []store.Entry{{Key: "kept"}, {Key: key}}),
+				failure(s.GetMany(ctx, "kept", key)), failure(s.Ticket(ctx, key)),
+				failure(s.Backend().Lease(ctx, []string{"free", key}, long)))
 		}
 		for _, tag := range []string{"", strings.Repeat("t", 1025)} {
-			r.wantLimit("tag", s.Set(ctx, "kept", nil, 0, "a", tag), failure(s.Purge(ctx, "a", tag)),
-				failure(s.Invalidate(ctx, tagevict.InvalidateRequest{Keys: []string{"kept"}, Tags: []string{tag}})))
+			r.wantLimit("tag", s.Set(ctx, "kept", nil, 0, "a", tag), failure(s.Purge(ctx, "a", tag)))
 		}
 		r.wantLimit("tags", s.Set(ctx, "kept", nil, 0, numbered("", 10_001)...))
 		r.wantLimit("value", s.Set(ctx, "kept", []byte("12345"), 0))
-		r.wantLimit("ttl", s.Set(ctx, "kept", nil, -1), failure(s.Expire(ctx, "kept", -long)))
-		r.wantError("a negative grace", s.SetMany(ctx, []tagevict.Entry{{Key: "kept", Grace: -1}}), tagevict.ErrInvalid)
-		r.wantError("a lease without a TTL", failure(s.Lease(ctx, tagevict.LeaseRequest{Acquire: []string{"free"}})), tagevict.ErrInvalid)
+		r.wantLimit("ttl", s.Set(ctx, "kept", nil, -1))
+		r.wantError("a negative grace", s.SetMany(ctx, []store.Entry{{Key: "kept", Grace: -1}}), store.ErrInvalid)
 		r.present("kept")
 		r.wantLease("free")
 	},
@@ -88,11 +88,11 @@ var limitCases = map[string]func(*rig){
 	},
 	"bad options are refused": func(r *rig) {
 		for _, namespace := range []string{"a:b", "a b", "{a}", "*", "é", strings.Repeat("n", 65)} {
-			r.wantLimit("namespace", failure(r.subject.Open(r.T, versioned.Options{Namespace: namespace})))
+			r.wantLimit("namespace", failure(r.subject.Open(r.T, store.Options{Namespace: namespace})))
 		}
-		for _, options := range []versioned.Options{{DefaultTTL: -1}, {MaxValueBytes: -1}, {Timeout: -1}, {HoldOff: -1}, {WaitReplicas: -1}} {
+		for _, options := range []store.Options{{DefaultTTL: -1}, {MaxValueBytes: -1}, {Timeout: -1}, {HoldOff: -1}, {WaitReplicas: -1}} {
 			options.Namespace = r.namespace
-			r.wantError("a negative option", failure(r.subject.Open(r.T, options)), tagevict.ErrInvalid)
+			r.wantError("a negative option", failure(r.subject.Open(r.T, options)), store.ErrInvalid)
 		}
 	},
 }
@@ -100,8 +100,8 @@ var limitCases = map[string]func(*rig){
 func (r *rig) wantLimit(what string, errs ...error) {
 	r.Helper()
 	for i, err := range errs {
-		var limit *tagevict.LimitError
-		if !errors.As(err, &limit) || limit.What != what || !errors.Is(err, tagevict.ErrInvalid) {
+		var limit *limits.Error
+		if !errors.As(err, &limit) || limit.What != what || !errors.Is(err, store.ErrInvalid) {
 			r.Errorf("call %d: got error %v, want the limit on %q", i+1, err, what)
 		}
 	}

@@ -1,4 +1,4 @@
-package storetest
+package conformance
 
 import (
 	"bytes"
@@ -13,13 +13,10 @@ import (
 	"testing"
 	"time"
 
-	"github.com/tagevict/tagevict/versioned"
 	"github.com/tagevict/tagevict/versioned/kv"
 )
 
-// RunBackend checks a backend's own methods, and then runs the suite on the
-// lazy store over it, as parallel subtests of t. If the backend is a
-// [kv.Broadcaster], it also checks notices between stores.
+// RunBackend checks a backend's own methods, as parallel subtests of t.
 func RunBackend(t *testing.T, backend kv.Backend) {
 	t.Helper()
 	for _, name := range slices.Sorted(maps.Keys(backendCases)) {
@@ -28,13 +25,6 @@ func RunBackend(t *testing.T, backend kv.Backend) {
 			backendCases[name](backendRig{&rig{T: t}, backend}, "storetest-"+rand.Text())
 		})
 	}
-	_, broadcasts := backend.(kv.Broadcaster)
-	Run(t, Subject{
-		Open: func(_ *testing.T, options versioned.Options) (Store, error) {
-			return versioned.NewStoreOn(backend, options)
-		},
-		LocalNotices: !broadcasts,
-	})
 }
 
 type backendRig struct {
