@@ -9,6 +9,7 @@ import (
 
 	"github.com/tagevict/tagevict/internal/store"
 	"github.com/tagevict/tagevict/internal/testing/testserver"
+	"github.com/tagevict/tagevict/internal/text/manifestfile"
 )
 
 // remember waits until path is answered from memory.
@@ -34,7 +35,9 @@ func memoryFollowsAllWriters(other *fixture) {
 		f.remember("/p")
 		f.want("/p", modified, Fresh)
 		change()
-		testserver.Eventually(f, "memory has followed "+what, func() bool { return f.check("/p", modified).Rebuild })
+		if !f.check("/p", modified).Rebuild {
+			f.Fatalf("memory has not followed %s", what)
+		}
 	}
 	follows("a revalidation", 10, func() { other.revalidate(20, "u") })
 	follows("a new pair", 20, func() { other.add("v", "/p", 30) })
@@ -67,9 +70,41 @@ func TestMemorySavesRoundTripsOnlyWhileTheBusWorks(t *testing.T) {
 		link.HalfOpen()
 	}
 	other.revalidate(10, "t")
-	time.Sleep(time.Second) // the promised bound
 	f.want("/page", 1, Revalidated)
 	proxy.Heal()
+}
+
+func TestARepeatedWriteAndADropWaitForMemory(t *testing.T) {
+	t.Parallel()
+	server := testserver.Redis(t)
+	for name, write := range map[string]func(*fixture){
+		"a repeat": func(other *fixture) {
+			other.ok(other.m.apply(other.Context(), func(c *change) error {
+				defer func() { c.receipts = nil }() // as if the reply had been lost
+				_, err := c.write(other.Context(), []update{{&manifestfile.Page{Path: "/p", Tags: []string{"t"}, Times: []int64{10}}, someTags}})
+				return err
+			}))
+			other.add("t", "/p", 10)
+		},
+		"a drop": func(other *fixture) {
+			_, err := other.m.Drop(other.Context(), "default")
+			other.ok(err)
+		},
+	} {
+		t.Run(name, func(t *testing.T) {
+			t.Parallel()
+			view, proxy := server.Proxied(t)
+			other := newFixture(t, server.Client(t))
+			other.record("/p", "t")
+			f := (&fixture{T: t, client: view.Client(t), namespace: other.namespace}).open(Options{MemoryBytes: 1 << 20})
+			f.remember("/p")
+			proxy.Stall()
+			defer proxy.Heal()
+			if write(other); f.m.memory.get("p") != nil {
+				t.Error("memory serves the path")
+			}
+		})
+	}
 }
 
 func silentBus(req store.Watcher) (func(), error) {
