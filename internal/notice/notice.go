@@ -194,22 +194,16 @@ func (h *Hub) subscribe() {
 // staySubscribed runs one session after another until ctx ends. It calls tried
 // when the first one works or has failed.
 func (h *Hub) staySubscribed(ctx context.Context, tried func()) {
-	for failures := 0; ; failures++ {
+	backoff.Loop(ctx, reconnect, func(connected func()) error {
 		worked, err := h.config.Session(ctx, tried)
 		h.Distrust()
 		tried()
-		if ctx.Err() != nil {
-			return
-		}
-		if worked {
-			failures = 0
+		if worked && ctx.Err() == nil {
+			connected()
 			h.resets.Add(ctx, 1)
 		}
-		if failures == 0 {
-			h.config.Logger.WarnContext(ctx, "tagevict: memory tier is off until the bus is back", "channel", h.config.Channel, "error", err)
-		}
-		if !reconnect.Wait(ctx, failures) {
-			return
-		}
-	}
+		return err
+	}, func(err error) {
+		h.config.Logger.WarnContext(ctx, "tagevict: memory tier is off until the bus is back", "channel", h.config.Channel, "error", err)
+	})
 }

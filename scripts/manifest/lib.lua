@@ -1,12 +1,30 @@
--- Shared by the manifest's scripts; not an operation. docs/storage-format.md
--- gives the stored format.
+-- Shared by the manifest's scripts; not an operation.
 --
 -- KEYS  the build's state, its index, the list of builds, and their common prefix
 -- ARGV  1: the build's ID
 --       2: '1' if the caller has seen the build exist, else '0'
 --
--- All that decides a rebuild is in the one hash `state`, so it is there in full
--- or not at all. The index only speeds up the listing of a tag's paths.
+-- Keys start with te:NS:manifest:{NS}, and none has a TTL. Beside those of
+-- lib/state.lua and lib/announce.lua, they are:
+--
+--   builds    a hash from each build's ID to its format
+--   state:ID  a hash with all that decides a rebuild, so it is there in full or not at all
+--   index:ID  a sorted set of LENGTH,TAG:PATH for each pair, with score 0. It only speeds
+--             up the listing of a tag's paths, and is complete if it has `pairs` members.
+--
+-- A state has these fields. Times are in milliseconds.
+--
+--   format          1
+--   epoch, created  an ID that is new each time the state is created, and that time
+--   lost, gaps      the time of a loss, or 0; 1 from a loss until an import
+--   cleared         the time of the last Clear, if any
+--   since           if there is one, see rollback.go in package manifest
+--   latest, pairs   the latest revalidation of any tag; the number of pairs
+--   cursor          how far the repair of the index has come
+--   p:PATH          without the leading slash: w (all tags) or p (partial), / or - for
+--                   that slash, then TIME,LENGTH,TAG for each pair
+--   t:TAG           TIME,PATHS
+--   u:XXX           FLOOR,TIME,SHA1 for tags without pairs; see unpaired
 --#include lib/server.lua
 local state, index, builds, prefix = KEYS[1], KEYS[2], KEYS[3], KEYS[4]
 local buildID, seen = ARGV[1], ARGV[2] == '1'

@@ -29,11 +29,14 @@ var completeScript = runner.Load("manifest/complete.lua")
 //
 // In the first and the last, a revalidation outdates all of its tag's paths. The
 // first two are taken to hold all of the build's pairs, and the build's ID and a
-// slash are stripped from the start of their tags and paths.
+// slash are stripped from the start of their tags and paths. OpenNext's time 1 means
+// never; its "stale" counts as a revalidation, and so does an "expire" that has passed.
 //
-// All input is read and checked first, up to 512 MiB and two million pairs. If it
-// is malformed or larger, nothing changes, and the error gives the line and column
-// and matches [tagevict.ErrInvalid]. After any other error, repeat the call.
+// All input is read and checked first, up to 512 MiB and two million pairs, with
+// no value above 16 MiB. Malformed JSON, a time that looks like seconds, a field given
+// twice and a name that is not Unicode are refused too. Then nothing changes, and the
+// error gives the line and column and matches [tagevict.ErrInvalid]. After any other
+// error, repeat the call.
 func (m *Manifest) Import(ctx context.Context, r io.Reader) (pairs int, err error) {
 	ctx, span := m.telemetry.Start(ctx, "tagevict.manifest.import")
 	defer func() { span.End(err) }()
@@ -82,7 +85,8 @@ func (c *change) merge(ctx context.Context, file *manifestfile.File) error {
 // Export writes the build in the first form that [Manifest.Import] reads, ordered
 // by path and tag. That form has only pairs, so a tag's time is given to each of
 // its pairs, and tags without paths and paths without tags are left out. A reader
-// applies the time of a single pair to its whole tag.
+// applies the time of a single pair to its whole tag. A name that is not UTF-8 is
+// written as "base64:...", and a path that may lack tags is marked "partial".
 //
 // The build is read into memory first, in bounded steps, and nothing is written
 // if that fails. If pairs may have been lost, Export writes the others and

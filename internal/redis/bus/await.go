@@ -33,6 +33,8 @@ var (
 	quickPolls = backoff.Policy{First: 2 * time.Millisecond, Max: notice.Heartbeat / 2}
 )
 
+var resubscribe = backoff.Policy{First: 10 * time.Millisecond, Max: time.Second}
+
 // Await returns nil once no other store's tier can serve what the changes with these
 // receipts have outdated. That takes a round trip, or about a second if a tier does
 // not answer. It fails only if ctx ends, the bus is closed, or a receipt is damaged.
@@ -169,24 +171,21 @@ func onShards(script *runner.Script, prefixes []string, leases ...lease) (calls 
 // whether the subscription is old enough to have had those of a change just made.
 func (b *Bus) listening() bool {
 	b.inbox.subscribe.Do(func() {
-		b.tasks.Go(func() {
-			for ctx, try := b.tasks.Context(), 0; ctx.Err() == nil; try++ {
-				_ = b.listen(ctx)
-				polls.Wait(ctx, try)
-			}
-		})
+		b.tasks.Go(func() { backoff.Loop(b.tasks.Context(), resubscribe, b.listen, nil) })
 	})
 	since := b.inbox.since.Load()
 	return since != nil && time.Since(*since) > notice.Heartbeat
 }
 
 // listen is the life of one subscription to confirmations.
-func (b *Bus) listen(ctx context.Context) error {
+func (b *Bus) listen(connected func()) error {
+	ctx := b.tasks.Context()
 	conn, err := listen.Open(ctx, b.config.Runner, listen.Topics{Channels: []string{confirmations(b.config.Channel, b.id)}}, b.inbox.receive)
 	if err != nil {
 		return err
 	}
 	defer conn.Close()
+	connected()
 	b.inbox.since.Store(new(time.Now()))
 	defer b.inbox.since.Store(nil)
 	for err == nil {
