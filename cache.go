@@ -10,271 +10,154 @@
 package tagevict
 
 import (
-	"bytes"
-	"cmp"
 	"context"
-	"errors"
 	"fmt"
-	"reflect"
-	"strings"
-	"sync"
 	"time"
 
-	"github.com/tagevict/tagevict/internal/cache/jsonshape"
-	"github.com/tagevict/tagevict/internal/cache/tier"
-	"github.com/tagevict/tagevict/internal/cache/waitgraph"
-	"github.com/tagevict/tagevict/internal/limits"
-	"github.com/tagevict/tagevict/internal/tasks"
+	"github.com/tagevict/tagevict/internal/cache"
+	"github.com/tagevict/tagevict/internal/store"
 	"github.com/tagevict/tagevict/internal/telemetry"
 )
 
-// ErrNotFound is how a loader says that its source has no such item. That
-// answer is cached like a value, under the Fill's tags, and GetOrLoad returns
-// it as this very error.
-var ErrNotFound = errors.New("not found")
+// ErrNotFound is how a loader says that its source has no such item. GetOrLoad
+// returns it as this very error. If the loader has named a tag or a TTL, that
+// answer is cached like a value.
+var ErrNotFound = cache.ErrNotFound
 
 // Cache is a read-through cache of values of type T. It is safe for concurrent
 // use.
-type Cache[T any] struct {
-	options  Options
-	name     string // Options.Name, or else that of T
-	codec    Codec[T]
-	shape    jsonshape.Shape // 0 unless the codec is the default one for JSON
-	store    *guardedStore
-	memory   *tier.Tier[T]    // nil without MemoryBytes
-	slots    *waitgraph.Slots // nil without MaxLoads
-	auditor  *auditor         // nil without AuditRate
-	observer *observer
-	tasks    *tasks.Group
+type Cache[T any] struct{ inner *cache.Cache[T] }
 
-	refreshes chan struct{} // has an element for each refresh
-	unwatch   func()
-	closeOnce sync.Once
+// Codec turns a cache's values into bytes and back. It must be safe for
+// concurrent use.
+type Codec[T any] interface {
+	// Encode returns bytes that nothing will change afterwards.
+	Encode(value T) ([]byte, error)
 
-	flights  flights
-	missRate missRate
+	// Decode may keep data. If it fails, the entry counts as a miss.
+	Decode(data []byte) (T, error)
 }
 
 // New returns a cache over store. Close it before the store.
 //
-// It keeps []byte and string values as they are, and any other type as JSON. It
-// logs a warning if JSON cannot bring a part of T back as it was. An entry that
-// was written when T had other fields is a miss.
+// It keeps []byte and string values as they are, and any other type as JSON. A value
+// that JSON would not bring back as it was is not stored, and the log names the
+// field. An entry that was written as a type with other fields is a miss.
 func New[T any](store Store, options Options) (*Cache[T], error) {
-	codec, shape, lossy := defaultCodec[T]()
-	c, err := newCache(store, codec, shape, options)
-	if err == nil && len(lossy) > 0 {
-		c.observer.logger.Warn("tagevict: JSON cannot bring this type back as it was, so a hit will differ from a load", "problems", strings.Join(lossy, "; "))
-	}
-	return c, err
+	return newCache(store, cache.Format[T]{}, options)
 }
 
-// NewWithCodec is [New] with another encoding of the values. It is up to the codec
-// to refuse those of another version of T.
+// NewWithCodec is [New] with another encoding, which is trusted to bring values back.
 func NewWithCodec[T any](store Store, codec Codec[T], options Options) (*Cache[T], error) {
-	return newCache(store, codec, 0, options)
+	if codec == nil {
+		return nil, fmt.Errorf("new cache: %w: the codec must not be nil", ErrInvalid)
+	}
+	return newCache(store, cache.Format[T]{Codec: codec}, options)
 }
 
-func newCache[T any](store Store, codec Codec[T], shape jsonshape.Shape, options Options) (*Cache[T], error) {
-	if store == nil || codec == nil {
-		return nil, fmt.Errorf("new cache: %w: the store and the codec must not be nil", ErrInvalid)
-	}
-	if err := options.complete(); err != nil {
-		return nil, fmt.Errorf("new cache: %w", err)
-	}
-	valueType := reflect.TypeFor[T]().String()
-	c := &Cache[T]{
-		options:   options,
-		name:      cmp.Or(options.Name, valueType),
-		codec:     codec,
-		shape:     shape,
-		slots:     waitgraph.NewSlots(options.MaxLoads),
-		observer:  newObserver(&options, valueType),
-		tasks:     tasks.New(),
-		refreshes: make(chan struct{}, maxRefreshes),
-		flights:   flights{byKey: map[string]*flight{}, refreshes: map[string]struct{}{}},
-	}
-	var dropTier func()
-	if options.MemoryBytes > 0 {
-		if err := c.startMemory(store); err != nil {
-			return nil, fmt.Errorf("new cache: memory tier: %w", err)
-		}
-		dropTier = c.memory.DropAll
-	}
-	c.store = newGuardedStore(store, options.LeaseTTL, c.observer, c.tasks, dropTier)
-	if options.AuditRate > 0 {
-		c.auditor = newAuditor(options.AuditRate, store, c.name, c.observer)
-		c.tasks.Go(func() { c.auditor.sendReports(c.tasks.Context()) })
-	}
-	return c, nil
-}
-
-func (c *Cache[T]) startMemory(store Store) (err error) {
-	notifier, ok := store.(Notifier)
-	if !ok {
-		return fmt.Errorf("%w: a %T does not report its changes", ErrInvalid, store)
-	}
-	c.memory = tier.New[T](c.options.MemoryBytes)
-	if c.options.DisableBus {
-		c.memory.TrustForever()
-	}
-	c.unwatch, err = notifier.Watch(WatchRequest{Notify: c.notify, Trust: c.memory.Trust, Used: c.memory.Used, Local: c.options.DisableBus})
+func newCache[T any](store Store, format cache.Format[T], options Options) (*Cache[T], error) {
+	inner, err := cache.New(store, format, cache.Options(options))
 	if err != nil {
-		c.memory.Close()
+		return nil, err
 	}
-	return err
-}
-
-// notify applies a notice to the tier. The tier holds keys without the prefix, so
-// that a hit need not build a string.
-func (c *Cache[T]) notify(n Notice) {
-	if n.All {
-		c.memory.DropAll()
-		return
-	}
-	for _, storeKey := range n.Keys {
-		if key, ours := strings.CutPrefix(storeKey, c.options.Prefix); ours {
-			c.memory.DropKey(key, n.Source)
-		}
-	}
-	for _, tag := range n.Tags {
-		c.memory.DropTag(tag)
-	}
+	return &Cache[T]{inner}, nil
 }
 
 // Close cancels refreshes and audits, waits for them and frees the memory tier.
 // Later calls fail with [ErrClosed]. The store stays open.
-func (c *Cache[T]) Close() error {
-	c.closeOnce.Do(func() {
-		c.tasks.Close()
-		c.store.leave()
-		if c.auditor != nil {
-			c.auditor.send()
-		}
-		if c.memory != nil {
-			c.unwatch()
-			c.memory.Close()
-		}
-	})
-	return nil
+func (c *Cache[T]) Close() error { return c.inner.Close() }
+
+// GetOrLoad returns the value of key, from memory, from the store or from load.
+// It answers from load when the store is down.
+//
+// load runs within the call, unless BackgroundRefresh, StaleWhileRevalidate or
+// AuditRate is set. It must hand the context that it is given to any cached read that
+// it makes, so that this entry goes when that one does. A read of its own key, and a
+// tag, TTL or value that is beyond the limits, are errors that match [ErrInvalid].
+//
+// Of all callers that miss a key at once, one loads it. If its context ends first, or
+// it takes over a minute, another takes over. The others wait until their deadlines, or
+// for five minutes if they have none, and then fail with [context.DeadlineExceeded].
+func (c *Cache[T]) GetOrLoad(ctx context.Context, key string, load func(ctx context.Context, fill *Fill) (T, error)) (T, error) {
+	return c.inner.GetOrLoad(ctx, key, loader[T](load))
 }
 
-// storeKey checks a call for key, and returns the key's name in the store.
-func (c *Cache[T]) storeKey(key string) (string, error) {
-	if c.tasks.Closed() {
-		return "", ErrClosed
-	}
-	if err := limits.Length("key", key, limits.MaxKey-len(c.options.Prefix)); err != nil {
-		return "", err
-	}
-	return c.options.Prefix + key, nil
+type loader[T any] func(context.Context, *Fill) (T, error)
+
+func (load loader[T]) Run(l *cache.Load[T]) {
+	_ = l.Commit(load(l.Context(), (*Fill)(l.Fill()))) // the call returns the error
 }
 
-// Set stores a value, and refuses any fill of the key that is under way. A ttl
-// of 0 is the cache's default. Set itself is not fenced, as it cannot know when
-// its value was read: prefer GetOrLoad.
-func (c *Cache[T]) Set(ctx context.Context, key string, value T, ttl time.Duration, tags ...string) (err error) {
-	ctx, span := c.observer.Start(ctx, "tagevict.cache.set")
-	defer func() { span.End(err) }()
-	storeKey, err := c.storeKey(key)
-	if err != nil {
-		return keyError("set", key, err)
-	}
-	entry, err := c.entry(storeKey, value, false, ttl, tags)
-	if err != nil {
-		return keyError("set", key, err)
-	}
-	mark := c.memory.MarkWrite()
-	result, err := c.store.Write(ctx, WriteRequest{Entries: []Entry{entry}, Source: mark.Source})
-	if err != nil {
-		return err
-	}
-	c.keepWritten(mark, key, &entry, result.Writes[0])
-	return nil
+// GetOrLoadMany is GetOrLoad for several keys, with one read of the store and
+// one call of load for all that it misses. load is called again only for keys
+// that another caller was loading and did not deliver, and for stale and audited ones.
+//
+// load gets the missing keys in the order given, without repeats, and a Fill
+// for each. A key that it leaves out is not found, and is left out of the
+// result. That answer is cached only with a TTL, or a tag on the key's own Fill.
+// An error fails the whole call.
+func (c *Cache[T]) GetOrLoadMany(
+	ctx context.Context, keys []string,
+	load func(ctx context.Context, missing []string, fills map[string]*Fill) (map[string]T, error),
+) (map[string]T, error) {
+	return c.inner.GetOrLoadMany(ctx, keys, batchLoader[T](load))
 }
 
-// Delete removes keys, and refuses any fill of them that is under way.
-func (c *Cache[T]) Delete(ctx context.Context, keys ...string) error {
-	storeKeys := make([]string, len(keys))
+type batchLoader[T any] func(context.Context, []string, map[string]*Fill) (map[string]T, error)
+
+func (load batchLoader[T]) Run(l *cache.Load[T]) {
+	keys, fills := l.Batch()
+	byKey := make(map[string]*Fill, len(keys))
 	for i, key := range keys {
-		var err error
-		if storeKeys[i], err = c.storeKey(key); err != nil {
-			return keyError("delete", key, err)
-		}
+		byKey[key] = (*Fill)(fills[i])
 	}
-	_, err := c.invalidate(ctx, "tagevict.cache.delete", InvalidateRequest{Keys: storeKeys})
-	return err
+	l.CommitMany(load(l.Context(), keys, byKey))
+}
+
+// Get returns the fresh value of key, from memory or the store. ok is false for
+// a miss, for a soft-purged entry and for a cached [ErrNotFound].
+func (c *Cache[T]) Get(ctx context.Context, key string) (value T, ok bool, err error) {
+	return c.inner.Get(ctx, key)
+}
+
+// Set stores a value, removes the entries that were built from the key, and refuses
+// any fill of it that is under way. A ttl of 0 is the cache's default.
+//
+// If this cache's Get has just missed the key, and the key or one of the tags has changed
+// since, the value may be outdated, and Set deletes the key instead. Without such a miss
+// it cannot know when the value was read: prefer GetOrLoad.
+func (c *Cache[T]) Set(ctx context.Context, key string, value T, ttl time.Duration, tags ...string) error {
+	return c.inner.Set(ctx, key, value, ttl, tags...)
+}
+
+// Delete removes keys and the entries that were built from them, and refuses any fill
+// of them that is under way. If ctx ends first, it goes on.
+func (c *Cache[T]) Delete(ctx context.Context, keys ...string) error {
+	return c.inner.Delete(ctx, keys...)
 }
 
 // Purge removes every entry of the store that carries one of the tags, whatever
-// cache wrote it, and returns their number if the store knows it. After an
-// error entries may remain, and the call is safe to repeat.
+// cache wrote it, and returns their number if the store knows it. If ctx ends first,
+// it goes on. After an error entries may remain, and the call is safe to repeat.
 func (c *Cache[T]) Purge(ctx context.Context, tags ...string) (int, error) {
-	return c.invalidate(ctx, "tagevict.cache.purge", InvalidateRequest{Tags: tags})
+	return c.SoftPurge(ctx, 0, tags...)
 }
 
 // SoftPurge is Purge, except that GetOrLoad serves the entries for up to window
-// more, while one caller in the fleet refreshes each in the background. Get and
-// reads inside a loader take them for misses. A store that cannot purge softly
-// removes them at once, and so does a window of 0.
+// more, while one caller in the fleet refreshes each. Get and reads inside a loader
+// take them for misses. A store that cannot purge softly removes them at once, and
+// so does a window of 0.
 func (c *Cache[T]) SoftPurge(ctx context.Context, window time.Duration, tags ...string) (int, error) {
-	if err := limits.NotNegative("window", window); err != nil {
-		return 0, fmt.Errorf("soft purge: %w", err)
-	}
-	return c.invalidate(ctx, "tagevict.cache.purge", InvalidateRequest{Tags: tags, Soft: window})
+	return c.inner.Invalidate(ctx, "tagevict.cache.purge", store.Change{Tags: tags, Soft: window})
 }
+
+// Bypass returns a context that keeps caches out of a database transaction. Under it
+// GetOrLoad runs its loader, Get misses and Set only deletes, so nothing is stored. Called
+// inside a loader, it also has the effect of [Fill.Skip].
+func Bypass(ctx context.Context) context.Context { return cache.Bypass(ctx) }
 
 // WithReason returns a context whose purges, deletes, clears and bumps are
 // recorded in the history with this reason.
 func WithReason(ctx context.Context, text string) context.Context {
 	return telemetry.WithReason(ctx, text)
-}
-
-// invalidate asks the store even when it seems down: only the store can say
-// that the entries are gone.
-func (c *Cache[T]) invalidate(ctx context.Context, spanName string, req InvalidateRequest) (int, error) {
-	if c.tasks.Closed() {
-		return 0, fmt.Errorf("invalidate: %w", ErrClosed)
-	}
-	ctx, span := c.observer.Start(ctx, spanName)
-	result, err := c.store.Invalidate(ctx, req)
-	span.End(err)
-	return result.Removed, err
-}
-
-// entry checks what a loader or Set gave, and encodes the value.
-func (c *Cache[T]) entry(storeKey string, value T, absent bool, ttl time.Duration, tags []string) (Entry, error) {
-	e, err := c.options.entry(storeKey, absent, ttl, tags)
-	if err != nil || absent {
-		return e, err
-	}
-	if e.Value, err = c.codec.Encode(value); err != nil {
-		return Entry{}, fmt.Errorf("%w: encode value: %w", ErrInvalid, err)
-	}
-	e.Shape = uint64(c.shape)
-	return e, nil
-}
-
-// decode returns the zero value for an absent item.
-func (c *Cache[T]) decode(data []byte, absent bool) (value T, err error) {
-	if absent {
-		return value, nil
-	}
-	return c.codec.Decode(data)
-}
-
-// keepWritten puts a stored entry into the tier. It decodes a copy, so that the
-// tier has what other processes see and nothing that the writer may change.
-func (c *Cache[T]) keepWritten(mark tier.Mark, key string, e *Entry, w Write) {
-	if !mark.Valid() || !w.Stored {
-		return
-	}
-	if value, err := c.decode(bytes.Clone(e.Value), e.Absent); err == nil {
-		kept := tier.Copy[T]{Value: value, Absent: e.Absent}
-		c.memory.Put(mark, tier.Entry[T]{Copy: kept, Key: key, Tags: e.Tags, Size: len(e.Value), TTL: w.TTL})
-	}
-}
-
-func keyError(verb, key string, err error) error {
-	return fmt.Errorf("%s %s: %w", verb, limits.Quote(key), err)
 }

@@ -1,30 +1,18 @@
 package tagevict
 
 import (
-	"cmp"
-	"errors"
-	"fmt"
 	"log/slog"
-	"math/rand/v2"
 	"time"
-	"unicode/utf8"
 
 	"go.opentelemetry.io/otel/metric"
 	"go.opentelemetry.io/otel/trace"
-
-	"github.com/tagevict/tagevict/internal/limits"
-)
-
-const (
-	defaultLeaseTTL = 5 * time.Second
-	minLeaseTTL     = 10 * time.Millisecond
-	maxName         = 128
 )
 
 // Options configures a [Cache]. The zero value is a safe default.
 type Options struct {
 	// Name labels the cache's metrics, logs and audit findings. It has at most
-	// 128 bytes. Without one, a cache goes by the name of its type.
+	// 128 bytes. Without one, a cache goes by the name of its type. Caches with
+	// different names never get each other's entries.
 	Name string
 
 	// Prefix is put before every key, so that caches of different types can
@@ -37,8 +25,8 @@ type Options struct {
 	// otherwise: 0 for the store's default, or NoExpiry.
 	TTL time.Duration
 
-	// NotFoundTTL takes the place of TTL for a cached ErrNotFound, unless it
-	// is 0.
+	// NotFoundTTL, unless it is 0, takes the place of TTL for ErrNotFound, which
+	// is then cached even without a tag.
 	NotFoundTTL time.Duration
 
 	// Jitter shortens each TTL by a random part, up to this fraction, so that
@@ -54,14 +42,21 @@ type Options struct {
 	// its loader's error. Neither window ever serves an entry after Purge.
 	StaleOnError time.Duration
 
+	// BackgroundRefresh lets the loader of a soft-purged entry run after its call
+	// has returned, so that no caller waits. StaleWhileRevalidate implies it.
+	BackgroundRefresh bool
+
 	// LeaseTTL is how long others wait for a process that died while loading.
 	// A living one renews its lease. The default is 5 s and the least 10 ms.
 	LeaseTTL time.Duration
 
-	// MemoryBytes, unless it is 0, keeps about this many bytes of decoded
-	// values in the process. Callers then share those values and must not
-	// change them. The store must be a Notifier.
+	// MemoryBytes, unless it is 0, keeps about this many bytes of values in
+	// the process.
 	MemoryBytes int64
+
+	// ShareValues gives all callers the memory tier's own value, which they must
+	// not change. Otherwise each gets a copy.
+	ShareValues bool
 
 	// DisableBus makes the memory tier hear only of the changes made
 	// through the same Store value, which saves a connection. It is for an
@@ -76,7 +71,7 @@ type Options struct {
 	// AuditRate is the share of the hits of GetOrLoad and GetOrLoadMany, from 0
 	// to 1, whose loader is also run in the background. An entry that differs
 	// from its loader's value, and is still served three seconds later, is
-	// removed, logged and reported to a store that is an AuditLog.
+	// removed, logged and kept for tagctl audit.
 	AuditRate float64
 
 	// Logger gets the faults that the cache works around. Nil means
@@ -86,61 +81,4 @@ type Options struct {
 	// MeterProvider and TracerProvider turn on metrics and spans.
 	MeterProvider  metric.MeterProvider
 	TracerProvider trace.TracerProvider
-}
-
-// complete checks the options and fills in the defaults.
-func (o *Options) complete() error {
-	o.LeaseTTL = cmp.Or(o.LeaseTTL, defaultLeaseTTL)
-	o.Logger = cmp.Or(o.Logger, slog.Default())
-	errs := []error{
-		checkTTL("TTL", o.TTL),
-		checkTTL("NotFoundTTL", o.NotFoundTTL),
-		limits.NotNegative("StaleWhileRevalidate", o.StaleWhileRevalidate),
-		limits.NotNegative("StaleOnError", o.StaleOnError),
-		limits.NotNegative("MemoryBytes", o.MemoryBytes),
-		limits.NotNegative("MaxLoads", o.MaxLoads),
-	}
-	require := func(ok bool, what, limit string, got any) {
-		if !ok {
-			errs = append(errs, &LimitError{What: what, Limit: limit, Got: fmt.Sprint(got)})
-		}
-	}
-	require(len(o.Prefix) < limits.MaxKey, "Prefix", fmt.Sprintf("under %d bytes", limits.MaxKey), len(o.Prefix))
-	require(len(o.Name) <= maxName && utf8.ValidString(o.Name), "Name", fmt.Sprintf("at most %d bytes of UTF-8", maxName), limits.Quote(o.Name))
-	require(o.AuditRate >= 0 && o.AuditRate <= 1, "AuditRate", "from 0 to 1", o.AuditRate)
-	require(o.Jitter >= 0 && o.Jitter < 1, "Jitter", "from 0 to below 1", o.Jitter)
-	require(o.Jitter == 0 || o.TTL != 0, "TTL", "set if Jitter is", o.TTL)
-	require(o.LeaseTTL >= minLeaseTTL, "LeaseTTL", "at least "+minLeaseTTL.String(), o.LeaseTTL)
-	return errors.Join(errs...)
-}
-
-func checkTTL(what string, ttl time.Duration) error {
-	if _, err := limits.TTL(ttl, 0); err != nil {
-		return fmt.Errorf("%s: %w", what, err)
-	}
-	return nil
-}
-
-// grace is how long the store must keep an entry after its expiry.
-func (o *Options) grace() time.Duration { return max(o.StaleWhileRevalidate, o.StaleOnError) }
-
-// entry checks what a loader or Set chose and applies the options to it.
-func (o *Options) entry(storeKey string, absent bool, ttl time.Duration, tags []string) (Entry, error) {
-	fallback := o.TTL
-	if absent {
-		fallback = cmp.Or(o.NotFoundTTL, o.TTL)
-	}
-	ttl, err := limits.TTL(ttl, fallback)
-	if err != nil {
-		return Entry{}, err
-	}
-	if tags, err = limits.EntryTags(tags); err != nil {
-		return Entry{}, err
-	}
-	e := Entry{Key: storeKey, Absent: absent, Tags: tags, TTL: ttl}
-	if ttl != NoExpiry {
-		e.Grace = o.grace()
-		e.TTL -= time.Duration(float64(ttl) * o.Jitter * rand.Float64())
-	}
-	return e, nil
 }

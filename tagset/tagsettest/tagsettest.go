@@ -10,7 +10,6 @@ import (
 	"github.com/alicebob/miniredis/v2"
 	"github.com/redis/rueidis"
 
-	"github.com/tagevict/tagevict/internal/cache/perstore"
 	"github.com/tagevict/tagevict/tagset"
 )
 
@@ -57,7 +56,7 @@ func (s *Store) Advance(d time.Duration) {
 	s.now = s.now.Add(d)
 	s.server.SetTime(s.now)
 	s.server.FastForward(d)
-	s.resetCaches()
+	s.Backend().Reset()
 }
 
 // SetDown switches an outage on or off. While it lasts, every call of the store
@@ -71,14 +70,7 @@ func (s *Store) SetDown(down bool) {
 		reply = "MISCONF tagsettest has switched the server off"
 	}
 	s.server.SetError(reply)
-	s.resetCaches()
-}
-
-// resetCaches sends the next read of each cache to the server. A cache may have
-// been given either of the two stores.
-func (s *Store) resetCaches() {
-	perstore.Forget(s)
-	perstore.Forget(s.Store)
+	s.Backend().Reset()
 }
 
 // Client returns the store's client, for opening other stores on the same

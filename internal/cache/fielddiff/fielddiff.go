@@ -1,82 +1,181 @@
-// Package fielddiff names the fields in which two values differ. The names come
-// from the type alone, and so give away nothing of the values: not even a map's
-// keys or a slice's indexes.
+// Package fielddiff compares two values, and names the fields in which they differ.
+// The names come from the type alone, and so give away nothing of the values: not
+// even a map's keys or a slice's indexes.
 package fielddiff
 
 import (
-	"maps"
+	"bytes"
 	"reflect"
 	"slices"
 	"strings"
+	"time"
+
+	"github.com/tagevict/tagevict/internal/cache/jsonshape"
 )
 
-const (
-	maxNames = 32
-	maxDepth = 32 // also ends the walk of a value that contains itself
-)
+const maxNames = 32
 
-// Names returns up to 32 sorted paths, such as "price" and "items[].name". A field
-// goes by its JSON name. There are none if the values differ only as a whole, as
-// two strings do.
-func Names[T any](a, b T) []string {
-	found := paths{}
-	found.compare(reflect.ValueOf(&a).Elem(), reflect.ValueOf(&b).Elem(), "", 0)
-	delete(found, "")
-	names := slices.Sorted(maps.Keys(found))
-	return names[:min(len(names), maxNames)]
+// Diff is the result of Compare.
+type Diff struct {
+	Differs bool
+
+	// Fields has up to 32 sorted paths, such as "price" and "items[].name". A field
+	// goes by its JSON name. There are none if the values differ only as a whole, as
+	// two strings do.
+	Fields []string
+
+	// NilForEmpty says that one value has a nil slice or map where the other has an
+	// empty one, which does not count as a difference.
+	NilForEmpty bool
 }
 
-type paths map[string]bool
+// Compare is like reflect.DeepEqual, except that equal instants are equal, and a type
+// that encodes itself is compared by its method Equal if it has one.
+func Compare[T any](a, b T) Diff {
+	var c comparison
+	c.compare(reflect.ValueOf(&a).Elem(), reflect.ValueOf(&b).Elem())
+	slices.Sort(c.Fields)
+	return c.Diff
+}
 
-// compare adds the deepest paths that explain a difference, and reports whether
-// there is one.
-func (found paths) compare(a, b reflect.Value, path string, depth int) bool {
-	if reflect.DeepEqual(a.Interface(), b.Interface()) {
-		return false
+// Names returns the Fields of Compare.
+func Names[T any](a, b T) []string { return Compare(a, b).Fields }
+
+type comparison struct {
+	Diff
+	path    []string
+	visited map[visit]bool // ends the walk of a value that contains itself
+}
+
+type visit struct {
+	a, b   uintptr
+	length int
+	of     reflect.Type
+}
+
+// compare takes two addressable values of one type.
+func (c *comparison) compare(a, b reflect.Value) {
+	if c.sameOutside(a, b) {
+		return
 	}
-	if depth == maxDepth || a.Type() != b.Type() || !found.compareParts(a, b, path, depth+1) {
-		found[path] = true
+	c.Differs = true
+	name := strings.TrimPrefix(strings.Join(c.path, ""), ".")
+	if name != "" && len(c.Fields) < maxNames && !slices.Contains(c.Fields, name) {
+		c.Fields = append(c.Fields, name)
+	}
+}
+
+func (c *comparison) compareAt(step string, a, b reflect.Value) {
+	c.path = append(c.path, step)
+	c.compare(a, b)
+	c.path = c.path[:len(c.path)-1]
+}
+
+// sameOutside reports whether the values agree but for their parts, which it compares.
+func (c *comparison) sameOutside(a, b reflect.Value) bool {
+	if same, ok := ownEquality(a, b); ok {
+		return same
+	}
+	switch a.Kind() {
+	case reflect.Pointer, reflect.Interface:
+		if a.IsNil() || b.IsNil() || a.Elem().Type() != b.Elem().Type() {
+			return a.IsNil() && b.IsNil()
+		}
+		if a.Kind() == reflect.Interface || !c.seen(a, b, 0) {
+			c.compare(addressable(a.Elem()), addressable(b.Elem()))
+		}
+	case reflect.Struct:
+		for i := range a.NumField() {
+			c.compareAt(step(a.Type().Field(i)), field(a, i), field(b, i))
+		}
+	case reflect.Slice, reflect.Map:
+		if a.Len() != b.Len() {
+			return false
+		}
+		c.NilForEmpty = c.NilForEmpty || a.IsNil() != b.IsNil()
+		return a.Len() == 0 || c.seen(a, b, a.Len()) || c.sameKeys(a, b)
+	case reflect.Array:
+		return c.sameKeys(a, b)
+	case reflect.Func:
+		return a.IsNil() && b.IsNil()
+	default:
+		return a.Equal(b)
 	}
 	return true
 }
 
-// compareParts reports whether it found the difference within the values.
-func (found paths) compareParts(a, b reflect.Value, path string, depth int) (explained bool) {
-	part := func(a, b reflect.Value, path string) { explained = found.compare(a, b, path, depth) || explained }
-	switch a.Kind() {
-	case reflect.Pointer, reflect.Interface:
-		if !a.IsNil() && !b.IsNil() {
-			part(a.Elem(), b.Elem(), path)
-		}
-	case reflect.Struct:
-		for field, value := range a.Fields() {
-			if field.IsExported() || field.Anonymous && value.Kind() == reflect.Struct {
-				explained = found.compareField(field, value, b.Field(field.Index[0]), path, depth) || explained
-			}
-		}
-	case reflect.Slice, reflect.Array:
-		if a.Len() == b.Len() && a.Type().Elem().Kind() != reflect.Uint8 {
-			for i := range a.Len() {
-				part(a.Index(i), b.Index(i), path+"[]")
-			}
-		}
-	case reflect.Map:
+// sameKeys is sameOutside for two collections of one length.
+func (c *comparison) sameKeys(a, b reflect.Value) bool {
+	switch {
+	case a.Kind() == reflect.Map:
 		for key, value := range a.Seq2() {
-			if other := b.MapIndex(key); other.IsValid() && a.Len() == b.Len() {
-				part(value, other, path+"[]")
+			other := b.MapIndex(key)
+			if !other.IsValid() {
+				return false
 			}
+			c.compareAt("[]", addressable(value), addressable(other))
+		}
+	case a.Type().Elem().Kind() == reflect.Uint8:
+		return bytes.Equal(a.Bytes(), b.Bytes())
+	default:
+		for i := range a.Len() {
+			c.compareAt("[]", a.Index(i), b.Index(i))
 		}
 	}
-	return explained
+	return true
 }
 
-func (found paths) compareField(field reflect.StructField, a, b reflect.Value, path string, depth int) bool {
-	name, _, _ := strings.Cut(field.Tag.Get("json"), ",")
-	if field.Anonymous && a.Kind() == reflect.Struct && (name == "" || !field.IsExported()) {
-		return found.compareParts(a, b, path, depth)
+func (c *comparison) seen(a, b reflect.Value, length int) bool {
+	v := visit{a.Pointer(), b.Pointer(), length, a.Type()}
+	if v.a == v.b || c.visited[v] {
+		return true
 	}
-	if name == "" || name == "-" {
-		name = field.Name
+	if c.visited == nil {
+		c.visited = map[visit]bool{}
 	}
-	return found.compare(a, b, strings.TrimPrefix(path+"."+name, "."), depth)
+	c.visited[v] = true
+	return false
+}
+
+// ownEquality compares values that have several forms, such as 1.5 and 1.50.
+func ownEquality(a, b reflect.Value) (same, ok bool) {
+	t := a.Type()
+	if instant := reflect.TypeFor[time.Time](); t.Kind() == reflect.Struct && t.ConvertibleTo(instant) {
+		a, b, t = a.Convert(instant), b.Convert(instant), instant
+	}
+	if t.NumMethod() == 0 || t.Kind() == reflect.Interface || !jsonshape.EncodesItself(t) {
+		return false, false
+	}
+	equal := a.MethodByName("Equal")
+	if !equal.IsValid() || equal.Type() != reflect.FuncOf([]reflect.Type{t}, []reflect.Type{reflect.TypeFor[bool]()}, false) {
+		return false, false
+	}
+	return equal.Call([]reflect.Value{b})[0].Bool(), true
+}
+
+// step is a field's part of a path.
+func step(f reflect.StructField) string {
+	name, _, _ := strings.Cut(f.Tag.Get("json"), ",")
+	switch {
+	case name != "" && name != "-":
+		return "." + name
+	case name == "" && f.Anonymous && f.Type.Kind() == reflect.Struct && !jsonshape.EncodesItself(f.Type):
+		return ""
+	}
+	return "." + f.Name
+}
+
+// field returns a struct's field in a form whose methods can be called, even if it is
+// not exported.
+func field(v reflect.Value, i int) reflect.Value {
+	return reflect.NewAt(v.Field(i).Type(), v.Field(i).Addr().UnsafePointer()).Elem()
+}
+
+func addressable(v reflect.Value) reflect.Value {
+	if v.CanAddr() {
+		return v
+	}
+	copied := reflect.New(v.Type()).Elem()
+	copied.Set(v)
+	return copied
 }

@@ -1,5 +1,5 @@
 // Package jsonshape describes how encoding/json sees a Go type, so that a cache
-// can tell the entries of another version of its type from its own.
+// can tell the entries of another type from its own.
 //
 // Shapes are stored. A change to how they are computed turns every entry into a
 // miss, and makes old and new processes replace each other's entries.
@@ -16,26 +16,31 @@ import (
 	"time"
 )
 
-// Shape has a checksum of a type's name in its high half, and one of its JSON
-// structure in the low half. The zero Shape is unknown.
-type Shape uint64
+// Shape describes a type.
+type Shape struct {
+	// Structure is a checksum of field names, kinds and tag options, at any depth.
+	Structure uint32
 
-// Conflicts reports whether other belongs to a type of the same name and another
-// structure.
-func (s Shape) Conflicts(other Shape) bool { return s != 0 && s != other && s>>32 == other>>32 }
+	// Named is how format 1 recorded the type: with a checksum of its name in the
+	// high half, and Structure in the low one.
+	Named uint64
 
-// Of returns the shape of t, and describes each part of t that JSON cannot bring
-// back as it was.
-func Of(t reflect.Type) (shape Shape, lossy []string) {
+	// Lossy says that JSON may not bring a value back as it was, even if all of its
+	// strings are UTF-8.
+	Lossy bool
+}
+
+// Of returns the shape of t. With hidden, the fields that JSON leaves out count too,
+// as they do for an encoding that may use them.
+func Of(t reflect.Type, hidden bool) Shape {
+	w := walker{seen: map[reflect.Type]int{}, hidden: hidden}
 	for t.Kind() == reflect.Pointer && t.Name() == "" {
+		w.notePointer(t)
 		t = t.Elem()
 	}
-	w := walker{seen: map[reflect.Type]int{}}
-	w.walk(t, name(t))
-	if t.PkgPath() == "" && t.Name() != "" {
-		return 0, w.lossy // a predeclared type never changes
-	}
-	return Shape(crc32.ChecksumIEEE([]byte(name(t))))<<32 | Shape(crc32.ChecksumIEEE(w.text)), w.lossy
+	w.walk(t)
+	structure := crc32.ChecksumIEEE(w.text)
+	return Shape{structure, uint64(crc32.ChecksumIEEE([]byte(name(t))))<<32 | uint64(structure), w.lossy}
 }
 
 // name is t.String without the parts that are a matter of structure.
@@ -58,46 +63,47 @@ func name(t reflect.Type) string {
 type walker struct {
 	text   []byte
 	seen   map[reflect.Type]int // numbers the types that may contain themselves
-	lossy  []string
-	custom int // how many of the enclosing types encode themselves
+	hidden bool                 // as for Of, or within a type that encodes itself
+	lossy  bool
 }
 
 func (w *walker) printf(format string, args ...any) { w.text = fmt.Appendf(w.text, format, args...) }
 
-func (w *walker) warn(path, why string) {
-	if w.custom == 0 {
-		w.lossy = append(w.lossy, path+" "+why)
-	}
+// notePointer finds a pointer to nil, which comes back as a nil pointer.
+func (w *walker) notePointer(t reflect.Type) {
+	w.lossy = w.lossy || t.Elem().Kind() == reflect.Pointer || isCollection(t.Elem())
 }
 
-func (w *walker) walk(t reflect.Type, path string) {
+func isCollection(t reflect.Type) bool { return t.Kind() == reflect.Slice || t.Kind() == reflect.Map }
+
+func (w *walker) walk(t reflect.Type) {
+	w.lossy = w.lossy || EncodesItself(t) || t.Kind() == reflect.Interface || t == reflect.TypeFor[json.Number]()
 	if t == reflect.TypeFor[time.Time]() {
 		w.printf("time") // its fields may change with Go, and its JSON does not
 		return
 	}
-	if encodesItself(t) {
+	if EncodesItself(t) {
 		w.printf("custom %s ", name(t))
-		w.custom++
-		defer func() { w.custom-- }()
+		defer func(hidden bool) { w.hidden = hidden }(w.hidden)
+		w.hidden = true
 	}
 	switch kind := t.Kind(); {
 	case kind == reflect.Interface:
 		w.printf("any")
-		w.warn(path, "is an interface: it comes back as a map, slice, string, bool or float64, which rounds a large integer")
 	case kind >= reflect.Int && kind <= reflect.Uintptr:
 		w.printf("integer")
 	case kind == reflect.Float32 || kind == reflect.Float64:
 		w.printf("number")
-	case kind == reflect.Slice && t.Elem().Kind() == reflect.Uint8 && !encodesItself(t.Elem()):
+	case kind == reflect.Slice && t.Elem().Kind() == reflect.Uint8 && !EncodesItself(t.Elem()):
 		w.printf("base64")
 	case kind == reflect.Pointer || kind == reflect.Slice || kind == reflect.Array || kind == reflect.Map || kind == reflect.Struct:
-		w.composite(t, path)
+		w.composite(t)
 	default:
 		w.printf("%v", kind)
 	}
 }
 
-func (w *walker) composite(t reflect.Type, path string) {
+func (w *walker) composite(t reflect.Type) {
 	if t.Name() != "" {
 		if n, ok := w.seen[t]; ok {
 			w.printf("#%d", n)
@@ -109,34 +115,38 @@ func (w *walker) composite(t reflect.Type, path string) {
 	defer w.printf(")")
 	switch t.Kind() {
 	case reflect.Struct:
-		w.object(t, path)
+		w.object(t)
 		return
 	case reflect.Pointer:
-		w.walk(t.Elem(), path)
+		w.notePointer(t)
+		w.walk(t.Elem())
 		return
 	case reflect.Array:
 		w.printf("%d ", t.Len())
 	case reflect.Map:
-		w.walk(t.Key(), path)
+		w.walk(t.Key())
 		w.printf(":")
 	}
-	w.walk(t.Elem(), path+"[]")
+	w.walk(t.Elem())
 }
 
-func (w *walker) object(t reflect.Type, path string) {
-	// A type that encodes itself may use any of its fields.
-	members := members(t, w.custom > 0)
-	if len(members) == 0 && t.Size() > 0 {
-		w.warn(path, "has no field that JSON keeps: it comes back empty")
-	}
+func (w *walker) object(t reflect.Type) {
+	members := members(t, w.hidden)
+	embedsPointer := slices.ContainsFunc(reflect.VisibleFields(t), func(f reflect.StructField) bool {
+		return f.Anonymous && f.Type.Kind() == reflect.Pointer
+	})
+	w.lossy = w.lossy || embedsPointer || len(members) < len(collect(t, true, nil))
 	for _, m := range members {
+		omitted := slices.Contains(m.options, "omitzero") || slices.Contains(m.options, "omitempty") && isCollection(m.field.Type)
+		w.lossy = w.lossy || omitted
 		w.printf("%q%v", m.name, m.options)
-		w.walk(m.field.Type, path+"."+m.field.Name)
+		w.walk(m.field.Type)
 		w.printf(",")
 	}
 }
 
-func encodesItself(t reflect.Type) bool {
+// EncodesItself reports whether t has its own methods for JSON or text.
+func EncodesItself(t reflect.Type) bool {
 	return slices.ContainsFunc([]reflect.Type{
 		reflect.TypeFor[json.Marshaler](), reflect.TypeFor[json.Unmarshaler](),
 		reflect.TypeFor[encoding.TextMarshaler](), reflect.TypeFor[encoding.TextUnmarshaler](),

@@ -1,4 +1,4 @@
-// Package tier keeps decoded copies of a store's entries in memory, and drops
+// Package tier keeps copies of a store's entries in memory, and drops
 // them as the store's notices demand.
 package tier
 
@@ -22,8 +22,9 @@ const (
 
 // Copy is what the tier holds under a key.
 type Copy[T any] struct {
-	Value  T
-	Absent bool // the source has no such item
+	Value   T
+	Encoded []byte // in place of Value, if each reader is to decode its own
+	Absent  bool   // the source has no such item
 }
 
 type item[T any] struct {

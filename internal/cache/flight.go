@@ -1,0 +1,148 @@
+package cache
+
+import (
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"github.com/tagevict/tagevict/internal/store"
+)
+
+// flight is one caller's attempt to get a key, as in singleflight. That caller is
+// its leader. The process's other callers for the key follow it: they wait until
+// it is finished.
+//
+// Following a flight is not enough to be given its outcome:
+//  1. The leader's loader reads a row.
+//  2. The row changes, and a purge finishes.
+//  3. A second caller arrives and joins the flight.
+//  4. The loader returns the old row.
+//
+// So an outcome says as of when it is known to be current, and only callers
+// that began earlier take it. The others try again. Their next flight starts
+// after they began, so they can take whatever that one finds.
+type flight struct {
+	loading  atomic.Bool   // its leader has a slot, and is past all waiting
+	followed chan struct{} // see flights.followed
+
+	// A flight without followers has neither of these.
+	finished chan struct{}
+	outcome  *outcome // set before finished is closed
+}
+
+// outcome is what a flight found. No follower takes the zero outcome.
+type outcome struct {
+	answer
+	data []byte // each follower decodes a copy of its own
+	asOf sequence
+
+	// ticket, unless it is zero, makes the value current for a later caller too, if
+	// that one's read shows that nothing had changed since.
+	ticket store.Ticket
+}
+
+// sequence is a reading of a logical clock, which orders the start of calls
+// against the steps of flights.
+type sequence uint64
+
+// flights has a cache's flights in progress.
+type flights struct {
+	clock atomic.Uint64
+
+	mu        sync.Mutex
+	byKey     map[string]*flight
+	refusals  map[string]refusal
+	claimed   map[string]bool // keys whose refresh has yet to start its flight
+	refreshes int             // those that are waiting or running
+}
+
+func newFlights() flights {
+	return flights{byKey: map[string]*flight{}, refusals: map[string]refusal{}, claimed: map[string]bool{}}
+}
+
+// now returns a reading that is less than every later tick.
+func (fs *flights) now() sequence { return sequence(fs.clock.Load()) }
+
+// tick returns a reading that is greater than every earlier now.
+func (fs *flights) tick() sequence { return sequence(fs.clock.Add(1)) }
+
+// join returns the flight of key, and whether the caller leads it and must finish it.
+// A new flight takes the place of one that the caller will not follow.
+func (fs *flights) join(key string, follows func(*flight) bool) (f *flight, leads bool) {
+	fs.mu.Lock()
+	defer fs.mu.Unlock()
+	if f = fs.byKey[key]; f == nil || !follows(f) {
+		f = &flight{}
+		fs.byKey[key] = f
+		return f, true
+	}
+	if f.finished == nil {
+		f.finished, f.outcome = make(chan struct{}), new(outcome)
+		if f.followed != nil {
+			close(f.followed)
+		}
+	}
+	return f, false
+}
+
+// followed returns a channel that is closed once f has a follower.
+func (fs *flights) followed(f *flight) <-chan struct{} {
+	fs.mu.Lock()
+	defer fs.mu.Unlock()
+	if f.followed == nil {
+		if f.followed = make(chan struct{}); f.finished != nil {
+			close(f.followed)
+		}
+	}
+	return f.followed
+}
+
+func (fs *flights) finish(key string, f *flight, o outcome) {
+	fs.mu.Lock()
+	if fs.byKey[key] == f {
+		delete(fs.byKey, key)
+	}
+	fs.mu.Unlock()
+	if f.finished != nil {
+		*f.outcome = o
+		close(f.finished)
+	}
+}
+
+// A key is hot while its tags are purged faster than it loads: the fence has refused
+// it more than once in a row, and did so within the last hotLoads load times.
+const (
+	hotLoads    = 20
+	maxRefusals = 1024
+)
+
+// refusal is the latest of a key's fills, which the fence refused.
+type refusal struct {
+	at       time.Time
+	loadTime time.Duration
+	repeated bool
+}
+
+func (r refusal) recent() bool { return time.Since(r.at)/hotLoads < r.loadTime }
+
+// noteFill takes the fence's verdict on a load that took loadTime.
+func (fs *flights) noteFill(key string, refused bool, loadTime time.Duration) {
+	fs.mu.Lock()
+	defer fs.mu.Unlock()
+	if !refused {
+		delete(fs.refusals, key)
+		return
+	}
+	if len(fs.refusals) == maxRefusals {
+		clear(fs.refusals)
+	}
+	fs.refusals[key] = refusal{time.Now(), loadTime, fs.refusals[key].recent()}
+}
+
+// hot reports whether key is hot, and how long it takes to load.
+func (fs *flights) hot(key string) (loadTime time.Duration, hot bool) {
+	fs.mu.Lock()
+	defer fs.mu.Unlock()
+	r := fs.refusals[key]
+	return r.loadTime, r.repeated && r.recent()
+}

@@ -1,0 +1,283 @@
+package cache
+
+import (
+	"bytes"
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"time"
+
+	"github.com/tagevict/tagevict/internal/backoff"
+	"github.com/tagevict/tagevict/internal/tasks"
+)
+
+const (
+	// maxHolders is how many leases a caller waits out: one, and one more in
+	// case the first holder dies. If they bring no value, fills are being
+	// refused or declined, and the caller might never get its turn.
+	maxHolders = 2
+
+	// maxWait is how long a call without a deadline waits for others' loads. It
+	// then fails, since loading instead would stampede a slow source.
+	maxWait = 5 * time.Minute
+)
+
+// leasePolls spaces out the requests for a lease that another process holds.
+var leasePolls = backoff.Policy{First: 2 * time.Millisecond, Max: 50 * time.Millisecond}
+
+var errWaitedTooLong = fmt.Errorf("%w: waited too long for other callers' loads", context.DeadlineExceeded)
+
+// claim is how far a call has got in claiming the load of a key: first its flight,
+// against the process's other callers, and then its lease, against other processes.
+type claim struct {
+	leads, follows *flight
+	shuns          *flight // one that took too long
+	alone          bool    // the key's value is not to be shared, so it needs no flight
+
+	leased    bool
+	impatient bool   // it does not wait for another's lease
+	holder    string // the lease that keeps it waiting, or ""
+	holders   int    // how many it has waited for
+}
+
+// nextLoad waits until some of the keys are this call's to load. It returns nil once
+// all are answered.
+func (c *call[T]) nextLoad(ctx context.Context) (load *Load[T], err error) {
+	for load == nil && err == nil {
+		pending := filter(c.items, (*item[T]).pending)
+		if len(pending) == 0 {
+			return nil, nil
+		}
+		if err := ctx.Err(); err != nil {
+			return nil, err
+		}
+		// The call loads its own keys before it waits for the others, or two batches
+		// could wait for each other.
+		if own := filter(pending, c.join); len(own) > 0 {
+			load, err = c.lead(ctx, own)
+		} else {
+			err = c.follow(ctx, pending)
+		}
+	}
+	if errors.Is(err, errWaitedTooLong) { // a stale value may yet stand in
+		for _, k := range filter(c.items, (*item[T]).pending) {
+			k.done, k.answer = true, failed(keyError("get", k.key, err))
+		}
+		return nil, nil
+	}
+	return load, err
+}
+
+// join puts k in a flight, and reports whether it is for this call to get.
+func (c *call[T]) join(k *item[T]) bool {
+	if k.follows != nil || k.alone || c.bypass {
+		return k.follows == nil
+	}
+	f, leads := c.flights.join(k.key, func(f *flight) bool {
+		// A leader that has no slot yet may be queued for the very one that this call is in.
+		return f != k.shuns && (c.slots == nil || f.loading.Load() || !c.outer.loading().holdsSlot())
+	})
+	if leads {
+		k.leads = f
+	} else {
+		k.follows = f
+	}
+	return leads
+}
+
+// follow waits for the items' flights, and takes those outcomes that the call may.
+func (c *call[T]) follow(ctx context.Context, items []*item[T]) error {
+	patience := c.patience()
+	for _, k := range items {
+		f := k.follows
+		k.follows = nil
+		finished, err := c.wait(ctx, f.finished, patience)
+		if err != nil {
+			return err
+		}
+		if !finished {
+			k.shuns, k.impatient = f, true
+			return nil
+		}
+		switch o := f.outcome; {
+		case o.cacheability == private:
+			k.alone, k.impatient = true, true
+		case c.began >= o.asOf && o.ticket.Before(k.ticket): // it may be older than this call, which tries again
+		case o.err != nil:
+			k.done, k.answer = true, o.answer
+		default:
+			if value, err := c.format.decodeCopy(o.data, o.absent); err == nil {
+				c.finish(k, value, o.answer)
+			} else {
+				k.alone, k.impatient = true, true
+			}
+		}
+	}
+	return nil
+}
+
+// lead waits until some of the items can be loaded, or the store has them all.
+func (c *call[T]) lead(ctx context.Context, items []*item[T]) (load *Load[T], err error) {
+	var slot *slot
+	defer func() {
+		if load == nil {
+			c.abandon(ctx, items)
+			slot.release()
+		}
+	}()
+	var patience <-chan time.Time
+	for polls := 0; ; polls++ {
+		// The slot comes first, so that no other process waits for a lease that is in a queue.
+		if slot, err = c.takeSlot(ctx); err != nil {
+			return nil, err
+		}
+		if err := c.lease(ctx, items); err != nil {
+			return nil, err
+		}
+		if items = filter(items, (*item[T]).pending); len(items) == 0 {
+			return nil, nil
+		}
+		if ready := filter(items, (*item[T]).mayLoad); len(ready) > 0 {
+			// The followers of the other keys need not wait for this loader.
+			c.abandon(ctx, filter(items, func(k *item[T]) bool { return !k.mayLoad() }))
+			return c.begin(ctx, ready, slot, forCaller), nil
+		}
+		slot.release()
+		if slot = nil; polls == 0 {
+			patience = c.patience()
+		}
+		if err := c.awaitHolder(ctx, items, polls, patience); err != nil {
+			return nil, err
+		}
+	}
+}
+
+func (k *item[T]) mayLoad() bool { return k.holder == "" || k.impatient || k.holders > maxHolders }
+
+// lease asks once for the items' leases. Afterwards each is done, as the store had its
+// entry, or has a lease, or knows its holder, or can get none.
+func (c *call[T]) lease(ctx context.Context, items []*item[T]) error {
+	if c.bypass {
+		return nil
+	}
+	keys, asked, asOf := storeKeys(items), c.beforeRead(), c.flights.tick()
+	found, err := c.store.Lease(ctx, keys, c.options.LeaseTTL)
+	lost := ctx.Err() != nil // a lease may have been given, and its reply not awaited
+	for i, k := range items {
+		if i >= len(found) || found[i].Err != nil {
+			k.leased, k.holder = lost, ""
+		} else if k.leased = found[i].Leased; k.leased {
+			k.holder = ""
+		} else if found[i].Holder != k.holder {
+			k.holder = found[i].Holder
+			k.holders++
+		}
+	}
+	if err = cmp.Or(ctx.Err(), c.tolerate(ctx, err)); err != nil {
+		return err
+	}
+	for i := range found {
+		k, data := items[i], bytes.Clone(found[i].Value) // the codec may keep the original
+		if c.takeFresh(ctx, k, &found[i], asked); k.done {
+			c.finishFlight(k, outcome{answer: k.answer, data: data, asOf: asOf})
+		}
+	}
+	c.release(ctx, filter(items, func(k *item[T]) bool { return k.done }))
+	return nil
+}
+
+// awaitHolder waits until it is time to ask again for leases that others hold.
+//
+// The holder of a hot key will bring nothing, so the call has to load it anyway. It
+// starts as soon as a second caller can share that load, or once a value would have come.
+func (c *call[T]) awaitHolder(ctx context.Context, items []*item[T], polls int, patience <-chan time.Time) (err error) {
+	loadTime, hot := c.flights.hot(items[0].key)
+	if hot && items[0].leads != nil {
+		items[0].impatient = true
+		_, err = c.wait(ctx, c.flights.followed(items[0].leads), time.After(maxHolders*loadTime))
+		return err
+	}
+	_, err = c.wait(ctx, nil, time.After(leasePolls.Pause(polls)))
+	select {
+	case <-patience:
+		for _, k := range items {
+			k.impatient = true
+		}
+	default:
+	}
+	return err
+}
+
+// patience ends a loader's wait for another load, which may be waiting for that loader
+// in turn. Loading the key itself walks such a cycle within one caller, which then comes
+// upon its own key. Outside a loader the channel is nil.
+func (c *call[T]) patience() <-chan time.Time {
+	if c.outer.loading() == nil {
+		return nil
+	}
+	return time.After(2 * min(c.options.LeaseTTL, maxHold))
+}
+
+// waitLimit ends the waiting of a call that has no deadline. It is the same for all of
+// the call's keys, so that their waits do not add up.
+func (c *call[T]) waitLimit(ctx context.Context) <-chan time.Time {
+	if _, ok := ctx.Deadline(); c.timeout == nil && (!ok || c.policy.MaxWait > 0) {
+		c.timeout = time.After(cmp.Or(c.policy.MaxWait, maxWait))
+	}
+	return c.timeout
+}
+
+// wait reports whether the event came before the timer fired. Its error ends the call.
+func (c *call[T]) wait(ctx context.Context, event <-chan struct{}, timer <-chan time.Time) (bool, error) {
+	select {
+	case <-event: // while the call was busy with its other keys
+		return true, nil
+	default:
+	}
+	select {
+	case <-event:
+		return true, nil
+	case <-timer:
+		return false, nil
+	case <-c.waitLimit(ctx):
+		return false, errWaitedTooLong
+	case <-ctx.Done():
+		return false, ctx.Err()
+	}
+}
+
+// abandon releases the items' leases, and makes their followers try again.
+func (c *Cache[T]) abandon(ctx context.Context, items []*item[T]) {
+	c.release(ctx, items)
+	for _, k := range items {
+		c.finishFlight(k, outcome{})
+	}
+}
+
+// finishFlight ends k's flight, if it leads one.
+func (c *Cache[T]) finishFlight(k *item[T], o outcome) {
+	if k.leads != nil {
+		c.flights.finish(k.key, k.leads, o)
+		k.leads = nil
+	}
+}
+
+// release ends the items' leases, even if ctx has ended. One that it fails to end lapses.
+func (c *Cache[T]) release(ctx context.Context, items []*item[T]) {
+	if keys := takeLeases(items); len(keys) > 0 {
+		_, _ = tasks.Detach(ctx, c.tasks, func(ctx context.Context) (struct{}, error) {
+			return struct{}{}, c.store.Renew(ctx, keys, 0)
+		}, nil)
+	}
+}
+
+// takeLeases returns the keys of the items' leases, which are then the caller's to end.
+func takeLeases[T any](items []*item[T]) (keys []string) {
+	for _, k := range items {
+		if k.leased {
+			keys, k.leased = append(keys, k.storeKey), false
+		}
+	}
+	return keys
+}

@@ -1,0 +1,201 @@
+package cache
+
+import (
+	"context"
+	"fmt"
+	"runtime/debug"
+
+	"github.com/tagevict/tagevict/internal/store"
+)
+
+// These bound a cache's refreshes, in the background and within their callers' calls. A
+// stale read that finds no room leaves the refresh to a later one.
+const (
+	maxRefreshes       = 256
+	maxCallerRefreshes = 4
+)
+
+// Job is background work for which a cache has made room. It must be called once. It has
+// a minute, with the values of the context that it was made with, and Close cancels it.
+type Job[T any] func(loader Loader[T]) (done <-chan struct{})
+
+func (j Job[T]) start(loader Loader[T]) {
+	if j != nil {
+		j(loader)
+	}
+}
+
+// job returns a Job that runs task, and then free. A panic is reported as a fault of this
+// kind, as there is no caller to take it.
+func (c *Cache[T]) job(ctx context.Context, kind event, free func(), task func(context.Context, Loader[T])) Job[T] {
+	return func(loader Loader[T]) <-chan struct{} {
+		done := make(chan struct{})
+		started := c.tasks.Go(func() {
+			ctx, cancel := context.WithTimeout(context.WithoutCancel(ctx), maxHold)
+			defer close(done)
+			defer free()
+			defer cancel()
+			defer context.AfterFunc(c.tasks.Context(), cancel)()
+			defer func() {
+				if cause := recover(); cause != nil {
+					c.observer.fault(ctx, kind, fmt.Errorf("%w: %v\n%s", errLoaderPanicked, cause, debug.Stack()))
+				}
+			}()
+			task(ctx, loader)
+		})
+		if !started {
+			close(done)
+		}
+		return done
+	}
+}
+
+// takeStale answers k with an expired entry, if the call may return that at once.
+//
+// An entry built from a stale value cannot be stored. So a loader waits for the new
+// value of a soft-purged entry, which the outer entry's own refresh depends on, and
+// the loader of a refresh takes no stale value at all.
+func (c *call[T]) takeStale(ctx context.Context, k *item[T], found *store.Found) {
+	servable := c.outer == nil
+	if c.policy.ServeStale == nil && !found.SoftPurged {
+		servable = found.Overdue < c.options.StaleWhileRevalidate && !c.outer.loading().within(forRefresh)
+	}
+	if !servable {
+		return
+	}
+	value, ok := c.decodeFound(ctx, k.storeKey, found)
+	if ok && (c.policy.ServeStale == nil || !found.Absent && c.policy.ServeStale(value, found.SoftPurged, found.Overdue)) {
+		c.finishStale(ctx, k, value, found)
+	}
+}
+
+func (c *call[T]) finishStale(ctx context.Context, k *item[T], value T, found *store.Found) {
+	k.stale = true
+	c.finish(k, value, answer{absent: found.Absent, lineage: lineage{tags: found.Tags, cacheability: unstorable}})
+	c.observer.count(ctx, staleHit)
+}
+
+// followUp audits some of the call's fresh hits, and refreshes its stale ones with one
+// call of the loader.
+func (c *call[T]) followUp(ctx context.Context, loader Loader[T]) {
+	var stale []*item[T]
+	for _, k := range c.items {
+		if k.stale {
+			stale = append(stale, k)
+		} else if k.done && c.auditor != nil && !c.outer.loading().within(forAudit) {
+			c.audit(ctx, k.key, k.value, k.absent).start(loader)
+		}
+	}
+	if len(stale) == 0 {
+		return
+	}
+	if c.options.BackgroundRefresh || c.options.StaleWhileRevalidate > 0 {
+		c.refresh(ctx, stale).start(loader)
+		return
+	}
+	// The loader may use things that end with the request, so it runs within the call.
+	old, fresh := c.claimRefresh(stale, maxCallerRefreshes)
+	if len(old) == 0 {
+		return
+	}
+	defer c.endRefresh()
+	slot, ok := c.slots.tryTake()
+	c.reload(ctx, fresh, slot, ok, loader)
+	for i, k := range fresh {
+		if k.done && k.err == nil {
+			old[i].value, old[i].answer = k.value, k.answer
+		}
+	}
+}
+
+func (c *Cache[T]) refresh(ctx context.Context, stale []*item[T]) Job[T] {
+	_, fresh := c.claimRefresh(stale, maxRefreshes)
+	if len(fresh) == 0 {
+		return nil
+	}
+	return c.job(ctx, refreshFailed, c.endRefresh, func(ctx context.Context, loader Loader[T]) {
+		// It gets its slot before its flights, so that no caller follows it at the back of the queue.
+		slot, ok := c.slots.takeLast(ctx)
+		c.reload(ctx, fresh, slot, ok, loader)
+	})
+}
+
+// claimRefresh returns those of the items that no one is getting, and a new item for each.
+// If there are any, reload and endRefresh must follow.
+func (c *Cache[T]) claimRefresh(items []*item[T], limit int) (old, fresh []*item[T]) {
+	fs := &c.flights
+	fs.mu.Lock()
+	defer fs.mu.Unlock()
+	for _, k := range items {
+		if fs.refreshes < limit && !fs.claimed[k.key] && fs.byKey[k.key] == nil {
+			fs.claimed[k.key] = true
+			old, fresh = append(old, k), append(fresh, &item[T]{key: k.key, storeKey: k.storeKey})
+		}
+	}
+	if len(old) > 0 {
+		fs.refreshes++
+	}
+	return old, fresh
+}
+
+func (c *Cache[T]) endRefresh() {
+	c.flights.mu.Lock()
+	defer c.flights.mu.Unlock()
+	c.flights.refreshes--
+}
+
+// reload loads those of the claimed items whose flight and lease it gets without waiting,
+// if it has a slot. It is no part of a load that its caller is in.
+func (c *Cache[T]) reload(ctx context.Context, claimed []*item[T], slot *slot, hasSlot bool, loader Loader[T]) {
+	call := call[T]{Cache: c}
+	led := filter(claimed, func(k *item[T]) bool { return hasSlot && call.join(k) })
+	c.flights.mu.Lock()
+	for _, k := range claimed {
+		delete(c.flights.claimed, k.key)
+	}
+	c.flights.mu.Unlock()
+	defer func() {
+		c.abandon(ctx, led)
+		slot.release()
+	}()
+	if len(led) == 0 || call.lease(ctx, led) != nil {
+		return
+	}
+	c.abandon(ctx, filter(led, func(k *item[T]) bool { return !k.leased }))
+	if led = filter(led, func(k *item[T]) bool { return k.leased }); len(led) == 0 {
+		return
+	}
+	load := call.begin(ctx, led, slot, forRefresh)
+	slot = nil // it is the load's
+	load.run(loader)
+	for _, k := range led {
+		if k.err != nil && !c.tasks.Closed() {
+			c.observer.fault(ctx, refreshFailed, keyError("refresh", k.storeKey, k.err))
+			return
+		}
+	}
+}
+
+// serveStaleOnError replaces errors with entries that are within the window of
+// StaleOnError or of a soft purge. It reads them again, because a purge may have
+// come during the load.
+func (c *call[T]) serveStaleOnError(ctx context.Context) {
+	failed := filter(c.items, func(k *item[T]) bool {
+		return k.err != nil && (k.softPurged || k.expired && c.options.StaleOnError > 0)
+	})
+	if len(failed) == 0 {
+		return
+	}
+	// Should this read fail too, the loader's error is the one to return.
+	found, _ := c.store.Lookup(ctx, store.Query{Keys: storeKeys(failed), Details: true, Optional: true})
+	for i := range found {
+		k, f := failed[i], &found[i]
+		if !f.Hit || f.Expired && !f.SoftPurged && f.Overdue >= c.options.StaleOnError {
+			continue
+		}
+		if value, ok := c.decodeFound(ctx, k.storeKey, f); ok {
+			c.observer.fault(ctx, staleOnError, keyError("load", k.storeKey, k.err))
+			c.finishStale(ctx, k, value, f)
+		}
+	}
+}
