@@ -3,8 +3,8 @@ package versioned
 import (
 	"cmp"
 	"context"
-	"errors"
 	"fmt"
+	"log/slog"
 	"time"
 
 	"github.com/redis/rueidis"
@@ -12,11 +12,13 @@ import (
 	"go.opentelemetry.io/otel/metric"
 	"go.opentelemetry.io/otel/trace"
 
-	"github.com/tagevict/tagevict"
+	"github.com/tagevict/tagevict/internal/batch"
 	"github.com/tagevict/tagevict/internal/limits"
 	"github.com/tagevict/tagevict/internal/redis/counter"
+	"github.com/tagevict/tagevict/internal/redis/origin"
 	"github.com/tagevict/tagevict/internal/redis/purgehistory"
 	"github.com/tagevict/tagevict/internal/redis/runner"
+	"github.com/tagevict/tagevict/internal/store"
 	"github.com/tagevict/tagevict/internal/telemetry"
 )
 
@@ -41,13 +43,21 @@ type CounterOptions struct {
 	Timeout time.Duration
 
 	// WaitReplicas makes a bump or a Clear succeed only once that many replicas
-	// hold it.
+	// hold it. A failover then keeps the counters, so it must cover every replica
+	// that can be promoted.
 	WaitReplicas int
+
+	// KeepAfterRollback keeps the counters after a restart or failover of Redis, which
+	// may have lost bumps. By default they start anew, and their keys become misses.
+	KeepAfterRollback bool
 
 	// Actor and HistoryBytes are as in [Options]. Bumps are recorded in the same
 	// history as the stores' purges.
 	Actor        string
 	HistoryBytes int
+
+	// Logger gets warnings. The default is slog.Default.
+	Logger *slog.Logger
 
 	// MeterProvider and TracerProvider turn on metrics and spans.
 	MeterProvider  metric.MeterProvider
@@ -59,13 +69,15 @@ type CounterOptions struct {
 //
 // A scope is any name of 1 to 1,024 bytes, like a tag. Versions are positive
 // and below 2^53. A counter that is missing starts at a random one, so one that
-// expired or was evicted does not bring old keys back. Compare versions only
-// for equality.
+// expired or was evicted does not bring old keys back. So does one that Redis may
+// have taken back in time. Compare versions only for equality.
 //
 // Counters is safe for concurrent use. Only a program that exits straight after
 // a bump needs to call [Counters.Close].
 type Counters struct {
-	set        counter.Set
+	set        *counter.Set
+	reads      *batch.Queue[[]string, versionsRead]
+	gets       *batch.Queue[string, valueRead]
 	defaultTTL time.Duration
 	maxValue   int
 	history    *purgehistory.Writer
@@ -77,7 +89,7 @@ type Counters struct {
 // The caller still owns client.
 func NewCounters(client rueidis.Client, options CounterOptions) (*Counters, error) {
 	if client == nil {
-		return nil, fmt.Errorf("versioned: %w: the client is nil", tagevict.ErrInvalid)
+		return nil, fmt.Errorf("versioned: %w: the client is nil", store.ErrInvalid)
 	}
 	namespace, badNamespace := limits.Namespace(options.Namespace)
 	counterTTL, badCounterTTL := limits.TTL(options.CounterTTL, counter.DefaultTTL)
@@ -91,16 +103,22 @@ func NewCounters(client rueidis.Client, options CounterOptions) (*Counters, erro
 	}
 	source := telemetry.New(options.MeterProvider, options.TracerProvider, attribute.String("namespace", namespace))
 	run := runner.New(client, options.Timeout)
-	return &Counters{
-		set: counter.Set{Runner: run, Namespace: namespace, TTL: counterTTL, Replicas: options.WaitReplicas},
-		history: purgehistory.NewWriter(purgehistory.Config{
-			Runner: run, Namespace: namespace, Actor: options.Actor, Bytes: options.HistoryBytes,
-		}),
+	history := purgehistory.Config{Runner: run, Namespace: namespace, Actor: options.Actor, Bytes: options.HistoryBytes, Logger: options.Logger}
+	c := &Counters{
+		set: &counter.Set{Namespace: namespace, TTL: counterTTL, Guard: origin.Guard{
+			Runner: run, WaitReplicas: options.WaitReplicas, KeepAfterRollback: options.KeepAfterRollback,
+			Logger: options.Logger, Telemetry: source, History: history,
+		}},
+		history:    purgehistory.NewWriter(history),
 		defaultTTL: defaultTTL,
 		maxValue:   cmp.Or(options.MaxValueBytes, limits.DefaultMaxValue),
 		telemetry:  source,
 		bumps:      source.Counter("tagevict.versions.bumps", "Version counters bumped"),
-	}, nil
+	}
+	// On a Cluster a batch holds one key, so no call waits for another's node.
+	c.reads = batch.New(batch.ScriptLanes, c.set.KeysPerScript(), c.readVersions)
+	c.gets = batch.New(batch.ScriptLanes, c.set.KeysPerScript(), c.readValues)
+	return c, nil
 }
 
 // Close waits until the history, which is written in the background, has the bumps
@@ -114,26 +132,16 @@ func (c *Counters) Close() error {
 // Version returns the scope's version. It starts a missing counter, and renews
 // the TTL of an existing one.
 func (c *Counters) Version(ctx context.Context, scope string) (int64, error) {
-	versions, err := c.set.Read(ctx, []string{scope})
+	versions, err := c.versions(ctx, []string{scope})
 	if err != nil {
 		return 0, fmt.Errorf("versioned: read version: %w", err)
 	}
-	return versions[scope], nil
-}
-
-// Peek returns the versions of those scopes that have a counter. It neither
-// starts nor renews one.
-func (c *Counters) Peek(ctx context.Context, scopes ...string) (map[string]int64, error) {
-	versions, err := c.set.Peek(ctx, scopes)
-	if err != nil {
-		return nil, fmt.Errorf("versioned: peek: %w", err)
-	}
-	return versions, nil
+	return versions[0], nil
 }
 
 // Bump invalidates every key of the scope and returns the new version. It works
 // when Redis's memory is full. An error other than for bad input matches
-// [tagevict.ErrIncomplete], and repeating the call is safe.
+// tagevict.ErrIncomplete, and repeating the call is safe.
 func (c *Counters) Bump(ctx context.Context, scope string) (int64, error) {
 	versions, err := c.BumpMany(ctx, scope)
 	return versions[scope], err
@@ -143,17 +151,18 @@ func (c *Counters) Bump(ctx context.Context, scope string) (int64, error) {
 // is listed twice is bumped once. Beside an error, it returns the bumps that
 // are known to be done.
 func (c *Counters) BumpMany(ctx context.Context, scopes ...string) (map[string]int64, error) {
+	if err := limits.Tags(scopes...); err != nil {
+		return nil, fmt.Errorf("versioned: bump: %w", err)
+	}
 	ctx, span := c.telemetry.Start(ctx, "tagevict.bump")
 	versions, err := c.set.Bump(ctx, scopes)
 	c.bumps.Add(ctx, len(versions))
 	span.Count("tagevict.bumped", len(versions))
-	if errors.Is(err, tagevict.ErrInvalid) {
-		err = fmt.Errorf("versioned: bump: %w", err)
-	} else if len(scopes) > 0 {
+	if len(scopes) > 0 {
 		c.history.Add(ctx, purgehistory.Change{Kind: purgehistory.Bump, Names: scopes, Uncounted: true, Incomplete: err != nil})
-		if err != nil {
-			err = fmt.Errorf("versioned: bump %w: %w", tagevict.ErrIncomplete, err)
-		}
+	}
+	if err != nil {
+		err = fmt.Errorf("versioned: bump %w", store.Incomplete(err))
 	}
 	span.End(err)
 	return versions, err
@@ -168,7 +177,7 @@ func (c *Counters) Purge(ctx context.Context, tags ...string) (int, error) {
 
 // Clear invalidates every key of the namespace, by bumping each counter. It scans
 // the keyspace in bounded steps, works when Redis's memory is full, and returns 0.
-// If it cannot finish, its error matches [tagevict.ErrIncomplete], and repeating
+// If it cannot finish, its error matches tagevict.ErrIncomplete, and repeating
 // it is safe.
 func (c *Counters) Clear(ctx context.Context) (int, error) {
 	ctx, span := c.telemetry.Start(ctx, "tagevict.bump")
@@ -177,7 +186,7 @@ func (c *Counters) Clear(ctx context.Context) (int, error) {
 	span.Count("tagevict.bumped", bumps)
 	c.history.Add(ctx, purgehistory.Change{Kind: purgehistory.Bump, Uncounted: true, Incomplete: err != nil})
 	if err != nil {
-		err = fmt.Errorf("versioned: clear %w: %w", tagevict.ErrIncomplete, err)
+		err = fmt.Errorf("versioned: clear %w", store.Incomplete(err))
 	}
 	span.End(err)
 	return 0, err

@@ -15,7 +15,9 @@ import (
 	"go.opentelemetry.io/otel/sdk/metric/metricdata"
 
 	"github.com/tagevict/tagevict"
+	"github.com/tagevict/tagevict/internal/redis/counter"
 	"github.com/tagevict/tagevict/internal/redis/keyname"
+	"github.com/tagevict/tagevict/internal/redis/origin"
 	"github.com/tagevict/tagevict/internal/redis/purgehistory"
 	"github.com/tagevict/tagevict/internal/redis/runner"
 	"github.com/tagevict/tagevict/internal/testing/testserver"
@@ -43,6 +45,11 @@ func newCounterRig(t *testing.T, server *testserver.Server, options versioned.Co
 }
 
 func (r counterRig) counter(scope string) string { return keyname.Counter(r.namespace, scope) }
+
+// Peek is how tagctl reads counters.
+func (r counterRig) Peek(ctx context.Context, scopes ...string) (map[string]int64, error) {
+	return (&counter.Set{Guard: origin.Guard{Runner: r.run}, Namespace: r.namespace}).Peek(ctx, scopes)
+}
 
 func (r counterRig) key(scopes ...string) versioned.Key {
 	r.t.Helper()
@@ -147,6 +154,22 @@ var counterCases = map[string]func(t *testing.T, r counterRig){
 			}
 		}
 	},
+	"concurrent callers each get their own key and value": func(t *testing.T, r counterRig) {
+		var wg sync.WaitGroup
+		for _, scope := range numbered("s", 50) {
+			want := r.key("site", scope)
+			check(t, r.Set(t.Context(), want, []byte(scope), 0))
+			wg.Go(func() {
+				for range 10 {
+					key, keyErr := r.Key(t.Context(), "page", "site", scope)
+					if value, _, err := r.Get(t.Context(), key); key != want || string(value) != scope {
+						t.Errorf("%s: got %s, %q, %v, %v", scope, key, value, keyErr, err)
+					}
+				}
+			})
+		}
+		wg.Wait()
+	},
 	"a lost counter revives nothing": func(t *testing.T, r counterRig) {
 		for _, lose := range [][]string{{"DEL"}, {"PEXPIREAT", "1"}, {"SET", "junk"}, {"SET", "007"}, {"SET", "9007199254740991"}} {
 			for range 3 {
@@ -244,6 +267,16 @@ func TestBumpsWorkWithMemoryFull(t *testing.T) {
 		wantError(t, r.Set(t.Context(), r.key("a"), []byte("x"), 0), tagevict.ErrFull)
 		_, err := r.Version(t.Context(), "new")
 		wantError(t, err, tagevict.ErrFull)
+		var wg sync.WaitGroup
+		for range 50 { // whose reads share batches
+			wg.Go(func() { _, _ = r.Version(t.Context(), "new") })
+			wg.Go(func() {
+				if _, err := r.Version(t.Context(), "a"); err != nil {
+					t.Error(err)
+				}
+			})
+		}
+		wg.Wait()
 		r.redis("CONFIG", "SET", "maxmemory", "0")
 	}
 }
@@ -253,8 +286,8 @@ func TestBumpWaitsForReplicas(t *testing.T) {
 	server := testserver.Replicated(t, 1)
 	r := newCounterRig(t, server, versioned.CounterOptions{WaitReplicas: 1})
 	version := must(r.Bump(t.Context(), "a"))(t)
-	if got, _ := server.Nodes[1].Do(t, "GET", r.counter("a")).AsInt64(); got != version {
-		t.Fatalf("the replica has %d, want %d", got, version)
+	if got, _ := server.Nodes[1].Do(t, "GET", r.counter("a")).ToString(); !strings.HasPrefix(got, fmt.Sprint(version, " ")) {
+		t.Fatalf("the replica has %s, want %d", got, version)
 	}
 	server.Nodes[1].Kill()
 	r = newCounterRig(t, server, versioned.CounterOptions{WaitReplicas: 1, Timeout: 100 * time.Millisecond})
@@ -285,7 +318,6 @@ func TestCountersRefuseBadInputBeforeSending(t *testing.T) {
 	for i, err := range []error{
 		failure(r.Version(ctx, "")),
 		failure(r.BumpMany(ctx, "a", strings.Repeat("x", 1025))),
-		failure(r.Peek(ctx, "")),
 		failure(r.Key(ctx, "", "a")),
 		failure(r.Key(ctx, strings.Repeat("x", 4097), "a")),
 		failure(r.Key(ctx, "no scope")),
@@ -308,13 +340,17 @@ func TestCountersRefuseBadInputBeforeSending(t *testing.T) {
 	}
 }
 
-func TestVersionedKeysOfFormat1StillRead(t *testing.T) {
+func TestVersionedKeysOfEachFormatStillRead(t *testing.T) {
 	t.Parallel()
-	r := newCounterRig(t, testserver.Miniredis(t), versioned.CounterOptions{Namespace: "shop"})
-	words := strings.Fields(string(must(os.ReadFile("../testdata/formats/v1/versioned-keys.txt"))(t)))
-	r.redis(append([]string{"MSET"}, words...)...)
-	key := must(r.Key(t.Context(), "api:v2:page", "site", "product:42"))(t)
-	if value, _, err := r.Get(t.Context(), key); string(value) != "hello" {
-		t.Fatalf("%s holds %q, %v", key, value, err)
+	for _, format := range []string{"v1", "v2"} {
+		r := newCounterRig(t, testserver.Miniredis(t), versioned.CounterOptions{Namespace: "shop"})
+		for line := range strings.Lines(string(must(os.ReadFile("../testdata/formats/" + format + "/versioned-keys.txt"))(t))) {
+			name, value, _ := strings.Cut(strings.TrimSpace(line), " ")
+			r.redis("SET", name, value)
+		}
+		key := must(r.Key(t.Context(), "api:v2:page", "site", "product:42"))(t)
+		if value, _, err := r.Get(t.Context(), key); string(value) != "hello" {
+			t.Fatalf("%s holds %q, %v", key, value, err)
+		}
 	}
 }

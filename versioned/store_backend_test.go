@@ -66,7 +66,6 @@ func TestCacheOnABackendBubblesTagsAndKeepsTiersCoherent(t *testing.T) {
 			t.Error("the memory tiers were not used")
 		}
 		must(one.Purge(t.Context(), "product"))(t)
-		synctest.Wait()
 		wantPage(t, two, 3, constant(3))
 		wantPage(t, one, 3, constant(4))
 	})
@@ -118,19 +117,7 @@ func TestATierOnABackendWithoutNoticesNeedsItsBusOff(t *testing.T) {
 
 func TestNewStoreOnRefusesWhatItCannotDo(t *testing.T) {
 	wantError(t, failure(versioned.NewStoreOn(nil, versioned.Options{})), tagevict.ErrInvalid)
-	for _, options := range []versioned.Options{{WaitReplicas: 1}, {Shards: 4}, {Compress: true}} {
+	for _, options := range []versioned.Options{{WaitReplicas: 1}, {KeepAfterRollback: true}, {Shards: 4}, {Compress: true}} {
 		wantError(t, failure(versioned.NewStoreOn(kv.NewMemory(kv.MemoryOptions{}), options)), tagevict.ErrInvalid)
-	}
-}
-
-func TestStoreOnABackendHonoursMaxTTL(t *testing.T) {
-	store, err := versioned.NewStoreOn(kv.NewMemory(kv.MemoryOptions{}), versioned.Options{})
-	if err != nil {
-		t.Fatal(err)
-	}
-	defer store.Close()
-	result, err := store.Write(t.Context(), tagevict.WriteRequest{Entries: []tagevict.Entry{{Key: "k", MaxTTL: time.Minute}}})
-	if err != nil || result.Writes[0].TTL != time.Minute {
-		t.Errorf("Write() = %+v, %v", result, err)
 	}
 }

@@ -10,6 +10,7 @@ import (
 
 	"github.com/tagevict/tagevict/internal/limits"
 	"github.com/tagevict/tagevict/internal/redis/counter"
+	"github.com/tagevict/tagevict/internal/redis/origin"
 	"github.com/tagevict/tagevict/internal/redis/runner"
 )
 
@@ -68,7 +69,7 @@ func (a *app) openCounters(ctx context.Context, tags []string) (*counter.Set, er
 	if err != nil {
 		return nil, err
 	}
-	return &counter.Set{Runner: runner.New(client, a.timeout), Namespace: a.namespace, TTL: counter.DefaultTTL}, nil
+	return &counter.Set{Guard: origin.Guard{Runner: runner.New(client, a.timeout)}, Namespace: a.namespace, TTL: counter.DefaultTTL}, nil
 }
 
 func (a *app) printVersions(versions map[string]int64) error {

@@ -152,25 +152,25 @@ func (l *purgeLog) encode() []byte {
 // decodeLogHead reads no more than a ticket needs.
 func decodeLogHead(data []byte) (*purgeLog, reader) {
 	in, _ := newReader(data, logVersion)
-	l := &purgeLog{id: in.u64(), last: in.timestamp(), floor: in.timestamp()}
+	l := &purgeLog{id: in.Uint64(), last: in.timestamp(), floor: in.timestamp()}
 	return l, in
 }
 
 // decodeLog takes what it cannot read for a lost log.
 func decodeLog(data []byte) *purgeLog {
 	l, in := decodeLogHead(data)
-	for n := in.u32(); n > 0 && in.ok; n-- {
-		c := tagLock{id: in.u64(), deadline: in.timestamp()}
-		for n := in.u16(); n > 0 && in.ok; n-- {
-			c.tags = append(c.tags, tagHash(in.u32()))
+	for n := in.Uint32(); n > 0 && in.OK(); n-- {
+		c := tagLock{id: in.Uint64(), deadline: in.timestamp()}
+		for n := in.Uint16(); n > 0 && in.OK(); n-- {
+			c.tags = append(c.tags, tagHash(in.Uint32()))
 		}
 		l.locks = append(l.locks, c)
 	}
-	l.purges = make([]purged, 0, len(in.rest)/12)
-	for in.more() {
-		l.purges = append(l.purges, purged{tagHash(in.u32()), in.timestamp()})
+	l.purges = make([]purged, 0, len(data)/12)
+	for in.More() {
+		l.purges = append(l.purges, purged{tagHash(in.Uint32()), in.timestamp()})
 	}
-	if !in.ok {
+	if !in.OK() {
 		return &purgeLog{}
 	}
 	return l

@@ -32,7 +32,7 @@ func (m marker) encode() []byte {
 
 func decodeMarker(data []byte) marker {
 	in, _ := newReader(data, markerVersion)
-	if m := (marker{in.u64(), in.timestamp()}); in.done() {
+	if m := (marker{in.Uint64(), in.timestamp()}); in.Done() {
 		return m
 	}
 	return marker{}

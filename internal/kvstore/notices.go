@@ -118,8 +118,8 @@ type tiers map[uint64]uint64
 
 func decodeTiers(data []byte) tiers {
 	list := tiers{}
-	for in, _ := newReader(data, tiersVersion); in.more(); {
-		list[in.u64()] = in.u64()
+	for in, _ := newReader(data, tiersVersion); in.More(); {
+		list[in.Uint64()] = in.Uint64()
 	}
 	return list
 }
@@ -155,9 +155,9 @@ func (m message) encode() []byte {
 // decodeMessage takes what it cannot read for a stranger's change of everything.
 func decodeMessage(data []byte) message {
 	in, version := newReader(data, messageVersion)
-	m := message{origin: in.u64(), id: in.u64()}
+	m := message{origin: in.Uint64(), id: in.Uint64()}
 	var err error
-	if m.notice, err = notice.Parse(string(in.rest)); err != nil || !in.ok || version != messageVersion {
+	if m.notice, err = notice.Parse(string(in.Rest())); err != nil || !in.OK() || version != messageVersion {
 		return message{notice: store.Notice{All: true}}
 	}
 	return m

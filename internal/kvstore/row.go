@@ -91,25 +91,25 @@ func (r row) encode() []byte {
 // data's memory.
 func decodeRow(data []byte) row {
 	in, version := newReader(data, rowVersion)
-	r := row{guard: in.u64(), holder: in.u64(), leaseEnd: in.timestamp()}
+	r := row{guard: in.Uint64(), holder: in.Uint64(), leaseEnd: in.timestamp()}
 	if version == 1 {
 		in.timestamp()
 	}
-	kind := in.u8()
-	if kind == kindEmpty && in.done() {
+	kind := in.Byte()
+	if kind == kindEmpty && in.Done() {
 		return r
 	}
 	e := &entry{absent: kind == kindAbsent, fresh: in.timestamp(), end: in.timestamp()}
 	if version > 1 {
-		e.shape, e.written = in.u64(), in.timestamp()
+		e.shape, e.written = in.Uint64(), in.timestamp()
 	}
-	for n := in.u16(); n > 0 && in.ok; n-- {
-		e.tags, e.stamps = append(e.tags, in.text()), append(e.stamps, in.u64())
+	for n := in.Uint16(); n > 0 && in.OK(); n-- {
+		e.tags, e.stamps = append(e.tags, in.text()), append(e.stamps, in.Uint64())
 	}
-	if !in.ok || kind != kindValue && kind != kindAbsent || len(e.tags) == 0 || e.tags[0] != everything {
+	if !in.OK() || kind != kindValue && kind != kindAbsent || len(e.tags) == 0 || e.tags[0] != everything {
 		return row{}
 	}
-	e.value, r.entry = in.rest, e
+	e.value, r.entry = in.Rest(), e
 	return r
 }
 

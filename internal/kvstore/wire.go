@@ -1,6 +1,10 @@
 package kvstore
 
-import "encoding/binary"
+import (
+	"encoding/binary"
+
+	"github.com/tagevict/tagevict/internal/wire"
+)
 
 // Every stored value starts with the version of its format. Numbers follow in
 // big-endian order, and a text follows its length in two bytes.
@@ -19,37 +23,16 @@ func (w *writer) text(s string) {
 	*w = append(*w, s...)
 }
 
-// reader yields zeros, and is no longer ok, once the input has run out.
-type reader struct {
-	rest []byte
-	ok   bool
-}
+type reader struct{ wire.Reader }
 
-// newReader reads nothing of a version after the latest.
+// newReader fails at once for a version after the latest.
 func newReader(data []byte, latest byte) (in reader, version byte) {
-	if len(data) == 0 || data[0] == 0 || data[0] > latest {
-		return reader{}, 0
+	in.Reader = wire.NewReader(data)
+	if version = in.Byte(); version == 0 || version > latest {
+		in.Take(len(data)) // more than is left
 	}
-	return reader{data[1:], true}, data[0]
+	return in, version
 }
 
-var zeros [8]byte
-
-func (r *reader) take(n int) []byte {
-	if n > len(r.rest) {
-		*r = reader{}
-		return zeros[:]
-	}
-	taken := r.rest[:n]
-	r.rest = r.rest[n:]
-	return taken
-}
-
-func (r *reader) u8() uint8            { return r.take(1)[0] }
-func (r *reader) u16() int             { return int(binary.BigEndian.Uint16(r.take(2))) }
-func (r *reader) u32() uint32          { return binary.BigEndian.Uint32(r.take(4)) }
-func (r *reader) u64() uint64          { return binary.BigEndian.Uint64(r.take(8)) }
-func (r *reader) timestamp() timestamp { return timestamp(r.u64()) }
-func (r *reader) text() string         { return string(r.take(r.u16())) }
-func (r *reader) more() bool           { return len(r.rest) > 0 }
-func (r *reader) done() bool           { return r.ok && !r.more() }
+func (r *reader) timestamp() timestamp { return timestamp(r.Uint64()) }
+func (r *reader) text() string         { return string(r.Take(int(r.Uint16()))) }

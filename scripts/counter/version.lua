@@ -1,68 +1,62 @@
--- Reads or bumps version counters, starting those that are missing.
+-- Reads or bumps version counters.
 --
--- KEYS     the counters
--- ARGV[1]  '1' to bump, '0' to read
--- ARGV[2]  the counters' TTL in milliseconds, or '0' for none
--- ARGV[3…] for each counter, a fresh random integer in [0, 2^52)
--- Reply    each counter's version, as an integer below 2^53
+-- KEYS       the counters
+-- ARGV[1…2]  see lib/origin.lua
+-- ARGV[3]    'read' and 'bump' start missing counters; 'peek' writes nothing
+-- ARGV[4]    the counters' TTL in milliseconds, or '0' for none
+-- ARGV[5]    a fresh random integer in [0, 2^52)
+-- Reply      rollback, and each counter's version: an integer below 2^53, or 0 for none
 --
--- Invariant: a counter that was lost does not start again at or just below a
--- value that it has had. It starts at the server's clock in microseconds plus
--- the random part, which covers a clock that stands still or runs behind.
-local bump, ttl = ARGV[1] == '1', ARGV[2]
-local largest = 2 ^ 53 - 1
+-- A counter is its version, a '?' if later versions may have been lost, and its origin.
+--
+-- Invariant: a counter that was lost or went back never counts through a version that
+-- it has had. It starts anew at the server's clock in microseconds plus the random
+-- part, which covers a clock that stands still or runs behind.
+--#include lib/origin.lua
+local mode, ttl = ARGV[3], tonumber(ARGV[4])
 
--- current returns a counter's version, or nil if the key is missing, holds
--- something else, or is too large to bump.
-local function current(key)
-  local text = redis.pcall('GET', key)
-  if type(text) == 'table' and text.err and not string.find(text.err, 'WRONGTYPE', 1, true) then
-    error(text)
-  end
-  if type(text) == 'string' and string.find(text, '^[1-9]%d*$') and #text <= 16 and tonumber(text) < largest then
-    return tonumber(text)
-  end
-  -- A full server lets a script write anything once it has sent a DEL. So a bump
-  -- always succeeds there, while a read cannot start a missing counter.
-  if bump or text ~= false then
-    redis.call('DEL', key)
-  end
+local function parse(text)
+  local digits, doubt = string.match(text or '', '^([1-9]%d*)(%??)$')
+  local version = digits and tonumber(digits)
+  if version and version < 2 ^ 53 - 1 then return version, doubt ~= '' end
 end
 
-local function start(key, random)
+local function new_version()
   local now = redis.call('TIME')
-  local version = now[1] * 1000000 + now[2] + random
-  if ttl == '0' then
-    redis.call('SET', key, string.format('%.0f', version), 'NX')
+  return now[1] * 1000000 + now[2] + ARGV[5]
+end
+
+-- save never shortens a TTL, which another client may have chosen. A full server
+-- refuses only a counter that is new, and no bump: it judges a script by its first
+-- write, and never refuses a delete.
+local function save(key, version, doubtful, left)
+  if mode == 'bump' or left ~= -2 then redis.call('UNLINK', key) end
+  local text = string.format('%.0f', version) .. (doubtful and '?' or '') .. origin
+  if ttl == 0 or left == -1 then
+    redis.call('SET', key, text)
   else
-    redis.call('SET', key, string.format('%.0f', version), 'NX', 'PX', ttl)
-  end
-  return version
-end
-
--- renew never shortens a TTL, which another client may have chosen. A read renews
--- only once a thousandth is used up, so that hot counters are not replicated
--- on every read. A bump always writes here, which lets its INCR pass a full
--- server.
-local function renew(key)
-  local left = redis.call('PTTL', key)
-  if ttl == '0' or left == -1 then
-    if bump or left ~= -1 then
-      redis.call('PERSIST', key)
-    end
-  elseif bump or left < ttl * 0.999 then
-    redis.call('PEXPIRE', key, string.format('%.0f', math.max(left, tonumber(ttl))))
+    redis.call('SET', key, text, 'PX', string.format('%.0f', math.max(left, ttl)))
   end
 end
 
-local versions = {}
+local reply, stored = {''}, redis.call('MGET', unpack(KEYS))
 for i, key in ipairs(KEYS) do
-  local version = current(key)
-  if version then
-    renew(key)
-  else
-    version = start(key, tonumber(ARGV[2 + i]))
+  local text, kind = check(stored[i])
+  if kind == 'ask' then return ASK_PRIMARIES end
+  local version, doubtful = parse(text)
+  doubtful = doubtful or kind == 'doubtful'
+  if mode ~= 'peek' then
+    local left = redis.call('PTTL', key)
+    if not version or mode == 'bump' then
+      if not version and left == -1 then left = 0 end -- what was there is no counter
+      version = version and not doubtful and version + 1 or new_version()
+      save(key, version, false, left)
+    elseif kind or left ~= -1 and (ttl == 0 or left < ttl * 0.999) then
+      -- Waiting for a thousandth of the TTL keeps most reads from being replicated.
+      save(key, version, doubtful, left)
+    end
   end
-  versions[i] = bump and redis.call('INCR', key) or version
+  reply[i + 1] = version or 0
 end
-return versions
+reply[1] = rollback
+return reply

@@ -2,7 +2,6 @@ package kv
 
 import (
 	"bytes"
-	"container/heap"
 	"container/list"
 	"context"
 	"fmt"
@@ -18,8 +17,9 @@ const (
 	// overhead is about what a key costs beside its name and value.
 	overhead = 200
 
-	// reclaimPerKey is more than one, so that reclaiming outruns writing.
-	reclaimPerKey = 8
+	// samplesPerWrite keys are looked at for each that is written, and removed if they
+	// have expired. About one key in so many is then an expired one.
+	samplesPerWrite = 8
 )
 
 // MemoryOptions configures a [Memory]. The zero value is safe.
@@ -33,17 +33,16 @@ type MemoryOptions struct {
 }
 
 // Memory is a [Backend] and [Broadcaster] inside the process. Several stores
-// may share one. Each call reclaims a few expired keys, so it runs no goroutine
+// may share one. Each write reclaims a few expired keys, so it runs no goroutine
 // and needs no closing.
 type Memory struct {
 	maxBytes int
 	now      func() time.Time
 
-	mu       sync.Mutex
-	cells    map[string]*cell
-	recent   list.List // of *cell, the most recently used first
-	expiring deadlines
-	bytes    int
+	mu     sync.Mutex
+	cells  map[string]*cell
+	recent list.List // of *cell, the most recently used first
+	bytes  int
 
 	busMu       sync.Mutex
 	subscribers map[*subscriber]struct{}
@@ -54,8 +53,9 @@ type cell struct {
 	value   []byte
 	expires time.Time     // zero for never
 	use     *list.Element // its place in Memory.recent
-	index   int           // its place in Memory.expiring, if it expires
 }
+
+func (c *cell) expired(now time.Time) bool { return !c.expires.IsZero() && !c.expires.After(now) }
 
 func size(key string, value []byte) int { return len(key) + len(value) + overhead }
 
@@ -88,7 +88,7 @@ func (m *Memory) Get(ctx context.Context, keys []string) ([][]byte, error) {
 }
 
 // Set implements [Backend]. An item larger than MaxBytes is refused with
-// [tagevict.ErrFull].
+// tagevict.ErrFull.
 func (m *Memory) Set(ctx context.Context, items []Item) error {
 	return m.each(ctx, len(items), func(i int, now time.Time) error { return m.set(items[i], now) })
 }
@@ -123,12 +123,6 @@ func (m *Memory) each(ctx context.Context, n int, operation func(i int, now time
 	now := m.now()
 	m.mu.Lock()
 	defer m.mu.Unlock()
-	for range n * reclaimPerKey {
-		if len(m.expiring) == 0 || m.expiring[0].expires.After(now) {
-			break
-		}
-		m.remove(m.expiring[0])
-	}
 	for i := range n {
 		if err := operation(i, now); err != nil {
 			return err
@@ -139,7 +133,7 @@ func (m *Memory) each(ctx context.Context, n int, operation func(i int, now time
 
 func (m *Memory) get(key string, now time.Time) []byte {
 	c := m.cells[key]
-	if c == nil || !c.expires.IsZero() && !c.expires.After(now) {
+	if c == nil || c.expired(now) {
 		m.remove(c)
 		return nil
 	}
@@ -153,18 +147,22 @@ func (m *Memory) set(item Item, now time.Time) error {
 		return fmt.Errorf("%w: an item of %d bytes exceeds MaxBytes, %d", store.ErrFull, need, m.maxBytes)
 	}
 	m.remove(m.cells[item.Key])
-	for m.bytes+need > m.maxBytes {
-		victim := m.recent.Back().Value.(*cell)
-		if len(m.expiring) > 0 && !m.expiring[0].expires.After(now) {
-			victim = m.expiring[0]
+	samples := 0
+	for _, c := range m.cells { // from a random place
+		if c.expired(now) {
+			m.remove(c)
 		}
-		m.remove(victim)
+		if samples++; samples == samplesPerWrite {
+			break
+		}
+	}
+	for m.bytes+need > m.maxBytes {
+		m.remove(m.recent.Back().Value.(*cell))
 	}
 	c := &cell{key: item.Key, value: item.Value}
 	c.use = m.recent.PushFront(c)
 	if item.TTL != 0 {
 		c.expires = now.Add(item.TTL)
-		heap.Push(&m.expiring, c)
 	}
 	m.cells[item.Key] = c
 	m.bytes += need
@@ -177,33 +175,5 @@ func (m *Memory) remove(c *cell) {
 	}
 	delete(m.cells, c.key)
 	m.recent.Remove(c.use)
-	if !c.expires.IsZero() {
-		heap.Remove(&m.expiring, c.index)
-	}
 	m.bytes -= size(c.key, c.value)
-}
-
-// deadlines is a heap with the next cell to expire on top.
-type deadlines []*cell
-
-func (d deadlines) Len() int           { return len(d) }
-func (d deadlines) Less(i, j int) bool { return d[i].expires.Before(d[j].expires) }
-
-func (d deadlines) Swap(i, j int) {
-	d[i], d[j] = d[j], d[i]
-	d[i].index, d[j].index = i, j
-}
-
-func (d *deadlines) Push(x any) {
-	c := x.(*cell)
-	c.index = len(*d)
-	*d = append(*d, c)
-}
-
-func (d *deadlines) Pop() any {
-	last := len(*d) - 1
-	c := (*d)[last]
-	(*d)[last] = nil
-	*d = (*d)[:last]
-	return c
 }

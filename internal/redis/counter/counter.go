@@ -5,7 +5,6 @@ import (
 	"cmp"
 	"context"
 	"fmt"
-	"maps"
 	"math/rand/v2"
 	"slices"
 	"strconv"
@@ -13,15 +12,13 @@ import (
 
 	"github.com/tagevict/tagevict/internal/limits"
 	"github.com/tagevict/tagevict/internal/redis/keyname"
+	"github.com/tagevict/tagevict/internal/redis/origin"
 	"github.com/tagevict/tagevict/internal/redis/runner"
 )
 
 const (
 	// DefaultTTL is how long an unused counter is kept.
 	DefaultTTL = 24 * time.Hour
-
-	// perScript keeps one script to about a millisecond.
-	perScript = 100
 
 	// perStep is how many scopes share one round trip and one timeout.
 	perStep = 5000
@@ -30,98 +27,88 @@ const (
 	waitsPerStep = 32
 )
 
+// The modes of counter/version.lua.
+const (
+	read = "read"
+	bump = "bump"
+	peek = "peek"
+)
+
 var versionScript = runner.Load("counter/version.lua")
 
-// Set is the counters of one namespace. Its methods check scopes as tags.
+// Set is the counters of one namespace. Its methods take scopes that are valid tags.
 type Set struct {
-	Runner    *runner.Runner
+	origin.Guard
 	Namespace string        // checked already
 	TTL       time.Duration // positive, or NoExpiry
-	Replicas  int           // how many must confirm a bump
 }
 
 // Read returns the version of each scope, and starts missing counters.
 func (s *Set) Read(ctx context.Context, scopes []string) (map[string]int64, error) {
-	return s.run(ctx, scopes, false, s.Runner.Replicate(0))
+	return s.run(ctx, scopes, read, s.Runner.Replicate(0))
 }
 
-// Bump raises each scope's version once, however often it is listed. Beside an
+// Peek returns the versions of those scopes that have a counter. It changes none.
+func (s *Set) Peek(ctx context.Context, scopes []string) (map[string]int64, error) {
+	return s.run(ctx, scopes, peek, s.Runner.Replicate(0))
+}
+
+// Bump changes each scope's version once, however often it is listed. Beside an
 // error, it returns the versions of the bumps that are known to be done.
 func (s *Set) Bump(ctx context.Context, scopes []string) (map[string]int64, error) {
-	replication := s.Runner.Replicate(s.Replicas)
-	versions, err := s.run(ctx, scopes, true, replication)
+	replication := s.Runner.Replicate(s.WaitReplicas)
+	versions, err := s.run(ctx, scopes, bump, replication)
 	return versions, cmp.Or(err, replication.Err())
 }
 
 // run leaves out the versions that replication could not confirm, and leaves
 // that error to the caller.
-func (s *Set) run(ctx context.Context, scopes []string, bump bool, replication *runner.Replication) (map[string]int64, error) {
-	if err := limits.Tags(scopes...); err != nil {
-		return nil, err
-	}
-	size := perScript
-	if s.Runner.Cluster() {
-		size = 1 // each counter has a slot of its own
-	}
-	callsPerStep := perStep / size
-	if bump && s.Replicas > 0 {
+func (s *Set) run(ctx context.Context, scopes []string, mode string, replication *runner.Replication) (versions map[string]int64, failure error) {
+	callsPerStep := perStep / s.KeysPerScript()
+	if mode == bump && s.WaitReplicas > 0 {
 		callsPerStep = waitsPerStep
 	}
-	versions := make(map[string]int64, len(scopes))
-	groups := slices.Collect(slices.Chunk(limits.Distinct(scopes), size))
-	var failure error
-	for step := range slices.Chunk(groups, callsPerStep) {
+	versions = make(map[string]int64, len(scopes))
+	distinct := slices.DeleteFunc(slices.Clone(scopes), func(scope string) bool {
+		_, seen := versions[scope]
+		versions[scope] = 0
+		return seen
+	})
+	clear(versions)
+	for step := range slices.Chunk(slices.Collect(slices.Chunk(distinct, s.KeysPerScript())), callsPerStep) {
 		calls := make([]runner.Call, len(step))
 		for i, group := range step {
-			calls[i] = s.call(group, bump)
+			calls[i] = s.call(group, mode)
 		}
-		done := map[string]int64{}
-		for i, reply := range replication.Do(ctx, calls) {
-			if err := collect(done, step[i], reply); err != nil && failure == nil {
-				failure = fmt.Errorf("scope %s: %w", limits.Quote(step[i][0]), err)
+		answered := false
+		for i, reply := range s.Do(ctx, replication, calls) {
+			if answered = answered || reply.Err == nil; reply.Err != nil && failure == nil {
+				failure = fmt.Errorf("scope %s: %w", limits.Quote(step[i][0]), reply.Err)
 			}
-		}
-		if replication.Err() == nil {
-			maps.Copy(versions, done)
+			for j := range reply.Values {
+				if version, _ := reply.Values[j].AsInt64(); version != 0 && replication.Err() == nil {
+					versions[step[i][j]] = version
+				}
+			}
 		}
 		// With one node down, the others' bumps still matter. With none
 		// answering, each further step would only wait out its timeout.
-		if failure != nil && (!bump || len(done) == 0) {
+		if failure != nil && (mode != bump || !answered) {
 			break
 		}
 	}
 	return versions, failure
 }
 
-func (s *Set) call(scopes []string, bump bool) runner.Call {
-	// A second bump invalidates no more than the first.
-	call := runner.Call{Script: versionScript, Args: []string{"0", "0"}, Repeatable: true}
-	if bump {
-		call.Args[0] = "1"
+func (s *Set) call(scopes []string, mode string) runner.Call {
+	keys, ttl := make([]string, len(scopes)), "0"
+	for i, scope := range scopes {
+		keys[i] = keyname.Counter(s.Namespace, scope)
 	}
 	if s.TTL != limits.NoExpiry {
-		call.Args[1] = strconv.FormatInt(limits.Millis(s.TTL), 10)
+		ttl = strconv.FormatInt(limits.Millis(s.TTL), 10)
 	}
-	for _, scope := range scopes {
-		call.Keys = append(call.Keys, keyname.Counter(s.Namespace, scope))
-		call.Args = append(call.Args, strconv.FormatInt(rand.Int64N(1<<52), 10))
-	}
+	call := s.Call(versionScript, keys, mode, ttl, strconv.FormatInt(rand.Int64N(1<<52), 10))
+	call.Repeatable = true // a second bump invalidates no more than the first
 	return call
-}
-
-func collect(versions map[string]int64, scopes []string, reply runner.Reply) error {
-	if reply.Err != nil {
-		return reply.Err
-	}
-	numbers, err := reply.Message.AsIntSlice()
-	if err != nil {
-		return err
-	}
-	if len(numbers) != len(scopes) {
-		return fmt.Errorf("got %d versions for %d scopes", len(numbers), len(scopes))
-	}
-	for i, scope := range scopes {
-		versions[scope] = numbers[i]
-	}
-	return nil
 }

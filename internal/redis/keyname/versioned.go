@@ -64,12 +64,28 @@ func (b Backend) Ack(notice, store uint64) string {
 	return fmt.Sprintf("%sack:%x:%x", b, notice, store)
 }
 
-// IsBackendLog reports whether key is some namespace's [Backend.Log].
-func IsBackendLog(key string) bool {
-	namespace, ok := NamespaceOf(key)
-	return ok && key == OnBackend(namespace).Log()
+// IsBookkeeping reports whether key is some namespace's Log, Tiers or Ack.
+func IsBookkeeping(key string) bool {
+	namespace, _ := NamespaceOf(key)
+	b := OnBackend(namespace)
+	return key == b.Log() || key == b.Tiers() || strings.HasPrefix(key, string(b)+"ack:")
 }
 
 // ChannelHead returns the key in which the Redis backend keeps the token of a
 // channel's latest message.
 func ChannelHead(channel string) string { return channel + ":head" }
+
+// FamilyOf returns the namespace of a counter or of a backend's key, and the prefix
+// that it shares with all of its kind. Both are empty for a key of no namespace.
+func FamilyOf(key string) (namespace, prefix string) {
+	namespace, ok := NamespaceOf(key)
+	if !ok {
+		return "", ""
+	}
+	family, _, _ := strings.Cut(strings.TrimPrefix(key, Namespace(namespace)), ":")
+	return namespace, Namespace(namespace) + family + ":"
+}
+
+// Rollback returns the key which says that someone has reported the loss with which
+// a server's run began, for the keys of a prefix from FamilyOf.
+func Rollback(prefix, run string) string { return strings.TrimSuffix(prefix, ":") + "-rollback:" + run }

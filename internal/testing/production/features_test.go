@@ -96,9 +96,8 @@ func useCounters(t *testing.T, client rueidis.Client, _ *testserver.Server) {
 	must(t, counters.Set(background, key, []byte("v"), time.Hour))
 	_, found, getErr := counters.Get(background, key)
 	_, bumpErr := counters.BumpMany(background, "site", "new")
-	_, peekErr := counters.Peek(background, "site")
 	next, keyErr := counters.Key(background, "page", "site", "tenant")
-	if must(t, errors.Join(getErr, bumpErr, peekErr, keyErr)); !found || next.String() == key.String() {
+	if must(t, errors.Join(getErr, bumpErr, keyErr)); !found || next.String() == key.String() {
 		t.Errorf("found %v; the key was %s and is %s", found, key, next)
 	}
 }

@@ -6,10 +6,10 @@ import (
 	"fmt"
 	"sync"
 
-	"github.com/tagevict/tagevict"
 	"github.com/tagevict/tagevict/internal/redis/keyname"
 	"github.com/tagevict/tagevict/internal/redis/listen"
 	"github.com/tagevict/tagevict/internal/redis/runner"
+	"github.com/tagevict/tagevict/internal/store"
 )
 
 const (
@@ -22,7 +22,7 @@ const (
 var (
 	publishScript = runner.Load("kv/publish.lua")
 
-	errGap = fmt.Errorf("%w: a message may have been lost", tagevict.ErrUnavailable)
+	errGap = fmt.Errorf("%w: a message may have been lost", store.ErrUnavailable)
 )
 
 // Publish implements [kv.Broadcaster]. A Cluster can drop or reorder messages

@@ -10,16 +10,20 @@ import (
 	"cmp"
 	"context"
 	"fmt"
+	"log/slog"
 	"slices"
 	"strconv"
 	"time"
 
 	"github.com/redis/rueidis"
+	"go.opentelemetry.io/otel/metric"
 
-	"github.com/tagevict/tagevict"
 	"github.com/tagevict/tagevict/internal/limits"
 	"github.com/tagevict/tagevict/internal/redis/keyname"
+	"github.com/tagevict/tagevict/internal/redis/origin"
 	"github.com/tagevict/tagevict/internal/redis/runner"
+	"github.com/tagevict/tagevict/internal/store"
+	"github.com/tagevict/tagevict/internal/telemetry"
 	"github.com/tagevict/tagevict/versioned/kv"
 )
 
@@ -31,7 +35,8 @@ const (
 )
 
 var (
-	swapScript   = runner.Load("kv/swap.lua")
+	getScript    = runner.Load("kv/get.lua")
+	setScript    = runner.Load("kv/set.lua")
 	deleteScript = runner.Load("kv/delete.lua")
 )
 
@@ -42,16 +47,25 @@ type Options struct {
 	Timeout time.Duration
 
 	// WaitReplicas makes every write succeed only once so many replicas hold
-	// it. A failover can undo a purge unless it covers every replica that can
+	// it. A failover then keeps the keys, so it must cover every replica that can
 	// be promoted.
 	WaitReplicas int
+
+	// KeepAfterRollback keeps the keys after a restart or failover of Redis, which may
+	// have undone purges. By default they count as missing.
+	KeepAfterRollback bool
+
+	// Logger and MeterProvider hear of such an event. The default Logger is slog.Default.
+	Logger        *slog.Logger
+	MeterProvider metric.MeterProvider
 }
 
-// Backend keeps each key as one Redis string of the same name, and uses
-// primaries only. It is safe for concurrent use and needs no closing.
+// Backend keeps each key as one Redis string of the same name, which also names the
+// server that wrote it. It uses primaries only. It is safe for concurrent use and
+// needs no closing.
 type Backend struct {
-	run      *runner.Runner
-	replicas int
+	run   *runner.Runner
+	guard origin.Guard
 }
 
 var (
@@ -63,12 +77,16 @@ var (
 func New(client rueidis.Client, options Options) (*Backend, error) {
 	err := cmp.Or(limits.NotNegative("Timeout", options.Timeout), limits.NotNegative("WaitReplicas", options.WaitReplicas))
 	if client == nil {
-		err = fmt.Errorf("%w: the client is nil", tagevict.ErrInvalid)
+		err = fmt.Errorf("%w: the client is nil", store.ErrInvalid)
 	}
 	if err != nil {
 		return nil, fmt.Errorf("open backend: %w", err)
 	}
-	return &Backend{runner.New(client, options.Timeout), options.WaitReplicas}, nil
+	run := runner.New(client, options.Timeout)
+	return &Backend{run, origin.Guard{
+		Runner: run, WaitReplicas: options.WaitReplicas, KeepAfterRollback: options.KeepAfterRollback,
+		Logger: options.Logger, Telemetry: telemetry.New(options.MeterProvider, nil),
+	}}, nil
 }
 
 // Now implements [kv.Backend] with the process's clock.
@@ -76,95 +94,96 @@ func (*Backend) Now() time.Time { return time.Now() }
 
 // Get implements [kv.Backend].
 func (b *Backend) Get(ctx context.Context, keys []string) ([][]byte, error) {
-	calls := make([]runner.Call, len(keys))
-	for i := range keys {
-		calls[i] = runner.Call{Command: "GET", Keys: keys[i : i+1], Repeatable: true}
+	var calls []runner.Call
+	for group := range slices.Chunk(keys, b.guard.KeysPerScript()) {
+		call := b.guard.Call(getScript, group)
+		call.Repeatable = true
+		calls = append(calls, call)
 	}
 	replies, err := b.send(ctx, calls, 0)
-	if err != nil {
-		return nil, err
-	}
-	values := make([][]byte, len(keys))
+	values := make([][]byte, len(replies))
 	for i := range replies {
-		values[i], _ = replies[i].Message.AsBytes() // fails only for a missing key
+		values[i], _ = replies[i].AsBytes() // fails only for a missing key
 	}
-	return values, nil
+	return values, err
 }
 
 // Set implements [kv.Backend].
 func (b *Backend) Set(ctx context.Context, items []kv.Item) error {
 	calls := make([]runner.Call, len(items))
 	for i, item := range items {
-		calls[i] = runner.Call{Command: "SET", Keys: []string{item.Key}, Args: appendValue(nil, item)}
+		calls[i] = b.write(kv.Swap{Item: item}, false)
 	}
-	_, err := b.send(ctx, calls, b.replicas)
+	_, err := b.send(ctx, calls, b.guard.WaitReplicas)
 	return err
 }
 
 // Delete implements [kv.Backend].
 func (b *Backend) Delete(ctx context.Context, keys []string) error {
-	calls := make([]runner.Call, len(keys))
-	for i := range keys {
-		// A copy that arrives late only loses a key, as eviction may.
-		calls[i] = runner.Call{Command: "UNLINK", Keys: keys[i : i+1], Repeatable: true}
-		if b.replicas > 0 {
-			calls[i].Script = deleteScript
+	change := b.run.Replicate(b.guard.WaitReplicas)
+	for step := range slices.Chunk(keys, callsPerStep(b.guard.WaitReplicas)) {
+		calls := make([]runner.Call, len(step))
+		for i := range step {
+			// A copy that arrives late only loses a key, as eviction may.
+			calls[i] = runner.Call{Command: "UNLINK", Keys: step[i : i+1], Repeatable: true}
+			if b.guard.WaitReplicas > 0 {
+				calls[i].Script = deleteScript
+			}
+		}
+		for _, reply := range change.Do(ctx, calls) {
+			if reply.Err != nil {
+				return reply.Err
+			}
 		}
 	}
-	_, err := b.send(ctx, calls, b.replicas)
-	return err
+	return change.Err()
 }
 
-// CompareAndSwap implements [kv.Backend]. A store's purge log, which is bounded,
-// is written even if the server is full, so that purges go on working.
+// CompareAndSwap implements [kv.Backend].
 func (b *Backend) CompareAndSwap(ctx context.Context, swaps []kv.Swap) ([]bool, error) {
 	calls := make([]runner.Call, len(swaps))
 	for i, swap := range swaps {
-		call, old := runner.Call{Keys: []string{swap.Key}}, rueidis.BinaryString(swap.Old)
-		switch {
-		case keyname.IsBackendLog(swap.Key):
-			call.Script, call.Args = swapScript, appendValue([]string{"1", old}, swap.Item)
-		case old != "":
-			call.Script, call.Args = swapScript, appendValue([]string{"0", old}, swap.Item)
-		default:
-			call.Command, call.Args = "SET", append(appendValue(nil, swap.Item), "NX")
-		}
-		calls[i] = call
+		calls[i] = b.write(swap, true)
 	}
-	replies, err := b.send(ctx, calls, b.replicas)
-	if err != nil {
-		return nil, err
-	}
-	swapped := make([]bool, len(swaps))
+	replies, err := b.send(ctx, calls, b.guard.WaitReplicas)
+	swapped := make([]bool, len(replies))
 	for i := range replies {
-		swapped[i] = !replies[i].Message.IsNil()
+		swapped[i] = !replies[i].IsNil()
 	}
-	return swapped, nil
+	return swapped, err
 }
 
-// appendValue adds what follows the key in a SET.
-func appendValue(args []string, item kv.Item) []string {
-	if args = append(args, rueidis.BinaryString(item.Value)); item.TTL == 0 {
-		return args
+// write returns a call of kv/set.lua. A store's bookkeeping, which is bounded, is
+// written even if the server is full, so that purges go on working.
+func (b *Backend) write(swap kv.Swap, compare bool) runner.Call {
+	args := []string{
+		runner.Flag(keyname.IsBookkeeping(swap.Key)), runner.Flag(compare),
+		rueidis.BinaryString(swap.Old), rueidis.BinaryString(swap.Value),
 	}
-	return append(args, "PX", strconv.FormatInt(limits.Millis(item.TTL), 10))
+	if swap.TTL != 0 {
+		args = append(args, "PX", strconv.FormatInt(limits.Millis(swap.TTL), 10))
+	}
+	return b.guard.Call(setScript, []string{swap.Key}, args...)
 }
 
-// send pipelines calls, and stops after a step in which one failed on the
-// primary. Each names one key, so a Cluster routes it rightly even while its
-// slot moves.
-func (b *Backend) send(ctx context.Context, calls []runner.Call, replicas int) ([]runner.Reply, error) {
-	size := perStep
+func callsPerStep(replicas int) int {
 	if replicas > 0 {
-		size = perWaitingStep
+		return perWaitingStep
 	}
-	replies, change := make([]runner.Reply, 0, len(calls)), b.run.Replicate(replicas)
-	for step := range slices.Chunk(calls, size) {
-		for _, reply := range change.Do(ctx, step) {
+	return perStep
+}
+
+// send pipelines calls, and returns a reply for each of their keys. It stops after a
+// step in which one failed on the primary. On a Cluster each names one key, so it is
+// routed rightly even while its slot moves.
+func (b *Backend) send(ctx context.Context, calls []runner.Call, replicas int) (replies []rueidis.RedisMessage, err error) {
+	change := b.run.Replicate(replicas)
+	for step := range slices.Chunk(calls, callsPerStep(replicas)) {
+		for _, reply := range b.guard.Do(ctx, change, step) {
 			if reply.Err != nil {
 				return nil, reply.Err
 			}
-			replies = append(replies, reply)
+			replies = append(replies, reply.Values...)
 		}
 	}
 	return replies, change.Err()

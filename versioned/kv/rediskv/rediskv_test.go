@@ -13,6 +13,7 @@ import (
 	"github.com/redis/rueidis"
 
 	"github.com/tagevict/tagevict"
+	internal "github.com/tagevict/tagevict/internal/store"
 	"github.com/tagevict/tagevict/internal/testing/testserver"
 	"github.com/tagevict/tagevict/versioned"
 	"github.com/tagevict/tagevict/versioned/kv"
@@ -112,8 +113,6 @@ func TestAFullServerRefusesEntriesButNoInvalidation(t *testing.T) {
 		t.Fatal("the wrong entries are left")
 	}
 	wantError(t, store.Set(ctx, "new", nil, 0), tagevict.ErrFull)
-	wantError(t, failure(store.Ticket(ctx, "new")), tagevict.ErrFull)
-	wantError(t, failure(store.Ticket(ctx, "cleared")), tagevict.ErrFull)
 	if check(t, failure(store.Clear(ctx))); has(t, store, "cleared") {
 		t.Fatal("Clear left an entry")
 	}
@@ -233,11 +232,11 @@ func TestInvalidationFinishesOnThePrimaryWithoutAReplica(t *testing.T) {
 		names = append(names, strconv.Itoa(i))
 		entries = append(entries, tagevict.Entry{Key: names[i], Tags: names[i : i+1]})
 	}
-	for _, req := range []tagevict.InvalidateRequest{{Keys: names}, {Tags: names}} {
+	for _, req := range []internal.Change{{Keys: names}, {Tags: names}} {
 		if err := writer.SetMany(t.Context(), entries); err != nil {
 			t.Fatal(err)
 		}
-		_, err := waiter.Invalidate(t.Context(), req)
+		_, err := waiter.Backend().Invalidate(t.Context(), req)
 		if left, _ := writer.GetMany(t.Context(), names...); len(left) > 0 || !errors.Is(err, tagevict.ErrIncomplete) {
 			t.Errorf("%d entries are left, and the error is %v", len(left), err)
 		}
