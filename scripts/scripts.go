@@ -13,5 +13,5 @@ import (
 //go:embed */*.lua
 var files embed.FS
 
-// FS holds the scripts, under names such as "tagset/set.lua".
+// FS holds the scripts, under names such as "store/write.lua".
 var FS fs.FS = files

@@ -7,7 +7,7 @@ import (
 	"go.opentelemetry.io/otel/metric"
 	"go.opentelemetry.io/otel/trace"
 
-	"github.com/tagevict/tagevict/internal/redis/engine"
+	"github.com/tagevict/tagevict/internal/store"
 )
 
 // Options configures a [Store]. Every zero value is a safe default.
@@ -26,27 +26,33 @@ type Options struct {
 	// has many steps. The default is 5 seconds.
 	Timeout time.Duration
 
-	// ReadMode overrides the choice between plain and verified reads.
+	// ReadMode overrides the choice between plain and verified reads. The lazy store
+	// has no such choice.
 	ReadMode ReadMode
 
 	// HoldOff refuses this store's fenced writes for so long after anyone's
 	// purge of one of their tags, or delete of their key. Set it to the longest
-	// lag of the database replica that loaders read. In a new namespace, or one
-	// whose purge log was lost, it refuses them all for so long.
+	// lag of the database replica that loaders read. In a new namespace, and
+	// after Clear or a rollback of Redis, it refuses them all for so long.
 	HoldOff time.Duration
 
-	// WaitReplicas makes Purge, Delete and Clear succeed only once so many
-	// replicas of each primary hold the change.
+	// WaitReplicas makes Set, Delete, Purge and Clear succeed only once so many
+	// replicas of each primary hold the change. A failover then keeps the entries, so
+	// it must cover every replica that can be promoted, in every process.
 	WaitReplicas int
 
+	// KeepAfterRollback keeps a shard's entries when Redis has restarted or failed
+	// over, though purged ones may be among them. By default the shard starts empty.
+	KeepAfterRollback bool
+
 	// ReadOnly makes the store write nothing at all. Calls that would fail with
-	// tagevict.ErrReadOnly.
+	// tagevict.ErrReadOnly, and memory tiers on it do not serve.
 	ReadOnly bool
 
-	// Shards is how many shards a new namespace has on a Cluster: 1, 2, 4, 8, 16
-	// or 32, which is the default. A purge costs by the shard, and a namespace
-	// can use no more primaries than it has shards. A store that disagrees with
-	// its namespace gets tagevict.ErrFormat. A single server has one shard.
+	// Shards is how many shards a new namespace has on a Cluster, from 1 to 32. By
+	// default it has one on each primary, and a store follows its namespace. With
+	// another number than that has, New fails with tagevict.ErrFormat. A single
+	// server has one shard.
 	Shards int
 
 	// Compress stores a value of 1 KiB or more compressed with zstd, if that
@@ -79,28 +85,19 @@ type Options struct {
 }
 
 // ReadMode says how a [Store] reads.
-type ReadMode int
+type ReadMode = store.ReadMode
 
 const (
 	// ReadAuto verifies reads if the server's eviction policy is an allkeys
 	// one, has been since the namespace was last pruned, or cannot be read.
 	// The store looks every two seconds.
-	ReadAuto ReadMode = iota
+	ReadAuto = store.ReadAuto
 
-	// ReadPlain reads with one GET. It serves stale entries if the server
+	// ReadPlain reads with one MGET. It serves stale entries if the server
 	// evicts a tag set.
-	ReadPlain
+	ReadPlain = store.ReadPlain
 
 	// ReadVerified returns an entry only if it is still in the set of each of
 	// its tags.
-	ReadVerified
+	ReadVerified = store.ReadVerified
 )
-
-func (o Options) config() engine.Config {
-	return engine.Config{
-		Kind: engine.TagSets, Namespace: o.Namespace, DefaultTTL: o.DefaultTTL, MaxValueBytes: o.MaxValueBytes,
-		Timeout: o.Timeout, ReadMode: engine.ReadMode(o.ReadMode), HoldOff: o.HoldOff, WaitReplicas: o.WaitReplicas,
-		Shards: o.Shards, Compress: o.Compress, StartOffline: o.StartOffline, Actor: o.Actor, HistoryBytes: o.HistoryBytes,
-		ReadOnly: o.ReadOnly, Logger: o.Logger, MeterProvider: o.MeterProvider, TracerProvider: o.TracerProvider,
-	}
-}

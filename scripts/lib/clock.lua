@@ -45,6 +45,3 @@ local function begin_epoch(new_epoch)
   call('UNLINK', log)
   call('ZADD', log, '-' .. clock, FLOOR)
 end
-
--- At maxmemory, Redis judges a script by its first write, and never refuses a delete.
-local function allow_writes_when_full() call('UNLINK', shard) end

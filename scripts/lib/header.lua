@@ -1,23 +1,36 @@
--- An entry starts with: the version (1), a byte of flags, the length of the
--- tags as four bytes, high first, and the tags. Each tag stands between two
--- bytes 31, which the stored form of a tag never contains. Up to 24 bytes of
--- fields follow the tags, as the flags say; see docs/storage-format.md.
+--#include lib/state.lua
 
--- header_end returns the position of the last byte of the tags, or nil for an
--- entry of another format. Six bytes of the entry are enough.
+-- An entry starts with its version, a byte of flags, and a length of four bytes, high
+-- first. That many bytes hold its epoch and its tags. Each tag stands between two
+-- bytes 31, which the stored form of a tag never contains. Version 1 has no epoch, and
+-- belongs to the first. Up to 24 bytes of fields follow, as the flags say.
+
+-- header_end returns the position of the last byte of the tags, or nil for anything but
+-- an entry of the shard's epoch. 14 bytes of the entry are enough.
 local function header_end(entry)
   local version, _, a, b, c, d = string.byte(entry, 1, 6)
-  if version == 1 and d then return 6 + ((a * 256 + b) * 256 + c) * 256 + d end
+  if d and (version == 2 and string.sub(entry, 7, 14) or version == 1 and '00000000') == epoch then
+    return 6 + ((a * 256 + b) * 256 + c) * 256 + d
+  end
   return nil
 end
 
 -- tags_of lists the tags of an entry whose header ends at `stop`.
 local function tags_of(entry, stop)
-  local tags, at = {}, 7
+  local tags, at = {}, string.byte(entry) == 1 and 7 or 15
   while at < stop do
     local after = string.find(entry, '\31', at + 1, true) or stop
     tags[#tags + 1] = string.sub(entry, at + 1, after - 1)
     at = after
   end
   return tags
+end
+
+-- read_header returns the start of the entry `name`, through its fields, and the end of
+-- its tags. Lua copies and hashes every byte that it reads, so the value is left out.
+local function read_header(name)
+  local start = call('GETRANGE', name, '0', '127')
+  local stop = header_end(start)
+  if stop and stop + 24 > 128 then start = call('GETRANGE', name, '0', stop + 23) end
+  return start, stop
 end

@@ -2,8 +2,7 @@
 --#include lib/search_tags.lua
 
 -- split_live_and_dead tells the live members of a tag's set, whose entries exist
--- and carry the tag now, from the dead. It reads headers only. An entry of
--- another format counts as live: a purge had better remove it.
+-- in this epoch and carry the tag now, from the dead. It reads headers only.
 --
 -- It stops early when long headers or keys have used up `budget`, which counts
 -- ordinary members. Returns the live entries' names in Redis, the dead members,
@@ -13,11 +12,11 @@ local function split_live_and_dead(members, tag, budget)
   local live, dead = { nil, nil, nil, nil }, {} -- with room for a small set: growing is slow
   -- Lua hashes every byte that it reads, so the first read of an entry is short.
   -- It grows to fit the headers that it meets, up to a point.
-  local last_byte = '47'
+  local last_byte = '63'
   for i = 1, #members do
     local name = prefix .. members[i]
     local start = call('GETRANGE', name, '0', last_byte)
-    local stop, carries = header_end(start), start ~= ''
+    local stop, carries = header_end(start), false
     if stop and stop > 2048 then
       local cost
       carries, cost = search_tags(name, string.byte(start, 2), stop, tag)

@@ -10,7 +10,7 @@ local function is_miniredis()
 end
 
 -- may_evict_any_key is false only if the server is known to keep keys that have
--- no TTL. The list is that of EvictsAnyKey in the engine's policy.go.
+-- no TTL. The list is that of EvictsAnyKey in package epoch.
 local function may_evict_any_key()
   local reply = redis.pcall('INFO', 'memory')
   if type(reply) ~= 'string' then return not is_miniredis() end

@@ -1,24 +1,22 @@
 -- Counts the members of tags on one shard, and can drop the dead ones.
 --
--- KEYS      see lib/names.lua
--- ARGV[1]   '1' to drop dead members and to make the registry agree with the
+-- KEYS      see lib/state.lua
+-- ARGV[1]   ''
+-- ARGV[2]   '1' to drop dead members and to make the registry agree with the
 --           sets; otherwise nothing is written
--- ARGV[2]   budget: about how many members to examine, at most 1,000
--- ARGV[3..] tags
+-- ARGV[3]   budget: about how many members to examine, at most 1,000
+-- ARGV[4..] tags
 --
 -- Reply: for each tag, its members and its live members. The latter is -1 if
 -- the budget did not reach or a purge is under way; see members.lua.
 --
 -- Invariant: no live membership is removed.
 
---#include lib/names.lua
 --#include lib/live_members.lua
 
-local tidy, budget, reply = ARGV[1] == '1', tonumber(ARGV[2]), {}
-if tidy then
-  --#include lib/overdraft.lua
-end
-for at = 3, #ARGV do
+local tidy, budget, reply = ARGV[2] == '1', tonumber(ARGV[3]), {}
+if tidy then allow_writes_when_full() end
+for at = 4, #ARGV do
   local tag = ARGV[at]
   local set = shard .. 't:' .. tag
   local size, detached = call('SCARD', set), call('SCARD', shard .. 'd:' .. tag)

@@ -2,8 +2,9 @@
 -- samples, and goes on only where many members are dead. So a clean index costs a
 -- few commands, and no process has to keep a cursor.
 --
--- KEYS     see lib/names.lua
--- ARGV[1]  a tag that was just written to, or ''
+-- KEYS     see lib/state.lua
+-- ARGV[1]  ''
+-- ARGV[2]  a tag that was just written to, or ''
 --
 -- Reply: {members examined, members removed, progress}. The step has two parts, each
 -- with its own budget. Progress is -1 if both finished. Otherwise it is how many
@@ -12,8 +13,6 @@
 --
 -- Invariant: no live membership is removed.
 
---#include lib/names.lua
---#include lib/overdraft.lua
 --#include lib/live_members.lua
 
 local BUDGET, BIG, FIRST_SAMPLE = 1000, 64, 4
@@ -107,7 +106,8 @@ local function sweep_random_tags()
   end
 end
 
-if ARGV[1] ~= '' and not call('ZSCORE', queue, ARGV[1]) then enqueue_if_big(ARGV[1]) end
+allow_writes_when_full()
+if ARGV[2] ~= '' and not call('ZSCORE', queue, ARGV[2]) then enqueue_if_big(ARGV[2]) end
 
 local progress = -1
 for _, part in ipairs({ sweep_big_sets, sweep_random_tags }) do

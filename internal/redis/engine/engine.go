@@ -1,215 +1,210 @@
-// Package engine is the core of both Redis stores: shards, the fence, leases,
-// purges in steps, and notices. The stores differ only in a few scripts.
+// Package engine is the core of both Redis stores.
+//
+// A namespace has one or more shards, each in one slot with its own entries, index,
+// purge log and state. A read is an MGET of entries and the state, which is also the
+// ticket for a load. A write is one script, which checks that ticket against the purge
+// log. A purge is one script on each shard. The two stores differ only in their index:
+// a set of keys for each tag, or a marker that reads compare.
 package engine
 
 import (
-	"cmp"
 	"context"
 	"errors"
 	"fmt"
-	"log/slog"
 	"math/rand/v2"
 	"strconv"
-	"sync"
 	"sync/atomic"
 	"time"
 
 	"github.com/redis/rueidis"
-	"go.opentelemetry.io/otel/attribute"
-	"go.opentelemetry.io/otel/metric"
-	"go.opentelemetry.io/otel/trace"
 
-	"github.com/tagevict/tagevict"
 	"github.com/tagevict/tagevict/internal/limits"
+	"github.com/tagevict/tagevict/internal/redis/auditlog"
 	"github.com/tagevict/tagevict/internal/redis/bus"
+	"github.com/tagevict/tagevict/internal/redis/epoch"
 	"github.com/tagevict/tagevict/internal/redis/keyname"
+	"github.com/tagevict/tagevict/internal/redis/purgehistory"
 	"github.com/tagevict/tagevict/internal/redis/runner"
+	"github.com/tagevict/tagevict/internal/store"
+	"github.com/tagevict/tagevict/internal/tasks"
 	"github.com/tagevict/tagevict/internal/telemetry"
 )
 
-// ReadMode says whether a tag-set store verifies its reads.
-type ReadMode int
+// Kind selects one of the two stores. Its value is its name in metrics.
+type Kind string
 
-// The read modes; see package tagset.
+// The kinds of store.
 const (
-	ReadAuto ReadMode = iota
-	ReadPlain
-	ReadVerified
+	TagSets Kind = "tagset"
+	Lazy    Kind = "lazy"
 )
 
-// Config holds the options of both stores, which package tagset documents.
+// Config says which store to open, and what Open may do to its namespace.
 type Config struct {
+	store.Options
 	Kind Kind
 
-	// Attach is for tools. The engine takes the layout from the record instead
-	// of refusing one that differs, makes a record only with its first write,
-	// and without one invalidates under every layout.
-	Attach bool
+	// MustExist makes Open fail with ErrNoStore rather than start a namespace.
+	MustExist bool
 
-	Namespace      string
-	DefaultTTL     time.Duration
-	MaxValueBytes  int
-	Timeout        time.Duration
-	ReadMode       ReadMode
-	HoldOff        time.Duration
-	WaitReplicas   int
-	ReadOnly       bool
-	Shards         int
-	Compress       bool
-	StartOffline   bool
-	Actor          string
-	HistoryBytes   int
-	Logger         *slog.Logger
-	MeterProvider  metric.MeterProvider
-	TracerProvider trace.TracerProvider
+	// Migrate lets Open migrate a namespace of format 1.
+	Migrate bool
 }
 
-// Check refuses options that make no sense and fills in the defaults.
-func (c *Config) Check() error {
-	var namespaceErr, ttlErr, modeErr, shardsErr error
-	c.Namespace, namespaceErr = limits.Namespace(c.Namespace)
-	c.DefaultTTL, ttlErr = limits.TTL(c.DefaultTTL, limits.DefaultTTL)
-	c.MaxValueBytes = cmp.Or(c.MaxValueBytes, limits.DefaultMaxValue)
-	c.Logger = cmp.Or(c.Logger, slog.Default())
-	if c.ReadMode < ReadAuto || c.ReadMode > ReadVerified {
-		modeErr = &limits.Error{What: "ReadMode", Limit: "ReadAuto, ReadPlain or ReadVerified", Got: strconv.Itoa(int(c.ReadMode))}
-	}
-	if c.Shards != 0 && !keyname.ValidShards(c.Shards) {
-		shardsErr = &limits.Error{What: "Shards", Limit: "1, 2, 4, 8, 16 or 32", Got: strconv.Itoa(c.Shards)}
-	}
-	return cmp.Or(namespaceErr, ttlErr, modeErr, shardsErr,
-		limits.NotNegative("MaxValueBytes", c.MaxValueBytes), limits.NotNegative("Timeout", c.Timeout),
-		limits.NotNegative("HoldOff", c.HoldOff), limits.NotNegative("WaitReplicas", c.WaitReplicas))
-}
+var (
+	// ErrNoStore says that the namespace has no store of the kind asked for.
+	ErrNoStore = errors.New("no such store")
 
-// Engine is one store in one namespace. It implements tagevict.Store and
-// tagevict.Notifier.
+	errReply = fmt.Errorf("%w: a script gave a reply of the wrong shape", store.ErrUnsupported)
+)
+
+// Engine is one store in one namespace. Its methods of store.Backend take the checked
+// input of Client's.
 type Engine struct {
 	config  Config
-	kind    storeKind
+	client  *store.Client
 	run     *runner.Runner
 	space   keyname.Space
 	channel string
-	shards  [keyname.ClusterShards]shard // the layout says which are used
 	bus     *bus.Bus
+	history *purgehistory.Writer
+	tasks   *tasks.Group
 
-	state      atomic.Pointer[state]
-	refreshing sync.Mutex // held while the state is replaced
+	view        atomic.Pointer[view]
+	offline     atomic.Pointer[error] // why the store cannot be used yet, or nil
+	discovering chan struct{}         // held while the view may be replaced
+	cleaning    atomic.Bool           // clean is running in the background
+	purges      purgeState
 
-	keepsRecord atomic.Bool // the engine makes the record again if it is lost
-
-	closed         atomic.Bool
-	stopRefreshing func()
-
-	telemetry telemetry.Source
-	entries   entryState
-	purges    purgeState
+	telemetry       telemetry.Source
+	examined, swept *telemetry.Counter
 }
 
-// Open checks the server and the namespace's record.
+// Open checks the server and the namespace.
 func Open(ctx context.Context, client rueidis.Client, config Config) (*Engine, error) {
-	if err := config.Check(); err != nil {
+	if err := config.Complete(); err != nil {
 		return nil, fmt.Errorf("open store: %w", err)
 	}
 	if client == nil {
-		return nil, fmt.Errorf("open store: %w: the client is nil", tagevict.ErrInvalid)
+		return nil, fmt.Errorf("open store: %w: the client is nil", store.ErrInvalid)
 	}
-	e := &Engine{config: config, kind: kinds[config.Kind], run: runner.New(client, config.Timeout)}
-	e.space = e.kind.space(config.Namespace)
-	e.channel = e.space.Channel()
-	for i := range e.shards {
-		e.initShard(i)
+	e := newEngine(client, config)
+	switch err := e.start(ctx); {
+	case err == nil:
+	case config.StartOffline && unreachable(err):
+		config.Logger.WarnContext(ctx, "tagevict: the store starts offline", "namespace", config.Namespace, "error", err)
+	default:
+		return nil, errors.Join(fmt.Errorf("open namespace %q: %w", config.Namespace, err), e.Close())
 	}
-	e.instrument()
-
-	if err := e.firstRefresh(ctx); err != nil {
-		return nil, fmt.Errorf("open namespace %q: %w", config.Namespace, err)
-	}
-	var heads []string
-	for _, i := range keyname.Layout(e.Status().Shards) {
-		heads = append(heads, e.shards[i].name.Head())
-	}
-	e.bus = bus.New(bus.Config{
-		Runner: e.run, Channel: e.channel, Heads: heads,
-		ReadOnly: config.ReadOnly, Logger: config.Logger, Telemetry: e.telemetry,
-	})
-	e.stopRefreshing = e.keepRefreshing()
+	e.tasks.Go(e.keepUp)
 	return e, nil
 }
 
-func (e *Engine) instrument() {
-	e.telemetry = telemetry.New(e.config.MeterProvider, e.config.TracerProvider,
-		attribute.String("namespace", e.config.Namespace), attribute.String("store", e.config.Kind.String()))
-	e.entries.init(e)
+func newEngine(client rueidis.Client, config Config) *Engine {
+	e := &Engine{
+		config: config, run: runner.New(client, config.Timeout), space: keyname.TagSets(config.Namespace),
+		tasks: tasks.New(), discovering: make(chan struct{}, 1), telemetry: config.Telemetry(string(config.Kind)),
+	}
+	if config.Kind == Lazy {
+		e.space = keyname.Lazy(config.Namespace)
+	}
+	e.channel = e.space.Channel()
+	e.view.Store(&view{})
+	e.bus = bus.New(bus.Config{Runner: e.run, Channel: e.channel, ReadOnly: config.ReadOnly, Logger: config.Logger, Telemetry: e.telemetry})
+	e.history = purgehistory.NewWriter(purgehistory.Config{
+		Runner: e.run, Namespace: config.Namespace, Actor: config.Actor, Bytes: config.HistoryBytes, Logger: config.Logger,
+	})
+	e.examined = e.telemetry.Counter("tagevict.sweep.examined", "Memberships that sweeps examined")
+	e.swept = e.telemetry.Counter("tagevict.sweep.removed", "Dead memberships that sweeps removed")
 	e.purges.init(e)
+	e.client = store.NewClient(e, e.telemetry)
+	return e
 }
 
-// Close stops the engine's goroutines and waits for them. The client stays open.
+// Client returns the store as users and tools call it. Closing it closes the engine.
+func (e *Engine) Client() *store.Client { return e.client }
+
+// Close implements store.Backend. The rueidis client stays open.
 func (e *Engine) Close() error {
-	e.closed.Store(true)
-	e.stopRefreshing()
-	e.purges.close()
+	e.tasks.Close()
+	e.purges.wait()
 	e.bus.Close()
-	for i := range e.shards {
-		e.shards[i].wait()
-	}
+	e.view.Load().close()
+	e.history.Close()
 	return nil
 }
 
-// Watch implements tagevict.Notifier.
-func (e *Engine) Watch(req tagevict.WatchRequest) (stop func(), err error) { return e.bus.Watch(req) }
+// Options implements store.Backend.
+func (e *Engine) Options() *store.Options { return &e.config.Options }
 
-// Runner returns what the engine sends its calls with.
-func (e *Engine) Runner() *runner.Runner { return e.run }
+// Watch implements store.Backend.
+func (e *Engine) Watch(w store.Watcher) (stop func(), err error) { return e.bus.Watch(w) }
 
-// Config returns the engine's options, with their defaults filled in.
-func (e *Engine) Config() Config { return e.config }
-
-// Space returns the prefix of the engine's keys.
-func (e *Engine) Space() keyname.Space { return e.space }
-
-// Readable returns the present status, or why the engine cannot be used.
-func (e *Engine) Readable() (*Status, error) {
-	if e.closed.Load() {
-		return nil, tagevict.ErrClosed
+// Report implements store.Backend.
+func (e *Engine) Report(ctx context.Context, report store.Report) error {
+	if _, err := e.current(); err != nil {
+		return err
 	}
-	s := e.state.Load()
-	return &s.Status, s.refusal
+	return auditlog.Log{Runner: e.run, Namespace: e.config.Namespace}.Add(ctx, report, e.config.Kind == Lazy)
 }
 
-// Writable is Readable for a call that changes something.
-func (e *Engine) Writable() (*Status, error) {
-	if e.config.ReadOnly {
-		return nil, tagevict.ErrReadOnly
+// Reset implements store.Backend.
+func (e *Engine) Reset() {
+	for _, s := range e.view.Load().shards {
+		s.readBreaker.Reset()
+		s.writeBreaker.Reset()
 	}
-	return e.Readable()
+	e.bus.Notify(store.Notice{All: true})
 }
 
-// storable is Writable for a call that leads to a new entry, which must never
-// exist under a layout that is not recorded.
-func (e *Engine) storable(ctx context.Context) (*Status, error) {
-	status, err := e.Writable()
-	if err != nil || e.keepsRecord.Load() {
-		return status, err
+// current returns the shards to use, or why the engine cannot be used.
+func (e *Engine) current() (*view, error) {
+	if e.tasks.Closed() {
+		return nil, store.ErrClosed
 	}
-	if err := e.refresh(ctx, refreshOptions{create: true}); err != nil && !errors.Is(err, errRecordAway) {
-		return nil, err
+	if err := e.offline.Load(); err != nil {
+		return nil, *err
 	}
-	e.keepsRecord.Store(true)
-	return e.Readable()
+	return e.view.Load(), nil
 }
 
-func (e *Engine) shardOf(key string, status *Status) *shard {
-	return &e.shards[keyname.ShardOf(key, status.Shards)]
-}
-
-// nonce returns a random number that Lua holds exactly.
-func nonce() string { return strconv.FormatUint(1+rand.Uint64N(1<<52), 10) }
-
-// describe names the subject of a call in an error.
-func describe(noun string, names []string) string {
-	if len(names) == 1 {
-		return noun + " " + limits.Quote(names[0])
+// route runs do on the present shards, and again if one of them had another state
+// than do relied on.
+func (e *Engine) route(ctx context.Context, do func(*view) error) error {
+	const tries = 8
+	for try := 1; ; try++ {
+		v, err := e.current()
+		if err != nil {
+			return err
+		}
+		if err = do(v); !e.outdated(err) || try == tries {
+			return err
+		}
+		if err := e.discover(ctx); err != nil {
+			return err
+		}
 	}
-	return fmt.Sprintf("%d %ss", len(names), noun)
 }
+
+// outdated reports a call that did nothing, because its shard's state had changed or
+// its view had been closed.
+func (e *Engine) outdated(err error) bool {
+	return err != nil && (errors.Is(err, epoch.ErrLayout) || errors.Is(err, store.ErrClosed) && !e.tasks.Closed())
+}
+
+// unreachable reports an error that may pass by itself.
+func unreachable(err error) bool {
+	return errors.Is(err, store.ErrUnavailable) || errors.Is(err, context.DeadlineExceeded)
+}
+
+// failedInScript reports an error that the runner has no name for. It comes from
+// inside a script and may concern one name only, as when a tag's key has the wrong
+// type.
+func failedInScript(err error) bool {
+	_, unnamed := err.(*rueidis.RedisError) //nolint:errorlint // a wrapped one has a name
+	return unnamed
+}
+
+func nonce() string                 { return strconv.FormatUint(rand.Uint64(), 36) }
+func millis(d time.Duration) string { return strconv.FormatInt(limits.Millis(d), 10) }
+func micros(d time.Duration) string { return strconv.FormatInt(d.Microseconds(), 10) }

@@ -3,170 +3,185 @@ package engine
 import (
 	"cmp"
 	"context"
-	"errors"
 	"fmt"
+	"slices"
 	"sync"
 	"sync/atomic"
 	"time"
 
-	"github.com/tagevict/tagevict"
 	"github.com/tagevict/tagevict/internal/batch"
-	"github.com/tagevict/tagevict/internal/limits"
 	"github.com/tagevict/tagevict/internal/redis/purgehistory"
-	"github.com/tagevict/tagevict/internal/telemetry"
+	"github.com/tagevict/tagevict/internal/store"
 )
 
 const (
-	keysPerStep = 500
-	tagsPerStep = 100
+	// namesPerStep is how many tags or keys one script purges.
+	namesPerStep = 100
 
-	// everything is the tag that every entry has, as far as the fence and the
-	// lazy store's markers are concerned. No user's tag is empty.
-	everything = ""
+	// mergedNames is the most that a caller can have and still share a script.
+	mergedNames = 16
 )
+
+// requestKind says what the names of a request are.
+type requestKind int
+
+const (
+	purgeTags    requestKind = iota // tags
+	deleteKeys                      // keys to delete, with the entries that were built from them
+	purgeDerived                    // keys that were just set; only the entries built from them go
+	clearAll                        // one name, which stands for everything
+)
+
+// request is one caller's change.
+type request struct {
+	kind     requestKind
+	names    []string      // distinct
+	window   time.Duration // of a soft purge
+	progress func(removed int)
+}
 
 // purgeState is what an engine's purges share.
 type purgeState struct {
-	queue   *batch.Queue[[]string, mergedResult]
-	history *purgehistory.Writer
+	queues [clearAll]*batch.Queue[[]string, merged]
+	hold   atomic.Int64 // how long a pass over several shards has needed lately
+	drains sync.Map     // the first tag of each running drain, to a channel that closes with it
+}
 
-	drains      sync.Map // large tags, joined, to their running *sharedDrain
-	drainsBegun atomic.Int64
-
-	finished, removed *telemetry.Counter
-	duration          *telemetry.Timer
+// merged is one caller's share of a pass that it made with others.
+type merged struct {
+	removed    int
+	unfinished []string
+	receipts   []string
+	err        error
 }
 
 func (s *purgeState) init(e *Engine) {
-	s.queue = batch.New(e.purgeLanes(), tagsPerStep, e.sendPurges)
-	s.history = purgehistory.NewWriter(purgehistory.Config{
-		Runner: e.run, Namespace: e.config.Namespace, Actor: e.config.Actor, Bytes: e.config.HistoryBytes, Logger: e.config.Logger,
-	})
-	s.finished = e.telemetry.Counter("tagevict.store.purges", "Purges and clears that finished")
-	s.removed = e.telemetry.Counter("tagevict.store.removed", "Entries removed by purges and clears")
-	s.duration = e.telemetry.Timer("tagevict.store.purge.duration", "Time that purges and clears took")
-}
-
-func (s *purgeState) close() {
-	s.queue.Wait()
-	s.history.Close()
-}
-
-// invalidatable is Writable for a purge, a delete or a clear. One that a store
-// cannot begin while it is offline is incomplete, like one that it cannot finish.
-func (e *Engine) invalidatable() (*Status, error) {
-	status, err := e.Writable()
-	if errors.Is(err, tagevict.ErrUnavailable) {
-		err = incomplete(err)
+	lanes := batch.ScriptLanes
+	if e.run.Cluster() {
+		lanes = 1 // a step runs on every shard, so larger batches gain more than a second lane would
 	}
-	return status, err
-}
-
-// Invalidate implements tagevict.Store.
-func (e *Engine) Invalidate(ctx context.Context, req tagevict.InvalidateRequest) (result tagevict.InvalidateResult, err error) {
-	if err := cmp.Or(limits.Keys(req.Keys...), limits.Tags(req.Tags...), limits.SoftWindow(req.Soft)); err != nil {
-		return result, fmt.Errorf("invalidate: %w", err)
+	for kind := range clearAll {
+		s.queues[kind] = batch.New(lanes, namesPerStep, func(ctx context.Context, names [][]string) []merged { return e.sendMerged(ctx, kind, names) })
 	}
-	if req.All {
-		result.Removed, err = e.Clear(ctx)
-		return result, err
+}
+
+func (s *purgeState) wait() {
+	for _, queue := range s.queues {
+		queue.Wait()
 	}
-	deleted, deleteErr := e.delete(ctx, req.Keys)
-	if deleteErr != nil && !errors.Is(deleteErr, tagevict.ErrIncomplete) {
-		return result, deleteErr
+}
+
+// Invalidate implements store.Backend.
+func (e *Engine) Invalidate(ctx context.Context, change store.Change) (int, error) {
+	r := &request{kind: purgeTags, names: change.Tags, progress: change.Progress}
+	record := purgehistory.Change{Kind: purgehistory.Purge, Names: change.Tags, Uncounted: e.config.Kind == Lazy}
+	switch {
+	case change.All:
+		r.kind, r.names, record.Kind = clearAll, []string{""}, purgehistory.Clear
+	case len(change.Keys) > 0:
+		r.kind, r.names, record.Kind, record.Names = deleteKeys, change.Keys, purgehistory.Delete, change.Keys
+	case change.Soft > 0 && e.config.Kind == TagSets:
+		r.window, record.Kind, record.Window = change.Soft, purgehistory.SoftPurge, change.Soft
 	}
-	purged, purgeErr := e.SoftPurge(ctx, req.Soft, req.Tags...)
-	return tagevict.InvalidateResult{Removed: deleted + purged}, errors.Join(deleteErr, purgeErr)
-}
-
-// Purge removes the entries that carry any of the tags.
-func (e *Engine) Purge(ctx context.Context, tags ...string) (int, error) {
-	return e.SoftPurgeWithProgress(ctx, nil, 0, tags...)
-}
-
-// PurgeWithProgress is Purge, and reports the entries removed so far after each
-// step.
-func (e *Engine) PurgeWithProgress(ctx context.Context, progress func(removed int), tags ...string) (int, error) {
-	return e.SoftPurgeWithProgress(ctx, progress, 0, tags...)
-}
-
-// SoftPurge marks the entries that carry any of the tags as soft-purged, lets
-// them stay for the window at most, and counts those that were not marked
-// already. With a window of 0, and in the lazy store, it is Purge.
-func (e *Engine) SoftPurge(ctx context.Context, window time.Duration, tags ...string) (int, error) {
-	return e.SoftPurgeWithProgress(ctx, nil, window, tags...)
-}
-
-// SoftPurgeWithProgress is SoftPurge, and reports the count so far after each
-// step.
-func (e *Engine) SoftPurgeWithProgress(ctx context.Context, progress func(removed int), window time.Duration, tags ...string) (removed int, err error) {
-	defer func() {
-		if err != nil {
-			err = fmt.Errorf("purge %s: %w", describe("tag", tags), err)
+	if _, err := e.current(); err != nil {
+		if unreachable(err) {
+			err = store.Incomplete(err)
 		}
-	}()
-	if err := cmp.Or(limits.Tags(tags...), limits.SoftWindow(window)); err != nil {
 		return 0, err
 	}
-	status, err := e.invalidatable()
-	if err != nil || len(tags) == 0 {
-		return 0, err
-	}
-	distinct := limits.Distinct(tags)
-	change := purgehistory.Change{Kind: purgehistory.Purge, Names: distinct}
-	if window > 0 && e.kind.findsEntries() {
-		change.Kind, change.Window = purgehistory.SoftPurge, window
-	}
-	return e.observed(ctx, "tagevict.store.purge", change, func(ctx context.Context) (int, error) {
-		if change.Window == 0 && progress == nil && e.mergeable(status, distinct) {
-			return e.purgeMerged(ctx, distinct)
+	removed, err := e.purge(ctx, r)
+	if e.config.Kind == Lazy {
+		removed = 0 // a count would include outdated entries
+	} else if change.All && err == nil {
+		if removed, err = e.clean(ctx, change.Progress); err != nil {
+			err = fmt.Errorf("%w: no entry can be read, but not all are deleted: %w", store.ErrIncomplete, err)
 		}
-		p := e.newPurge(progress)
-		if change.Window > 0 {
-			p.softPurgeTags(ctx, distinct, window)
-		} else {
-			p.purgeTags(ctx, distinct)
-		}
-		removed, err := p.result(ctx)
-		if err != nil && len(distinct) > tagsPerStep {
-			e.bus.Changed(tagevict.Notice{Tags: distinct}, err) // for the batches that it never reached
-		}
-		return removed, err
-	})
-}
-
-// Clear removes every entry.
-func (e *Engine) Clear(ctx context.Context) (int, error) { return e.ClearWithProgress(ctx, nil) }
-
-// ClearWithProgress is Clear, and reports the entries removed so far after each
-// step.
-func (e *Engine) ClearWithProgress(ctx context.Context, progress func(removed int)) (removed int, err error) {
-	if _, err = e.invalidatable(); err == nil {
-		removed, err = e.observed(ctx, "tagevict.store.clear", purgehistory.Change{Kind: purgehistory.Clear}, e.newPurge(progress).clear)
 	}
-	if err != nil {
-		return removed, fmt.Errorf("clear namespace %q: %w", e.config.Namespace, err)
-	}
-	return removed, nil
-}
-
-// observed runs a purge or a clear in a span, and counts, times and records it.
-func (e *Engine) observed(ctx context.Context, name string, change purgehistory.Change, work func(context.Context) (int, error)) (int, error) {
-	ctx, span := e.telemetry.Start(ctx, name)
-	start := time.Now()
-	removed, err := work(ctx)
-	if err == nil {
-		e.purges.finished.Add(ctx, 1)
-	}
-	e.purges.removed.Add(ctx, removed)
-	e.purges.duration.Since(ctx, start)
-	e.addToHistory(ctx, change, removed, err)
-	span.Count("tagevict.removed", removed)
-	span.End(err)
+	record.Deleted, record.Incomplete = removed, err != nil
+	e.history.Add(ctx, record)
 	return removed, err
 }
 
-func (e *Engine) addToHistory(ctx context.Context, change purgehistory.Change, removed int, err error) {
-	change.Deleted, change.Uncounted, change.Incomplete = removed, !e.kind.findsEntries(), err != nil
-	e.purges.history.Add(ctx, change)
+// purge carries out a request, and waits for the other processes' memory tiers.
+//
+// A small one first shares a pass with those that are waiting, which is usually all that
+// it needs. One that waits for replicas does not: while a replica is down, it would hold up
+// those behind it.
+func (e *Engine) purge(ctx context.Context, r *request) (int, error) {
+	first := merged{unfinished: r.names}
+	if r.kind != clearAll && len(r.names) <= mergedNames && r.window == 0 && r.progress == nil && e.config.WaitReplicas == 0 {
+		var err error
+		first, err = e.purges.queues[r.kind].Do(ctx, r.names, len(r.names))
+		if first.err = cmp.Or(err, first.err); failedInScript(first.err) {
+			first = merged{unfinished: r.names} // the cause may be another caller's tag
+		}
+	}
+	removed, receipts, err := first.removed, first.receipts, first.err
+	if len(first.unfinished) > 0 {
+		p := e.newPurge(r)
+		p.removed = removed
+		err = cmp.Or(p.run(ctx, first.unfinished), err)
+		removed, receipts = p.removed, slices.Concat(receipts, p.receipts)
+	}
+	if err != nil {
+		e.bus.Changed(r.kind.localNotice(r.names), err) // for names that it never reached, or whose script may yet run
+	}
+	return removed, store.Incomplete(cmp.Or(err, e.bus.Await(ctx, receipts...)))
+}
+
+// sendMerged makes one pass for several callers. The entries of a tag that more than one
+// of them names count for the first, as if they had taken turns.
+func (e *Engine) sendMerged(ctx context.Context, kind requestKind, requests [][]string) []merged {
+	names := requests[0]
+	if len(requests) > 1 {
+		names = slices.Concat(requests...)
+		slices.Sort(names)
+		names = slices.Compact(names)
+	}
+	p := e.newPurge(&request{kind: kind})
+	outcomes, err := p.passes(ctx, names, false)
+	err = cmp.Or(err, p.err())
+	results := make([]merged, len(requests))
+	for i, request := range requests {
+		results[i].receipts, results[i].err = p.receipts, err
+		for _, name := range request {
+			at, _ := slices.BinarySearch(names, name)
+			results[i].removed, outcomes[at].removed = results[i].removed+outcomes[at].removed, 0
+			if outcomes[at].unfinished {
+				results[i].unfinished = append(results[i].unfinished, name)
+			}
+		}
+	}
+	return results
+}
+
+// notice returns what other processes are told.
+func (k requestKind) notice(names []string) store.Notice {
+	switch k {
+	case purgeTags:
+		return store.Notice{Tags: names}
+	case clearAll:
+		return store.Notice{All: true}
+	}
+	return store.Notice{Keys: names}
+}
+
+// localNotice is notice for this store's tiers, which may have a key's new value by now.
+func (k requestKind) localNotice(names []string) store.Notice {
+	if k == purgeDerived {
+		return store.Notice{Tags: k.tags(names)}
+	}
+	return k.notice(names)
+}
+
+// tags returns the tag to purge for each name.
+func (k requestKind) tags(names []string) []string {
+	if k == purgeTags {
+		return names
+	}
+	tags := make([]string, len(names))
+	for i, key := range names {
+		tags[i] = store.KeyTag(key)
+	}
+	return tags
 }

@@ -4,129 +4,198 @@ import (
 	"cmp"
 	"context"
 	"errors"
+	"fmt"
 	"slices"
 
+	"github.com/tagevict/tagevict/internal/limits"
+	"github.com/tagevict/tagevict/internal/redis/epoch"
 	"github.com/tagevict/tagevict/internal/redis/keyname"
+	"github.com/tagevict/tagevict/internal/redis/purgehistory"
 	"github.com/tagevict/tagevict/internal/redis/runner"
+	"github.com/tagevict/tagevict/internal/store"
 )
 
-// layoutUnknown reports whether the engine is a tool's and has found no record.
-// The namespace may be unused, or have lost its record and have any layout.
-func (e *Engine) layoutUnknown(status *Status) bool { return e.config.Attach && !status.Recorded }
-
-// Shards returns the indexes of the shards that may hold the engine's data.
-func (e *Engine) Shards() []int {
-	status := e.Status()
-	if e.layoutUnknown(&status) {
-		status.Shards = keyname.ClusterShards
-	}
-	return keyname.Layout(status.Shards)
-}
-
-// shardsToPurge returns the indexes, in rising order, of the shards that a purge
-// of the stored tags must visit. A later call may return more, or none.
-func (e *Engine) shardsToPurge(ctx context.Context, tags []string, clearing bool) []int {
-	status := e.Status()
-	if !e.layoutUnknown(&status) {
-		return keyname.Layout(status.Shards)
-	}
-	families, names := e.kind.tagTraces(tags)
-	count := e.shardsInUse(ctx, families, names)
-	if count == 0 && clearing && e.hasEntries(ctx) {
-		count = keyname.ClusterShards
-	}
-	return keyname.Layout(count)
-}
-
-// deleteRounds is splitKeys for a delete. Without a record, a key is deleted
-// wherever any layout would put it.
-func (e *Engine) deleteRounds(ctx context.Context, status *Status, keys []string, most int) (rounds [][]part) {
-	if !e.layoutUnknown(status) {
-		return e.splitKeys(status.Shards, keys, most)
-	}
-	for shards := e.shardsInUse(ctx, []keyname.Family{keyname.Entries}, keys); shards > 0; shards /= 2 {
-		rounds = append(rounds, e.splitKeys(shards, keys, most)...)
-	}
-	return rounds
-}
-
-// shardsInUse returns the size of a layout that covers every trace of use, and
-// the named keys. A shard that cannot be asked counts as used.
+// Each shard's state names the namespace's layout, and the shard refuses a caller that
+// has another. Where states disagree, the newest layout holds:
 //
-// With no trace there is nothing to invalidate: no entry that a verified read
-// would return, no log to admit a ticket, and no head for a tier to trust.
-func (e *Engine) shardsInUse(ctx context.Context, families []keyname.Family, names []string) int {
-	used, _ := e.traces(ctx, families, names)
-	if used == 1 && e.run.Cluster() {
-		return keyname.ClusterShards
-	}
-	return used
+//  1. The first shard is in every layout, so a purge that succeeds had the present one.
+//  2. No one reads under a state before having looked for older layouts and removed them.
+//  3. A store that finds its shard's state gone makes a new one, and then looks for
+//     newer layouts before it reads.
+
+var layoutScript = runner.Load("store/layout.lua")
+
+// survey is the states of all the shards that a namespace can have.
+type survey struct {
+	states []epoch.State // zero for one that is missing or out of reach
+	errs   []error
+	newest keyname.Layout // zero if there is none
 }
 
-// traces looks for each shard's bookkeeping and for the named keys. It returns 0
-// if there are none, 1 if only the first shard has some, and else
-// keyname.ClusterShards.
-func (e *Engine) traces(ctx context.Context, families []keyname.Family, names []string) (shards int, err error) {
-	if len(names) > tagsPerStep {
-		for some := range slices.Chunk(names, tagsPerStep) {
-			found, failure := e.traces(ctx, families, some)
-			if shards, err = max(shards, found), cmp.Or(err, failure); shards == keyname.ClusterShards {
-				break
-			}
-		}
-		return shards, err
+// survey fails only if no shard answers, or if one has another format.
+func (e *Engine) survey(ctx context.Context) (s survey, err error) {
+	calls, run := make([]runner.Call, 1), e.run
+	if e.run.Cluster() {
+		calls, run = make([]runner.Call, store.MaxShards), runner.New(e.run.Client(), e.config.Timeout/2) // a node may be down
 	}
-	calls := make([]runner.Call, len(e.shards))
 	for i := range calls {
-		s := e.shards[i].name
-		keys := []string{s.Head(), s.Log(), s.Registry()}
-		for _, name := range names {
-			for _, family := range families {
-				keys = append(keys, s.Key(family, name))
+		calls[i] = runner.Call{Command: "GET", Keys: []string{epoch.Key(string(e.space.Shard(i)))}, Repeatable: true}
+	}
+	for _, reply := range run.DoAll(ctx, calls) {
+		text, _ := reply.Message.ToString()
+		state, err := epoch.Parse(text)
+		if err != nil {
+			return s, err
+		}
+		if layout := keyname.ParseLayout(state.Layout); layout.After(s.newest) {
+			s.newest = layout
+		}
+		s.states, s.errs = append(s.states, state), append(s.errs, reply.Err)
+	}
+	if !slices.Contains(s.errs, nil) {
+		return s, s.errs[0]
+	}
+	return s, nil
+}
+
+// discover follows the newest layout.
+func (e *Engine) discover(ctx context.Context) error {
+	s, err := e.survey(ctx)
+	if err != nil {
+		return err
+	}
+	return e.follow(ctx, s)
+}
+
+// follow removes the states of older layouts, and then uses the newest.
+func (e *Engine) follow(ctx context.Context, s survey) error {
+	select {
+	case e.discovering <- struct{}{}:
+		defer func() { <-e.discovering }()
+	case <-ctx.Done():
+		return ctx.Err()
+	}
+	old := e.view.Load()
+	if old.layout.After(s.newest) {
+		s.newest = old.layout
+	}
+	for i, state := range s.states {
+		if state.ID != "" && state.Layout != s.newest.String() {
+			if err := e.relayout(ctx, i, state.Layout, s.newest); err != nil {
+				return err
 			}
 		}
-		calls[i] = runner.Call{Command: "EXISTS", Keys: keys, Repeatable: true}
 	}
-	for i, reply := range e.run.DoAll(ctx, calls) {
-		if n, _ := reply.Message.AsInt64(); n > 0 || reply.Err != nil {
-			if shards = 1; i > 0 {
-				shards = keyname.ClusterShards
+	v := old
+	if s.newest != old.layout {
+		v = e.newView(s.newest)
+		var prefixes []string
+		for _, shard := range v.shards {
+			prefixes = append(prefixes, string(shard.name))
+		}
+		e.bus.SetShards(prefixes)
+		e.view.Store(v)
+		e.bus.Notify(store.Notice{All: true})
+		e.tasks.Go(old.close)
+	}
+	for _, shard := range v.shards {
+		if shard.index < len(s.states) {
+			shard.confirmed.Store(&s.states[shard.index].ID)
+		}
+	}
+	return nil
+}
+
+// relayout takes a shard out of a layout, unless someone else has.
+func (e *Engine) relayout(ctx context.Context, index int, from string, to keyname.Layout) error {
+	if e.config.ReadOnly {
+		return epoch.ErrLayout
+	}
+	args := []string{epoch.LayoutID(from), "", epoch.NewEpoch()}
+	if slices.Contains(to.Shards(), index) {
+		args[1] = to.String()
+	}
+	_, err := e.run.Do(ctx, runner.Call{Script: layoutScript, Keys: epoch.ScriptKeys(string(e.space.Shard(index))), Args: args, Repeatable: true})
+	if epoch.IsStale(err) {
+		return nil
+	}
+	return err
+}
+
+// confirm refuses a state unless v is still the newest layout.
+func (s *shard) confirm(ctx context.Context, v *view, state epoch.State) error {
+	if seen := s.confirmed.Load(); seen != nil && *seen == state.ID {
+		return nil
+	}
+	if err := s.discover(ctx); err != nil {
+		return err
+	}
+	if s.view.Load() != v {
+		return epoch.ErrLayout
+	}
+	return nil
+}
+
+// Plan returns the layout that a reshard to so many shards would give. With 0, it has
+// as few as spread evenly over the present primaries.
+func (e *Engine) Plan(ctx context.Context, shards int) (keyname.Layout, error) {
+	generation := e.view.Load().layout.Generation + 1
+	switch {
+	case shards < 0 || shards > store.MaxShards:
+		return keyname.Layout{}, &limits.Error{What: "shards", Limit: "from 1 to 32", Got: fmt.Sprint(shards)}
+	case e.run.Cluster():
+		owners, err := e.Owners(ctx)
+		return keyname.Spread(generation, owners, shards), err
+	case shards > 1:
+		return keyname.Layout{}, &limits.Error{What: "shards", Limit: "1 on a single server", Got: fmt.Sprint(shards)}
+	}
+	return keyname.Even(generation, 1), nil
+}
+
+// Owners returns the address of the primary that each possible shard of a Cluster is on,
+// or "" for one whose slot has none.
+func (e *Engine) Owners(ctx context.Context) (owners [store.MaxShards]string, err error) {
+	msg, err := e.run.Do(ctx, runner.Call{Command: "CLUSTER", Args: []string{"SLOTS"}, Repeatable: true})
+	ranges, _ := msg.ToArray()
+	for _, r := range ranges {
+		fields, _ := r.ToArray()
+		if len(fields) < 3 {
+			return owners, errReply
+		}
+		first, _ := fields[0].AsInt64()
+		last, _ := fields[1].AsInt64()
+		node, _ := fields[2].ToArray()
+		for i := range owners {
+			if slot := int64(keyname.Slot(i)); first <= slot && slot <= last && len(node) > 1 {
+				host, _ := node[0].ToString()
+				port, _ := node[1].AsInt64()
+				owners[i] = fmt.Sprintf("%s:%d", host, port)
 			}
 		}
-		if err == nil {
-			err = reply.Err
-		}
 	}
-	return shards, err
+	return owners, err
 }
 
-// hasTagsOutside reports whether entries were written to a shard that a layout
-// leaves out. Heads and logs do not show that: a tool's purge leaves them there.
-func (e *Engine) hasTagsOutside(ctx context.Context, shards int) bool {
-	var calls []runner.Call
-	for _, i := range keyname.Outside(shards) {
-		s := e.shards[i].name
-		calls = append(calls, runner.Call{Command: "EXISTS", Keys: []string{s.Registry(), s.Key(keyname.Markers, everything)}, Repeatable: true})
+// Reshard gives the namespace a layout from Plan, while stores are using it. All its
+// entries are lost, and are then deleted. progress is as in store.Change.
+func (e *Engine) Reshard(ctx context.Context, layout keyname.Layout, progress func(removed int)) (removed int, err error) {
+	if e.config.ReadOnly {
+		return 0, store.ErrReadOnly
 	}
-	return slices.ContainsFunc(e.run.DoAll(ctx, calls), func(reply runner.Reply) bool {
-		found, _ := reply.Message.AsInt64()
-		return found > 0
-	})
-}
-
-var errFound = errors.New("found")
-
-// Exists reports whether the store has ever been used in this namespace, as far
-// as its record or any shard's bookkeeping shows. It does not SCAN.
-func (e *Engine) Exists(ctx context.Context) (bool, error) {
-	if e.Status().Recorded {
-		return true, nil
+	s, err := e.survey(ctx)
+	if err = cmp.Or(err, cmp.Or(s.errs...)); err != nil {
+		return 0, fmt.Errorf("reshard: every primary must answer: %w", err)
 	}
-	shards, err := e.traces(ctx, nil, nil)
-	return err == nil && shards > 0, err
-}
-
-// hasEntries scans for an entry, which can outlive all its bookkeeping.
-func (e *Engine) hasEntries(ctx context.Context) bool {
-	return e.Scan(ctx, e.Shards(), keyname.Entries, func(int, []string) error { return errFound }) != nil
+	if s.newest.Generation >= layout.Generation {
+		return 0, errors.New("reshard: someone else has changed the shards meanwhile")
+	}
+	s.newest = layout
+	if err = e.follow(ctx, s); err == nil {
+		removed, err = e.clean(ctx, progress)
+		e.history.Add(ctx, purgehistory.Change{Kind: purgehistory.Clear, Deleted: removed, Incomplete: err != nil})
+	}
+	if err != nil {
+		return removed, fmt.Errorf("reshard: %w", store.Incomplete(err))
+	}
+	return removed, nil
 }

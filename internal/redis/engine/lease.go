@@ -3,130 +3,133 @@ package engine
 import (
 	"cmp"
 	"context"
-	"errors"
-	"fmt"
-	"math/rand/v2"
-	"strconv"
+	"slices"
 	"time"
 
 	"github.com/redis/rueidis"
 
-	"github.com/tagevict/tagevict"
-	"github.com/tagevict/tagevict/internal/limits"
+	"github.com/tagevict/tagevict/internal/redis/epoch"
 	"github.com/tagevict/tagevict/internal/redis/runner"
+	"github.com/tagevict/tagevict/internal/store"
 )
 
-// ticketLife is how long a plain ticket stays good.
-const ticketLife = 10 * time.Minute
+// lease is one caller's request for the leases of some keys. Asking again with the same
+// holder is safe: a lease that the first request took is granted to the second.
+type lease struct {
+	found          []*store.Found
+	holder, millis string
+}
 
-var (
-	ticketScript = runner.Load("store/ticket.lua")
-	renewScript  = runner.Load("store/renew.lua")
-)
-
-func millis(d time.Duration) string { return strconv.FormatInt(limits.Millis(d), 10) }
-
-// Ticket takes a ticket for SetFenced. It makes no one wait.
-func (e *Engine) Ticket(ctx context.Context, key string) (ticket tagevict.Ticket, err error) {
-	defer func() {
-		if err != nil {
-			ticket, err = tagevict.Ticket{}, fmt.Errorf("take a ticket for key %s: %w", limits.Quote(key), err)
+// Lease implements store.Backend.
+func (e *Engine) Lease(ctx context.Context, keys []string, ttl time.Duration) ([]store.Found, error) {
+	holder := nonce()
+	return e.find(ctx, keys, func(s *shard, found []*store.Found) error {
+		if s.readBreaker.Open() || s.writeBreaker.Open() {
+			return store.ErrDown
 		}
-	}()
-	if err := limits.Keys(key); err != nil {
-		return ticket, err
-	}
-	status, err := e.storable(ctx)
-	if err != nil {
-		return ticket, err
-	}
-	msg, err := e.run.Do(ctx, runner.Call{
-		Script: ticketScript, Keys: e.shardOf(key, status).keys, Args: []string{nonce(), millis(ticketLife), key}, Repeatable: true,
+		sendErr, err := s.leases.Do(ctx, lease{found, holder, millis(ttl)}, len(found))
+		err = cmp.Or(err, sendErr)
+		s.writeBreaker.Note(s.fault(err))
+		s.sweepIfFull(ctx, err)
+		return err
 	})
-	if err != nil {
-		e.sweepIfFull(ctx, e.shardOf(key, status), err)
-		return ticket, err
-	}
-	token, err := msg.ToString()
-	return tagevict.Ticket{Key: key, Token: token}, err
 }
 
-// Lease implements tagevict.Store.
-func (e *Engine) Lease(ctx context.Context, req tagevict.LeaseRequest) (result tagevict.LeaseResult, err error) {
-	defer func() {
-		if err != nil {
-			err = fmt.Errorf("lease: %w", err)
-		}
-	}()
-	if err := limits.Keys(req.Acquire...); err != nil {
-		return result, err
-	}
-	if req.TTL <= 0 && len(req.Acquire)+len(req.Renew) > 0 {
-		return result, &limits.Error{What: "ttl", Limit: "positive for a lease", Got: req.TTL.String()}
-	}
-	status, err := e.storable(ctx)
+// sendLeases sends a SET NX for each key and then reads them all, in one round trip. It
+// uses the shared client, where a server that holds writes back holds up no read. That is
+// good enough for a ticket, but an entry that it finds is read again.
+func (s *shard) sendLeases(ctx context.Context, leases []lease) []error {
+	checked, err := s.guard.Current(ctx)
 	if err != nil {
-		return result, err
+		return slices.Repeat([]error{err}, len(leases))
 	}
-	if err := cmp.Or(e.renew(ctx, status, req.Release, 0), e.renew(ctx, status, req.Renew, req.TTL), ctx.Err()); err != nil {
-		return result, err
-	}
-	requests, ttl := make([]leaseRequest, len(req.Acquire)), millis(req.TTL)
-	for i, key := range req.Acquire {
-		requests[i] = leaseRequest{key: key, holder: nonce(), millis: ttl}
-	}
-	leases, err := e.acquire(ctx, status, requests, leaseMode{force: req.Force})
-	if err != nil {
-		// One key that a full server refused has no lease to give up.
-		if len(requests) > 1 || !errors.Is(err, tagevict.ErrFull) {
-			e.abandon(status, requests, req.TTL)
+	calls, names := make([]runner.Call, 0, len(leases)+2), make([]string, 0, len(leases))
+	for _, l := range leases {
+		args := []string{l.holder, "NX", "GET", "PX", l.millis}
+		for _, f := range l.found {
+			names = append(names, s.entryPrefix+keyOf(f))
+			calls = append(calls, runner.Call{Command: "SET", Keys: []string{s.leasePrefix + keyOf(f)}, Args: args, Repeatable: true})
 		}
-		e.sweepIfFull(ctx, e.shardOf(req.Acquire[rand.IntN(len(req.Acquire))], status), err)
-		return result, err
 	}
-	return tagevict.LeaseResult{Leases: leases}, nil
+	calls = append(calls, runner.Call{Command: "MGET", Keys: s.keys[1:], Args: names, Repeatable: true})
+	if s.needsTime() {
+		calls = append(calls, runner.Call{Command: "TIME"})
+	}
+	replies := s.run.DoAll(ctx, calls)
+	sets, errs := replies[:len(names)], make([]error, len(leases))
+	err = s.readAfterLeases(ctx, checked, leases, replies[len(names):])
+	for i, l := range leases {
+		errs[i] = err
+		for _, f := range l.found {
+			holder, _ := sets[0].Message.ToString()
+			if f.Leased = holder == "" || holder == l.holder; !f.Leased {
+				f.Holder = holder
+			}
+			errs[i], sets = cmp.Or(errs[i], sets[0].Err), sets[1:]
+		}
+	}
+	return errs
 }
 
-// abandon gives up, in the background, the leases that failed requests may have
-// taken. Otherwise everyone, their caller too, would wait until they lapse.
-func (e *Engine) abandon(status *Status, requests []leaseRequest, ttl time.Duration) {
-	tickets := make([]tagevict.Ticket, len(requests))
-	for i, request := range requests {
-		tickets[i] = tagevict.Ticket{Key: request.key, Token: request.holder}
+// readAfterLeases takes the replies to the MGET and to any TIME.
+func (s *shard) readAfterLeases(ctx context.Context, checked *epoch.Checked, leases []lease, replies []runner.Reply) error {
+	values, _ := replies[0].Message.ToArray()
+	if len(values) == 0 {
+		return cmp.Or(replies[0].Err, errReply)
 	}
-	for _, round := range e.splitTickets(status, tickets) {
-		for _, p := range round {
-			p.shard.cleanup.add(renewCall(p.shard, pick(nil, tickets, p), 0), ttl)
+	text, _ := values[0].ToString()
+	state, err := epoch.Parse(text)
+	if err != nil {
+		return err
+	}
+	if state.ID != checked.ID {
+		_, err := s.guard.Recheck(ctx, checked.ID)
+		return cmp.Or(err, errStale)
+	}
+	s.guard.Observe(state.Clock)
+	var now *rueidis.RedisMessage
+	if len(replies) > 1 && replies[1].Err == nil && !replies[0].Resent && !replies[1].Resent {
+		now = &replies[1].Message // alone, it could have gone to any node
+	}
+	moment, again := s.moment(&state, now), read{details: true, tickets: true}
+	for _, l := range leases {
+		for _, f := range l.found {
+			*f = store.Found{Ticket: store.Ticket{Key: keyOf(f), Moment: moment}}
+			if values = values[1:]; !values[0].IsNil() {
+				again.found = append(again.found, f)
+			}
 		}
 	}
-}
-
-// renew makes leases last ttl from now; 0 gives them up.
-func (e *Engine) renew(ctx context.Context, status *Status, tickets []tagevict.Ticket, ttl time.Duration) error {
-	if len(tickets) == 0 {
+	if len(again.found) == 0 {
 		return nil
 	}
-	return e.sendRounds(ctx, e.splitTickets(status, tickets),
-		func(p part) runner.Call { return renewCall(p.shard, pick(nil, tickets, p), ttl) },
-		func(p part, _ *rueidis.RedisMessage) (int, error) { return len(p.indexes), nil })
+	return s.sendReads(ctx, []read{again})[0]
 }
 
-func (e *Engine) splitTickets(status *Status, tickets []tagevict.Ticket) [][]part {
-	return e.split(status.Shards, len(tickets), keysPerStep, func(i int) (string, int) { return tickets[i].Key, 1 + len(tickets[i].Key)/1024 })
-}
-
-func renewCall(s *shard, tickets []tagevict.Ticket, ttl time.Duration) runner.Call {
-	args := append(make([]string, 0, 1+2*len(tickets)), millis(ttl))
-	for _, ticket := range tickets {
-		args = append(args, ticket.Key, ticket.Token)
+// Renew implements store.Backend. It does not look at who holds a lease: at worst, a
+// caller whose own has lapsed costs the next holder a second load.
+func (e *Engine) Renew(ctx context.Context, keys []string, ttl time.Duration) error {
+	v, err := e.current()
+	if err != nil {
+		return err
 	}
-	return runner.Call{Script: renewScript, Keys: s.keys, Args: args, Repeatable: true}
-}
-
-// Flag returns a script's argument for a boolean.
-func Flag(on bool) string {
-	if on {
-		return "1"
+	call := runner.Call{Command: "UNLINK", Repeatable: true}
+	if ttl > 0 {
+		call.Command, call.Args = "PEXPIRE", []string{millis(ttl)}
 	}
-	return "0"
+	return scatter(v, keys, func(key string) string { return key }, func(s *shard, keys []string) error {
+		if s.writeBreaker.Open() {
+			return store.ErrDown
+		}
+		calls := slices.Repeat([]runner.Call{call}, len(keys))
+		for i, key := range keys {
+			calls[i].Keys = []string{s.leasePrefix + key}
+		}
+		var err error
+		for _, reply := range e.run.DoAll(ctx, calls) {
+			err = cmp.Or(err, reply.Err)
+		}
+		s.writeBreaker.Note(err)
+		return err
+	})
 }

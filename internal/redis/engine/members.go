@@ -31,10 +31,10 @@ func (e *Engine) census(ctx context.Context, shards []int, tags []string, examin
 	if examine {
 		budget = 1000 / min(max(len(shards), 1), 4)
 	}
-	args := append([]string{Flag(tidy), fmt.Sprint(budget)}, tags...)
+	args := append([]string{"", runner.Flag(tidy), fmt.Sprint(budget)}, tags...)
 	calls := make([]runner.Call, len(shards))
 	for i, shard := range shards {
-		calls[i] = runner.Call{Script: censusScript, Keys: e.shards[shard].keys, Args: args, Repeatable: true}
+		calls[i] = runner.Call{Script: censusScript, Keys: e.ScriptKeys(shard), Args: args, Repeatable: true}
 	}
 	counts := make([][]Count, len(shards))
 	for i, reply := range e.run.DoAll(ctx, calls) {
@@ -60,11 +60,10 @@ func (e *Engine) Members(ctx context.Context, shard int, tag string, visit func(
 }
 
 func (e *Engine) members(ctx context.Context, shard int, tag string, tidy bool, visit func([]string) error) (dead int, err error) {
-	s := &e.shards[shard]
 	for _, family := range []keyname.Family{keyname.Sets, keyname.Detached} {
 		for cursor := uint64(0); ; {
 			msg, err := e.run.Do(ctx, runner.Call{
-				Command: "SSCAN", Keys: []string{s.name.Key(family, tag)}, Args: []string{fmt.Sprint(cursor), "COUNT", e.pageSize()}, Repeatable: true,
+				Command: "SSCAN", Keys: []string{e.space.Shard(shard).Key(family, tag)}, Args: []string{fmt.Sprint(cursor), "COUNT", e.pageSize()}, Repeatable: true,
 			})
 			if err != nil {
 				return dead, err
@@ -74,7 +73,7 @@ func (e *Engine) members(ctx context.Context, shard int, tag string, tidy bool, 
 				return dead, errReply
 			}
 			for rest := page.Elements; len(rest) > 0; {
-				live, examined, err := e.liveMembers(ctx, s, family, tag, rest[:min(len(rest), 1000)], tidy)
+				live, examined, err := e.liveMembers(ctx, shard, family, tag, rest[:min(len(rest), 1000)], tidy)
 				if err == nil {
 					err = visit(live)
 				}
@@ -92,9 +91,9 @@ func (e *Engine) members(ctx context.Context, shard int, tag string, tidy bool, 
 }
 
 // liveMembers returns the live ones among the first `examined` members.
-func (e *Engine) liveMembers(ctx context.Context, s *shard, family keyname.Family, tag string, members []string, tidy bool) (live []string, examined int, err error) {
-	args := append([]string{Flag(tidy), string(family), tag}, members...)
-	msg, err := e.run.Do(ctx, runner.Call{Script: membersScript, Keys: s.keys, Args: args, Repeatable: true})
+func (e *Engine) liveMembers(ctx context.Context, shard int, family keyname.Family, tag string, members []string, tidy bool) (live []string, examined int, err error) {
+	args := append([]string{"", runner.Flag(tidy), string(family), tag}, members...)
+	msg, err := e.run.Do(ctx, runner.Call{Script: membersScript, Keys: e.ScriptKeys(shard), Args: args, Repeatable: true})
 	if err != nil {
 		return nil, 0, err
 	}

@@ -1,78 +1,282 @@
 package engine
 
 import (
+	"cmp"
 	"context"
-	"errors"
 	"fmt"
+	"maps"
+	"math/bits"
 	"slices"
 	"strconv"
 	"strings"
+	"time"
 
-	"github.com/tagevict/tagevict"
 	"github.com/tagevict/tagevict/internal/redis/entry"
+	"github.com/tagevict/tagevict/internal/redis/epoch"
 	"github.com/tagevict/tagevict/internal/redis/runner"
+	"github.com/tagevict/tagevict/internal/store"
 )
 
-// purge is the work of one call of Purge, SoftPurge or Clear, or of several small
-// purges together. It takes its tags a batch at a time, and goes on with the
-// other shards when one fails.
+const (
+	// A tag of up to firstBudget members goes in one script. The steps of a drain are
+	// smaller: a large tag's members are cold in the processor's caches, and other
+	// clients wait for a step on every call.
+	firstBudget = 512
+	drainBudget = 192
+
+	// Holds are powers of two, in microseconds; see scripts/lib/clock.lua.
+	shortestHold = time.Microsecond << 12 // 4 ms
+	drainHold    = time.Microsecond << 17 // 131 ms
+
+	maxPasses = 10
+)
+
+var (
+	stepScript = runner.Load("store/step.lua")
+
+	errTooSlow = fmt.Errorf("%w: each pass over the shards took far longer than the last", store.ErrUnavailable)
+)
+
+// purge is the work on one request, or on several small ones together. It goes on with
+// the other shards when one fails.
 type purge struct {
 	*Engine
+	*request
+	windowEnd   time.Time
 	replication *runner.Replication
-	progress    func(removed int)
-	removed     int
-	shards      []*purgeShard
 
-	// The current batch of tags.
-	tags   []string // in their stored form
-	notice tagevict.Notice
-	lock   tagLock
+	removed  int
+	receipts []string
+	shards   int           // how many the last pass had
+	failed   map[int]error // by the shard's index
 }
 
-type purgeShard struct {
-	*shard
-	index  int
-	err    error // the shard has failed, and is left out from then on
-	locked bool  // it may hold this purge's tag lock
-
-	// How far the draining of large tags has come.
-	begun, done bool
-	place       string // where the next step resumes; see tagset/drain.lua
+// outcome is what has become of one name.
+type outcome struct {
+	removed    int
+	unfinished bool
 }
 
-func (e *Engine) newPurge(progress func(removed int)) *purge {
-	return &purge{Engine: e, replication: e.run.Replicate(e.config.WaitReplicas), progress: progress}
+func (e *Engine) newPurge(r *request) *purge {
+	return &purge{Engine: e, request: r, windowEnd: time.Now().Add(r.window), replication: e.run.Replicate(e.config.WaitReplicas)}
 }
 
-// purgeTags purges any number of distinct tags.
-func (p *purge) purgeTags(ctx context.Context, tags []string) {
-	if len(tags) > bulkTags && p.chooseShards(ctx, storedTags(tags), false) > 1 {
-		p.inBatches(ctx, p.purgeInBulk(ctx, tags), p.drain)
-		return
-	}
-	p.inBatches(ctx, tags, func(ctx context.Context) {
-		if large := p.purgeSmall(ctx).unfinished(p.notice.Tags); len(large) > 0 {
-			p.setBatch(large)
-			p.drain(ctx)
-		} else {
-			p.afterStep(ctx)
+// run purges any number of names. Those that take more than one step, it drains.
+func (p *purge) run(ctx context.Context, names []string) error {
+	for some := range slices.Chunk(names, namesPerStep) {
+		outcomes, err := p.passes(ctx, some, false)
+		var large []string
+		for i, name := range some {
+			if outcomes[i].unfinished {
+				large = append(large, name)
+			}
 		}
+		if err == nil && len(large) > 0 {
+			err = p.drain(ctx, large)
+		}
+		if err != nil || len(p.failed) == p.shards {
+			return cmp.Or(err, p.err())
+		}
+	}
+	return p.err()
+}
+
+// drain purges large tags. Callers with the same tag take turns, so that a burst of them
+// keeps the server no busier than one. The later ones then find little to do.
+func (p *purge) drain(ctx context.Context, names []string) error {
+	done := make(chan struct{})
+	for {
+		other, running := p.purges.drains.LoadOrStore(names[0], done)
+		if !running {
+			break
+		}
+		select {
+		case <-other.(chan struct{}):
+		case <-ctx.Done():
+			return ctx.Err()
+		}
+	}
+	defer close(done)
+	defer p.purges.drains.Delete(names[0])
+	_, err := p.passes(ctx, names, true)
+	return err
+}
+
+// passes goes over the shards until it has done so within its hold; see fence.go. Each
+// pass is one step on every shard, or with drain as many as the names need.
+func (p *purge) passes(ctx context.Context, names []string, drain bool) ([]outcome, error) {
+	outcomes := make([]outcome, len(names))
+	defer p.bus.Changed(p.kind.localNotice(names), nil)
+	return outcomes, p.route(ctx, func(v *view) error {
+		hold := max(time.Duration(p.purges.hold.Load()), shortestHold)
+		if drain {
+			hold = drainHold
+		} else if len(v.shards) == 1 {
+			hold = 0 // one script is atomic
+		}
+		for range maxPasses {
+			needed, err := p.pass(ctx, v, names, outcomes, hold, drain)
+			if err != nil || hold == 0 {
+				return err
+			}
+			next := time.Microsecond << bits.Len64(uint64(2*needed.Microseconds()))
+			if !drain {
+				p.purges.hold.Store(int64(min(max(next, hold/2), drainHold)))
+			}
+			if needed < hold {
+				return nil
+			}
+			hold = next
+		}
+		return errTooSlow
 	})
 }
 
-// inBatches runs work on each batch of the tags, while any shard is left.
-func (p *purge) inBatches(ctx context.Context, tags []string, work func(context.Context)) {
-	for batch := range slices.Chunk(tags, tagsPerStep) {
-		p.setBatch(batch)
-		if p.chooseShards(ctx, p.tags, false) > 0 && len(p.working()) == 0 {
-			return
-		}
-		work(ctx)
-	}
+// visit is how far a pass has come on one shard.
+type visit struct {
+	*shard
+	id      string   // of the state that was last checked before the pass
+	doomed  []string // the keys to delete with the first step
+	cursors []string // for each name, after the first step
+	clock   int64    // after the last step
+	alone   bool     // no other hold has overlapped this pass's
 }
 
-func (p *purge) setBatch(tags []string) {
-	p.tags, p.notice = storedTags(tags), tagevict.Notice{Tags: tags}
+// pass returns the longest that a shard may have gone without a step while the pass
+// lasted. Shards that are done get steps too, to renew their holds.
+func (p *purge) pass(ctx context.Context, v *view, names []string, outcomes []outcome, hold time.Duration, drain bool) (needed time.Duration, err error) {
+	shards := p.begin(v, names)
+	tags := storedTags(p.kind.tags(names))
+	for last := time.Now(); len(shards) > 0; {
+		start, calls := time.Now(), make([]runner.Call, len(shards))
+		for i, s := range shards {
+			calls[i] = p.stepCall(v, s, names, tags, hold, drain)
+		}
+		replies := p.replication.Do(ctx, calls)
+		needed, last = max(needed, time.Since(last)), start
+		for i := range outcomes {
+			outcomes[i].unfinished = false
+		}
+		for i, s := range shards {
+			if err := s.recheck(ctx, v.id, p.takeStep(s, &replies[i], names, outcomes)); p.outdated(err) {
+				return 0, err
+			} else if err != nil {
+				p.fail(s.index, err)
+			}
+		}
+		shards = slices.DeleteFunc(shards, func(s *visit) bool { return p.failed[s.index] != nil })
+		if p.progress != nil {
+			p.progress(p.removed)
+		}
+		if !drain || !slices.ContainsFunc(outcomes, func(o outcome) bool { return o.unfinished }) {
+			break
+		}
+	}
+	for _, s := range shards {
+		if s.alone {
+			s.settled.Store(s.clock)
+		}
+		if drain && p.window > 0 {
+			// A soft purge scans, and a cursor means nothing to another server.
+			if checked, err := s.guard.Check(ctx); err != nil {
+				return 0, err
+			} else if checked.ID != s.id {
+				return 0, errStale
+			}
+		}
+	}
+	return needed, nil
+}
+
+// begin returns the shards that have not failed, each with its keys to delete.
+func (p *purge) begin(v *view, names []string) (shards []*visit) {
+	p.shards = len(v.shards)
+	for _, s := range v.shards {
+		if p.failed[s.index] != nil {
+			continue
+		}
+		at := &visit{shard: s, id: s.guard.Last().ID, clock: s.settled.Load(), alone: true}
+		if shards = append(shards, at); p.kind == deleteKeys {
+			at.doomed = slices.DeleteFunc(slices.Clone(names), func(key string) bool { return v.shardOf(key) != s })
+		}
+	}
+	return shards
+}
+
+func (p *purge) stepCall(v *view, s *visit, names, tags []string, hold time.Duration, drain bool) runner.Call {
+	mode, argument := "hard", ""
+	switch {
+	case p.kind == clearAll:
+		mode, argument, tags = "clear", epoch.NewEpoch(), nil
+	case p.config.Kind == Lazy:
+		mode = "lazy"
+	case p.window > 0:
+		mode, argument = "soft", millis(max(time.Until(p.windowEnd), 0))
+	}
+	// A node runs the steps of all its shards back to back.
+	budget := max(firstBudget/len(v.shards), drainBudget/2)
+	if s.guard.Last().Server.Emulated {
+		budget = 1e9 // miniredis sorts the whole set for each step, and a test's clock may never end a hold
+	} else if drain {
+		budget = min(budget, drainBudget)
+	}
+	watched := s.index == 0 && (p.kind == purgeTags || p.kind == clearAll) // by tagctl watch
+	args := append(make([]string, 0, 10+len(s.doomed)+len(tags)+len(s.cursors)),
+		v.id, p.channel, p.bus.Encode(p.kind.notice(names)), runner.Flag(watched), micros(hold),
+		mode, argument, strconv.Itoa(budget), strconv.Itoa(len(s.doomed)), strconv.Itoa(len(tags)))
+	args = append(append(append(args, s.doomed...), tags...), s.cursors...)
+	return runner.Call{Script: stepScript, Keys: s.keys, Args: args, Repeatable: true}
+}
+
+// takeStep applies a reply of scripts/store/step.lua.
+func (p *purge) takeStep(s *visit, reply *runner.Reply, names []string, outcomes []outcome) error {
+	items, _ := reply.Message.ToArray()
+	if reply.Err != nil || len(items)%3 != 1 {
+		return cmp.Or(reply.Err, errReply)
+	}
+	previous, _ := items[0].AsInt64()
+	s.alone = previous == 0 || s.alone && previous == s.clock
+	s.clock, _ = items[1].AsInt64()
+	s.guard.Observe(s.clock)
+	if receipt, _ := items[2].ToString(); receipt != "" {
+		p.receipts = append(p.receipts, receipt)
+	}
+	count := func(name int, n int64) {
+		outcomes[name].removed, p.removed = outcomes[name].removed+int(n), p.removed+int(n)
+	}
+	for i, deleted := range bytesOf(&items[3]) {
+		count(slices.Index(names, s.doomed[i]), int64(deleted-'0'))
+	}
+	s.doomed, s.cursors = nil, make([]string, len(outcomes))
+	for tag := range slices.Chunk(items[4:], 3) {
+		i, _ := tag[0].AsInt64()
+		removed, _ := tag[1].AsInt64()
+		count(int(i), removed)
+		s.cursors[i], _ = tag[2].ToString()
+		outcomes[i].unfinished = outcomes[i].unfinished || s.cursors[i] != ""
+	}
+	return nil
+}
+
+func (p *purge) fail(shard int, err error) {
+	if p.failed == nil {
+		p.failed = map[int]error{}
+	}
+	p.failed[shard] = err
+}
+
+// err says which shards are incomplete, and why the first of them is. It is
+// runner.ErrUnconfirmed only if every primary has finished.
+func (p *purge) err() error {
+	if len(p.failed) == 0 {
+		return p.replication.Err()
+	}
+	failed := slices.Sorted(maps.Keys(p.failed))
+	if len(failed) == p.shards {
+		return p.failed[failed[0]]
+	}
+	list := strings.ReplaceAll(strings.Trim(fmt.Sprint(failed), "[]"), " ", ", ")
+	return fmt.Errorf("%w on %d of %d shards (%s): %w", store.ErrIncomplete, len(failed), p.shards, list, p.failed[failed[0]])
 }
 
 func storedTags(tags []string) []string {
@@ -81,77 +285,4 @@ func storedTags(tags []string) []string {
 		stored[i] = entry.StoredTag(tag)
 	}
 	return stored
-}
-
-// chooseShards adds the shards that the stored tags may be on, and returns how
-// many the purge then has. Only a tool that has found no record ever gets other
-// shards for a later batch, or none.
-func (p *purge) chooseShards(ctx context.Context, tags []string, clearing bool) int {
-	indexes, known := p.shardsToPurge(ctx, tags, clearing), p.shards
-	if len(indexes) <= len(known) {
-		return len(known)
-	}
-	added := make([]purgeShard, len(indexes))
-	for i, index := range indexes {
-		if !slices.ContainsFunc(known, func(s *purgeShard) bool { return s.index == index }) {
-			added[i] = purgeShard{shard: &p.Engine.shards[index], index: index}
-			p.shards = append(p.shards, &added[i])
-		}
-	}
-	return len(p.shards)
-}
-
-// working returns the shards that have not failed.
-func (p *purge) working() []*purgeShard {
-	return slices.DeleteFunc(slices.Clone(p.shards), func(s *purgeShard) bool { return s.err != nil })
-}
-
-func (p *purge) fail(err error) {
-	for _, s := range p.working() {
-		s.err = err
-	}
-}
-
-// afterStep reports progress, and renews the tag lock when that is due.
-func (p *purge) afterStep(ctx context.Context) {
-	if p.progress != nil {
-		p.progress(p.removed)
-	}
-	p.renewLock(ctx)
-}
-
-// shardErr says which shards are incomplete, and why the first of them is.
-func (p *purge) shardErr(ctx context.Context) error {
-	var failed []string
-	var cause error
-	for _, s := range p.shards {
-		if s.err != nil {
-			if failed = append(failed, strconv.Itoa(s.index)); cause == nil || errors.Is(s.err, ctx.Err()) {
-				cause = s.err
-			}
-		}
-	}
-	switch len(failed) {
-	case 0:
-		return nil
-	case len(p.shards):
-		return incomplete(cause)
-	}
-	return fmt.Errorf("%w on %d of %d shards (%s): %w", tagevict.ErrIncomplete, len(failed), len(p.shards), strings.Join(failed, ", "), cause)
-}
-
-// result returns the entries removed. Its error is runner.ErrUnconfirmed only if
-// every primary has finished.
-func (p *purge) result(ctx context.Context) (int, error) {
-	if err := p.shardErr(ctx); err != nil {
-		return p.removed, err
-	}
-	return p.removed, incomplete(p.replication.Err())
-}
-
-func incomplete(cause error) error {
-	if cause == nil {
-		return nil
-	}
-	return fmt.Errorf("%w: %w", tagevict.ErrIncomplete, cause)
 }

@@ -27,7 +27,7 @@ type PurgeLog struct {
 	// store's hold-off together are longer.
 	Reach time.Duration
 
-	// HoldOff is the longest that any fill has used.
+	// HoldOff is the longest that any store has had.
 	HoldOff time.Duration
 }
 
@@ -39,8 +39,8 @@ func (l PurgeLog) NearLimit() bool {
 // FullestPurgeLog describes the largest of the shards' purge logs.
 func (e *Engine) FullestPurgeLog(ctx context.Context) (fullest PurgeLog, err error) {
 	var calls []runner.Call
-	for _, index := range e.Shards() {
-		calls = append(calls, runner.Call{Script: purgeLogScript, Keys: e.shards[index].keys, Repeatable: true})
+	for _, index := range e.Status().Live {
+		calls = append(calls, runner.Call{Script: purgeLogScript, Keys: e.ScriptKeys(index), Args: []string{""}, Repeatable: true})
 	}
 	for _, reply := range e.run.DoAll(ctx, calls) {
 		log, _, err := parsePurgeLog(reply, 0)
@@ -58,14 +58,14 @@ func (e *Engine) FullestPurgeLog(ctx context.Context) (fullest PurgeLog, err err
 // of the server that holds key. The time is zero if the purge log does not have
 // the tag: it keeps the latest thousand, and more only while they are recent.
 func (e *Engine) LastPurges(ctx context.Context, key string, tags []string) ([]time.Time, error) {
-	status, err := e.Readable()
+	v, err := e.current()
 	if err != nil {
 		return nil, err
 	}
 	var times []time.Time
 	for some := range slices.Chunk(storedTags(tags), keysPerStep) {
 		var reply runner.Reply
-		reply.Message, reply.Err = e.run.Do(ctx, runner.Call{Script: purgeLogScript, Keys: e.shardOf(key, status).keys, Args: some, Repeatable: true})
+		reply.Message, reply.Err = e.run.Do(ctx, runner.Call{Script: purgeLogScript, Keys: v.shardOf(key).keys, Args: append([]string{""}, some...), Repeatable: true})
 		_, found, err := parsePurgeLog(reply, len(some))
 		if err != nil {
 			return nil, err

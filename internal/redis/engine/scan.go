@@ -7,19 +7,18 @@ import (
 
 	"github.com/redis/rueidis"
 
-	"github.com/tagevict/tagevict"
 	"github.com/tagevict/tagevict/internal/redis/keyname"
-	"github.com/tagevict/tagevict/internal/redis/runner"
 	"github.com/tagevict/tagevict/internal/redis/walk"
+	"github.com/tagevict/tagevict/internal/store"
 )
+
+// keysPerStep bounds the names in a page of a scan.
+const keysPerStep = 500
 
 // source is something to walk with a cursor.
 type source struct {
 	command func(b rueidis.Builder, cursor string) rueidis.Completed
 	place   func(element string) (shard int, name string, ok bool)
-
-	// confirm, if not nil, has the replicas confirm what the walk has seen.
-	confirm *runner.Replication
 }
 
 // pageSize returns the COUNT of a scan. miniredis's cursors are positions,
@@ -58,12 +57,12 @@ func (e *Engine) Scan(ctx context.Context, shards []int, family keyname.Family, 
 func (e *Engine) ScanRegistry(ctx context.Context, shard int, visit func(tags []string) error) error {
 	registry := source{
 		command: func(b rueidis.Builder, cursor string) rueidis.Completed {
-			return b.Arbitrary("SSCAN").Keys(e.shards[shard].name.Registry()).Args(cursor, "COUNT", e.pageSize()).Build()
+			return b.Arbitrary("SSCAN").Keys(e.space.Shard(shard).Registry()).Args(cursor, "COUNT", e.pageSize()).Build()
 		},
 		place: func(tag string) (int, string, bool) { return shard, tag, true },
 	}
 	return e.walk(ctx, []int{shard}, registry, func(pages map[int][]string) error {
-		for tags := range slices.Chunk(pages[shard], tagsPerStep) {
+		for tags := range slices.Chunk(pages[shard], namesPerStep) {
 			if err := visit(tags); err != nil {
 				return err
 			}
@@ -76,8 +75,8 @@ func (e *Engine) ScanRegistry(ctx context.Context, shard int, visit func(tags []
 // calls visit after each step, even with nothing.
 func (e *Engine) walk(ctx context.Context, shards []int, from source, visit func(pages map[int][]string) error) error {
 	walker := walk.Walker{
-		Runner: e.run, Unit: "shard", Command: from.command, Held: e.held, Confirm: from.confirm,
-		Key: func(shard int) string { return e.shards[shard].keys[0] },
+		Runner: e.run, Unit: "shard", Command: from.command, Held: e.held,
+		Key: func(shard int) string { return string(e.space.Shard(shard)) },
 	}
 	return walker.Walk(ctx, shards, func(held []int, elements []string) error {
 		for first := true; first || len(elements) > 0; first = false {
@@ -106,7 +105,7 @@ func (e *Engine) held(ctx context.Context, conn rueidis.DedicatedClient, shards 
 		if e.config.ReadOnly {
 			command = "EXISTS"
 		}
-		probes[i] = conn.B().Arbitrary(command).Keys(e.shards[shard].keys[0]).Build()
+		probes[i] = conn.B().Arbitrary(command).Keys(string(e.space.Shard(shard))).Build()
 	}
 	step, cancel := e.run.Step(ctx)
 	defer cancel()
@@ -114,7 +113,7 @@ func (e *Engine) held(ctx context.Context, conn rueidis.DedicatedClient, shards 
 		err := e.run.Explain(ctx, result.Error())
 		if err == nil {
 			held = append(held, shards[i])
-		} else if result.NonRedisError() != nil || !errors.Is(err, tagevict.ErrUnavailable) {
+		} else if result.NonRedisError() != nil || !errors.Is(err, store.ErrUnavailable) {
 			return nil, err
 		}
 	}

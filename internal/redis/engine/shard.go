@@ -1,110 +1,164 @@
 package engine
 
 import (
+	"cmp"
 	"context"
+	"fmt"
 	"math/rand/v2"
+	"slices"
+	"sync"
 	"sync/atomic"
 
-	"go.opentelemetry.io/otel/attribute"
-
 	"github.com/tagevict/tagevict/internal/batch"
+	"github.com/tagevict/tagevict/internal/redis/epoch"
 	"github.com/tagevict/tagevict/internal/redis/keyname"
-	"github.com/tagevict/tagevict/internal/redis/runner"
-	"github.com/tagevict/tagevict/internal/telemetry"
+	"github.com/tagevict/tagevict/internal/store"
 )
 
-// entryState is what an engine's reads and writes share.
-type entryState struct {
-	examined, swept *telemetry.Counter
-	refused         map[byte]*telemetry.Counter // by the keys of refusalCauses
+// errStale has route try again after a script has refused a shard's state.
+var errStale = fmt.Errorf("%w, or keep starting afresh", epoch.ErrLayout)
+
+// view is the shards of one layout.
+type view struct {
+	layout keyname.Layout
+	id     string // the start of each shard's state
+	shards []*shard
 }
 
-func (s *entryState) init(e *Engine) {
-	s.examined = e.telemetry.Counter("tagevict.sweep.examined", "Memberships that sweeps examined")
-	s.swept = e.telemetry.Counter("tagevict.sweep.removed", "Dead memberships that sweeps removed")
-	s.refused = map[byte]*telemetry.Counter{}
-	for letter, cause := range refusalCauses {
-		s.refused[letter] = e.telemetry.Counter("tagevict.fence.refused", "Fenced writes that were refused", attribute.String("cause", cause))
+func (e *Engine) newView(layout keyname.Layout) *view {
+	v := &view{layout: layout, id: epoch.LayoutID(layout.String())}
+	for _, index := range layout.Shards() {
+		v.shards = append(v.shards, e.newShard(v, index))
+	}
+	return v
+}
+
+func (v *view) shardOf(key string) *shard { return v.shards[keyname.Place(key, len(v.shards))] }
+
+// close returns when no merged call is under way.
+func (v *view) close() {
+	for _, s := range v.shards {
+		s.reads.Wait()
+		s.leases.Wait()
+		s.fills.Wait()
+		s.sets.Wait()
+		s.guard.Close()
 	}
 }
 
-// shard has one shard's key names, and the queues in which waiting calls are merged.
+// shard is one shard's names, its connection for reads, and the queues in which
+// waiting calls are merged.
 type shard struct {
-	name    keyname.Shard
-	keys    []string // the KEYS of its scripts
-	entries string   // the prefix of its entries
-	staged  string   // the prefix of its staged entries
+	*Engine
+	index int
+	name  keyname.Shard
+	keys  []string // the KEYS of its scripts
+	guard *epoch.Guard
 
-	gets   *batch.Queue[string, readResult]
-	reads  *batch.Queue[readRequest, readResult]
-	leases *batch.Queue[leaseRequest, leaseResult]
-	writes *batch.Queue[*write, error]
+	entryPrefix, leasePrefix string
 
-	longest  atomic.Int64 // about the length of the longest entry read lately
-	allLarge atomic.Int64 // the longest entry of the last script that read, if all were large; else 0
-	sweeps   sweepSchedule
-	cleanup  cleanup
+	reads       *batch.Queue[read, error]
+	leases      *batch.Queue[lease, error]
+	fills, sets *batch.Queue[[]*write, written]
+
+	// A server may answer reads and not writes, as during a failover.
+	readBreaker, writeBreaker *store.Breaker
+
+	confirmed atomic.Pointer[string] // a state's ID that discover has seen in the newest layout
+	verified  atomic.Bool            // its reads must be verified
+	held      atomic.Bool            // its last state had a hold
+	settled   atomic.Int64           // a clock at which every hold was this store's, for a pass that has ended
+	longest   atomic.Int64           // about the length of the longest entry read lately
+	sweeps    sweepSchedule
 }
 
-func (e *Engine) initShard(i int) {
-	s, name := &e.shards[i], e.space.Shard(i)
-	s.name, s.keys, s.entries, s.staged = name, name.ScriptKeys(), name.Key(keyname.Entries, ""), name.Key(keyname.Staged, "")
-	s.gets = batch.New(getLanes, mergedReads, func(ctx context.Context, names []string) []readResult { return e.sendGets(ctx, s, names) })
-	s.reads = batch.New(batch.ScriptLanes, mergedReads, func(ctx context.Context, requests []readRequest) []readResult { return e.sendReads(ctx, s, requests) })
-	s.leases = batch.New(batch.ScriptLanes, mergedReads, func(ctx context.Context, requests []leaseRequest) []leaseResult {
-		return e.sendLeases(ctx, s, requests)
+func (e *Engine) newShard(v *view, index int) *shard {
+	name := e.space.Shard(index)
+	s := &shard{
+		Engine: e, index: index, name: name, keys: epoch.ScriptKeys(string(name)),
+		entryPrefix: name.Key(keyname.Entries, ""), leasePrefix: name.Key(keyname.Leases, ""),
+	}
+	s.guard = epoch.New(epoch.Config{
+		Runner: e.run, Prefix: string(name), Layout: v.layout.String(), Logger: e.config.Logger, Telemetry: e.telemetry,
+		ReadOnly: e.config.ReadOnly, KeepAfterRollback: e.config.KeepAfterRollback, WaitReplicas: e.config.WaitReplicas,
+		Confirm: func(ctx context.Context, state epoch.State) error { return s.confirm(ctx, v, state) },
+		Lost: func(ctx context.Context, reason string) {
+			e.history.AddRollback(ctx, reason, fmt.Sprintf("%s shard %d", e.config.Kind, index))
+		},
 	})
-	s.writes = batch.New(batch.ScriptLanes, mergedWriteCapacity, func(ctx context.Context, writes []*write) []error { return e.sendMerged(ctx, s, writes) })
+	s.reads = batch.New(readLanes, readCapacity, s.sendReads)
+	s.leases = batch.New(batch.ScriptLanes, readCapacity, s.sendLeases)
+	s.fills = batch.New(batch.ScriptLanes, mergedWriteCapacity, s.sendWrites)
+	s.sets = batch.New(batch.ScriptLanes, mergedWriteCapacity, s.sendWrites)
+	s.readBreaker = store.NewBreaker(e.tasks, func(ctx context.Context) error { return s.fault(s.check(ctx)) })
+	s.writeBreaker = store.NewBreaker(e.tasks, func(ctx context.Context) error { return s.fault(s.upkeep(ctx, "")) })
 	s.sweeps.unswept.Store(rand.Int64N(sweepEvery))
-	s.cleanup.run = e.run
+	return s
 }
 
-// noteLength records the length of an entry that was read. An MGET cannot stop at a
-// budget as a script does, so the lengths seen lately decide how many keys it gets.
-// The estimate rises at once and falls slowly. Callers share it, so it is written only
-// while it matters.
-func (s *shard) noteLength(length int) {
-	const harmless = bytesPerGet / readsPerScript
-	if longest := s.longest.Load(); max(longest, int64(length)) > harmless {
-		s.longest.Store(max(int64(length), longest-longest/64))
+// fault returns err, unless it says nothing about the server's health.
+func (s *shard) fault(err error) error {
+	if s.outdated(err) {
+		return nil
 	}
+	return err
 }
 
-// noteLarge records whether a read by script has found only large entries.
-func (s *shard) noteLarge(results []readResult) {
-	var longest int64
-	for i := range results {
-		length := max(results[i].length, len(results[i].data))
-		if length > 0 && length <= largeValue {
-			longest = 0
-			break
+// recheck turns a script's refusal of the state that starts with id into an error for
+// route, and returns any other error as it is.
+func (s *shard) recheck(ctx context.Context, id string, err error) error {
+	if !epoch.IsStale(err) {
+		return err
+	}
+	_, err = s.guard.Recheck(ctx, id)
+	return cmp.Or(err, errStale)
+}
+
+// eachShard runs do on all shards at once, and returns their errors.
+func eachShard(shards []*shard, do func(i int, s *shard) error) []error {
+	errs := make([]error, len(shards))
+	var wg sync.WaitGroup
+	for i, s := range shards[1:] {
+		wg.Go(func() { errs[1+i] = do(1+i, s) })
+	}
+	errs[0] = do(0, shards[0])
+	wg.Wait()
+	return errs
+}
+
+// scatter gives each shard its items, in their order. Of several errors it returns one
+// that route will not retry, since a write whose fate is unknown must not be sent again.
+func scatter[T any](v *view, items []T, key func(T) string, do func(*shard, []T) error) error {
+	if len(items) == 1 || len(v.shards) == 1 {
+		return do(v.shardOf(key(items[0])), items)
+	}
+	var shards []*shard
+	var parts [][]T
+	for _, item := range items {
+		s := v.shardOf(key(item))
+		i := slices.Index(shards, s)
+		if i < 0 {
+			i, shards, parts = len(shards), append(shards, s), append(parts, nil)
 		}
-		longest = max(longest, int64(length))
+		parts[i] = append(parts[i], item)
 	}
-	if s.allLarge.Load() != longest {
-		s.allLarge.Store(longest)
+	errs := eachShard(shards, func(i int, s *shard) error { return do(s, parts[i]) })
+	for i, err := range errs {
+		if shards[i].fault(err) != nil {
+			return err
+		}
 	}
+	return cmp.Or(errs...)
 }
 
-// getCall returns an MGET of the keys' entries.
-func (s *shard) getCall(keys []string) runner.Call {
-	names := make([]string, len(keys))
-	for i, key := range keys {
-		names[i] = s.entries + key
+// take returns the first items that weigh at most capacity together, and at least one.
+func take[T any](items []T, capacity int, weigh func(T) int) (first []T, weight int) {
+	for i, item := range items {
+		w := weigh(item)
+		if i > 0 && weight+w > capacity {
+			return items[:i], weight
+		}
+		weight += w
 	}
-	return runner.Call{Command: "MGET", Keys: names, Repeatable: true}
-}
-
-// getWeight returns the weight of a key in an MGET that has that capacity.
-func (s *shard) getWeight(capacity int) int {
-	return 1 + int(s.longest.Load()*int64(capacity)/bytesPerGet)
-}
-
-// wait returns when no merged call is under way, and ends the shard's goroutine.
-func (s *shard) wait() {
-	s.gets.Wait()
-	s.reads.Wait()
-	s.leases.Wait()
-	s.writes.Wait()
-	s.cleanup.close()
+	return items, weight
 }

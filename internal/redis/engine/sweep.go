@@ -6,8 +6,8 @@ import (
 	"math/rand/v2"
 	"sync/atomic"
 
-	"github.com/tagevict/tagevict"
 	"github.com/tagevict/tagevict/internal/redis/runner"
+	"github.com/tagevict/tagevict/internal/store"
 )
 
 const (
@@ -23,6 +23,8 @@ const (
 	// maxSweepSteps is enough for that with the longest keys and lists of tags.
 	maxSweepSteps = 64
 )
+
+var sweepScript = runner.Load("tagset/sweep.lua")
 
 // sweepSchedule decides which of a shard's writes sweep.
 type sweepSchedule struct {
@@ -50,7 +52,7 @@ func (s *sweepSchedule) due() bool {
 // sweepAfter runs the sweeps that are due once writes have added memberships. The
 // writer waits for them, so the index cannot grow faster than it is swept. A sweep
 // that fails does not fail the writes.
-func (e *Engine) sweepAfter(ctx context.Context, s *shard, writes []*write, added int64) {
+func (s *shard) sweepAfter(ctx context.Context, writes []*write, added int64) {
 	if added == 0 {
 		return
 	}
@@ -60,7 +62,7 @@ func (e *Engine) sweepAfter(ctx context.Context, s *shard, writes []*write, adde
 		if tags := writes[rand.IntN(len(writes))].tags; len(tags) > 0 {
 			tag = tags[rand.IntN(len(tags))]
 		}
-		if e.sweep(ctx, s, tag, maxSweepSteps) != nil {
+		if s.sweep(ctx, tag, maxSweepSteps) != nil {
 			return
 		}
 	}
@@ -68,18 +70,18 @@ func (e *Engine) sweepAfter(ctx context.Context, s *shard, writes []*write, adde
 
 // sweepIfFull sweeps if err says that a full server refused a call. Otherwise only
 // writes sweep, and dead members may be all that fills the server.
-func (e *Engine) sweepIfFull(ctx context.Context, s *shard, err error) {
-	if errors.Is(err, tagevict.ErrFull) && e.kind.sweepScript() != nil && s.sweeps.full.CompareAndSwap(false, true) {
+func (s *shard) sweepIfFull(ctx context.Context, err error) {
+	if errors.Is(err, store.ErrFull) && s.config.Kind == TagSets && s.sweeps.full.CompareAndSwap(false, true) {
 		defer s.sweeps.full.Store(false)
-		_ = e.sweep(ctx, s, "", 1) // the caller has an error to report already
+		_ = s.sweep(ctx, "", 1) // the caller has an error to report already
 	}
 }
 
 // sweep runs one sweep, in at most that many steps. tag was just written to.
-func (e *Engine) sweep(ctx context.Context, s *shard, tag string, steps int) error {
-	call := runner.Call{Script: e.kind.sweepScript(), Keys: s.keys, Args: []string{tag}, Repeatable: true}
+func (s *shard) sweep(ctx context.Context, tag string, steps int) error {
+	call := runner.Call{Script: sweepScript, Keys: s.keys, Args: []string{"", tag}, Repeatable: true}
 	for step, done := 0, int64(0); step < steps && done < sweepMembers; step++ {
-		msg, err := e.run.Do(ctx, call)
+		msg, err := s.run.Do(ctx, call)
 		if err != nil {
 			return err
 		}
@@ -88,8 +90,8 @@ func (e *Engine) sweep(ctx context.Context, s *shard, tag string, steps int) err
 			return errReply
 		}
 		examined, removed, progress := counts[0], counts[1], counts[2]
-		e.entries.examined.Add(ctx, int(examined))
-		e.entries.swept.Add(ctx, int(removed))
+		s.examined.Add(ctx, int(examined))
+		s.swept.Add(ctx, int(removed))
 		if step == 0 && examined > 0 {
 			s.sweeps.clean.Store(removed == 0)
 		}

@@ -8,10 +8,10 @@ type Tidied struct {
 	Tags    int // tag sets that had no live member, counted on each shard
 }
 
-// Tidy drops every dead membership and empty tag, in bounded steps. It reports
-// its progress if progress is not nil.
-func (e *Engine) Tidy(ctx context.Context, progress func(Tidied)) (total Tidied, err error) {
-	for _, shard := range e.Shards() {
+// Tidy drops every dead membership and empty tag of the shards, in bounded steps. It
+// reports its progress if progress is not nil.
+func (e *Engine) Tidy(ctx context.Context, shards []int, progress func(Tidied)) (total Tidied, err error) {
+	for _, shard := range shards {
 		err := e.ScanRegistry(ctx, shard, func(tags []string) error {
 			err := e.TidyTags(ctx, shard, tags, &total)
 			if progress != nil {

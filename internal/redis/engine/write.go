@@ -1,37 +1,24 @@
 package engine
 
 import (
+	"cmp"
 	"context"
 	"fmt"
+	"math"
+	"slices"
 	"strconv"
+	"strings"
+	"sync"
 	"time"
 
 	"github.com/redis/rueidis"
 
-	"github.com/tagevict/tagevict"
 	"github.com/tagevict/tagevict/internal/limits"
 	"github.com/tagevict/tagevict/internal/redis/entry"
+	"github.com/tagevict/tagevict/internal/redis/keyname"
 	"github.com/tagevict/tagevict/internal/redis/runner"
+	"github.com/tagevict/tagevict/internal/store"
 )
-
-var expireScript = runner.Load("store/expire.lua")
-
-// write is an entry that is ready to send. It shares no memory with the caller.
-type write struct {
-	key    string
-	data   string
-	millis string   // "" for no expiry
-	tags   []string // in their stored form
-	ticket string
-	source uint64
-
-	tagsEnd int     // the length of data's start, through the tags
-	buffer  *[]byte // data's memory, if it is from buffers
-	padding int     // the length of the room for stamps at the end of a large entry
-
-	ttl    time.Duration
-	stored bool
-}
 
 const (
 	// writeCapacity bounds a script at 125 entries with three tags, or half a
@@ -41,166 +28,258 @@ const (
 	// Waiting callers send smaller scripts, so that the server has the next
 	// one at hand when it ends the last.
 	mergedWriteCapacity = 128
+
+	// largeValue is the size from which a value is staged: sent with a plain SET, for the
+	// script to rename. Lua copies and hashes every byte of its arguments.
+	largeValue = 4096
 )
 
-// large reports whether the entry is staged; see write_staged.go.
-func (w *write) large() bool { return len(w.data)-w.tagsEnd > largeValue }
+var writeScript = runner.Load("store/write.lua")
 
-func (w *write) weight() int {
-	size := len(w.data)
-	if w.large() {
-		size = w.tagsEnd + len(w.data)/8 // a byte costs far less outside Lua
-	}
-	return 1 + len(w.tags) + (size+len(w.key)*(2+len(w.tags)))/1024
+// buffers holds the memory of staged entries that have been written. Allocating it
+// anew would cost the client more than the rest of the write.
+var buffers = sync.Pool{New: func() any { return new([]byte) }}
+
+// write is an entry that is ready to send. It shares no memory with the caller.
+type write struct {
+	key    string
+	data   []byte
+	staged *[]byte // data's memory, if it is staged
+	millis string  // "" for no expiry
+	tags   []string
+	weight int
+
+	ticket        store.Moment // zero for no fence
+	fill, derived bool
+	writer        uint64
+
+	verdict *store.Verdict // in the caller's result; only the caller sets it
 }
 
-func (e *Engine) prepare(w *write, in *tagevict.Entry) (err error) {
-	if err = limits.Length("key", in.Key, limits.MaxKey); err != nil {
-		return err
+// written is the outcome of one caller's part of a script.
+type written struct {
+	verdicts   []store.Verdict
+	receipt    string
+	hasDerived bool // the shard may have entries that were built from the keys
+	err        error
+}
+
+// Write implements store.Backend.
+func (e *Engine) Write(ctx context.Context, entries []store.Entry) ([]store.Verdict, error) {
+	verdicts, pending := make([]store.Verdict, len(entries)), make([]*write, len(entries))
+	for i := range entries {
+		pending[i] = e.encode(&entries[i])
+		pending[i].verdict = &verdicts[i]
 	}
-	if err = limits.Value(len(in.Value), e.config.MaxValueBytes); err != nil {
-		return err
+	var mu sync.Mutex
+	var receipts, sources []string
+	err := e.route(ctx, func(v *view) error {
+		pending = slices.DeleteFunc(pending, func(w *write) bool { return *w.verdict != store.Unknown })
+		return scatter(v, pending, func(w *write) string { return w.key }, func(s *shard, rest []*write) error {
+			for len(rest) > 0 {
+				part, out := s.writeFirst(ctx, rest)
+				mu.Lock()
+				for i, verdict := range out.verdicts {
+					*part[i].verdict = verdict
+					if verdict == store.Stored && !part[i].fill && (out.hasDerived || len(v.shards) > 1) {
+						sources = append(sources, part[i].key)
+					}
+				}
+				if out.receipt != "" {
+					receipts = append(receipts, out.receipt)
+				}
+				mu.Unlock()
+				if rest = rest[len(part):]; out.err != nil {
+					return out.err
+				}
+			}
+			return nil
+		})
+	})
+	if len(sources) > 0 {
+		_, purgeErr := e.purge(ctx, &request{kind: purgeDerived, names: limits.Distinct(sources)})
+		err = cmp.Or(err, purgeErr)
 	}
-	if err = limits.NotNegative("grace", in.Grace); err != nil {
-		return err
-	}
-	if w.ttl, err = limits.TTL(in.TTL, limits.CapTTL(e.config.DefaultTTL, in.MaxTTL)); err != nil {
-		return err
-	}
-	if w.tags, err = limits.EntryTags(in.Tags); err != nil {
-		return err
-	}
-	if in.Ticket != (tagevict.Ticket{}) && (in.Ticket.Key != in.Key || in.Ticket.Token == "") {
-		return fmt.Errorf("%w: the ticket was not taken for this key", tagevict.ErrInvalid)
-	}
+	return verdicts, cmp.Or(err, store.Incomplete(e.bus.Await(ctx, receipts...)))
+}
+
+func (e *Engine) encode(in *store.Entry) *write {
+	w := &write{key: in.Key, tags: in.Tags, ticket: in.Ticket.Moment, fill: in.Fill, derived: in.MayBeDerived(), writer: in.Writer}
 	for i, tag := range w.tags {
 		w.tags[i] = entry.StoredTag(tag)
 	}
-	var grace int64
-	if w.ttl != tagevict.NoExpiry {
-		grace = limits.Millis(in.Grace)
-		w.millis = strconv.FormatInt(limits.Millis(w.ttl)+grace, 10)
+	fields := entry.Fields{Absent: in.Absent, WrittenMillis: time.Now().UnixMilli(), Shape: in.Shape}
+	if in.TTL != limits.NoExpiry {
+		fields.GraceMillis = limits.Millis(in.Grace)
+		w.millis = strconv.FormatInt(limits.Millis(in.TTL)+fields.GraceMillis, 10)
 	}
-	w.key, w.ticket = in.Key, in.Ticket.Token
-	fields := entry.Fields{Absent: in.Absent, GraceMillis: grace, WrittenMillis: time.Now().UnixMilli(), Shape: in.Shape}
-	stamps := e.kind.stampsSize(len(w.tags))
-	options := entry.Options{Compress: e.config.Compress, Spare: stamps}
-	if len(in.Value) > largeValue {
-		w.buffer = buffers.Get().(*[]byte)
-		options.Buffer = *w.buffer
+	options := entry.Options{Compress: e.config.Compress}
+	// A write that waits for replicas has a connection to itself, and so no pipeline.
+	if len(in.Value) > largeValue && (in.Fill || e.config.WaitReplicas == 0) {
+		w.staged = buffers.Get().(*[]byte)
+		options.Buffer, options.Stamps = *w.staged, e.config.Kind == Lazy
 	}
-	data := entry.Encode(in.Value, w.tags, fields, options)
-	w.data, w.tagsEnd = rueidis.BinaryString(data), entry.TagsEnd(data)
-	if w.large() {
-		w.data, w.padding = rueidis.BinaryString(append(data, make([]byte, stamps)...)), stamps
+	w.data = entry.Encode(in.Value, w.tags, fields, options)
+	size := len(w.data)
+	if w.staged != nil {
+		size = entry.TagsEnd(w.data) + size/8 // a byte costs far less outside Lua
 	}
-	if w.buffer != nil {
-		*w.buffer = data
-	}
-	return nil
+	w.weight = 1 + len(w.tags) + (size+len(w.key)*(2+len(w.tags)))/1024
+	return w
 }
 
-// Set stores an entry without a fence.
-func (e *Engine) Set(ctx context.Context, key string, value []byte, ttl time.Duration, tags ...string) error {
-	_, err := e.writeOne(ctx, &tagevict.Entry{Key: key, Value: value, TTL: ttl, Tags: tags}, 0)
-	return err
-}
-
-// SetFenced stores an entry under the ticket's key unless the fence refuses it.
-func (e *Engine) SetFenced(ctx context.Context, ticket tagevict.Ticket, value []byte, ttl time.Duration, tags ...string) (stored bool, err error) {
-	outcome, err := e.writeOne(ctx, &tagevict.Entry{Key: ticket.Key, Value: value, TTL: ttl, Tags: tags, Ticket: ticket}, 0)
-	return outcome.Stored, err
-}
-
-// SetMany stores entries, or none if one of them is invalid.
-func (e *Engine) SetMany(ctx context.Context, entries []tagevict.Entry) error {
-	_, err := e.Write(ctx, tagevict.WriteRequest{Entries: entries})
-	return err
-}
-
-// Write implements tagevict.Store.
-func (e *Engine) Write(ctx context.Context, req tagevict.WriteRequest) (result tagevict.WriteResult, err error) {
-	if len(req.Entries) == 1 {
-		outcome, err := e.writeOne(ctx, &req.Entries[0], req.Source)
-		return tagevict.WriteResult{Writes: []tagevict.Write{outcome}}, err
-	}
-	ctx, span := e.telemetry.Start(ctx, "tagevict.store.write")
-	defer func() { span.End(err) }()
-
-	writes, pointers := make([]write, len(req.Entries)), make([]*write, len(req.Entries))
-	for i := range writes {
-		writes[i].source, pointers[i] = req.Source, &writes[i]
-		if err := e.prepare(&writes[i], &req.Entries[i]); err != nil {
-			return result, fmt.Errorf("set key %s: %w", limits.Quote(req.Entries[i].Key), err)
+// writeFirst writes as many of the first entries as fit one script, together with those
+// of other waiting callers.
+func (s *shard) writeFirst(ctx context.Context, writes []*write) (part []*write, out written) {
+	fill := writes[0].fill
+	part, weight := take(writes, writeCapacity, func(w *write) int {
+		if w.fill != fill {
+			return writeCapacity
 		}
-	}
-	status, err := e.storable(ctx)
-	if err == nil {
-		err = e.writeAll(ctx, status, pointers)
-	}
-	result.Writes = make([]tagevict.Write, len(writes))
-	for i := range writes {
-		result.Writes[i] = tagevict.Write{Stored: writes[i].stored, TTL: writes[i].ttl}
-		if err == nil {
-			writes[i].recycle()
-		}
-	}
-	if err != nil {
-		return result, fmt.Errorf("set %d keys: %w", len(writes), err)
-	}
-	return result, nil
-}
-
-func (e *Engine) writeOne(ctx context.Context, in *tagevict.Entry, source uint64) (outcome tagevict.Write, err error) {
-	ctx, span := e.telemetry.Start(ctx, "tagevict.store.write")
-	defer func() {
-		if err != nil {
-			err = fmt.Errorf("set key %s: %w", limits.Quote(in.Key), err)
-		}
-		span.End(err)
-	}()
-	w := &write{source: source}
-	if err := e.prepare(w, in); err != nil {
-		return outcome, err
-	}
-	outcome.TTL = w.ttl
-	status, err := e.storable(ctx)
-	if err != nil {
-		return outcome, err
-	}
-	sendErr, err := e.shardOf(w.key, status).writes.Do(ctx, w, w.weight())
-	if err != nil {
-		return outcome, err
-	}
-	if outcome.Stored = w.stored; sendErr == nil {
-		w.recycle()
-	}
-	return outcome, sendErr
-}
-
-// Expire gives a fresh entry a new TTL and reports whether there was one.
-func (e *Engine) Expire(ctx context.Context, key string, ttl time.Duration) (found bool, err error) {
-	defer func() {
-		if err != nil {
-			err = fmt.Errorf("expire key %s: %w", limits.Quote(key), err)
-		}
-	}()
-	var w write
-	if err := e.prepare(&w, &tagevict.Entry{Key: key, TTL: ttl}); err != nil {
-		return false, err
-	}
-	status, err := e.Writable()
-	if err != nil {
-		return false, err
-	}
-	notice := tagevict.Notice{Keys: []string{key}}
-	msg, err := e.run.Do(ctx, runner.Call{
-		Script: expireScript, Keys: e.shardOf(key, status).keys,
-		Args: []string{e.channel, e.bus.Encode(notice), e.check(status), w.millis, key},
+		return w.weight
 	})
-	e.bus.Changed(notice, err)
-	if err != nil {
-		return false, err
+	queue := s.sets
+	if fill {
+		if queue = s.fills; s.writeBreaker.Open() {
+			return part, written{err: store.ErrDown}
+		}
+	} else if s.config.WaitReplicas > 0 {
+		weight = mergedWriteCapacity // while a replica is down, it would hold up those behind it
 	}
-	return msg.AsBool()
+	out, err := queue.Do(ctx, part, weight)
+	out.err = cmp.Or(err, out.err)
+	s.writeBreaker.Note(s.fault(out.err))
+	return part, out
+}
+
+// sendWrites writes the entries of callers who were waiting at the same time.
+func (s *shard) sendWrites(ctx context.Context, parts [][]*write) []written {
+	outs := make([]written, len(parts))
+	all := s.sendWrite(ctx, slices.Concat(parts...))
+	for i, part := range parts {
+		outs[i] = all
+		if all.verdicts != nil {
+			outs[i].verdicts, all.verdicts = all.verdicts[:len(part)], all.verdicts[len(part):]
+		} else if len(parts) > 1 && failedInScript(all.err) {
+			outs[i] = s.sendWrite(ctx, part)
+		}
+	}
+	return outs
+}
+
+// sendWrite runs the write script, and does what follows from its outcome.
+func (s *shard) sendWrite(ctx context.Context, writes []*write) (out written) {
+	checked, err := s.guard.Current(ctx)
+	if err != nil {
+		return written{err: err}
+	}
+	out.verdicts = slices.Repeat([]store.Verdict{store.LogLost}, len(writes))
+	sent := make([]int, 0, len(writes))
+	for i, w := range writes {
+		if w.ticket.Epoch == "" || w.ticket.Epoch == checked.ID {
+			entry.SetEpoch(w.data, checked.Epoch)
+			out.verdicts[i], sent = store.Stored, append(sent, i)
+		} else if w.fill {
+			_ = s.Renew(ctx, []string{w.key}, 0) // else it lapses
+		}
+	}
+	if len(sent) == 0 {
+		return out
+	}
+
+	replication := s.run.Replicate(0)
+	if !writes[0].fill {
+		replication = s.run.Replicate(s.config.WaitReplicas)
+	}
+	added, err := s.takeVerdicts(replication.Do(ctx, s.writeCalls(checked.ID, writes, sent)), writes, sent, &out)
+	if !writes[0].fill {
+		s.notifyWrites(writes, out.verdicts, err)
+	}
+	if err != nil {
+		s.sweepIfFull(ctx, err)
+		return written{err: s.recheck(ctx, checked.ID, err)}
+	}
+	for _, w := range writes {
+		if w.staged != nil { // after an error, the client could still be sending it
+			*w.staged = w.data
+			buffers.Put(w.staged)
+		}
+	}
+	s.sweepAfter(ctx, writes, added)
+	out.err = store.Incomplete(replication.Err())
+	return out
+}
+
+// writeCalls returns a SET for each staged entry, and then the script.
+func (s *shard) writeCalls(id string, writes []*write, sent []int) (calls []runner.Call) {
+	const lazy, oldest, notice, stagedPrefix = 1, 2, 4, 5
+	args := append(make([]string, 0, 6+4*len(sent)), id, "", "", s.channel, "", "")
+	var keys []string
+	earliest := int64(math.MaxInt64)
+	for n, i := range sent {
+		w, since := writes[i], ""
+		if w.ticket.Epoch != "" {
+			at := s.since(w)
+			if since = strconv.FormatInt(at, 10); at < earliest {
+				earliest, args[oldest] = at, since
+			}
+		}
+		if !w.fill {
+			keys = append(keys, w.key)
+		}
+		data := rueidis.BinaryString(w.data)
+		if w.staged != nil {
+			args[stagedPrefix] = cmp.Or(args[stagedPrefix], s.name.Key(keyname.Staged, nonce()+":"))
+			calls = append(calls, runner.Call{
+				Command: "SET", Keys: []string{args[stagedPrefix] + strconv.Itoa(n+1)}, Args: []string{data, "PX", millis(2 * s.config.Timeout)},
+			})
+			data = data[:entry.TagsEnd(w.data)]
+		}
+		args = append(args, w.key, data, w.millis, since)
+	}
+	if s.config.Kind == Lazy {
+		args[lazy] = nonce()
+	}
+	if len(keys) > 0 {
+		args[notice] = s.bus.Encode(store.Notice{Keys: keys})
+	}
+	return append(calls, runner.Call{Script: writeScript, Keys: s.keys, Args: args})
+}
+
+// takeVerdicts reads the replies to writeCalls, and returns the new memberships.
+func (s *shard) takeVerdicts(replies []runner.Reply, writes []*write, sent []int, out *written) (added int64, err error) {
+	reply := replies[len(replies)-1]
+	if reply.Err != nil && strings.HasPrefix(reply.Err.Error(), "UNSTAGED") {
+		// The script wrote nothing. Unless a SET failed, one was redirected or its key evicted.
+		for _, set := range replies[:len(replies)-1] {
+			err = cmp.Or(err, set.Err)
+		}
+		return 0, cmp.Or(err, fmt.Errorf("%w, or a large entry keeps being evicted", errStale))
+	}
+	items, _ := reply.Message.ToArray()
+	if reply.Err != nil || len(items)%3 != 1 {
+		return 0, cmp.Or(reply.Err, errReply)
+	}
+	clock, _ := items[0].AsInt64()
+	s.guard.Observe(clock)
+	out.receipt, _ = items[2].ToString()
+	out.hasDerived, _ = items[3].AsBool()
+	for refused := range slices.Chunk(items[4:], 3) {
+		n, _ := refused[0].AsInt64()
+		logged, _ := refused[2].AsInt64()
+		out.verdicts[sent[n-1]] = s.refusal(writes[sent[n-1]], store.Verdict(bytesOf(&refused[1])[0]), logged)
+	}
+	return items[1].AsInt64()
+}
+
+// notifyWrites tells this store's memory tiers of the keys that were set, or may have been.
+func (s *shard) notifyWrites(writes []*write, verdicts []store.Verdict, err error) {
+	if err == nil && !s.bus.Watched() {
+		return
+	}
+	for i, w := range writes {
+		if verdicts[i] == store.Stored {
+			s.bus.Changed(store.Notice{Keys: []string{w.key}, Writer: w.writer}, err)
+		}
+	}
 }

@@ -2,7 +2,8 @@
 //
 //	1 byte   version
 //	1 byte   flags
-//	4 bytes  length of the tags
+//	4 bytes  length of the epoch and the tags
+//	8 bytes  epoch; version 1 has none, and belongs to the first
 //	tags     a separator, then each stored tag followed by a separator
 //	6 bytes  grace in milliseconds, if flagged
 //	6 bytes  time of writing in Unix milliseconds, if flagged
@@ -24,12 +25,15 @@ import (
 	"slices"
 	"strings"
 	"time"
+	"unsafe"
 )
 
-// Version is the format version of entries and of the keys around them.
-const Version = 1
+const (
+	version    = 2
+	firstEpoch = "00000000"
+)
 
-// The flags, which scripts/lib/fresh.lua knows too.
+// The flags, which scripts/tagset/lib_mark.lua knows too.
 const (
 	flagAbsent = 1 << iota
 	flagGrace
@@ -43,6 +47,7 @@ const (
 
 const (
 	fixedSize = 6
+	epochSize = len(firstEpoch)
 
 	graceSize   = 6
 	writtenSize = 6
@@ -99,10 +104,10 @@ func (f Fields) Written() time.Time {
 type Options struct {
 	Compress bool   // compress the value if that pays
 	Buffer   []byte // memory to use if it is large enough
-	Spare    int    // capacity to leave after the entry
+	Stamps   bool   // end it with room for the lazy store's stamps
 }
 
-// Encode returns an entry. The tags are in their stored form, and in byte order.
+// Encode returns an entry, which needs SetEpoch. The tags are in their stored form, and in byte order.
 func Encode(value []byte, tags []string, fields Fields, options Options) []byte {
 	var length int
 	if options.Compress {
@@ -110,12 +115,15 @@ func Encode(value []byte, tags []string, fields Fields, options Options) []byte 
 			length, value = len(value), packed
 		}
 	}
-	tagsSize := min(len(tags), 1)
+	tagsSize, stamps := epochSize+min(len(tags), 1), 0
+	if options.Stamps {
+		stamps = stampSize * len(tags)
+	}
 	for _, tag := range tags {
 		tagsSize += len(tag) + 1
 	}
-	out := slices.Grow(options.Buffer[:0], fixedSize+tagsSize+graceSize+writtenSize+shapeSize+lengthSize+len(value)+options.Spare)
-	out = binary.BigEndian.AppendUint32(append(out, Version, 0), uint32(tagsSize))
+	out := slices.Grow(options.Buffer[:0], fixedSize+tagsSize+graceSize+writtenSize+shapeSize+lengthSize+len(value)+stamps)
+	out = append(binary.BigEndian.AppendUint32(append(out, version, 0), uint32(tagsSize)), firstEpoch...)
 	for _, tag := range tags {
 		out = append(append(out, separator...), tag...)
 	}
@@ -129,8 +137,11 @@ func Encode(value []byte, tags []string, fields Fields, options Options) []byte 
 	out = appendField(out, flagWritten, writtenSize, uint64(max(fields.WrittenMillis, 0)))
 	out = appendField(out, flagShape, shapeSize, fields.Shape)
 	out = appendField(out, flagCompressed, lengthSize, uint64(length))
-	return append(out, value...)
+	return append(append(out, value...), make([]byte, stamps)...)
 }
+
+// SetEpoch puts an encoded entry into an epoch.
+func SetEpoch(data []byte, epoch string) { copy(data[fixedSize:fixedSize+epochSize], epoch) }
 
 // appendField appends n in size bytes and sets its flag, unless n is 0.
 func appendField(out []byte, flag byte, size int, n uint64) []byte {
@@ -149,6 +160,7 @@ func TagsEnd(data []byte) int { return fixedSize + int(binary.BigEndian.Uint32(d
 // Entry is a decoded entry. It shares the memory that it was decoded from.
 type Entry struct {
 	Fields
+	Epoch string
 
 	// SoftPurged is the mark that a soft purge sets in a stored entry.
 	SoftPurged bool
@@ -159,13 +171,14 @@ type Entry struct {
 
 	length     uint64 // of a compressed value, before compression
 	headerSize int
+	version    byte
 	tags       []byte
 }
 
 // Decode reads an entry, or its first bytes if they hold the whole header. It
 // reports false for anything else.
 func Decode(data []byte) (e Entry, ok bool) {
-	if len(data) < fixedSize || data[0] != Version || data[1]&^knownFlags != 0 {
+	if len(data) < fixedSize || data[0] != 1 && data[0] != version || data[1]&^knownFlags != 0 {
 		return Entry{}, false
 	}
 	flags, tagsSize, rest := data[1], binary.BigEndian.Uint32(data[2:]), data[fixedSize:]
@@ -173,6 +186,12 @@ func Decode(data []byte) (e Entry, ok bool) {
 		return Entry{}, false
 	}
 	e.tags, rest, ok = rest[:tagsSize], rest[tagsSize:], true
+	if e.version, e.Epoch = data[0], firstEpoch; e.version == version {
+		if len(e.tags) < epochSize {
+			return Entry{}, false
+		}
+		e.Epoch, e.tags = unsafe.String(&e.tags[0], epochSize), e.tags[epochSize:]
+	}
 	field := func(flag byte, size int) (n uint64) {
 		if flags&flag == 0 {
 			return 0
@@ -211,9 +230,6 @@ func (e *Entry) Tags() []string {
 	return tags
 }
 
-// TagCount returns the number of tags.
-func (e *Entry) TagCount() int { return max(bytes.Count(e.tags, []byte(separator))-1, 0) }
-
 // Sizes returns the size of the value in Redis and before compression. It needs
 // only the header, and the length of the entry without the lazy store's stamps.
 func (e *Entry) Sizes(length int) (stored, uncompressed int) {
@@ -224,6 +240,12 @@ func (e *Entry) Sizes(length int) (stored, uncompressed int) {
 	return stored, stored
 }
 
-// StampsSize returns the size of the stamps that follow an entry with that many
-// tags in the lazy store: one for each tag, and one for the empty tag.
-func StampsSize(tags int) int { return stampSize * (tags + 1) }
+// StampsSize returns the size of the stamps that end the entry in the lazy store: one
+// for each tag, and in version 1 one more.
+func (e *Entry) StampsSize() int {
+	stamps := max(bytes.Count(e.tags, []byte(separator))-1, 0)
+	if e.version == 1 {
+		stamps++
+	}
+	return stampSize * stamps
+}

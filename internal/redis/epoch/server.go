@@ -12,8 +12,11 @@ import (
 	"github.com/tagevict/tagevict/internal/store"
 )
 
-// ErrReplica refuses a server whose reads would lag behind purges.
-var ErrReplica = fmt.Errorf("%w: the server is a replica, whose reads lag behind purges; give the primary's address, and do not set ReplicaOnly", store.ErrUnavailable)
+// ReplicaRemedy is the text of ErrReplica.
+const ReplicaRemedy = "the server is a replica, whose reads lag behind purges; give the primary's address, and do not set ReplicaOnly"
+
+// ErrReplica refuses a replica. In a running store that is an outage, as during a failover.
+var ErrReplica = fmt.Errorf("%w: %s", store.ErrUnavailable, ReplicaRemedy)
 
 var (
 	errCutOff = fmt.Errorf("%w: the primary has fewer replicas than min-replicas-to-write, so another may have replaced it", store.ErrUnavailable)

@@ -1,16 +1,18 @@
 package index
 
 import (
+	"cmp"
 	"context"
 	"fmt"
+	"slices"
 	"time"
 
-	"github.com/tagevict/tagevict"
 	"github.com/tagevict/tagevict/internal/limits"
 	"github.com/tagevict/tagevict/internal/redis/engine"
 	"github.com/tagevict/tagevict/internal/redis/entry"
 	"github.com/tagevict/tagevict/internal/redis/keyname"
 	"github.com/tagevict/tagevict/internal/redis/runner"
+	"github.com/tagevict/tagevict/internal/store"
 )
 
 const keysPerStep = 200
@@ -20,7 +22,7 @@ var describeScript = runner.Load("tagset/describe.lua")
 // Info describes an entry.
 type Info struct {
 	Key     string
-	Tags    []string  // sorted
+	Tags    []string  // sorted, with key tags
 	Written time.Time // zero if the entry does not say
 
 	// TTL is the fresh time left, or tagevict.NoExpiry. It is 0 if the entry is
@@ -40,12 +42,9 @@ type Info struct {
 // read would not return, too, and says why; but in the lazy store only a read
 // can tell that an entry has been purged.
 func Inspect(ctx context.Context, e *engine.Engine, key string) (info Info, found bool, err error) {
-	status, err := e.Readable()
-	if err == nil {
-		err = limits.Keys(key)
-	}
-	if err == nil {
-		err = describe(ctx, e, keyname.ShardOf(key, status.Shards), []string{key}, false, func(i Info) { info, found = i, true })
+	status, err := e.Check(ctx)
+	if err = cmp.Or(limits.Keys(key), err); err == nil && slices.Contains(status.Live, status.Layout.ShardOf(key)) {
+		err = describe(ctx, e, status.Layout.ShardOf(key), []string{key}, false, func(i Info) { info, found = i, true })
 	}
 	if err != nil {
 		return Info{}, false, fmt.Errorf("inspect key %s: %w", limits.Quote(key), err)
@@ -56,10 +55,11 @@ func Inspect(ctx context.Context, e *engine.Engine, key string) (info Info, foun
 // Entries describes every entry, as Inspect does. It scans the keyspace, and
 // like SCAN may repeat a key.
 func Entries(ctx context.Context, e *engine.Engine, visit func(Info)) error {
-	if _, err := e.Readable(); err != nil {
+	status, err := e.Check(ctx)
+	if err != nil {
 		return err
 	}
-	return e.Scan(ctx, e.Shards(), keyname.Entries, func(shard int, keys []string) error {
+	return e.Scan(ctx, status.Live, keyname.Entries, func(shard int, keys []string) error {
 		return describe(ctx, e, shard, keys, false, visit)
 	})
 }
@@ -70,15 +70,15 @@ func describe(ctx context.Context, e *engine.Engine, shard int, keys []string, r
 	lazy := e.Config().Kind == engine.Lazy
 	for len(keys) > 0 {
 		msg, err := e.Runner().Do(ctx, runner.Call{
-			Script: describeScript, Keys: e.Space().Shard(shard).ScriptKeys(), Repeatable: true,
-			Args: append([]string{engine.Flag(repair)}, keys[:min(len(keys), keysPerStep)]...),
+			Script: describeScript, Keys: e.ScriptKeys(shard), Repeatable: true,
+			Args: append([]string{"", runner.Flag(repair)}, keys[:min(len(keys), keysPerStep)]...),
 		})
 		if err != nil {
 			return err
 		}
 		rows, _ := msg.ToArray()
 		if len(rows) == 0 {
-			return fmt.Errorf("%w: the script that describes entries gave no reply", tagevict.ErrUnsupported)
+			return fmt.Errorf("%w: the script that describes entries gave no reply", store.ErrUnsupported)
 		}
 		for i, row := range rows {
 			fields, _ := row.ToArray()
@@ -95,7 +95,7 @@ func describe(ctx context.Context, e *engine.Engine, shard int, keys []string, r
 				SoftPurged: header.SoftPurged, Absent: header.Absent, Orphan: orphan && !lazy,
 			}
 			if lazy {
-				length -= int64(entry.StampsSize(len(info.Tags)))
+				length -= int64(header.StampsSize())
 			}
 			info.StoredSize, info.Size = header.Sizes(int(length))
 			if header.SoftPurged {

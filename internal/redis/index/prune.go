@@ -29,28 +29,25 @@ func Prune(ctx context.Context, e *engine.Engine, progress func(Pruned)) (Pruned
 			progress(total())
 		}
 	}
-	_, err := e.Writable()
-	if err == nil {
-		err = e.Repair(ctx, func() error {
-			return e.Scan(ctx, e.Shards(), keyname.Entries, func(shard int, keys []string) error {
-				defer report()
-				return describe(ctx, e, shard, keys, true, func(info Info) {
-					if info.Orphan {
-						orphans++
-					}
-				})
+	err := e.Repair(ctx, func() error {
+		return e.Scan(ctx, e.Status().Live, keyname.Entries, func(shard int, keys []string) error {
+			defer report()
+			return describe(ctx, e, shard, keys, true, func(info Info) {
+				if info.Orphan {
+					orphans++
+				}
 			})
 		})
-	}
+	})
 	if err == nil {
-		tidied, err = e.Tidy(ctx, func(t engine.Tidied) {
+		tidied, err = e.Tidy(ctx, e.Status().Live, func(t engine.Tidied) {
 			tidied = t
 			report()
 		})
 	}
 	if err == nil {
 		// Sets that the registry has lost are found only by a scan.
-		err = scanSets(ctx, e, e.Shards(), func(shard int, tags []string) error {
+		err = scanSets(ctx, e, e.Status().Live, func(shard int, tags []string) error {
 			defer report()
 			lost, err := unregistered(ctx, e, shard, tags)
 			if err != nil || len(lost) == 0 {

@@ -5,6 +5,7 @@ import (
 	"iter"
 
 	"github.com/tagevict/tagevict/internal/redis/engine"
+	"github.com/tagevict/tagevict/internal/store"
 )
 
 // TagSizes lists the tags that have an entry, with Live and Bytes, in no order.
@@ -16,7 +17,7 @@ func TagSizes(ctx context.Context, e *engine.Engine, match func(tag string) bool
 		tags := map[string]Tag{}
 		err := Entries(ctx, e, func(info Info) {
 			progress()
-			for _, name := range info.Tags {
+			for _, name := range store.UserTags(info.Tags) {
 				if tag, known := tags[name]; known || match == nil || match(name) {
 					tags[name] = Tag{Name: name, Live: tag.Live + 1, Bytes: tag.Bytes + int64(info.StoredSize)}
 				}

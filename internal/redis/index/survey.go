@@ -8,6 +8,7 @@ import (
 
 	"github.com/tagevict/tagevict/internal/redis/engine"
 	"github.com/tagevict/tagevict/internal/redis/keyname"
+	"github.com/tagevict/tagevict/internal/store"
 )
 
 // Stats describes a namespace's tag-set store.
@@ -17,7 +18,7 @@ type Stats struct {
 	StoredBytes int64 // after it
 	Orphans     int   // entries that are missing from one of their sets
 	PerShard    []int // entries, by the index of their shard
-	Shards      int   // how many of those the layout uses
+	Shards      []int // the indexes that the layout uses
 
 	Tags        int   // tags with a live entry
 	Members     int   // memberships, dead ones too
@@ -29,19 +30,16 @@ type Stats struct {
 // keyspace and writes nothing. progress, unless it is nil, gets the number of
 // entries and memberships seen so far.
 func Survey(ctx context.Context, e *engine.Engine, top int, progress func(seen int)) (stats Stats, err error) {
-	status, err := e.Readable()
+	status, err := e.Check(ctx)
 	if err != nil {
 		return stats, fmt.Errorf("survey: %w", err)
 	}
 	if progress == nil {
 		progress = func(int) {}
 	}
-	stats.Shards, stats.PerShard = status.Shards, make([]int, slices.Max(keyname.Layout(status.Shards))+1)
-	err = e.Scan(ctx, e.Shards(), keyname.Entries, func(shard int, keys []string) error {
-		if shard >= len(stats.PerShard) { // the record of the layout is lost
-			stats.Shards = keyname.ClusterShards
-			stats.PerShard = append(stats.PerShard, make([]int, keyname.ClusterShards-len(stats.PerShard))...)
-		}
+	stats.Shards = status.Layout.Shards()
+	stats.PerShard = make([]int, slices.Max(stats.Shards)+1)
+	err = e.Scan(ctx, status.Live, keyname.Entries, func(shard int, keys []string) error {
 		defer func() { progress(stats.Entries) }()
 		return describe(ctx, e, shard, keys, false, func(info Info) {
 			stats.Entries++
@@ -56,13 +54,13 @@ func Survey(ctx context.Context, e *engine.Engine, top int, progress func(seen i
 	if err != nil {
 		return stats, fmt.Errorf("survey: %w", err)
 	}
-	for tag, err := range Tags(ctx, e, TagQuery{Dead: true}) {
+	for tag, err := range Tags(ctx, e, TagQuery{Dead: true, KeyTags: true}) {
 		if err != nil {
 			return stats, fmt.Errorf("survey: %w", err)
 		}
 		stats.Members += tag.Members
 		stats.DeadMembers += max(tag.Members-tag.Live, 0)
-		if tag.Live > 0 {
+		if tag.Live > 0 && !store.IsKeyTag(tag.Name) {
 			stats.Tags++
 			stats.Largest = KeepFirst(stats.Largest, tag, top, ByEntries)
 		}

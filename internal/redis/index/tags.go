@@ -17,6 +17,7 @@ import (
 	"github.com/tagevict/tagevict/internal/redis/engine"
 	"github.com/tagevict/tagevict/internal/redis/entry"
 	"github.com/tagevict/tagevict/internal/redis/keyname"
+	"github.com/tagevict/tagevict/internal/store"
 )
 
 // errStop ends a walk whose consumer has had enough.
@@ -56,6 +57,9 @@ type TagQuery struct {
 	// Dead includes tags that have members but no live entry.
 	Dead bool
 
+	// KeyTags includes the tags that stand for keys; see store.KeyTag.
+	KeyTags bool
+
 	// Approximate makes Live only a lower bound, which saves reading large sets.
 	Approximate bool
 
@@ -87,11 +91,11 @@ func Tags(ctx context.Context, e *engine.Engine, query TagQuery) iter.Seq2[Tag, 
 
 func listTags(ctx context.Context, e *engine.Engine, query TagQuery, remember int) iter.Seq2[Tag, error] {
 	return listing("tags", func(emit func(Tag) error) error {
-		status, err := e.Readable()
+		status, err := e.Check(ctx)
 		if err != nil {
 			return err
 		}
-		shards := e.Shards()
+		shards := status.Live
 		l := tagListing{query, e, shards, remember, map[[2]uint64]struct{}{}, [2]maphash.Seed{maphash.MakeSeed(), maphash.MakeSeed()}, emit}
 		visit := func(shard int, tags []string) error { return l.visit(ctx, shard, tags) }
 		if status.Verified {
@@ -127,7 +131,7 @@ func (l *tagListing) unlisted(ctx context.Context, shard int, tags []string) ([]
 	full := !l.Exhaustive && len(l.seen) >= l.remember
 	tags = slices.DeleteFunc(tags, func(tag string) bool {
 		hash := [2]uint64{maphash.String(l.seeds[0], tag), maphash.String(l.seeds[1], tag)}
-		if _, seen := l.seen[hash]; seen || l.Match != nil && !l.Match(entry.UserTag(tag)) {
+		if _, seen := l.seen[hash]; seen || store.IsKeyTag(tag) && !l.KeyTags || l.Match != nil && !l.Match(entry.UserTag(tag)) {
 			return true
 		}
 		if !full {
@@ -198,10 +202,11 @@ func Keys(ctx context.Context, e *engine.Engine, tag string) iter.Seq2[string, e
 		if err := limits.Tags(tag); err != nil {
 			return err
 		}
-		if _, err := e.Readable(); err != nil {
+		status, err := e.Check(ctx)
+		if err != nil {
 			return err
 		}
-		shards, stored := e.Shards(), entry.StoredTag(tag)
+		shards, stored := status.Live, entry.StoredTag(tag)
 		counts, err := e.Census(ctx, shards, []string{stored}, false)
 		if err != nil {
 			return err

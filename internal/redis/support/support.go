@@ -5,6 +5,7 @@ package support
 import (
 	"context"
 	"fmt"
+	"slices"
 	"strings"
 
 	"github.com/tagevict/tagevict/internal/redis/runner"
@@ -19,7 +20,7 @@ type Commands string
 // docs/operations.md.
 const Scripts Commands = `time, publish C m,
 	exists K, unlink K, rename K K, persist K, pexpire K 1, pexpiretime K, pttl K,
-	get K, mget K, getrange K 0 1, strlen K, set K v, hmget K f, hset K f v, hdel K f,
+	get K, mget K, getrange K 0 1, setrange K 0 v, strlen K, set K v, hmget K f, hset K f v, hdel K f,
 	sadd K m, srem K m, scard K, sismember K m, smismember K m, smembers K, srandmember K, sscan K 0,
 	zadd K 1 m, zrem K m, zcard K, zscore K m, zmscore K m, zincrby K 1 m, zrangebyscore K 0 1`
 
@@ -72,4 +73,14 @@ func MissingNames(answers []Answer) (names []string) {
 		}
 	}
 	return names
+}
+
+// DeniedRights returns the ACL words for the commands that are Denied.
+func DeniedRights(answers []Answer) (rights []string) {
+	for _, answer := range answers {
+		if answer.Verdict == Denied {
+			rights = append(rights, "+"+answer.Words[0])
+		}
+	}
+	return slices.Compact(rights)
 }
