@@ -23,7 +23,7 @@ const slack = 1000
 // wantBounded compares the index with what the live entries need.
 func (f *fixture) wantBounded(members, sets int) {
 	f.t.Helper()
-	shards := len(f.redisKeys("head"))
+	shards := len(f.redisKeys("state"))
 	if got, most := f.sum("SCARD", "[td]:*"), 3*members+slack*shards; got > most {
 		f.t.Fatalf("%d memberships for %d live ones, want at most %d", got, members, most)
 	}

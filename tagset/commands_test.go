@@ -28,7 +28,7 @@ func (f *fixture) commands(work func()) map[string]int {
 		}
 		delete(counts, "config|resetstat")
 		delete(counts, "ping")
-		if counts["info"]+counts["pexpiretime"] == 0 {
+		if counts["info"]+counts["hmget"] == 0 {
 			return counts
 		}
 	}
@@ -38,12 +38,12 @@ func TestCallsSendWhatTheyPromise(t *testing.T) {
 	t.Parallel()
 	server := testserver.Redis(t)
 	client := server.Client(t)
-	store, err := tagset.New(t.Context(), client, tagset.Options{HistoryBytes: -1})
+	opened, err := tagset.New(t.Context(), client, tagset.Options{HistoryBytes: -1})
 	if err != nil {
 		t.Fatal(err)
 	}
-	defer store.Close()
-	f := &fixture{store, t, server, client, "default"}
+	defer opened.Close()
+	f := &fixture{opened, t, server, client, "default"}
 	setAndPurge := func() {
 		f.set("k", 0, "a", "b", "c")
 		f.wantPurge(1, "a")
@@ -58,8 +58,18 @@ func TestCallsSendWhatTheyPromise(t *testing.T) {
 			t.Fatal("miss: ", err)
 		}
 	}
-	if got := f.commands(get); !maps.Equal(got, map[string]int{"get": 1}) {
-		t.Errorf("Get ran %v, want one GET", got)
+	if got := f.commands(get); !maps.Equal(got, map[string]int{"mget": 1}) {
+		t.Errorf("Get ran %v, want one MGET", got)
+	}
+	if got := f.commands(func() { f.lookup("k") }); !maps.Equal(got, map[string]int{"mget": 1, "pttl": 1}) {
+		t.Errorf("a read with details ran %v, want MGET and PTTL", got)
+	}
+	lease := func() {
+		_, err := f.Backend().Lease(t.Context(), []string{"missing"}, time.Second)
+		f.check(err)
+	}
+	if got := f.commands(lease); !maps.Equal(got, map[string]int{"mget": 1, "set": 1}) {
+		t.Errorf("a lease ran %v, want SET and MGET", got)
 	}
 	if got := f.commands(setAndPurge); got["evalsha"] != 2 {
 		t.Errorf("Set and a small purge ran %v, want a script each", got)

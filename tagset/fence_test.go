@@ -1,12 +1,12 @@
 package tagset_test
 
 import (
-	"fmt"
-	"sync"
+	"strings"
 	"testing"
 	"time"
 
 	"github.com/tagevict/tagevict"
+	"github.com/tagevict/tagevict/internal/store"
 	"github.com/tagevict/tagevict/internal/testing/testserver"
 )
 
@@ -24,13 +24,6 @@ func (f *fixture) wantFill(want bool, ticket tagevict.Ticket, tags ...string) {
 	}
 }
 
-// during purges a tag and runs work after the first step.
-func (f *fixture) during(tag string, work func()) {
-	f.t.Helper()
-	once := sync.OnceFunc(work)
-	_, err := f.PurgeWithProgress(f.t.Context(), func(int) { once() }, tag)
-	f.check(err)
-}
 
 func (f *fixture) drop(pattern string) {
 	f.t.Helper()
@@ -43,41 +36,25 @@ func (f *fixture) drop(pattern string) {
 	}
 }
 
-func TestPurgeKeepsItsTagLocked(t *testing.T) {
-	cases(t, map[string]func(*testing.T, *fixture){
-		"until it ends": func(_ *testing.T, f *fixture) {
-			f.fill("k", f.largeTag(), "t")
-			var late []tagevict.Ticket
-			f.during("t", func() {
-				for i := range 20 {
-					f.wantFill(false, f.ticket(fmt.Sprint("page", i)), "t")
-					f.wantFill(true, f.ticket(fmt.Sprint("page", i)), "other")
-					late = append(late, f.ticket(fmt.Sprint("late", i)))
-				}
-			})
-			for _, ticket := range late {
-				f.wantFill(false, ticket, "t")
-				f.wantFill(true, f.ticket(ticket.Key), "t")
+func TestEntriesGoWithTheKeysThatTheyWereBuiltFrom(t *testing.T) {
+	after := func(change func(f *fixture, key string)) func(*testing.T, *fixture) {
+		return func(_ *testing.T, f *fixture) {
+			for _, key := range []string{"short", "odd\x1e\x1f", strings.Repeat("long", 20)} {
+				f.set(key, 0)
+				pages, others := f.fill("page", 40, store.KeyTag(key)), f.fill("other", 3, store.KeyTag(key+"2"))
+				own, page := f.ticket(key), f.ticket("late page")
+				change(f, key)
+				f.wantLive(0, pages...)
+				f.wantLive(3, others...)
+				f.wantFill(false, own)
+				f.wantFill(false, page, store.KeyTag(key))
 			}
-		},
-		"when another purge of it ends first": func(_ *testing.T, f *fixture) {
-			f.fill("k", f.largeTag(), "t")
-			f.during("t", func() {
-				other := f.another()
-				other.during("t", func() {})
-				other.wantPurge(0, "t")
-				f.wantFill(false, f.ticket("page"), "t")
-			})
-			f.wantFill(true, f.ticket("page"), "t")
-		},
-		"or starts over when the lock is lost": func(_ *testing.T, f *fixture) {
-			f.fill("k", f.largeTag(), "t")
-			f.during("t", func() {
-				f.drop("log")
-				f.wantFill(true, f.ticket("page"), "t")
-			})
-			f.wantLive(0, "page")
-		},
+		}
+	}
+	cases(t, map[string]func(*testing.T, *fixture){
+		"Set":       after(func(f *fixture, key string) { f.set(key, 0); f.wantLive(1, key) }),
+		"SetFenced": after(func(f *fixture, key string) { f.wantFill(true, f.ticket(key)) }),
+		"Delete":    after(func(f *fixture, key string) { f.check(f.Delete(f.t.Context(), key)) }),
 	})
 }
 
@@ -89,7 +66,7 @@ func TestLostLogRefusesItsTickets(t *testing.T) {
 		f.wantPurge(0, "moves the clock")
 		first, second := f.ticket("first"), f.ticket("second")
 		f.wantPurge(0, "t")
-		f.drop("log")
+		f.drop("purges")
 		f.wantFill(false, first, "t")
 		f.wantPurge(0, "makes a new log")
 		f.wantFill(false, second, "t")

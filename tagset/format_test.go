@@ -12,7 +12,7 @@ import (
 	"time"
 
 	"github.com/tagevict/tagevict"
-	"github.com/tagevict/tagevict/internal/redis/bus"
+	"github.com/tagevict/tagevict/internal/store"
 	"github.com/tagevict/tagevict/internal/testing/testserver"
 	"github.com/tagevict/tagevict/tagset"
 	"github.com/tagevict/tagevict/versioned"
@@ -21,7 +21,7 @@ import (
 // snapshot reads a file whose lines are quoted words, or comments.
 func snapshot(t *testing.T, name string) (lines [][]string) {
 	t.Helper()
-	file, err := os.Open("../testdata/formats/v1/" + name)
+	file, err := os.Open("../testdata/formats/" + name)
 	if err != nil {
 		t.Fatal(err)
 	}
@@ -40,91 +40,80 @@ func snapshot(t *testing.T, name string) (lines [][]string) {
 	return lines
 }
 
-func restore(t *testing.T, server *testserver.Server, name string) *fixture {
+// restore runs the commands of a snapshot.
+func restore(t *testing.T, server *testserver.Server, name string) {
 	client := server.Client(t)
 	for _, command := range snapshot(t, name) {
 		testserver.Do(t, client, command...)
 	}
+}
+
+func openSnapshot(t *testing.T, server *testserver.Server, name string) *fixture {
+	restore(t, server, name)
 	return open(t, server, tagset.Options{Namespace: "v1", ReadMode: tagset.ReadVerified})
 }
 
 // wantEntriesV1 checks what both stores' snapshots hold.
-func wantEntriesV1(t *testing.T, store tagevict.Store) {
+func wantEntriesV1(t *testing.T, s tagevict.Store) {
 	t.Helper()
-	result, err := store.Read(t.Context(), tagevict.ReadRequest{Keys: []string{"page", "graced", "absent", "bare"}, WithTags: true, WithTTL: true})
+	found, err := s.Backend().Lookup(t.Context(), store.Query{Keys: []string{"page", "graced", "absent", "bare"}, Details: true})
 	if err != nil {
 		t.Fatal(err)
 	}
-	page, graced, absent, bare := result.Hits[0], result.Hits[1], result.Hits[2], result.Hits[3]
+	page, graced, absent, bare := found[0], found[1], found[2], found[3]
 	if string(page.Value) != "<html>" || !slices.Equal(page.Tags, []string{"odd\x1f\x1e", "product:42"}) || page.TTL != tagevict.NoExpiry {
 		t.Errorf("page is %+v", page)
 	}
 	if string(graced.Value) != "old" || !graced.Expired || graced.Overdue < time.Hour || graced.Overdue > time.Hour+time.Minute {
 		t.Errorf("graced is %+v", graced)
 	}
-	if !absent.Absent || !bare.Found || len(bare.Value) > 0 {
+	if !absent.Absent || !bare.Hit || len(bare.Value) > 0 {
 		t.Errorf("absent is %+v and bare is %+v", absent, bare)
 	}
 }
 
-func TestFormatV1Opens(t *testing.T) {
+func TestFormat1OpensWhole(t *testing.T) {
 	t.Parallel()
 	t.Run("tag sets", func(t *testing.T) {
-		f := restore(t, testserver.Redis(t), "tagset.txt")
+		f := openSnapshot(t, testserver.Redis(t), "v1/tagset.txt")
 		wantEntriesV1(t, f)
-		ticket := func(key string) tagevict.Ticket {
-			return tagevict.Ticket{Key: key, Token: "1798000000000200:77:1798000000000200:"}
-		}
-		f.wantFill(false, ticket("loading"), "purged later")
-		f.wantFill(false, ticket("loading"), "closed")
-		f.wantFill(true, ticket("loading"), "purged earlier")
+		wantEntriesV1(t, f.another())
 		f.wantPurge(1, "draining")
 		f.wantPurge(1, "odd\x1f\x1e")
 		f.wantPurge(2, "product:42")
 	})
 	t.Run("lazy store", func(t *testing.T) {
-		f := restore(t, testserver.Redis(t), "lazy.txt")
-		lazy, err := versioned.NewStore(t.Context(), f.client, versioned.Options{Namespace: "v1"})
-		f.check(err)
+		server := testserver.Redis(t)
+		restore(t, server, "v1/lazy.txt")
+		lazy, err := versioned.NewStore(t.Context(), server.Client(t), versioned.Options{Namespace: "v1"})
+		if err != nil {
+			t.Fatal(err)
+		}
 		defer lazy.Close()
 		wantEntriesV1(t, lazy)
-		_, err = lazy.Purge(t.Context(), "odd\x1f\x1e")
-		f.check(err)
-		if values, err := lazy.GetMany(t.Context(), "page", "outdated", "bare"); len(values) != 1 || values["bare"] == nil || err != nil {
-			t.Errorf("after a purge, GetMany() = %q, %v", values, err)
+		_, purgeErr := lazy.Purge(t.Context(), "odd\x1f\x1e")
+		if values, err := lazy.GetMany(t.Context(), "page", "outdated", "bare"); len(values) != 1 || values["bare"] == nil || err != nil || purgeErr != nil {
+			t.Errorf("after a purge (%v), GetMany() = %q, %v", purgeErr, values, err)
 		}
 	})
 	t.Run("entry fields", func(t *testing.T) {
-		f := restore(t, testserver.Redis(t), "entry-fields.txt")
-		result, err := f.Read(t.Context(), tagevict.ReadRequest{Keys: []string{"timed", "all fields", "soft-purged"}})
-		f.check(err)
-		written := time.UnixMilli(1798000000123)
-		for i, want := range []tagevict.Hit{
-			{Found: true, Written: written, Value: []byte("v")},
-			{Found: true, Written: written, Value: bytes.Repeat([]byte("z"), 2000), Shape: 0x0123456789abcdef},
-			{Found: true, Written: written, Value: []byte("v"), Expired: true, SoftPurged: true},
+		f := openSnapshot(t, testserver.Redis(t), "v1/entry-fields.txt")
+		found, written := f.lookup("timed", "all fields", "soft-purged"), time.UnixMilli(1798000000123)
+		for i, want := range []store.Found{
+			{Hit: true, Written: written, Value: []byte("v")},
+			{Hit: true, Written: written, Value: bytes.Repeat([]byte("z"), 2000), Shape: 0x0123456789abcdef},
+			{Hit: true, Written: written, Value: []byte("v"), Expired: true, SoftPurged: true},
 		} {
-			got := result.Hits[i]
-			if got.TTL = 0; !reflect.DeepEqual(got, want) {
+			got := found[i]
+			if got.TTL, got.Tags, got.Ticket = 0, nil, (store.Ticket{}); !reflect.DeepEqual(got, want) {
 				t.Errorf("got %.50v, want %.50v", got, want)
 			}
 		}
 		f.wantPurge(3, "t")
 	})
 	t.Run("cluster layout", func(t *testing.T) {
-		f := restore(t, testserver.Cluster(t), "cluster.txt")
-		keys := sorted(t, f.Keys(t.Context(), "t"))
-		f.wantLive(32, keys...)
+		f := openSnapshot(t, testserver.Cluster(t), "v1/cluster.txt")
+		f.wantLive(32, sorted(t, f.Keys(t.Context(), "t"))...)
 		f.wantPurge(32, "t")
-	})
-	t.Run("notices", func(t *testing.T) {
-		var got []string
-		for _, line := range snapshot(t, "notices.txt") {
-			m, err := bus.Decode(line[0])
-			got = append(got, fmt.Sprintf("%q %q %v %v", m.Keys, m.Tags, m.All, err))
-		}
-		if want := []string{`["a" "page"] [] false <nil>`, `[] ["odd\x1f"] false <nil>`, `[] [] true <nil>`}; !slices.Equal(got, want) {
-			t.Errorf("decoded %q, want %q", got, want)
-		}
 	})
 }

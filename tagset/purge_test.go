@@ -25,6 +25,17 @@ func (f *fixture) largeTag() int {
 	return 1200
 }
 
+// abandonPurge starts the purge of a large tag, and stops it once it has removed something.
+func (f *fixture) abandonPurge(tag string) (int, error) {
+	ctx, cancel := context.WithCancel(f.t.Context())
+	defer cancel()
+	return f.purgeWithProgress(ctx, func(removed int) {
+		if removed > 0 {
+			cancel()
+		}
+	}, tag)
+}
+
 func TestPurgeIsExact(t *testing.T) {
 	survives := func(lose func(f *fixture)) func(*testing.T, *fixture) {
 		return func(_ *testing.T, f *fixture) {
@@ -87,6 +98,19 @@ func TestPurgeIsExact(t *testing.T) {
 
 func TestPurgeIsComplete(t *testing.T) {
 	cases(t, map[string]func(*testing.T, *fixture){
+		"when its context has ended": func(t *testing.T, f *fixture) {
+			keys, other := append(f.fill("k", f.largeTag(), "t"), f.fill("deleted", 1)...), f.another()
+			ctx, cancel := context.WithCancel(t.Context())
+			cancel()
+			_, purgeErr := other.Purge(ctx, "t")
+			for _, err := range []error{purgeErr, other.Delete(ctx, "deleted0")} {
+				if err != nil && (!errors.Is(err, context.Canceled) || !errors.Is(err, tagevict.ErrIncomplete)) {
+					t.Errorf("got %v", err)
+				}
+			}
+			f.check(other.Close())
+			f.wantLive(0, keys...)
+		},
 		"for nothing": func(_ *testing.T, f *fixture) {
 			f.wantPurge(0)
 			f.wantPurge(0, "unknown")
@@ -105,25 +129,14 @@ func TestPurgeIsComplete(t *testing.T) {
 			f.wantLive(2, "k", "plain")
 			f.wantPurge(2, "t")
 		},
-		"after a TTL was extended": func(t *testing.T, f *fixture) {
-			for extended := false; !extended; {
-				f.set("k", 100*time.Millisecond, "t")
-				f.set("witness", 100*time.Millisecond)
-				var err error
-				extended, err = f.Expire(t.Context(), "k", time.Hour)
-				f.check(err)
-			}
-			f.awaitExpiry("witness")
-			f.wantPurge(1, "t")
-		},
 		"for 10,000 tags on one key": func(t *testing.T, f *fixture) {
 			tags := make([]string, 10_000)
 			for i := range tags {
 				tags[i] = fmt.Sprintf("t%05d", i)
 			}
 			f.set("k", 0, tags...)
-			if info, _, err := f.Inspect(t.Context(), "k"); err != nil || !slices.Equal(info.Tags, tags) {
-				t.Fatalf("Inspect found %d tags, %v", len(info.Tags), err)
+			if found := f.lookup("k")[0]; !slices.Equal(found.Tags, tags) {
+				t.Fatalf("the entry has %d tags", len(found.Tags))
 			}
 			open(t, f.server, tagset.Options{Namespace: f.namespace, ReadMode: tagset.ReadVerified}).wantLive(1, "k")
 			f.wantPurge(1, tags[len(tags)-1])
@@ -147,9 +160,9 @@ func TestPurgeIsComplete(t *testing.T) {
 			f.wantPurge(len(keys), "z")
 		},
 		"when cancelled after one step and repeated": func(t *testing.T, f *fixture) {
+			f.stepwise()
 			keys := f.fill("k", f.largeTag(), "t")
-			ctx, cancel := context.WithCancel(t.Context())
-			first, err := f.PurgeWithProgress(ctx, func(int) { cancel() }, "t")
+			first, err := f.abandonPurge("t")
 			if !errors.Is(err, context.Canceled) || !errors.Is(err, tagevict.ErrIncomplete) || first == 0 || first == f.largeTag() {
 				t.Fatalf("cancelled purge = %d, %v", first, err)
 			}
@@ -159,15 +172,16 @@ func TestPurgeIsComplete(t *testing.T) {
 			keys = append(keys, f.fill("later", 10, "t")...)
 			f.another().wantPurge(len(keys)-first, "t")
 			f.wantLive(0, keys...)
-			if left := slices.Concat(f.redisKeys("[etd]:*"), f.redisKeys("tags"), f.redisKeys("closed")); len(left) > 0 {
+			if left := slices.Concat(f.redisKeys("[etd]:*"), f.redisKeys("tags")); len(left) > 0 {
 				t.Errorf("the purge left %q", left)
 			}
 		},
 		"for an entry written meanwhile, which is gone or purgeable": func(t *testing.T, f *fixture) {
+			f.stepwise()
 			keys, steps := f.fill("k", f.largeTag(), "t"), 0
 			// Each step is outdone by the writer, so a purge that drained the
 			// live set would never end.
-			_, err := f.PurgeWithProgress(t.Context(), func(int) {
+			_, err := f.purgeWithProgress(t.Context(), func(int) {
 				if steps++; steps > 200 {
 					t.Fatal("the purge does not end")
 				}
@@ -180,6 +194,7 @@ func TestPurgeIsComplete(t *testing.T) {
 			f.wantLive(0, keys...)
 		},
 		"for each of two purges at once": func(t *testing.T, f *fixture) {
+			f.stepwise()
 			keys, other := f.fill("k", f.largeTag(), "t"), f.another()
 			var second int
 			overtake := sync.OnceFunc(func() {
@@ -188,7 +203,7 @@ func TestPurgeIsComplete(t *testing.T) {
 				f.check(err)
 				f.wantLive(0, keys...)
 			})
-			first, err := f.PurgeWithProgress(t.Context(), func(int) { overtake() }, "t")
+			first, err := f.purgeWithProgress(t.Context(), func(int) { overtake() }, "t")
 			if err != nil || second == 0 || first+second != f.largeTag() {
 				t.Fatalf("the purges removed %d and %d, %v; want %d in all", first, second, err, f.largeTag())
 			}
@@ -207,7 +222,7 @@ func TestPurgeIsComplete(t *testing.T) {
 			keys := f.fill("k", 1000, "t")
 			flush()
 			verified.wantLive(len(keys), keys...)
-			n, err := f.PurgeWithProgress(t.Context(), func(int) { flush() }, "t")
+			n, err := f.purgeWithProgress(t.Context(), func(int) { flush() }, "t")
 			if err != nil || n != len(keys)+2 {
 				t.Fatalf("Purge() = %d, %v; want %d", n, err, len(keys)+2)
 			}
@@ -217,16 +232,10 @@ func TestPurgeIsComplete(t *testing.T) {
 
 func TestPurgeOf100000KeysTakesBoundedSteps(t *testing.T) {
 	cases(t, map[string]func(*testing.T, *fixture){"": func(t *testing.T, f *fixture) {
-		size := 100_000
-		if f.server.Mini != nil {
-			size = 3000 // it sorts the whole set for each step
-		}
-		keys, last := f.fill("k", size, "t"), 0
-		most := 512 // to a script; a Cluster has 32 smaller ones to a step
-		if len(f.server.Nodes) > 1 {
-			most = 32 * 96
-		}
-		n, err := f.PurgeWithProgress(t.Context(), func(removed int) {
+		f.stepwise()
+		keys, last := f.fill("k", 100_000, "t"), 0
+		const most = 512 // on all shards together
+		n, err := f.purgeWithProgress(t.Context(), func(removed int) {
 			if removed-last > most {
 				t.Errorf("one step removed %d entries", removed-last)
 			}

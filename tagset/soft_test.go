@@ -1,15 +1,14 @@
 package tagset_test
 
 import (
-	"context"
 	"errors"
-	"fmt"
 	"slices"
 	"strings"
 	"testing"
 	"time"
 
 	"github.com/tagevict/tagevict"
+	"github.com/tagevict/tagevict/internal/store"
 	"github.com/tagevict/tagevict/internal/testing/testserver"
 	"github.com/tagevict/tagevict/tagset"
 )
@@ -24,9 +23,7 @@ func (f *fixture) wantSoftPurge(want int, window time.Duration, tags ...string) 
 // marked counts the keys whose entries are soft-purged, with their values intact.
 func (f *fixture) marked(keys ...string) (n int) {
 	f.t.Helper()
-	result, err := f.Read(f.t.Context(), tagevict.ReadRequest{Keys: keys})
-	f.check(err)
-	for i, hit := range result.Hits {
+	for i, hit := range f.lookup(keys...) {
 		if value := string(hit.Value); hit.SoftPurged && (value == "v" || value == "value of "+keys[i]) {
 			n++
 		}
@@ -75,9 +72,6 @@ func TestSoftPurge(t *testing.T) {
 			f.wantLifetime(time.Hour, "forever")
 			f.wantLifetime(time.Hour, "graced")
 			f.wantLifetime(10*time.Minute, "short")
-			if extended, err := f.Expire(t.Context(), "short", time.Hour); extended || err != nil {
-				t.Errorf("Expire() = %v, %v", extended, err)
-			}
 			f.wantSoftPurge(0, 5*time.Minute, "t")
 			f.wantLifetime(5*time.Minute, "forever")
 		},
@@ -94,9 +88,9 @@ func TestSoftPurge(t *testing.T) {
 			f.wantFill(true, f.ticket("page"), "t")
 		},
 		"finishes a hard purge that was abandoned": func(t *testing.T, f *fixture) {
+			f.stepwise()
 			keys := f.fill("k", f.largeTag(), "t")
-			ctx, cancel := context.WithCancel(t.Context())
-			if _, err := f.PurgeWithProgress(ctx, func(int) { cancel() }, "t"); err == nil || f.live(keys...) == 0 {
+			if _, err := f.abandonPurge("t"); err == nil || f.live(keys...) == 0 {
 				t.Fatal("the hard purge has finished")
 			}
 			later := f.fill("later", 3, "t")
@@ -108,8 +102,8 @@ func TestSoftPurge(t *testing.T) {
 			}
 		},
 		"reaches another process's watchers": func(t *testing.T, f *fixture) {
-			noticed := make(chan []string, 1)
-			stop, err := f.another().Watch(tagevict.WatchRequest{Trust: func(time.Time) {}, Notify: func(n tagevict.Notice) {
+			noticed := make(chan []string, 32)
+			stop, err := f.another().Backend().Watch(store.Watcher{Trust: func(time.Time) {}, Notify: func(n store.Notice) {
 				if len(n.Tags) > 0 {
 					noticed <- slices.Clone(n.Tags)
 				}
@@ -146,15 +140,3 @@ func TestSoftPurgeOnAFullServer(t *testing.T) {
 	f.wantMarked(len(keys), keys...)
 }
 
-func TestSoftPurgeIsHardWithoutTheRightToSETRANGE(t *testing.T) {
-	t.Parallel()
-	f := open(t, testserver.Redis(t), tagset.Options{})
-	testserver.Do(t, f.client, "ACL", "SETUSER", "default", "-setrange")
-	for _, size := range []int{3, 700} {
-		keys := f.fill(fmt.Sprint(size, "-"), size, "t")
-		f.wantSoftPurge(size, time.Hour, "t")
-		if left := f.redisKeys("e:*"); len(left) > 0 {
-			t.Errorf("%d of %d entries are left", len(left), len(keys))
-		}
-	}
-}

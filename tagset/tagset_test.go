@@ -1,6 +1,7 @@
 package tagset_test
 
 import (
+	"context"
 	"fmt"
 	"iter"
 	"slices"
@@ -10,6 +11,7 @@ import (
 	"github.com/redis/rueidis"
 
 	"github.com/tagevict/tagevict"
+	"github.com/tagevict/tagevict/internal/store"
 	"github.com/tagevict/tagevict/internal/testing/testserver"
 	"github.com/tagevict/tagevict/tagset"
 )
@@ -35,12 +37,35 @@ func open(t testing.TB, server *testserver.Server, options tagset.Options) *fixt
 	}
 	options.Timeout = time.Minute
 	client := server.Client(t)
-	store, err := tagset.New(t.Context(), client, options)
+	opened, err := tagset.New(t.Context(), client, options)
 	if err != nil {
 		t.Fatal(err)
 	}
-	t.Cleanup(func() { _ = store.Close() })
-	return &fixture{store, t, server, client, options.Namespace}
+	t.Cleanup(func() { _ = opened.Close() })
+	return &fixture{opened, t, server, client, options.Namespace}
+}
+
+// purgeWithProgress purges a tag as tagctl does, and calls progress after each step.
+func (f *fixture) purgeWithProgress(ctx context.Context, progress func(removed int), tag string) (int, error) {
+	return f.Backend().Invalidate(ctx, store.Change{Tags: []string{tag}, Progress: progress, Interruptible: true})
+}
+
+// lookup returns all that the store has under the keys.
+func (f *fixture) lookup(keys ...string) []store.Found {
+	f.t.Helper()
+	found, err := f.Backend().Lookup(f.t.Context(), store.Query{Keys: keys, Details: true})
+	f.check(err)
+	for _, one := range found {
+		f.check(one.Err)
+	}
+	return found
+}
+
+// stepwise skips a test that needs a purge of several steps.
+func (f *fixture) stepwise() {
+	if f.server.Mini != nil {
+		f.t.Skip("on miniredis, a purge is one step")
+	}
 }
 
 // another opens the same namespace, as a second process would.

@@ -7,6 +7,6 @@
 -- Invariant: a process of format 1 can no longer fill or purge the shard. It looks at
 -- the record only every two seconds, so until then its purge log has the wrong type.
 
-redis.call('UNLINK', KEYS[1] .. 'closed')
+redis.call('UNLINK', KEYS[1] .. 'closed', KEYS[1] .. 'head')
 redis.call('SET', KEYS[1] .. 'log', 'migrated', 'PX', '60000')
 return 0

@@ -139,6 +139,8 @@ type visit struct {
 	doomed  []string // the keys to delete with the first step
 	cursors []string // for each name, after the first step
 	clock   int64    // after the last step
+	resent  bool     // a step was sent twice, as after a restart or a failover
+	lapsed  bool     // the shard has lost the hold between two steps, with its state or by a jump of its clock
 	alone   bool     // no other hold has overlapped this pass's
 }
 
@@ -173,11 +175,14 @@ func (p *purge) pass(ctx context.Context, v *view, names []string, outcomes []ou
 		}
 	}
 	for _, s := range shards {
+		if s.lapsed {
+			needed = max(needed, hold)
+		}
 		if s.alone {
 			s.settled.Store(s.clock)
 		}
-		if drain && p.window > 0 {
-			// A soft purge scans, and a cursor means nothing to another server.
+		if s.resent || drain && p.window > 0 {
+			// Another server may not know every memory tier, nor a soft purge's cursor.
 			if checked, err := s.guard.Check(ctx); err != nil {
 				return 0, err
 			} else if checked.ID != s.id {
@@ -234,7 +239,9 @@ func (p *purge) takeStep(s *visit, reply *runner.Reply, names []string, outcomes
 	if reply.Err != nil || len(items)%3 != 1 {
 		return cmp.Or(reply.Err, errReply)
 	}
+	s.resent = s.resent || reply.Resent
 	previous, _ := items[0].AsInt64()
+	s.lapsed = s.lapsed || previous == 0 && s.cursors != nil
 	s.alone = previous == 0 || s.alone && previous == s.clock
 	s.clock, _ = items[1].AsInt64()
 	s.guard.Observe(s.clock)

@@ -12,7 +12,9 @@ import (
 	"github.com/tagevict/tagevict/internal/batch"
 	"github.com/tagevict/tagevict/internal/redis/epoch"
 	"github.com/tagevict/tagevict/internal/redis/keyname"
+	"github.com/tagevict/tagevict/internal/redis/purgehistory"
 	"github.com/tagevict/tagevict/internal/store"
+	"github.com/tagevict/tagevict/internal/telemetry"
 )
 
 // errStale has route try again after a script has refused a shard's state.
@@ -83,7 +85,8 @@ func (e *Engine) newShard(v *view, index int) *shard {
 		ReadOnly: e.config.ReadOnly, KeepAfterRollback: e.config.KeepAfterRollback, WaitReplicas: e.config.WaitReplicas,
 		Confirm: func(ctx context.Context, state epoch.State) error { return s.confirm(ctx, v, state) },
 		Lost: func(ctx context.Context, reason string) {
-			e.history.AddRollback(ctx, reason, fmt.Sprintf("%s shard %d", e.config.Kind, index))
+			names := []string{fmt.Sprintf("%s shard %d", e.config.Kind, index)}
+			e.history.Add(telemetry.WithReason(ctx, reason), purgehistory.Change{Kind: purgehistory.Clear, Names: names, Uncounted: true})
 		},
 	})
 	s.reads = batch.New(readLanes, readCapacity, s.sendReads)
