@@ -17,7 +17,7 @@ end
 
 -- tags_of lists the tags of an entry whose header ends at `stop`.
 local function tags_of(entry, stop)
-  local tags, at = {}, string.byte(entry) == 1 and 7 or 15
+  local tags, at = {}, string.byte(entry, 1) == 1 and 7 or 15
   while at < stop do
     local after = string.find(entry, '\31', at + 1, true) or stop
     tags[#tags + 1] = string.sub(entry, at + 1, after - 1)

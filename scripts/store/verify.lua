@@ -34,7 +34,7 @@ local function registered(i, tags)
 end
 
 local function stamped(name, start, markers)
-  if string.byte(start) == 1 then markers[#markers + 1] = '' end -- a marker that all entries of version 1 share
+  if string.byte(start, 1) == 1 then markers[#markers + 1] = '' end -- a marker that all entries of version 1 share
   if #markers == 0 then return true end
   for j = 1, #markers do markers[j] = shard .. 'm:' .. markers[j] end
   local stamps, ending = chunked('MGET', nil, markers), call('GETRANGE', name, -16 * #markers, -1)

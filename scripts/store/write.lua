@@ -15,9 +15,9 @@
 -- and its number, from 1. Only its header, through the tags, is passed.
 --
 -- Reply: {the clock, new memberships, the notice's receipt, 1 if other entries on this
--- shard were built from the keys}; then for each refused entry its number, a cause and
--- a time. The causes are k, the key changed; p, a tag was purged; and t, the log begins
--- then.
+-- shard were built from the keys, the clock before as tick returns it or 0}; then for
+-- each refused entry its number, a cause and a time. The causes are k, the key changed;
+-- p, a tag was purged; and t, the log begins then.
 --
 -- Invariant: no value is stored if its key or one of its tags has been logged since its
 -- time. An entry can be purged before it exists. Unless entries are staged, the first
@@ -28,7 +28,7 @@
 --#include lib/put.lua
 --#include lib/clock.lua
 
-local count, fills, reply = (#ARGV - 6) / 4, ARGV[5] == '', { 0, 0, '', 0 }
+local count, fills, reply = (#ARGV - 6) / 4, ARGV[5] == '', { 0, 0, '', 0, 0 }
 local tags, staged, admitted, spent = {}, {}, {}, {}
 
 -- key_tag is the stored form of KeyTag in package store.
@@ -108,7 +108,7 @@ if not fills and #admitted > 0 then
     key_tags[j], traces[#traces + 1] = tag, shard .. (ARGV[2] == '' and 't:' or 'm:') .. tag
     if ARGV[2] == '' then traces[#traces + 1] = shard .. 'd:' .. tag end
   end
-  tick(0)
+  reply[5] = tick(0)
   save_state()
   log_purge(key_tags)
   reply[3], reply[4] = announce(shard, ARGV[4], ARGV[5], false), math.min(call('EXISTS', unpack(traces)), 1)

@@ -50,8 +50,8 @@ local function purge(tag, stage, cursor)
     -- A hard purge may have renamed the set meanwhile, and its purger may have died.
     return page[1] == '0' and 'c0' or 'b' .. page[1]
   end
-  cursor = any_detached and drain(shard .. 'd:' .. tag, tag, cursor)
-  if cursor then return stage .. cursor end
+  local further = any_detached and drain(shard .. 'd:' .. tag, tag, cursor)
+  if further then return stage .. further end
 
   local members = call('SRANDMEMBER', set, stage == 'c' and 1 or most + 1)
   if #members == 0 then

@@ -3,136 +3,178 @@ package engine
 import (
 	"fmt"
 	"maps"
-	"strconv"
 	"strings"
+	"sync"
 	"testing"
 	"time"
 
 	"github.com/redis/rueidis"
-	sdkmetric "go.opentelemetry.io/otel/sdk/metric"
-	"go.opentelemetry.io/otel/sdk/metric/metricdata"
 
-	"github.com/tagevict/tagevict"
+	"github.com/tagevict/tagevict/internal/store"
 	"github.com/tagevict/tagevict/internal/testing/testserver"
 )
 
-func names(prefix string, n int) []string {
-	all := make([]string, n)
-	for i := range all {
-		all[i] = prefix + strconv.Itoa(i)
-	}
-	return all
-}
+// source marks a fill as built from a cached entry.
+var source = store.KeyTag("inner")
 
-func mustPurge(t *testing.T, e *Engine, tags ...string) int {
-	t.Helper()
-	removed, err := e.Purge(t.Context(), tags...)
-	ok(t, err)
-	return removed
-}
-
-func onSingleServers(t *testing.T, test func(t *testing.T, server *testserver.Server)) {
-	t.Run("miniredis", func(t *testing.T) { test(t, testserver.Miniredis(t)) })
-	t.Run("redis", func(t *testing.T) { test(t, testserver.Redis(t)) })
-}
-
-// commandCalls returns how often a server has run each command.
-func commandCalls(t *testing.T, client rueidis.Client) map[string]int {
-	calls := map[string]int{}
-	for field, text := range testserver.Info(t, client, "commandstats") {
-		count, _, _ := strings.Cut(strings.TrimPrefix(text, "calls="), ",")
-		calls[strings.TrimPrefix(field, "cmdstat_")], _ = strconv.Atoi(count)
-	}
-	return calls
-}
-
-// advance moves the time of the purge logs on, as a server's clock would.
-func advance(t *testing.T, e *Engine, d time.Duration) {
-	for _, index := range e.Shards() {
-		client := e.run.Client()
-		ok(t, client.Do(t.Context(), client.B().Zincrby().Key(e.shards[index].name.Log()).Increment(-float64(d.Microseconds())).Member("skew").Build()).Error())
-	}
-}
-
-func TestHoldOffCoversDelete(t *testing.T) {
-	t.Parallel()
-	onSingleServers(t, func(t *testing.T, server *testserver.Server) {
-		for _, kind := range []Kind{TagSets, Lazy} {
-			config := Config{Kind: kind, Namespace: testserver.Namespace(), Timeout: time.Minute}
-			deleter := open(t, server.Client(t), config)
-			config.HoldOff = time.Hour
-			e := open(t, server.Client(t), config)
-			keys := []string{"k", strings.Repeat("long", 100)}
-			advance(t, e, 2*time.Hour)
-			ok(t, deleter.Delete(t.Context(), keys...))
-			for _, key := range keys {
-				if fills(t, e, key) || !fills(t, e, key+"2") || !fills(t, deleter, key) {
-					t.Errorf("%v: the hold-off does not cover exactly the deleted key %.9q", kind, key)
-				}
-			}
-			advance(t, e, time.Hour)
-			if !fills(t, e, "k") {
-				t.Errorf("%v: a fill was refused after the hold-off", kind)
-			}
+func TestHoldOffCoversPurgesDeletesAndSets(t *testing.T) {
+	eachStore(t, map[string]func(*rig){"": func(other *rig) {
+		r, long := other.another(options{HoldOff: time.Hour}), strings.Repeat("long", 100)
+		r.wantFill(store.LogTrimmed, r.ticket("in a new namespace"))
+		r.advance(2 * time.Hour)
+		ok(r.t, other.Delete(r.t.Context(), "deleted", long))
+		other.set([]string{"set"})
+		other.purge("t")
+		for _, key := range []string{"deleted", long, "set"} {
+			r.wantFill(store.HeldOff, r.ticket(key))
+			r.wantFill(store.Stored, r.ticket(key+"2"))
+			other.wantFill(store.Stored, other.ticket(key))
 		}
-	})
+		r.wantFill(store.HeldOff, r.lease("page")[0].Ticket, "t")
+		r.advance(time.Hour)
+		r.wantFill(store.Stored, r.lease("deleted")[0].Ticket, "t")
+	}})
 }
 
-func TestFenceNamesTheCauseOfEachRefusal(t *testing.T) {
+func TestFenceCountsTheCauseOfEachRefusal(t *testing.T) {
 	t.Parallel()
 	client := testserver.Redis(t).Client(t)
-	purgeTag := func(t *testing.T, e *Engine) { mustPurge(t, e, "t") }
-	for cause, c := range map[string]struct{ beforeLoad, duringLoad func(*testing.T, *Engine) }{
-		"purged":      {duringLoad: purgeTag},
-		"key_changed": {duringLoad: func(t *testing.T, e *Engine) { ok(t, e.Delete(t.Context(), "k")) }},
-		"hold_off":    {beforeLoad: purgeTag},
-		"tag_locked":  {beforeLoad: func(t *testing.T, e *Engine) { lockTag(t, e, "t") }},
-		"log_trimmed": {duringLoad: func(t *testing.T, e *Engine) {
-			mustPurge(t, e, names("old", 1100)...)
-			advance(t, e, time.Hour)
-			mustPurge(t, e, names("new", 10)...)
+	purge := func(r *rig) { r.purge("t") }
+	for cause, c := range map[string]struct {
+		holdOff                time.Duration
+		beforeLoad, duringLoad func(*rig)
+	}{
+		"purged":      {duringLoad: purge},
+		"key_changed": {duringLoad: func(r *rig) { ok(r.t, r.Delete(r.t.Context(), "k")) }},
+		"hold_off":    {holdOff: time.Minute, beforeLoad: purge},
+		"tag_locked":  {beforeLoad: func(r *rig) { r.another(options{}).hold("t", time.Microsecond<<26) }},
+		"log_trimmed": {duringLoad: func(r *rig) {
+			r.purge(numbered("old", 1100)...)
+			r.advance(time.Hour)
+			r.purge(numbered("new", 10)...)
 		}},
-		"log_lost": {duringLoad: func(t *testing.T, e *Engine) { testserver.Do(t, client, "DEL", e.shards[0].name.Log()) }},
+		"log_lost": {duringLoad: func(r *rig) {
+			_, err := r.another(options{}).Clear(r.t.Context())
+			ok(r.t, err)
+		}},
 	} {
 		t.Run(cause, func(t *testing.T) {
-			reader := sdkmetric.NewManualReader()
-			e := open(t, client, Config{
-				Namespace: testserver.Namespace(), HoldOff: time.Minute, Timeout: time.Minute,
-				MeterProvider: sdkmetric.NewMeterProvider(sdkmetric.WithReader(reader)),
-			})
-			advance(t, e, time.Hour)
+			r := open(t, client, TagSets, options{HoldOff: c.holdOff})
+			r.advance(time.Hour)
 			if c.beforeLoad != nil {
-				c.beforeLoad(t, e)
+				c.beforeLoad(r)
 			}
-			ticket := takeTicket(t, e, "k")
+			r.read("k")
+			ticket := r.lease("k")[0].Ticket
 			if c.duringLoad != nil {
-				c.duringLoad(t, e)
+				c.duringLoad(r)
 			}
-			stored := passes(t, e, ticket, "t")
-			if got := refusals(t, reader); stored || !maps.Equal(got, map[string]int64{cause: 1}) {
-				t.Errorf("stored: %v; refusals: %v", stored, got)
+			r.fill(ticket, "t", source)
+			if got := r.counted("tagevict.fence.refused"); !maps.Equal(got, map[string]int64{cause: 1}) {
+				t.Errorf("the refusals are %v", got)
+			}
+			if r.wantLive(0, "k"); !r.lease("k")[0].Leased {
+				t.Error("the refused fill has kept its lease")
 			}
 		})
 	}
 }
 
-// refusals returns the counts of refused fills, by cause.
-func refusals(t *testing.T, reader sdkmetric.Reader) map[string]int64 {
-	var collected metricdata.ResourceMetrics
-	ok(t, reader.Collect(t.Context(), &collected))
-	counts := map[string]int64{}
-	for _, m := range collected.ScopeMetrics[0].Metrics {
-		if m.Name == "tagevict.fence.refused" {
-			for _, point := range m.Data.(metricdata.Sum[int64]).DataPoints {
-				cause, _ := point.Attributes.Value("cause")
-				counts[cause.AsString()] = point.Value
-			}
-		}
-	}
-	return counts
+// hold makes one pass of a purge with a hold, as a purger that then dies.
+func (r *rig) hold(tag string, hold time.Duration) {
+	p := r.e.newPurge(&request{kind: purgeTags})
+	_, err := p.pass(r.t.Context(), r.e.view.Load(), []string{tag}, make([]outcome, 1), hold, false)
+	ok(r.t, err)
+	ok(r.t, p.err())
 }
 
-func TestHoldOffsAndLocksEndAfterTheClockStepsBack(t *testing.T) {
+func TestHoldRefusesOnlyDerivedValuesOfItsTagAndThenEnds(t *testing.T) {
+	const minute = time.Microsecond << 26
+	eachStore(t, map[string]func(*rig){"": func(r *rig) {
+		r.advance(time.Hour)
+		purger := r.another(options{})
+		purger.hold("t", minute)
+		purger.purge("a shorter hold does not end a longer one")
+		r.read("page")
+		during := r.ticket("page")
+		r.wantFill(store.Held, r.ticket("page"), "t", source)
+		r.wantFill(store.Stored, r.ticket("page"), "other", source)
+		r.wantFill(store.Stored, r.ticket("page"), "t")
+		if stored, err := r.SetFenced(r.t.Context(), r.ticket("page"), nil, 0, "t"); stored || err != nil {
+			r.t.Errorf("SetFenced() = %v, %v, though its value may be built from anything", stored, err)
+		}
+		r.advance(minute)
+		r.wantFill(store.Held, during, "t", source)
+		r.wantFill(store.Stored, r.ticket("page"), "t", source)
+
+		r.purge("t")
+		r.wantFill(store.Stored, r.ticket("page"), "t", source) // it knows that its own purge is over
+	}})
+}
+
+// The race of fence.go, with a pass that takes as long as the test likes.
+func TestPageBuiltDuringASlowPassDoesNotOutliveIt(t *testing.T) {
+	t.Parallel()
+	client := testserver.Cluster(t).Client(t)
+	for _, kind := range kinds {
+		for name, change := range map[string]store.Change{"purge": {Tags: []string{"t"}}, "delete": {}, "clear": {All: true}} {
+			t.Run(string(kind)+"/"+name, func(t *testing.T) {
+				loader := open(t, client, kind, options{})
+				purger := loader.another(options{})
+				page, inner := loader.keysOn(0, "page", 1)[0], loader.set(loader.keysOn(2, "inner", 1), "t")[0]
+				if name == "delete" {
+					change.Keys = []string{inner}
+				}
+				build := sync.OnceFunc(func() {
+					loader.advance(time.Minute)
+					time.Sleep(drainHold) // longer than any first hold
+					ticket := loader.ticket(page)
+					loader.wantLive(1, inner)
+					loader.wantFill(store.Stored, ticket, "t", store.KeyTag(inner))
+				})
+				purger.setTap(func(words []string, send func() rueidis.RedisResult) rueidis.RedisResult {
+					if isStep(words) && words[3] == string(loader.shardOf(inner).name) {
+						build()
+					}
+					return send()
+				})
+				_, err := purger.Backend().Invalidate(t.Context(), change)
+				ok(t, err)
+				loader.wantLive(0, page, inner)
+			})
+		}
+	}
+}
+
+func TestPageBuiltDuringADrainDoesNotOutliveIt(t *testing.T) {
+	t.Parallel()
+	client := testserver.Redis(t).Client(t)
+	for name, disturb := range map[string]func(*rig){
+		"undisturbed":           func(*rig) {},
+		"the log is evicted":    func(r *rig) { r.do("DEL", string(r.shardOf("").name)+"purges") },
+		"the clock jumps":       func(r *rig) { r.advance(time.Hour) },
+		"the purger is stalled": func(*rig) { time.Sleep(2 * drainHold) },
+	} {
+		t.Run(name, func(t *testing.T) {
+			loader := open(t, client, TagSets, options{})
+			loader.set(numbered("k", 2000), "t")
+			build := sync.OnceFunc(func() {
+				disturb(loader)
+				loader.read("page")
+				loader.fill(loader.ticket("page"), "t", source)
+			})
+			_, err := loader.another(options{}).Backend().Invalidate(t.Context(), store.Change{Tags: []string{"t"}, Progress: func(removed int) {
+				if removed > 1000 {
+					build()
+				}
+			}})
+			ok(t, err)
+			loader.wantLive(0, "page")
+		})
+	}
+}
+
+func TestHoldOffsEndAfterTheClockStepsBack(t *testing.T) {
 	t.Parallel()
 	server := testserver.Miniredis(t)
 	now := time.Date(2030, 1, 1, 0, 0, 0, 0, time.UTC)
@@ -141,230 +183,123 @@ func TestHoldOffsAndLocksEndAfterTheClockStepsBack(t *testing.T) {
 		server.Mini.SetTime(now)
 	}
 	step(0)
-	e := open(t, server.Client(t), Config{HoldOff: time.Second})
+	r := open(t, server.Client(t), TagSets, options{HoldOff: time.Second})
 	step(time.Minute)
-	early := takeTicket(t, e, "early")
+	early := r.ticket("early")
 	step(-time.Hour)
-	mustPurge(t, e, "purged")
-	lockTag(t, e, "locked")
+	r.purge("purged")
+	step(time.Second / 2)
+	r.wantFill(store.HeldOff, r.ticket("k"), "purged")
+	step(time.Second)
+	r.wantFill(store.Stored, r.ticket("k"), "purged")
+	r.wantFill(store.Purged, early, "purged")
+}
 
-	for _, c := range []struct {
-		wait           time.Duration
-		purged, locked bool
-	}{{time.Second / 2, false, false}, {time.Second, true, false}, {lockFor, true, true}} {
-		step(c.wait)
-		if purged, locked := fills(t, e, "a", "purged"), fills(t, e, "b", "locked"); purged != c.purged || locked != c.locked {
-			t.Errorf("after %v more, fills are stored under the purged tag: %v, under the locked one: %v", c.wait, purged, locked)
+func TestBatchJudgesEachWriteByItself(t *testing.T) {
+	write := func(r *rig, want string, entries ...store.Entry) {
+		r.t.Helper()
+		if got, err := r.Backend().Write(r.t.Context(), entries); string(got) != want || err != nil {
+			r.t.Errorf("the verdicts are %q, %v; want %q", got, err, want)
 		}
 	}
-	if passes(t, e, early, "purged") {
-		t.Error("a ticket from before the step and the purge was accepted")
-	}
+	eachStore(t, map[string]func(*rig){
+		"after those before it": func(r *rig) {
+			first, second := r.ticket("set first"), r.ticket("fenced twice")
+			write(r, "1k1k",
+				store.Entry{Key: first.Key, Value: []byte("new")}, store.Entry{Key: first.Key, Value: []byte("old"), Ticket: first},
+				store.Entry{Key: second.Key, Value: []byte("1"), Ticket: second}, store.Entry{Key: second.Key, Value: []byte("2"), Ticket: second})
+			r.wantValue(first.Key, []byte("new"))
+			r.wantValue(second.Key, []byte("1"))
+		},
+		"by its own ticket": func(r *rig) {
+			for want, spoil := range map[string]func(key string){
+				"1p1": func(string) { r.purge("b") },
+				"1k1": func(key string) { ok(r.t, r.Delete(r.t.Context(), key)) },
+				"1t1": func(key string) { r.purge("b"); r.do("DEL", string(r.shardOf(key).name)+"purges") },
+			} {
+				keys := r.keysOn(0, want, 3)
+				early := r.ticket(keys[0])
+				spoil(keys[0])
+				write(r, want,
+					store.Entry{Key: keys[1], Tags: []string{"b"}, Ticket: r.ticket(keys[1]), Fill: true},
+					store.Entry{Key: keys[0], Tags: []string{"a", "b"}, Ticket: early, Fill: true},
+					store.Entry{Key: keys[2], Tags: []string{"a"}, Ticket: r.ticket(keys[2]), Fill: true})
+			}
+		},
+		"whatever has become of its lease": func(r *rig) {
+			ticket := r.lease("k")[0].Ticket
+			r.do("DEL", r.shardOf("k").leasePrefix+"k")
+			r.lease("k")
+			r.wantFill(store.Stored, ticket)
+		},
+	})
 }
 
 func TestPurgeLogKeepsUpWith6000TagsASecond(t *testing.T) {
 	t.Parallel()
-	client := testserver.Redis(t).Client(t)
-	e := open(t, client, Config{HoldOff: 5 * time.Second, Timeout: time.Minute})
-	purger := open(t, client, Config{Timeout: time.Minute})
-	advance(t, e, time.Minute)
-	var tickets []tagevict.Ticket
+	r := open(t, testserver.Redis(t).Client(t), TagSets, options{HoldOff: 5 * time.Second})
+	purger := r.another(options{})
+	r.advance(time.Minute)
+	var tickets []store.Ticket
 	// The seconds pass at once, but the purges' own time counts too.
 	for second := range 20 {
-		tickets = append(tickets, takeTicket(t, e, fmt.Sprint("page", second)))
-		mustPurge(t, purger, names(fmt.Sprint("t", second, "-"), 6000)...)
-		advance(t, e, time.Second)
-		if second >= 4 && !passes(t, e, tickets[second-4], "unrelated") {
-			t.Fatalf("a load of five seconds was refused after %d", second+1)
+		tickets = append(tickets, r.ticket(fmt.Sprint("page", second)))
+		purger.purge(numbered(fmt.Sprint("t", second, "-"), 6000)...)
+		if r.advance(time.Second); second >= 4 {
+			r.wantFill(store.Stored, tickets[second-4], "unrelated")
 		}
 		if second == 5 {
-			if log, err := e.FullestPurgeLog(t.Context()); log.NearLimit() || log.HoldOff != 5*time.Second || err != nil {
+			if log, err := r.e.FullestPurgeLog(t.Context()); log.NearLimit() || log.HoldOff != 5*time.Second || err != nil {
 				t.Errorf("with 36,000 tags the log is %+v, %v", log, err)
 			}
 		}
 	}
-	if log, err := e.FullestPurgeLog(t.Context()); !log.NearLimit() || log.Size > PurgeLogLimit+100 || err != nil {
+	if log, err := r.e.FullestPurgeLog(t.Context()); !log.NearLimit() || log.Size > PurgeLogLimit+100 || err != nil {
 		t.Errorf("with 120,000 tags the log is %+v, %v", log, err)
 	}
 }
 
 func TestPurgeLogReachesBackOverTheHoldOff(t *testing.T) {
 	t.Parallel()
-	e := open(t, testserver.Redis(t).Client(t), Config{HoldOff: time.Hour, Timeout: time.Minute})
-	advance(t, e, 2*time.Hour)
-	before := fills(t, e, "page", "unrelated") // tells the log of the hold-off
-	mustPurge(t, e, names("old", 1100)...)
-	advance(t, e, time.Hour/2)
-	mustPurge(t, e, names("new", 10)...)
-	if !before || !fills(t, e, "page", "unrelated") {
-		t.Error("an unrelated fill was refused")
-	}
+	r := open(t, testserver.Redis(t).Client(t), TagSets, options{HoldOff: time.Hour})
+	r.advance(2 * time.Hour)
+	r.purge(numbered("old", 1100)...)
+	r.advance(time.Hour / 2)
+	r.purge(numbered("new", 10)...)
+	r.wantFill(store.Stored, r.ticket("page"), "unrelated")
 }
 
 func TestPurgeLogShrinksAndStillRefusesWhatItForgot(t *testing.T) {
 	t.Parallel()
-	e := open(t, testserver.Redis(t).Client(t), Config{Timeout: time.Minute})
-	ticket := takeTicket(t, e, "k")
-	mustPurge(t, e, "first")
-	mustPurge(t, e, names("t", 105_000)...)
+	r := open(t, testserver.Redis(t).Client(t), TagSets, options{})
+	ticket := r.ticket("k")
+	r.purge("first")
+	r.purge(numbered("t", 105_000)...)
 	for _, c := range []struct {
 		later        time.Duration
 		rounds, most int
 	}{{purgeLogReach, 250, 10_000}, {5 * time.Minute, 30, 1000}} {
-		advance(t, e, c.later)
+		r.advance(c.later)
 		// Every script adds members, so the log is never at rest on one of its limits.
 		for range c.rounds {
-			ok(t, e.Delete(t.Context(), names(nonce(), 10)...))
-			mustPurge(t, e, names(nonce(), 10)...)
+			ok(t, r.Delete(t.Context(), numbered(nonce(), 10)...))
+			r.purge(numbered(nonce(), 10)...)
 		}
-		if log, err := e.FullestPurgeLog(t.Context()); log.Size > c.most || err != nil {
+		if log, err := r.e.FullestPurgeLog(t.Context()); log.Size > c.most || err != nil {
 			t.Errorf("%v later the log is %+v, %v", c.later, log, err)
 		}
 	}
-	if passes(t, e, ticket, "first") {
-		t.Error("a ticket from before a forgotten purge was accepted")
-	}
+	r.wantFill(store.LogTrimmed, ticket, "first")
 }
 
 func TestLastPurges(t *testing.T) {
-	t.Parallel()
-	onSingleServers(t, func(t *testing.T, server *testserver.Server) {
-		e := open(t, server.Client(t), Config{Namespace: testserver.Namespace(), Timeout: time.Minute})
-		mustPurge(t, e, "starts the log")
-		advance(t, e, time.Hour)
+	eachStore(t, map[string]func(*rig){"": func(r *rig) {
+		r.advance(time.Hour)
 		before := time.Now().Add(-time.Second)
-		mustPurge(t, e, "odd\x1f")
-		times, err := e.LastPurges(t.Context(), "k", []string{"never", "odd\x1f"})
+		r.purge("odd\x1f")
+		times, err := r.e.LastPurges(r.t.Context(), "k", []string{"never", "odd\x1f"})
 		if err != nil || !times[0].IsZero() || times[1].Before(before) || times[1].After(time.Now().Add(time.Second)) {
-			t.Errorf("LastPurges() = %v, %v", times, err)
+			r.t.Errorf("LastPurges() = %v, %v", times, err)
 		}
-	})
-}
-
-func TestClusterPurge(t *testing.T) {
-	t.Parallel()
-	server := testserver.Cluster(t)
-	config := Config{ReadMode: ReadPlain, Timeout: time.Minute, HistoryBytes: -1}
-	e := open(t, server.Client(t), config)
-	count := func(work func()) map[string]int {
-		total := map[string]int{}
-		for _, node := range server.Nodes {
-			node.Do(t, "CONFIG", "RESETSTAT")
-		}
-		work()
-		for _, node := range server.Nodes {
-			for command, calls := range commandCalls(t, node.Client(t)) {
-				total[command] += calls
-			}
-		}
-		return total
-	}
-
-	t.Run("publishes one notice, and looks only at the sets that exist", func(t *testing.T) {
-		fill(t, e, "k", 3, "t")
-		got := count(func() { mustPurge(t, e, append(names("absent", 15), "t")...) })
-		if got["publish"] != 1 || got["srandmember"] > 3 || got["unlink"] < 3 {
-			t.Errorf("the purge ran %v", got)
-		}
-	})
-	t.Run("finds a set that the registry has lost", func(t *testing.T) {
-		keys := fill(t, e, "k", 40, "t")
-		for _, index := range e.Shards() {
-			client := e.run.Client()
-			ok(t, client.Do(t.Context(), client.B().Unlink().Key(e.shards[index].name.Registry()).Build()).Error())
-		}
-		if removed := mustPurge(t, e, append(names("absent", 15), "t")...); removed != len(keys) {
-			t.Errorf("the purge removed %d of %d", removed, len(keys))
-		}
-	})
-	t.Run("walks a large set on its own node only", func(t *testing.T) {
-		one := open(t, server.Client(t), Config{Namespace: "one", Shards: 1, Timeout: time.Minute, HistoryBytes: -1})
-		fill(t, one, "k", 600, "t")
-		count(func() {
-			for range 10 {
-				_, err := one.SoftPurge(t.Context(), time.Hour, "t")
-				ok(t, err)
-			}
-		})
-		// A node that is asked in vain might as well be silent, and cost a timeout.
-		for _, node := range server.Nodes {
-			if moved := testserver.Info(t, node.Client(t), "errorstats")["errorstat_MOVED"]; moved != "" {
-				t.Errorf("a node without the shard was asked: %s", moved)
-			}
-		}
-	})
-	t.Run("by a tool that has no record announces on a shard of every layout", func(t *testing.T) {
-		few := Config{Namespace: "few", Shards: 1, Timeout: time.Minute, HistoryBytes: -1}
-		service := open(t, server.Client(t), few)
-		fill(t, service, "k", 1, "t")
-		ok(t, service.Close())
-		client := server.Client(t)
-		testserver.Do(t, client, "DEL", service.space.Record())
-		few.Shards, few.Attach = 0, true
-		tool := open(t, client, few)
-		head := func() string { return testserver.Do(t, client, "GET", service.shards[0].name.Head()).String() }
-		for range 3 {
-			before := head()
-			if mustPurge(t, tool, "t"); head() == before {
-				t.Fatal("a memory tier could not tell that it has missed the notice")
-			}
-		}
-	})
-	t.Run("of very many tags locks them as one", func(t *testing.T) {
-		tags := names("t", bulkTags+1)
-		keys := append(fill(t, e, "large", 4000, tags[7]), fill(t, e, "small", 5, tags[0], tags[bulkTags])...)
-		noticed := make(chan string, 3*len(tags))
-		stop, err := open(t, server.Client(t), config).Watch(tagevict.WatchRequest{Trust: func(time.Time) {}, Notify: func(n tagevict.Notice) {
-			for _, tag := range n.Tags {
-				noticed <- tag
-			}
-		}})
-		ok(t, err)
-		defer stop()
-
-		var during tagevict.Ticket
-		removed, err := e.PurgeWithProgress(t.Context(), func(int) {
-			if during.Key == "" {
-				if during = takeTicket(t, e, "during"); fills(t, e, "page", tags[0]) {
-					t.Error("a fill was stored while the purge ran")
-				}
-			}
-		}, tags...)
-		if removed != len(keys) || err != nil {
-			t.Errorf("Purge() = %d, %v; want %d", removed, err, len(keys))
-		}
-		if passes(t, e, during, tags[1]) || !fills(t, e, "page", tags[1]) {
-			t.Error("the fence does not end with the purge")
-		}
-		if log, err := e.FullestPurgeLog(t.Context()); log.Size > 100 || err != nil {
-			t.Errorf("the log is %+v, %v", log, err)
-		}
-		seen := map[string]bool{}
-		testserver.Eventually(t, "another process has heard of every tag", func() bool {
-			for len(noticed) > 0 {
-				seen[<-noticed] = true
-			}
-			return len(seen) == len(tags)
-		})
-	})
-}
-
-// fills reports whether a load that begins now is stored.
-func fills(t *testing.T, e *Engine, key string, tags ...string) bool {
-	t.Helper()
-	return passes(t, e, takeTicket(t, e, key), tags...)
-}
-
-func takeTicket(t *testing.T, e *Engine, key string) tagevict.Ticket {
-	t.Helper()
-	ticket, err := e.Ticket(t.Context(), key)
-	ok(t, err)
-	return ticket
-}
-
-func passes(t *testing.T, e *Engine, ticket tagevict.Ticket, tags ...string) bool {
-	t.Helper()
-	stored, err := e.SetFenced(t.Context(), ticket, nil, 0, tags...)
-	ok(t, err)
-	return stored
+	}})
 }

@@ -44,7 +44,7 @@ type request struct {
 type purgeState struct {
 	queues [clearAll]*batch.Queue[[]string, merged]
 	hold   atomic.Int64 // how long a pass over several shards has needed lately
-	drains sync.Map     // the first tag of each running drain, to a channel that closes with it
+	drains sync.Map     // the first tag of each running drain, to its *turn
 }
 
 // merged is one caller's share of a pass that it made with others.

@@ -3,6 +3,7 @@ package engine
 import (
 	"cmp"
 	"context"
+	"errors"
 	"fmt"
 	"maps"
 	"math/bits"
@@ -27,6 +28,10 @@ const (
 	// Holds are powers of two, in microseconds; see scripts/lib/clock.lua.
 	shortestHold = time.Microsecond << 12 // 4 ms
 	drainHold    = time.Microsecond << 17 // 131 ms
+
+	// A step that takes longer has its cost in the way to the server, and not in its
+	// members. The next is then as large as the first.
+	slowStep = 10 * time.Millisecond
 
 	maxPasses = 10
 )
@@ -81,24 +86,34 @@ func (p *purge) run(ctx context.Context, names []string) error {
 	return p.err()
 }
 
+// turn is one caller's drain, which others wait for.
+type turn struct {
+	done chan struct{}
+	err  error // set before done is closed
+}
+
 // drain purges large tags. Callers with the same tag take turns, so that a burst of them
 // keeps the server no busier than one. The later ones then find little to do.
 func (p *purge) drain(ctx context.Context, names []string) error {
-	done := make(chan struct{})
+	own := &turn{done: make(chan struct{})}
 	for {
-		other, running := p.purges.drains.LoadOrStore(names[0], done)
+		found, running := p.purges.drains.LoadOrStore(names[0], own)
 		if !running {
 			break
 		}
 		select {
-		case <-other.(chan struct{}):
+		case <-found.(*turn).done:
 		case <-ctx.Done():
 			return ctx.Err()
 		}
+		if err := found.(*turn).err; errors.Is(err, store.ErrUnavailable) {
+			return err // or the last caller would wait for the timeouts of all
+		}
 	}
-	defer close(done)
+	defer close(own.done)
 	defer p.purges.drains.Delete(names[0])
 	_, err := p.passes(ctx, names, true)
+	own.err = cmp.Or(err, p.err())
 	return err
 }
 
@@ -151,8 +166,12 @@ func (p *purge) pass(ctx context.Context, v *view, names []string, outcomes []ou
 	tags := storedTags(p.kind.tags(names))
 	for last := time.Now(); len(shards) > 0; {
 		start, calls := time.Now(), make([]runner.Call, len(shards))
+		budget := max(firstBudget/len(v.shards), drainBudget/2) // a node runs its shards' steps back to back
+		if drain && start.Sub(last) < slowStep {
+			budget = min(budget, drainBudget)
+		}
 		for i, s := range shards {
-			calls[i] = p.stepCall(v, s, names, tags, hold, drain)
+			calls[i] = p.stepCall(v, s, names, tags, hold, budget)
 		}
 		replies := p.replication.Do(ctx, calls)
 		needed, last = max(needed, time.Since(last)), start
@@ -208,7 +227,7 @@ func (p *purge) begin(v *view, names []string) (shards []*visit) {
 	return shards
 }
 
-func (p *purge) stepCall(v *view, s *visit, names, tags []string, hold time.Duration, drain bool) runner.Call {
+func (p *purge) stepCall(v *view, s *visit, names, tags []string, hold time.Duration, budget int) runner.Call {
 	mode, argument := "hard", ""
 	switch {
 	case p.kind == clearAll:
@@ -218,12 +237,8 @@ func (p *purge) stepCall(v *view, s *visit, names, tags []string, hold time.Dura
 	case p.window > 0:
 		mode, argument = "soft", millis(max(time.Until(p.windowEnd), 0))
 	}
-	// A node runs the steps of all its shards back to back.
-	budget := max(firstBudget/len(v.shards), drainBudget/2)
 	if s.guard.Last().Server.Emulated {
 		budget = 1e9 // miniredis sorts the whole set for each step, and a test's clock may never end a hold
-	} else if drain {
-		budget = min(budget, drainBudget)
 	}
 	watched := s.index == 0 && (p.kind == purgeTags || p.kind == clearAll) // by tagctl watch
 	args := append(make([]string, 0, 10+len(s.doomed)+len(tags)+len(s.cursors)),

@@ -257,14 +257,17 @@ func (s *shard) takeVerdicts(replies []runner.Reply, writes []*write, sent []int
 		return 0, cmp.Or(err, fmt.Errorf("%w, or a large entry keeps being evicted", errStale))
 	}
 	items, _ := reply.Message.ToArray()
-	if reply.Err != nil || len(items)%3 != 1 {
+	if reply.Err != nil || len(items)%3 != 2 {
 		return 0, cmp.Or(reply.Err, errReply)
 	}
 	clock, _ := items[0].AsInt64()
 	s.guard.Observe(clock)
+	if previous, _ := items[4].AsInt64(); previous != 0 {
+		s.settled.CompareAndSwap(previous, clock) // a write begins no hold
+	}
 	out.receipt, _ = items[2].ToString()
 	out.hasDerived, _ = items[3].AsBool()
-	for refused := range slices.Chunk(items[4:], 3) {
+	for refused := range slices.Chunk(items[5:], 3) {
 		n, _ := refused[0].AsInt64()
 		logged, _ := refused[2].AsInt64()
 		out.verdicts[sent[n-1]] = s.refusal(writes[sent[n-1]], store.Verdict(bytesOf(&refused[1])[0]), logged)
