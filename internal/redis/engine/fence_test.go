@@ -14,8 +14,8 @@ import (
 	"github.com/tagevict/tagevict/internal/testing/testserver"
 )
 
-// source marks a fill as built from a cached entry.
-var source = store.KeyTag("inner")
+// derived marks a fill as built from a cached entry.
+var derived = store.KeyTag("inner")
 
 func TestHoldOffCoversPurgesDeletesAndSets(t *testing.T) {
 	eachStore(t, map[string]func(*rig){"": func(other *rig) {
@@ -69,7 +69,7 @@ func TestFenceCountsTheCauseOfEachRefusal(t *testing.T) {
 			if c.duringLoad != nil {
 				c.duringLoad(r)
 			}
-			r.fill(ticket, "t", source)
+			r.fill(ticket, "t", derived)
 			if got := r.counted("tagevict.fence.refused"); !maps.Equal(got, map[string]int64{cause: 1}) {
 				t.Errorf("the refusals are %v", got)
 			}
@@ -97,18 +97,18 @@ func TestHoldRefusesOnlyDerivedValuesOfItsTagAndThenEnds(t *testing.T) {
 		purger.purge("a shorter hold does not end a longer one")
 		r.read("page")
 		during := r.ticket("page")
-		r.wantFill(store.Held, r.ticket("page"), "t", source)
-		r.wantFill(store.Stored, r.ticket("page"), "other", source)
+		r.wantFill(store.Held, r.ticket("page"), "t", derived)
+		r.wantFill(store.Stored, r.ticket("page"), "other", derived)
 		r.wantFill(store.Stored, r.ticket("page"), "t")
 		if stored, err := r.SetFenced(r.t.Context(), r.ticket("page"), nil, 0, "t"); stored || err != nil {
 			r.t.Errorf("SetFenced() = %v, %v, though its value may be built from anything", stored, err)
 		}
 		r.advance(minute)
-		r.wantFill(store.Held, during, "t", source)
-		r.wantFill(store.Stored, r.ticket("page"), "t", source)
+		r.wantFill(store.Held, during, "t", derived)
+		r.wantFill(store.Stored, r.ticket("page"), "t", derived)
 
 		r.purge("t")
-		r.wantFill(store.Stored, r.ticket("page"), "t", source) // it knows that its own purge is over
+		r.wantFill(store.Stored, r.ticket("page"), "t", derived) // it knows that its own purge is over
 	}})
 }
 
@@ -161,7 +161,7 @@ func TestPageBuiltDuringADrainDoesNotOutliveIt(t *testing.T) {
 			build := sync.OnceFunc(func() {
 				disturb(loader)
 				loader.read("page")
-				loader.fill(loader.ticket("page"), "t", source)
+				loader.fill(loader.ticket("page"), "t", derived)
 			})
 			_, err := loader.another(options{}).Backend().Invalidate(t.Context(), store.Change{Tags: []string{"t"}, Progress: func(removed int) {
 				if removed > 1000 {
