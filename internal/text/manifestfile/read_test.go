@@ -107,8 +107,8 @@ func TestEachShapeIsReadAsItsWriterMeansIt(t *testing.T) {
 		"OpenNext": {
 			`[{"tag":{"S":"b/_N_T_/"},"path":{"S":"b/index"},"revalidatedAt":{"N":"1"}},
 			  {"tag":{"S":"b/t"},"path":{"S":"b/p"},"revalidatedAt":{"N":"1700000005000"}},
-			  {"tag":{"S":"b/t"},"path":{"S":"b/q"},"stale":{"N":"1700000005000"},"expiry":{"N":"9000000000000"}},
-			  {"tag":{"S":"base64:/w=="},"path":{"S":"b/r"},"revalidatedAt":{"N":"5"},"expiry":{"N":"1700000005000"}}]`,
+			  {"tag":{"S":"b/t"},"path":{"S":"b/q"},"stale":{"N":"1700000005000"},"expire":{"N":"9000000000000"}},
+			  {"tag":{"S":"base64:/w=="},"path":{"S":"b/r"},"revalidatedAt":{"N":"5"},"expire":{"N":"1700000005000"}}]`,
 			File{[]*Page{page("index", "_N_T_/", 0), page("p", "t", at), page("q", "t", at), page("r", "base64:/w==", at)}, 4, nil, true},
 		},
 		"Next.js": {

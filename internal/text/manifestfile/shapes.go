@@ -12,7 +12,7 @@ import (
 
 var (
 	azionFields    = []string{"tag", "path", "revalidatedAt", "partial"}
-	openNextFields = []string{"tag", "path", "revalidatedAt", "stale", "expiry"}
+	openNextFields = []string{"tag", "path", "revalidatedAt", "stale", "expire"}
 	nextFields     = []string{"keys", "revalidatedAt"}
 
 	misspeltTime = misspelt(map[string]string{"revalid": "revalidatedAt"})
@@ -113,9 +113,9 @@ func (r *reader) openNextTime(field string) (int64, error) {
 		return 0, err
 	}
 	ms, err := parseTime(at, field, number)
-	// An expiry that is still to come only ends the grace after "stale". Taken
+	// An "expire" that is still to come only ends the grace after "stale". Taken
 	// for a revalidation, it would keep every rebuild from being fresh.
-	if ms == never || field == "expiry" && ms > time.Now().UnixMilli() {
+	if ms == never || field == "expire" && ms > time.Now().UnixMilli() {
 		return 0, err
 	}
 	return ms, err
