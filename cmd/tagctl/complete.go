@@ -68,18 +68,20 @@ func (a *app) complete(cmd *cobra.Command, candidates func(context.Context) []st
 	return slices.Compact(names), cobra.ShellCompDirectiveNoFileComp
 }
 
-// firstArgument limits a completion to a command's first argument.
-func firstArgument(complete cobra.CompletionFunc) cobra.CompletionFunc {
-	return func(cmd *cobra.Command, args []string, prefix string) ([]string, cobra.ShellCompDirective) {
-		if len(args) > 0 {
-			return nil, cobra.ShellCompDirectiveNoFileComp
-		}
-		return complete(cmd, args, prefix)
+// completeArgument offers what the usage line names. Version counters and manifests
+// have tags of their own, so their commands set cobra.NoFileCompletions.
+func (a *app) completeArgument(cmd *cobra.Command, args []string, prefix string) ([]string, cobra.ShellCompDirective) {
+	switch argumentsOf(cmd).name(len(args)) {
+	case "TAG", "TAG|KEY":
+		return a.completeTags(cmd, args, prefix)
+	case "FILE":
+		return nil, cobra.ShellCompDirectiveDefault
 	}
+	return nil, cobra.ShellCompDirectiveNoFileComp
 }
 
 // addShellCommands adds cobra's own commands early, to give them examples.
-func addShellCommands(root *cobra.Command) {
+func (a *app) addShellCommands(root *cobra.Command) {
 	root.InitDefaultHelpCmd()
 	root.InitDefaultCompletionCmd()
 	for path, example := range map[string]string{
@@ -93,6 +95,7 @@ func addShellCommands(root *cobra.Command) {
 		cmd, _, _ := root.Find(strings.Fields(path))
 		cmd.Example = "  " + example
 	}
+	a.followUsage(root)
 	help, _, _ := root.Find([]string{"help"})
 	help.Args = func(_ *cobra.Command, args []string) error {
 		if topic, rest, _ := root.Find(args); topic.HasSubCommands() {

@@ -21,7 +21,7 @@ const shownNames = 5
 func historyCommand(a *app) *cobra.Command {
 	var since, until timeFlag
 	cmd := &cobra.Command{
-		Use:   "history [TAG]",
+		Use:   "history [TAG|KEY]",
 		Short: "Show who purged what, when and why",
 		Long: `Show the namespace's purges, soft purges, deletes, clears and bumps, newest
 first. With TAG, show those that named it, as a tag or as a key.
@@ -30,8 +30,7 @@ A TIME is a duration ago (15m, 2d), a local time (14:02, "2026-03-01 14:02"),
 RFC 3339, or milliseconds since 1970.`,
 		Example: `  tagctl history --since 14:00 --until 14:05
   tagctl history product:42 --json`,
-		Args:              cobra.MaximumNArgs(1),
-		ValidArgsFunction: firstArgument(a.completeTags),
+		Args: cobra.MaximumNArgs(1),
 	}
 	cmd.Flags().Var(&since, "since", "show nothing before `TIME`")
 	cmd.Flags().Var(&until, "until", "show nothing after `TIME`")

@@ -23,7 +23,7 @@ func inspectCommand(a *app) *cobra.Command {
 		address string
 	)
 	cmd := &cobra.Command{
-		Use:   "inspect {KEY | --page URL}",
+		Use:   "inspect [KEY]",
 		Short: "Show an entry's age, size and tags, and their last purges",
 		Long: `Show when an entry was written, its size and TTL, its tags, and the last purge
 of each. It looks in the tag sets, and then in the lazy store. A key with no

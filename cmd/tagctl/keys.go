@@ -20,8 +20,7 @@ func keysCommand(a *app) *cobra.Command {
 		Example: `  tagctl keys product:42
   tagctl keys -0 category:7 | xargs -0 -n 1 tagctl inspect
   tagctl keys --plain-prefix tag: product:42`,
-		Args:              cobra.ExactArgs(1),
-		ValidArgsFunction: firstArgument(a.completeTags),
+		Args: cobra.ExactArgs(1),
 	}
 	null := nullFlag(cmd)
 	plainPrefixFlag(cmd, &prefix)

@@ -48,14 +48,10 @@ line before it written and none after.`,
 			if written == 0 {
 				a.warnf("%s has no entries", in.name)
 			}
-			if a.json {
-				return a.printJSON(struct {
-					place
-					Written int `json:"written"`
-				}{a.place(), written})
-			}
-			a.printf("Loaded %s into %s.\n", count(written, "entry", "entries"), a.where())
-			return nil
+			return a.print(struct {
+				place
+				Written int `json:"written"`
+			}{a.place(), written}, "Loaded %s into %s.", count(written, "entry", "entries"), a.where())
 		},
 	}
 	cmd.Flags().BoolVar(&lazy, "lazy", false, "write to the lazy store")

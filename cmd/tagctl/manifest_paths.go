@@ -8,11 +8,12 @@ import (
 
 func manifestPathsCommand(a *manifestApp) *cobra.Command {
 	cmd := &cobra.Command{
-		Use:     "paths TAG",
-		Short:   "List a tag's paths",
-		Long:    `Paths lists a tag's paths in order. If Redis may have lost some, it lists the others and exits 1.`,
-		Example: `  tagctl manifest paths product:42 --build b42 -0 | xargs -0 ./rebuild`,
-		Args:    cobra.ExactArgs(1),
+		Use:               "paths TAG",
+		Short:             "List a tag's paths",
+		Long:              `Paths lists a tag's paths in order. If Redis may have lost some, it lists the others and exits 1.`,
+		Example:           `  tagctl manifest paths product:42 --build b42 -0 | xargs -0 ./rebuild`,
+		ValidArgsFunction: cobra.NoFileCompletions,
+		Args:              cobra.ExactArgs(1),
 	}
 	null := nullFlag(cmd)
 	cmd.RunE = func(cmd *cobra.Command, args []string) error {

@@ -15,8 +15,9 @@ func manifestRevalidateCommand(a *manifestApp) *cobra.Command {
 		Short: "Outdate the pages that have any of the tags",
 		Long: `Revalidate outdates every page that has one of the tags and was modified before now,
 by the server's clock, or before --at. A tag's time never moves backwards.`,
-		Example: `  tagctl manifest revalidate product:42 category:7 --build b42`,
-		Args:    cobra.MinimumNArgs(1),
+		Example:           `  tagctl manifest revalidate product:42 category:7 --build b42`,
+		ValidArgsFunction: cobra.NoFileCompletions,
+		Args:              cobra.MinimumNArgs(1),
 	}
 	cmd.Flags().StringVar(&when, "at", "", "the `TIME`: milliseconds since 1970, RFC 3339 or an HTTP date (default now)")
 	cmd.RunE = func(cmd *cobra.Command, args []string) error {

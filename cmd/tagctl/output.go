@@ -66,6 +66,25 @@ func jsonNames(names []string) []string {
 	return out
 }
 
+// print writes a command's result: as JSON under --json, and else as a line for people.
+func (a *app) print(result any, format string, args ...any) error {
+	if a.json {
+		return a.printJSON(result)
+	}
+	a.printf(format+"\n", args...)
+	return a.stdout.failure()
+}
+
+// printTable is print for a result that people get as the rows that describe adds.
+func (a *app) printTable(result any, describe func(*table)) error {
+	if a.json {
+		return a.printJSON(result)
+	}
+	t := a.table()
+	describe(t)
+	return t.flush()
+}
+
 // printJSON writes v on one line. Pass names through jsonName first.
 func (a *app) printJSON(v any) error {
 	text, err := marshal(v)

@@ -2,13 +2,10 @@ package main
 
 import (
 	"errors"
-	"fmt"
-	"strings"
 
 	"github.com/spf13/cobra"
 
 	"github.com/tagevict/tagevict/cmd/tagctl/internal/connect"
-	"github.com/tagevict/tagevict/internal/limits"
 	"github.com/tagevict/tagevict/internal/redis/runner"
 )
 
@@ -21,7 +18,6 @@ func rootCommand(a *app) *cobra.Command {
 Exit status: 0 done, 1 failed or incomplete, 2 wrong usage or input, 3 not found.`,
 		Example: `  tagctl demo
   tagctl --url redis://cache.internal:6379 -n shop purge product:42`,
-		Args:          unknownCommand,
 		SilenceErrors: true,
 		SilenceUsage:  true,
 		PersistentPreRunE: func(cmd *cobra.Command, _ []string) error {
@@ -61,8 +57,7 @@ Exit status: 0 done, 1 failed or incomplete, 2 wrong usage or input, 3 not found
 	group("PostgreSQL", pgCommand(a))
 	group("Upkeep", append(doctorCommands(a), pruneCommand(a))...)
 	root.AddCommand(demoCommand(a))
-	addShellCommands(root)
-	checkArguments(root)
+	a.addShellCommands(root)
 	return root
 }
 
@@ -80,43 +75,4 @@ func commonFlags(a *app, root *cobra.Command) {
 	flags.StringVar(&a.options.TLSCert, "tls-cert", "", "use TLS with the client certificate in PEM `FILE`")
 	flags.StringVar(&a.options.TLSKey, "tls-key", "", "PEM `FILE` with the client certificate's key")
 	_ = root.RegisterFlagCompletionFunc("namespace", a.completeNamespaces)
-}
-
-// checkArguments makes every mistake in the arguments of cmd and its
-// subcommands a usage error. Cobra alone answers a mistyped subcommand with
-// help and success, and completes any argument with file names.
-func checkArguments(cmd *cobra.Command) {
-	if cmd.ValidArgsFunction == nil && !strings.HasSuffix(cmd.Use, " FILE") {
-		cmd.ValidArgsFunction = cobra.NoFileCompletions
-	}
-	if !cmd.Runnable() {
-		cmd.Args = unknownCommand
-		cmd.RunE = func(cmd *cobra.Command, _ []string) error { return cmd.Help() }
-	}
-	if check := cmd.Args; check != nil {
-		cmd.Args = func(cmd *cobra.Command, args []string) error {
-			err := check(cmd, args)
-			if err == nil {
-				return nil
-			}
-			if strings.Contains(err.Error(), "arg(s)") {
-				err = fmt.Errorf("got %s; usage: %s", count(len(args), "argument", "arguments"), strings.TrimSuffix(cmd.UseLine(), " [flags]"))
-			}
-			return commandLineError{err}
-		}
-	}
-	for _, sub := range cmd.Commands() {
-		checkArguments(sub)
-	}
-}
-
-func unknownCommand(cmd *cobra.Command, args []string) error {
-	if len(args) == 0 {
-		return nil
-	}
-	cmd.SuggestionsMinimumDistance = 2
-	if similar := cmd.SuggestionsFor(args[0]); len(similar) > 0 {
-		return fmt.Errorf("unknown command %s; did you mean %s?", limits.Quote(args[0]), strings.Join(similar, " or "))
-	}
-	return fmt.Errorf("unknown command %s", limits.Quote(args[0]))
 }

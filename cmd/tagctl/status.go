@@ -52,6 +52,8 @@ var errReported = errors.New("already reported")
 // commandLineError is a mistake that the command's help would have prevented.
 type commandLineError struct{ error }
 
+func misuse(format string, args ...any) error { return commandLineError{fmt.Errorf(format, args...)} }
+
 // credentials matches the user and password of a URL that strayed into a
 // message, as when it was given without --url.
 var credentials = regexp.MustCompile(`(://[^\s:/@]*:)\S*@`)
