@@ -133,7 +133,21 @@ func (r *Runner) patience(step context.Context) time.Duration {
 }
 
 func (r *Runner) wait(step context.Context, conn rueidis.DedicatedClient, replicas int) error {
-	wait := conn.B().Arbitrary("WAIT").Args(strconv.Itoa(replicas), strconv.FormatInt(r.patience(step).Milliseconds(), 10)).Build()
+	short, ok := step.Value(shortWaitKey{}).(*ShortWait)
+	if !ok {
+		return waitFor(step, conn, replicas, r.patience(step))
+	}
+	if short.Limit > 0 && !short.Unconfirmed.Load() {
+		if err := waitFor(step, conn, replicas, short.Limit); !errors.Is(err, ErrUnconfirmed) {
+			return err
+		}
+	}
+	short.Unconfirmed.Store(true)
+	return nil
+}
+
+func waitFor(step context.Context, conn rueidis.DedicatedClient, replicas int, limit time.Duration) error {
+	wait := conn.B().Arbitrary("WAIT").Args(strconv.Itoa(replicas), strconv.FormatInt(limit.Milliseconds(), 10)).Build()
 	confirmed, err := conn.Do(step, wait).AsInt64()
 	if err == nil && confirmed < int64(replicas) {
 		return fmt.Errorf("%w: %d of %d", ErrUnconfirmed, confirmed, replicas)
