@@ -127,7 +127,7 @@ func jsonRecord(r purgehistory.Record) recordJSON {
 		PurgedAt: r.At.UnixMilli(), Kind: r.Kind.String(), Tags: jsonNames(r.Names), Omitted: r.Omitted,
 		Deleted: r.Deleted, Counted: !r.Uncounted, Soft: r.Window.Milliseconds(), Finished: !r.Incomplete, By: r.By, Reason: r.Reason,
 	}
-	if r.Kind == purgehistory.Delete {
+	if r.Kind.NamesKeys() {
 		out.Tags, out.Keys = []string{}, out.Tags
 	}
 	return out

@@ -5,11 +5,11 @@ package purgehistory
 
 import (
 	"encoding/binary"
-	"math"
 	"math/rand/v2"
-	"strings"
 	"time"
 	"unicode/utf8"
+
+	"github.com/tagevict/tagevict/internal/wire"
 )
 
 // Kind says what was done. The values are stored.
@@ -22,6 +22,7 @@ const (
 	Delete    Kind = 'd'
 	Clear     Kind = 'c'
 	Bump      Kind = 'b'
+	Rollback  Kind = 'r' // Redis went back in time; the name is a prefix of keys
 )
 
 func (k Kind) String() string {
@@ -36,16 +37,23 @@ func (k Kind) String() string {
 		return "clear"
 	case Bump:
 		return "bump"
+	case Rollback:
+		return "rollback"
 	}
 	return "unknown"
 }
+
+// NamesKeys reports whether the names of such a record are keys, or prefixes of
+// keys, rather than tags.
+func (k Kind) NamesKeys() bool { return k == Delete || k == Rollback }
 
 // Change is what one call did.
 type Change struct {
 	Kind Kind
 
 	// Names are the tags of a purge, the keys of a delete or the scopes of a
-	// bump. A clear has none, and nor has a bump of every counter.
+	// bump. A clear has none, and nor has a bump of every counter. Those of a
+	// rollback say which store and shard began a new epoch, and its reason why.
 	Names []string
 
 	// Deleted counts the entries that were removed, or marked by a soft purge.
@@ -77,7 +85,6 @@ type Record struct {
 // docs/storage-format.md.
 const (
 	formatVersion = 1
-	idBytes       = 8
 
 	flagIncomplete = 1
 	flagUncounted  = 2
@@ -89,7 +96,7 @@ const (
 // appendHeader starts a batch. Its random ID makes it safe to send twice.
 func appendHeader(batch []byte, actor string) []byte {
 	batch = binary.BigEndian.AppendUint64(append(batch, formatVersion), rand.Uint64())
-	return appendText(batch, cut(actor))
+	return wire.AppendString(batch, cut(actor))
 }
 
 // appendRecord keeps as many names as fit in nameBytes, and at least one.
@@ -109,17 +116,11 @@ func appendRecord(batch []byte, at time.Time, change Change, reason string, name
 		kept++
 	}
 	batch = append(batch, byte(change.Kind), flags)
-	for _, n := range [...]int64{at.UnixMicro(), int64(change.Deleted), change.Window.Milliseconds(), int64(len(change.Names) - kept), int64(kept)} {
+	for _, n := range [...]int64{at.UnixMicro(), int64(change.Deleted), change.Window.Milliseconds(), int64(len(change.Names) - kept)} {
 		batch = binary.AppendUvarint(batch, uint64(max(n, 0)))
 	}
-	for _, name := range change.Names[:kept] {
-		batch = appendText(batch, name)
-	}
-	return appendText(batch, cut(reason))
-}
-
-func appendText(batch []byte, text string) []byte {
-	return append(binary.AppendUvarint(batch, uint64(len(text))), text...)
+	batch = wire.AppendStrings(batch, change.Names[:kept])
+	return wire.AppendString(batch, cut(reason))
 }
 
 // cut shortens text to MaxText without splitting a character.
@@ -137,60 +138,26 @@ func cut(text string) string {
 // Decode returns the records of a batch, oldest first. ok is false for a batch
 // that is damaged or of another version.
 func Decode(batch string) (records []Record, ok bool) {
-	d := decoder{rest: strings.NewReader(batch)}
-	if d.byte() != formatVersion {
+	in := wire.NewReader([]byte(batch))
+	if in.Byte() != formatVersion {
 		return nil, false
 	}
-	d.take(idBytes)
-	by := d.text()
-	for d.rest.Len() > 0 && !d.failed {
+	in.Uint64() // the ID
+	by := in.Text()
+	for in.More() {
 		r := Record{By: by}
-		r.Kind = Kind(d.byte())
-		flags := d.byte()
+		r.Kind = Kind(in.Byte())
+		flags := in.Byte()
 		r.Incomplete, r.Uncounted = flags&flagIncomplete != 0, flags&flagUncounted != 0
-		r.At = time.UnixMicro(d.number())
-		r.Deleted = int(d.number())
-		r.Window = time.Duration(d.number()) * time.Millisecond
-		r.Omitted = int(d.number())
-		for n := d.number(); n > 0 && !d.failed; n-- {
-			r.Names = append(r.Names, d.text())
-		}
-		r.Reason = d.text()
+		r.At = time.UnixMicro(int64(in.Uvarint()))
+		r.Deleted = int(in.Uvarint())
+		r.Window = time.Duration(in.Uvarint()) * time.Millisecond
+		r.Omitted = int(in.Uvarint())
+		r.Names, r.Reason = in.Texts(), in.Text()
 		records = append(records, r)
 	}
-	if d.failed {
+	if !in.OK() {
 		return nil, false
 	}
 	return records, true
-}
-
-// decoder reads a batch's fields, and remembers whether any was cut short.
-type decoder struct {
-	rest   *strings.Reader
-	failed bool
-}
-
-func (d *decoder) byte() byte {
-	b, err := d.rest.ReadByte()
-	d.failed = d.failed || err != nil
-	return b
-}
-
-func (d *decoder) number() int64 {
-	n, err := binary.ReadUvarint(d.rest)
-	if d.failed = d.failed || err != nil || n > math.MaxInt64; d.failed {
-		return 0
-	}
-	return int64(n)
-}
-
-func (d *decoder) text() string { return d.take(d.number()) }
-
-func (d *decoder) take(n int64) string {
-	if d.failed = d.failed || n > int64(d.rest.Len()); d.failed {
-		return ""
-	}
-	text := make([]byte, n)
-	_, _ = d.rest.Read(text) // the length was checked
-	return string(text)
 }

@@ -177,7 +177,7 @@ func (w *watcher) receive(channel, text string) {
 		records, _ := purgehistory.Decode(text) // the notices still show one of another version
 		for _, r := range records {
 			item := Item{Time: now, Kind: Kind(r.Kind.String()), Namespace: w.Namespace, Record: &r}
-			if r.Kind != purgehistory.Delete {
+			if !r.Kind.NamesKeys() {
 				item.Tags = r.Names
 			}
 			w.offer(item)
