@@ -37,6 +37,8 @@ func newCDNMock(t *testing.T) *cdnMock {
 		switch {
 		case strings.Contains(string(body), "refused"):
 			_, _ = io.WriteString(w, `{"success":false,"errors":[{"message":"no such zone"}]}`)
+		case r.Method == "PURGE":
+			_, _ = io.WriteString(w, "200 Invalidated 1 objects")
 		case strings.HasPrefix(r.URL.Path, "/service/"):
 			_, _ = io.WriteString(w, `{"status":"ok"}`)
 		default:

@@ -2,6 +2,8 @@ package main
 
 import (
 	"fmt"
+	"net/http"
+	"net/http/httptest"
 	"strings"
 	"testing"
 	"time"
@@ -10,6 +12,21 @@ import (
 	"github.com/tagevict/tagevict/internal/testing/testserver"
 	"github.com/tagevict/tagevict/purge/cdn"
 )
+
+func TestAVarnishWithoutTheVCLFailsAPurge(t *testing.T) {
+	t.Parallel()
+	home := httptest.NewServer(http.HandlerFunc(func(http.ResponseWriter, *http.Request) {})) // answers any method
+	defer home.Close()
+	addr := testserver.FreeAddr()
+	testserver.Varnish(t, addr, fmt.Sprintf("vcl 4.1;\nbackend default { .host = %q; }\n", home.Listener.Addr()))
+	varnish, err := cdn.NewVarnish("http://"+addr, cdn.Options{})
+	if err != nil {
+		t.Fatal(err)
+	}
+	if _, err := varnish.Purge(t.Context(), "product:1"); err == nil || !strings.Contains(err.Error(), "docs/varnish.vcl") {
+		t.Errorf("got %v", err)
+	}
+}
 
 func TestAPriceChangeReachesAClientBehindVarnish(t *testing.T) {
 	t.Parallel()

@@ -28,7 +28,9 @@ func NewFastly(serviceID string, options Options) (*Target, error) {
 	return newTarget(service{
 		name:    "fastly " + serviceID,
 		maxTags: 256,
-		rate:    10,
+		// Fastly counts each key of a call, and allows 100,000 an hour. The burst and
+		// an hour at this rate come to that.
+		pace:    pace{unit: tagUnit, perSecond: 25, burst: 10_000},
 		forbids: notPrintable,
 		request: func(ctx context.Context, window time.Duration, tags []string) (*http.Request, error) {
 			header := http.Header{"Fastly-Key": {options.Token}}
@@ -61,7 +63,7 @@ func NewCloudflare(zoneID string, options Options) (*Target, error) {
 	return newTarget(service{
 		name:    "cloudflare " + zoneID,
 		maxTags: 100,
-		rate:    5.0 / 60,
+		pace:    callsPerSecond(5.0 / 60),
 		forbids: func(r rune) bool { return notPrintable(r) || r == ',' },
 		request: func(ctx context.Context, window time.Duration, tags []string) (*http.Request, error) {
 			action := "purge_cache"

@@ -40,9 +40,9 @@ type Options struct {
 	// "https://api.fastly.com", for a proxy or a test.
 	Endpoint string
 
-	// Rate is the most calls a second, after a burst of 25. The defaults are 100
-	// for Varnish, 10 for Fastly, and for Cloudflare 5 a minute, the limit of
-	// its smallest plan.
+	// Rate is the most calls a second, after a burst of 25. It replaces the default
+	// pace: 100 calls a second for Varnish, 100,000 tags an hour for Fastly, and for
+	// Cloudflare 5 calls a minute, the limit of its smallest plan.
 	Rate float64
 
 	// Transport makes the calls. Nil means http.DefaultTransport.
@@ -56,8 +56,8 @@ type Options struct {
 type service struct {
 	name string // for errors; it holds no credentials
 
-	maxTags, maxBytes int     // of one call; 0 means no limit
-	rate              float64 // the default of Options.Rate
+	maxTags, maxBytes int  // of one call; 0 means no limit
+	pace              pace // unless Options.Rate is set
 
 	// forbids reports a character that no tag of a cached response can have.
 	forbids func(r rune) bool
@@ -86,6 +86,9 @@ func newTarget(s service, options Options) (*Target, error) {
 	if strings.ContainsFunc(options.Token, notPrintable) {
 		return nil, fmt.Errorf("cdn: %w: the token of %s must be printable ASCII without spaces", tagevict.ErrInvalid, s.name)
 	}
+	if options.Rate > 0 {
+		s.pace = callsPerSecond(options.Rate)
+	}
 	return &Target{
 		service: s,
 		client: &http.Client{
@@ -93,7 +96,7 @@ func newTarget(s service, options Options) (*Target, error) {
 			// A redirect would take the token elsewhere, and turn the purge into a GET.
 			CheckRedirect: func(*http.Request, []*http.Request) error { return http.ErrUseLastResponse },
 		},
-		pacer:  newPacer(cmp.Or(options.Rate, s.rate)),
+		pacer:  newPacer(s.pace),
 		token:  options.Token,
 		logger: cmp.Or(options.Logger, slog.Default()),
 	}, nil
@@ -106,7 +109,7 @@ func (t *Target) String() string { return t.name }
 
 // Purge removes the responses that carry one of the tags, in as many calls as the
 // service needs. It returns their number if the service tells it, as only Varnish
-// does. After an error some may remain, and the call is safe to repeat. If Rate
+// does. After an error some may remain, and the call is safe to repeat. If the pace
 // does not allow all the calls before ctx's deadline, it fails without making any.
 //
 // A tag that the CDN's header cannot hold, such as one with a space, is logged
@@ -124,7 +127,7 @@ func (t *Target) SoftPurge(ctx context.Context, window time.Duration, tags ...st
 	}
 	windowEnd := time.Now().Add(window)
 	batches := t.batches(t.usable(ctx, tags))
-	if err := t.pacer.checkDeadline(ctx, len(batches)); err != nil {
+	if err := t.pacer.checkDeadline(ctx, batches); err != nil {
 		return 0, fmt.Errorf("purge %s: %w", t.name, err)
 	}
 	for _, batch := range batches {
@@ -167,7 +170,7 @@ func (t *Target) batches(tags []string) (batches [][]string) {
 // Other failures are for the Purger's queue.
 func (t *Target) send(ctx context.Context, windowEnd time.Time, tags []string) (int, error) {
 	for try := 1; ; try++ {
-		if err := t.pacer.wait(ctx); err != nil {
+		if err := t.pacer.wait(ctx, tags); err != nil {
 			return 0, err
 		}
 		res, body, err := t.call(ctx, time.Until(windowEnd), tags) //nolint:bodyclose // call has read and closed it

@@ -22,7 +22,11 @@ import (
 
 var _ purge.SoftPurger = (*Target)(nil)
 
-const token = "s3cret-token"
+const (
+	token     = "s3cret-token"
+	confirmed = "<title>200 Invalidated 1 objects</title>"
+	burst     = 25 // calls
+)
 
 // api stands in for the three services, as their documentation describes them.
 type api struct {
@@ -77,6 +81,7 @@ func newAPI() *api {
 			return
 		}
 		take(r.Header.Get("Xkey-Soft") != "", strings.Fields(r.Header.Get("Xkey")))
+		_, _ = io.WriteString(w, confirmed)
 	})
 	return a
 }
@@ -163,7 +168,8 @@ func TestEveryRefusalFailsAndNoneShowsTheToken(t *testing.T) {
 		{"fastly", 401, "", `{"msg":"bad key ` + token + "\x1b[2J\"}", `bad key ***\x1b`},
 		{"fastly", 302, "Location: /elsewhere", "", "302"},
 		{"varnish", 403, "Retry-After: 5", "", "403"},
-		{"varnish", 200, "Cache-Status: tagevict; fwd=method", "", "VCL does not handle PURGE"},
+		{"varnish", 200, "", "home", "'200 Invalidated N objects', as tagevict's docs/varnish.vcl"},
+		{"varnish", 204, "", "", "docs/varnish.vcl"},
 	} {
 		calls := 0
 		_, err := open(t, c.kind, serve(t, http.HandlerFunc(func(w http.ResponseWriter, _ *http.Request) {
@@ -193,6 +199,23 @@ func TestCallsArePaced(t *testing.T) {
 			}
 		})
 	}
+}
+
+func TestFastlyGetsNoMoreThanItsHourlyTags(t *testing.T) {
+	t.Parallel()
+	synctest.Test(t, func(t *testing.T) {
+		start, a := time.Now(), newAPI()
+		target := open(t, "fastly", Options{Endpoint: "http://cdn.invalid", Transport: inProcess(a.ServeHTTP)})
+		hurried, cancel := context.WithTimeout(t.Context(), time.Minute)
+		defer cancel()
+		if _, err := target.Purge(hurried, numbered(20_000)...); err == nil || !strings.Contains(err.Error(), "20000 tags") || a.calls > 0 {
+			t.Errorf("a purge that could not end in time got %v after %d calls", err, a.calls)
+		}
+		_, err := target.Purge(t.Context(), numbered(100_000)...)
+		if took := time.Since(start).Round(time.Second); err != nil || took != time.Hour {
+			t.Errorf("took %v, %v; want an hour", took, err)
+		}
+	})
 }
 
 func TestRetryAfterHoldsBackEveryCall(t *testing.T) {
@@ -249,6 +272,7 @@ func TestACallThatWaitsForItsTurnHeedsAPauseThatBeginsMeanwhile(t *testing.T) {
 			} else if since > time.Second && since < 10*time.Second {
 				t.Errorf("a call came after %v, during the pause", since)
 			}
+			_, _ = io.WriteString(w, confirmed)
 		})})
 		var wg sync.WaitGroup
 		for range burst + 3 {
@@ -291,6 +315,7 @@ func TestACallThatHadToWaitGetsWhatIsLeftOfTheWindow(t *testing.T) {
 				w.Header().Set("Retry-After", "20")
 				w.WriteHeader(http.StatusTooManyRequests)
 			}
+			_, _ = io.WriteString(w, confirmed)
 		})})
 		if _, err := target.SoftPurge(t.Context(), 30*time.Second, "x"); err != nil || !slices.Equal(windows, []string{"30", "10", ""}) {
 			t.Errorf("got the windows %q, %v", windows, err)

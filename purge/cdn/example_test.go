@@ -6,7 +6,6 @@ import (
 	"log"
 	"net/http"
 	"net/http/httptest"
-	"time"
 
 	"github.com/tagevict/tagevict/purge"
 	"github.com/tagevict/tagevict/purge/cdn"
@@ -15,8 +14,9 @@ import (
 func Example() {
 	// Stand-ins for a store and for Varnish.
 	store := purge.TargetFunc(func(context.Context, ...string) (int, error) { return 3, nil })
-	server := httptest.NewServer(http.HandlerFunc(func(_ http.ResponseWriter, r *http.Request) {
+	server := httptest.NewServer(http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
 		fmt.Println(r.Method, r.Header.Get("xkey"))
+		fmt.Fprint(w, "200 Invalidated 1 objects")
 	}))
 	defer server.Close()
 
@@ -25,7 +25,7 @@ func Example() {
 		log.Panic(err)
 	}
 	purger, err := purge.New(purge.Options{
-		Stages:     []purge.Stage{{{Name: "data", Target: store, Settle: time.Second}}},
+		Stages:     []purge.Stage{{{Name: "data", Target: store}}},
 		Background: []purge.Stage{{{Name: "varnish", Target: varnish}}},
 	})
 	if err != nil {

@@ -14,8 +14,6 @@ import (
 )
 
 const (
-	burst = 25
-
 	// defaultPause follows a 429 that names no time.
 	defaultPause = time.Second
 
@@ -25,32 +23,59 @@ const (
 	maxPause = time.Hour
 )
 
-// pacer keeps a Target's calls within its rate, and holds all of them back while
+// pace is a service's rate limit, as a token bucket.
+type pace struct {
+	unit      string // what the service counts
+	perSecond float64
+	burst     int
+}
+
+const (
+	callUnit = "calls"
+	tagUnit  = "tags"
+)
+
+func callsPerSecond(n float64) pace { return pace{unit: callUnit, perSecond: n, burst: 25} }
+
+// cost returns the tokens that one call takes.
+func (p pace) cost(tags []string) int {
+	if p.unit == tagUnit {
+		return len(tags)
+	}
+	return 1
+}
+
+// pacer keeps a Target's calls within its pace, and holds all of them back while
 // the service has asked for a pause.
 type pacer struct {
+	pace
 	limiter *rate.Limiter
 
 	mu     sync.Mutex
 	resume time.Time
 }
 
-func newPacer(perSecond float64) *pacer {
-	return &pacer{limiter: rate.NewLimiter(rate.Limit(perSecond), burst)}
+func newPacer(p pace) *pacer {
+	return &pacer{pace: p, limiter: rate.NewLimiter(rate.Limit(p.perSecond), p.burst)}
 }
 
-// checkDeadline fails if the rate does not allow that many calls before ctx ends.
+// checkDeadline fails if the pace does not allow a call for each batch before ctx ends.
 // Making some of them would be a waste, since a retry starts from the first.
-func (p *pacer) checkDeadline(ctx context.Context, calls int) error {
+func (p *pacer) checkDeadline(ctx context.Context, batches [][]string) error {
+	cost := 0
+	for _, batch := range batches {
+		cost += p.cost(batch)
+	}
 	deadline, ok := ctx.Deadline()
-	seconds := (float64(calls) - p.limiter.Tokens()) / float64(p.limiter.Limit())
-	if ok && calls > 1 && seconds > 0 && seconds > time.Until(deadline).Seconds() {
-		return fmt.Errorf("%d calls at %.3g a second would take %.0f s, which is past the deadline", calls, p.limiter.Limit(), seconds)
+	seconds := (float64(cost) - p.limiter.Tokens()) / p.perSecond
+	if ok && len(batches) > 1 && seconds > 0 && seconds > time.Until(deadline).Seconds() {
+		return fmt.Errorf("%d %s at %.3g a second would take %.0f s, which is past the deadline", cost, p.unit, p.perSecond, seconds)
 	}
 	return nil
 }
 
-// wait returns when a call may be made. It fails at once if that is too far off.
-func (p *pacer) wait(ctx context.Context) error {
+// wait returns when the tags may be sent. It fails at once if that is too far off.
+func (p *pacer) wait(ctx context.Context, tags []string) error {
 	for {
 		pause := p.pause()
 		if deadline, ok := ctx.Deadline(); pause > maxWait || ok && pause > max(time.Until(deadline), 0) {
@@ -59,8 +84,8 @@ func (p *pacer) wait(ctx context.Context) error {
 		if !backoff.Sleep(ctx, pause) {
 			return ctx.Err()
 		}
-		if err := p.limiter.Wait(ctx); err != nil {
-			return fmt.Errorf("keep to %.3g calls a second: %w", p.limiter.Limit(), err)
+		if err := p.limiter.WaitN(ctx, p.cost(tags)); err != nil {
+			return fmt.Errorf("keep to %.3g %s a second: %w", p.perSecond, p.unit, err)
 		}
 		if p.pause() <= 0 { // another call may have been told to pause meanwhile
 			return nil

@@ -10,8 +10,7 @@ import (
 // loopback address.
 func VCL(t testing.TB, backend string) string {
 	t.Helper()
-	_, vcl, _ := strings.Cut(Section(t, "purging.md", "CDNs"), "```vcl\n")
-	vcl, _, _ = strings.Cut(vcl, "```")
+	vcl := Read(t, "docs/varnish.vcl")
 	_, port, err := net.SplitHostPort(backend)
 	if err != nil || !strings.Contains(vcl, `"8080"`) {
 		t.Fatalf("cannot aim the documented VCL at %q", backend)
