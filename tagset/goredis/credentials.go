@@ -1,7 +1,6 @@
 package goredis
 
 import (
-	"cmp"
 	"context"
 	"fmt"
 	"sync"
@@ -40,7 +39,7 @@ func credentials(ctx context.Context, o *redis.Options) (_ credentialsFunc, stop
 		}
 	}
 	return func(rueidis.AuthCredentialsContext) (c rueidis.AuthCredentials, err error) {
-		ctx, cancel := context.WithTimeout(context.WithoutCancel(ctx), cmp.Or(max(o.DialTimeout, 0), rueidis.DefaultDialTimeout))
+		ctx, cancel := context.WithTimeout(context.WithoutCancel(ctx), dialTimeout(o))
 		defer cancel()
 		if c.Username, c.Password, err = get(ctx); err != nil {
 			return c, fmt.Errorf("get credentials: %w", err)

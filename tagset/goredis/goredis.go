@@ -11,6 +11,7 @@ package goredis
 
 import (
 	"context"
+	"crypto/tls"
 	"errors"
 	"fmt"
 	"slices"
@@ -63,6 +64,11 @@ type client struct {
 
 func (c *client) connect(ctx context.Context, s settings) (err error) {
 	option := s.option()
+	if s.cluster && s.usesTLS(ctx) {
+		// From Redis 8 on, nodes list two ports, and rueidis picks the one for TLS if
+		// it has a configuration. The dialer does not use it.
+		option.TLSConfig = &tls.Config{}
+	}
 	var stop func()
 	if option.AuthCredentialsFn, stop, err = credentials(ctx, &s.node); err != nil {
 		return err

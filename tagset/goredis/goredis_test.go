@@ -122,6 +122,20 @@ func TestClusterWithTLS(t *testing.T) {
 	})
 	dialer := &tls.Dialer{Config: server.Option.TLSConfig}
 	works(t, bridge(t, redis.NewClusterClient(&redis.ClusterOptions{Addrs: []string{server.Addr}, Dialer: dialer.DialContext, Protocol: 2})), "resp=2")
+	works(t, bridge(t, redis.NewClusterClient(&redis.ClusterOptions{Addrs: []string{server.Addr}, Dialer: dialer.DialContext})), "resp=3")
+}
+
+func TestADialThatTimesOutNamesItsOwnLimit(t *testing.T) {
+	t.Parallel()
+	hang := func(ctx context.Context, _, _ string) (net.Conn, error) { <-ctx.Done(); return nil, ctx.Err() }
+	from := redis.NewClient(&redis.Options{Addr: "127.0.0.1:1", Dialer: hang, DialTimeout: time.Millisecond})
+	defer from.Close()
+	client, _ := NewClient(t.Context(), from)
+	defer client.Close()
+	_, err := tagset.New(t.Context(), client, tagset.Options{Namespace: "shop", Timeout: time.Minute})
+	if !errors.Is(err, tagevict.ErrUnavailable) || !strings.Contains(err.Error(), "DialTimeout of 1ms") {
+		t.Error(err)
+	}
 }
 
 func TestOneServer(t *testing.T) {

@@ -1,6 +1,7 @@
 package goredis
 
 import (
+	"cmp"
 	"context"
 	"crypto/tls"
 	"errors"
@@ -10,6 +11,7 @@ import (
 	"reflect"
 	"slices"
 	"strings"
+	"time"
 
 	"github.com/redis/go-redis/v9"
 	"github.com/redis/rueidis"
@@ -97,18 +99,48 @@ func (s settings) option() rueidis.ClientOption {
 		SelectDB:          s.node.DB,
 		ClientName:        s.node.ClientName,
 		AlwaysRESP2:       s.node.Protocol == 2,
-		Dialer:            net.Dialer{Timeout: max(s.node.DialTimeout, 0)},
+		Dialer:            net.Dialer{Timeout: dialTimeout(&s.node)},
 		DisableCache:      true,
 
 		// In go-redis, TLS is the dialer's job.
-		DialCtxFn: func(ctx context.Context, addr string, dialer *net.Dialer, _ *tls.Config) (net.Conn, error) {
-			ctx, cancel := context.WithTimeout(ctx, dialer.Timeout)
-			defer cancel()
-			return s.node.Dialer(ctx, s.node.Network, addr)
+		DialCtxFn: func(ctx context.Context, addr string, _ *net.Dialer, _ *tls.Config) (net.Conn, error) {
+			return s.dial(ctx, addr)
 		},
 	}
 	if s.node.DisableIdentity || s.node.DisableIndentity { //nolint:staticcheck // as above
 		option.ClientSetInfo = rueidis.DisableClientSetInfo
 	}
 	return option
+}
+
+func dialTimeout(o *redis.Options) time.Duration {
+	return cmp.Or(max(o.DialTimeout, 0), rueidis.DefaultDialTimeout)
+}
+
+func (s settings) dial(ctx context.Context, addr string) (net.Conn, error) {
+	timeout := dialTimeout(&s.node)
+	limited, cancel := context.WithTimeout(ctx, timeout)
+	defer cancel()
+	conn, err := s.node.Dialer(limited, s.node.Network, addr)
+	if errors.Is(err, context.DeadlineExceeded) && ctx.Err() == nil {
+		// A store would take the context's error for the end of its own Timeout.
+		return nil, fmt.Errorf("no connection to %s within the DialTimeout of %v", addr, timeout)
+	}
+	return conn, err
+}
+
+// usesTLS reports whether connections are encrypted. A Dialer may see to that without
+// a TLSConfig, which only a connection shows.
+func (s settings) usesTLS(ctx context.Context) bool {
+	if s.node.TLSConfig != nil {
+		return true
+	}
+	for _, addr := range s.addrs {
+		if conn, err := s.dial(ctx, addr); err == nil {
+			_, encrypted := conn.(interface{ ConnectionState() tls.ConnectionState })
+			_ = conn.Close()
+			return encrypted
+		}
+	}
+	return false
 }
