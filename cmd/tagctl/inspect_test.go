@@ -51,7 +51,7 @@ func TestInspectFindsAPageAndItsVariants(t *testing.T) {
 	}
 	defer lazy.Close()
 	visit := func(store tagevict.Store, prefix, target string, languages ...string) {
-		pages, err := httpcache.New(store, httpcache.Options{Prefix: prefix})
+		pages, err := httpcache.New(store, httpcache.Options{Prefix: prefix, TTL: time.Hour})
 		if err != nil {
 			t.Fatal(err)
 		}

@@ -19,7 +19,7 @@ import (
 
 func TestResponseBuiltFromAnOvertakenReadIsKeptFromTheCDN(t *testing.T) {
 	var products *tagevict.Cache[string]
-	s := newSite(t, Options{ForwardTags: SurrogateKey, MaxBodyBytes: 10}, func(w http.ResponseWriter, r *http.Request) {
+	s := newSite(t, Options{ForwardTags: SurrogateKey}, func(w http.ResponseWriter, r *http.Request) {
 		_, err := products.GetOrLoad(r.Context(), r.RequestURI, func(ctx context.Context, fill *tagevict.Fill) (string, error) {
 			fill.Tag("t")
 			if !r.URL.Query().Has("purge") {
@@ -38,15 +38,7 @@ func TestResponseBuiltFromAnOvertakenReadIsKeptFromTheCDN(t *testing.T) {
 	t.Cleanup(func() { _ = products.Close() })
 
 	for query, want := range map[string]string{"": "", "?purge": "no-store"} {
-		for name, r := range map[string]*http.Request{
-			"held":      s.request(t.Context(), "/small"+query),
-			"oversized": s.request(t.Context(), "/"+strings.Repeat("x", 10)+query),
-			"bypassed":  s.request(t.Context(), "/cookie"+query, "Cookie: a=b"),
-		} {
-			reply := s.do(r)
-			s.ok(reply.err)
-			equal(t, name+query, reply.header.Get("Cdn-Cache-Control"), want)
-		}
+		equal(t, query, s.do(s.request(t.Context(), "/"+query)).header.Get("Cdn-Cache-Control"), want)
 	}
 }
 
@@ -57,7 +49,8 @@ func TestCanaryIsFreeAgainAfterEveryKindOfResponse(t *testing.T) {
 	for _, c := range []struct{ reply, want string }{
 		{"Cache-Control: private", missed}, {"X-Tags: none", stored}, {"Surrogate-Key: t", stored},
 	} {
-		for _, r := range []reply{s.want(c.want, "/", "Reply: "+c.reply), s.want("tagevict; fwd=method", "POST /"), s.want(stored, "/", "Reply: Surrogate-Key: t")} {
+		s.want(c.want, "/", "Reply: "+c.reply)
+		for _, r := range []reply{s.want("tagevict; fwd=method", "POST /"), s.want(stored, "/", "Reply: Surrogate-Key: t")} {
 			equal(t, "the CDN after "+c.reply, r.header.Get("Cdn-Cache-Control"), "")
 		}
 		s.purge("t")
@@ -73,10 +66,53 @@ func TestPageWithoutACanaryIsKeptFromTheCDN(t *testing.T) {
 	equal(t, "the CDN", s.want(hit, "/", "Host: example.com").header.Get("Cdn-Cache-Control"), "")
 }
 
-func TestCDNMayKeepPagesWhileTheStoreIsDown(t *testing.T) {
-	s := newSite(t, Options{ForwardTags: SurrogateKey}, sends("x", "Surrogate-Key: t"))
+func TestAResponseThatWasNotFencedIsKeptFromTheCDNAndIsNeverA304(t *testing.T) {
+	s := newSite(t, Options{ForwardTags: XKey, MaxBodyBytes: 10, TTL: noTTL}, func(w http.ResponseWriter, r *http.Request) {
+		addLines(w.Header(), "Xkey: t", `Etag: "1"`)
+		if r.URL.Path != "/no-lifetime" {
+			addLines(w.Header(), "Cache-Control: s-maxage=60, stale-while-revalidate=60, stale-if-error=60")
+		}
+		if r.URL.Path == "/404" {
+			w.WriteHeader(http.StatusNotFound)
+			return
+		}
+		http.ServeContent(w, r, "", time.Time{}, strings.NewReader(r.URL.Path))
+	})
+	check := func(cacheStatus, target string, header ...string) {
+		t.Helper()
+		r := s.want(cacheStatus, target, append(header, `If-None-Match: "1"`)...)
+		equal(t, target+" is a 304", r.status == http.StatusNotModified, false)
+		equal(t, target, r.header.Get("Cdn-Cache-Control")+"; "+r.header.Get("Surrogate-Control"),
+			"no-store; no-store, max-age=0, stale-while-revalidate=0, stale-if-error=0")
+	}
+	for _, target := range []string{"/404", "/over-the-limit", "/no-lifetime", "HEAD /"} {
+		check(missed, target)
+	}
+	check(missed, "/", "Range: bytes=0-0")
+	check(bypassed, "/", "Cookie: a=b")
 	s.store.Client().Close()
-	equal(t, "the CDN", s.want(missed, "/").header.Get("Cdn-Cache-Control"), "")
+	check(missed, "/")
+}
+
+func TestACDNGetsA304OnlyForAFreshPageWithTheSameTags(t *testing.T) {
+	s := newSite(t, Options{ForwardTags: XKey}, func(w http.ResponseWriter, r *http.Request) {
+		sends("x", append(r.Header["Reply"], "Xkey: t")...)(w, r)
+	})
+	old := "If-None-Match: " + s.want(stored, "/").header.Get("Etag")
+	equal(t, "a hit", s.want(hit, "/", old).status, http.StatusNotModified)
+	s.purge("t")
+	equal(t, "built again", s.want(stored, "/", old).status, http.StatusNotModified)
+	s.softPurge(time.Minute)
+	equal(t, "stale", s.want(staleHit, "HEAD /", old).status, http.StatusOK)
+	equal(t, "a range of it", s.want(staleHit, "/", old, "Range: bytes=0-0").status, http.StatusPartialContent)
+	s.purge("t")
+	equal(t, "other tags", s.want(stored, "/", old, "Reply: Xkey: u").status, http.StatusOK)
+
+	const date = "Wed, 01 Jan 2020 00:00:00 GMT"
+	s.want(stored, "/own", `Reply: Etag: "1"`)
+	equal(t, "the handler's ETag", s.want(hit, "/own", `If-None-Match: "1"`).status, http.StatusOK)
+	s.want(stored, "/dated", "Reply: Last-Modified: "+date)
+	equal(t, "a date", s.want(hit, "/dated", "If-Modified-Since: "+date).status, http.StatusOK)
 }
 
 // slowLeases lets requests gather on a page before its handler starts.
@@ -96,7 +132,7 @@ func TestOvertakenPageIsKeptFromTheCDNForWaitingRequestsToo(t *testing.T) {
 				t.Fatal(err)
 			}
 			defer store.Close()
-			m, err := New(slowLeases{store}, Options{ForwardTags: SurrogateKey, Logger: quiet})
+			m, err := New(slowLeases{store}, Options{ForwardTags: SurrogateKey, TTL: time.Hour, Logger: quiet})
 			if err != nil {
 				t.Fatal(err)
 			}
@@ -131,7 +167,7 @@ func (silent) Read(ctx context.Context, _ tagevict.ReadRequest) (tagevict.ReadRe
 func TestRequestsThatShareAPageDoNotWaitForAStoreThatIsDown(t *testing.T) {
 	t.Parallel()
 	synctest.Test(t, func(t *testing.T) {
-		m, err := New(silent{inMemory(t, Options{}).store}, Options{ForwardTags: SurrogateKey, Logger: quiet})
+		m, err := New(silent{inMemory(t, Options{}).store}, Options{ForwardTags: SurrogateKey, TTL: time.Hour, Logger: quiet})
 		equal(t, "error", err, nil)
 		defer m.Close()
 		handler := m.Handler(slowly(sends("x", "Surrogate-Key: t")))

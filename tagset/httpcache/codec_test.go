@@ -2,9 +2,14 @@ package httpcache
 
 import (
 	"encoding/hex"
+	"net/http"
+	"net/url"
 	"os"
 	"strings"
 	"testing"
+	"time"
+
+	"github.com/tagevict/tagevict/internal/cache/page"
 )
 
 func snapshot(t testing.TB) []byte {
@@ -33,24 +38,45 @@ func TestStoredFormatOpens(t *testing.T) {
 	s.want(variantStored, "/p?q", "Host: shop.example")
 
 	for size := range data {
-		if _, err := (codec{}).Decode(data[:size]); err == nil {
+		if _, err := (codec{&Options{TTL: time.Hour}}).Decode(data[:size]); err == nil {
 			t.Errorf("read the first %d bytes as a page", size)
 		}
 	}
-	data[0]++
+	data[0] = 3
 	s.ok(s.store.Set(t.Context(), key, data, 0))
 	equal(t, "another format", s.want(stored, "/p?q", "Host: shop.example").body, "rebuilt")
+}
+
+func TestAPageOfFormat1IsServedOnlyIfItWouldBeStoredNow(t *testing.T) {
+	s := newSite(t, Options{TTL: noTTL}, sends("new", "Cache-Control: private"))
+	for header, want := range map[string]string{
+		"Cache-Control: max-age=60":                                               "old",
+		"Cache-Control: public":                                                   "old",
+		"Content-Type: text/plain":                                                "new",
+		"Cache-Control: max-age=60|Cdn-Cache-Control: private":                    "new",
+		"Cache-Control: max-age=60|Content-Security-Policy: script-src 'nonce-a'": "new",
+	} {
+		old := page.Page{Status: http.StatusOK, Built: time.Now(), Body: []byte("old")}
+		for line := range strings.SplitSeq(header, "|") {
+			name, value, _ := strings.Cut(line, ": ")
+			old.Edits = append(old.Edits, page.Edit{Kind: page.Set, Name: name, Values: []string{value}})
+		}
+		data := old.Encode()
+		data[0] = 1
+		s.ok(s.store.Set(t.Context(), page.DefaultPrefix+page.Keys(&url.URL{Host: "shop.example"})[0], data, 0))
+		equal(t, header, s.do(s.request(t.Context(), "/", "Host: shop.example")).body, want)
+	}
 }
 
 func FuzzDecodedPageEncodesAgain(f *testing.F) {
 	f.Add(snapshot(f))
 	f.Fuzz(func(t *testing.T, data []byte) {
-		page, err := codec{}.Decode(data)
+		page, err := codec{&Options{TTL: time.Hour}}.Decode(data)
 		if err != nil {
 			return
 		}
-		encoded, _ := codec{}.Encode(page)
-		if again, err := (codec{}).Decode(encoded); err != nil || string(again.Body) != string(page.Body) {
+		encoded, _ := codec{&Options{TTL: time.Hour}}.Encode(page)
+		if again, err := (codec{&Options{TTL: time.Hour}}).Decode(encoded); err != nil || string(again.Body) != string(page.Body) {
 			t.Errorf("got %+v, %v", again, err)
 		}
 	})

@@ -37,6 +37,7 @@ func Example() {
 
 	price := 30
 	handler := pages.Handler(http.HandlerFunc(func(w http.ResponseWriter, _ *http.Request) {
+		w.Header().Set("Cache-Control", "max-age=0, s-maxage=3600")
 		w.Header().Set("Surrogate-Key", "product:42")
 		fmt.Fprint(w, "price ", price)
 	}))

@@ -2,6 +2,7 @@ package httpcache
 
 import (
 	"net/http"
+	"reflect"
 	"time"
 )
 
@@ -16,24 +17,22 @@ const bytesBeforeStore = 2048
 // cookie only then, to a page that holds that visitor's token.
 func (x *exchange) fill(turn *turn, cacheStatus string) {
 	w := &writer{exchange: x, cacheStatus: cacheStatus, fill: turn.fill, turn: turn, outer: canonical(x.w.Header()), conditional: true}
-	w.fenced = turn.fill.Cacheable()
 	defer turn.cancel()
 	var canary canary
-	if w.fenced && x.options.ForwardTags != "" {
+	if turn.fill.Cacheable() && x.options.ForwardTags != "" {
 		canary = x.newCanary(turn.key)
 		defer canary.release()
 	}
 	defer w.close()
-	x.next.ServeHTTP(w, unconditional(turn.ctx, x.r))
-	if w.finish(); w.turn == nil {
+	if x.run(w, unconditional(turn.ctx, x.r)); w.turn == nil {
 		return
 	}
 
 	header := canonical(w.held)
 	turn.fill.Tag(x.options.ForwardTags.read(header)...)
-	p := newResponse(x.r, w.status, w.outer, header, w.body, turn.fill.Tags(), w.freshness)
+	p := x.newResponse(w.status, w.outer, header, w.body, turn.fill.Tags(), w.freshness)
 	replace(x.w.Header(), header.Clone()) // the page shares its values, and outer middleware may edit them
-	if w.overtaken() || canary.overtaken(p.Tags) {
+	if x.cdnMayKeep() && (!turn.fill.Cacheable() || canary.overtaken(p.Tags)) {
 		x.keepFromCDN()
 	}
 	body := x.begin(p, cacheStatus)
@@ -47,8 +46,15 @@ func (x *exchange) fill(turn *turn, cacheStatus string) {
 // endTurn stores the page if the header that was sent allows it. f is what the
 // handler's own header said.
 func (x *exchange) endTurn(turn *turn, p *response, f freshness, sent http.Header) {
-	final, storable := x.options.storable(p.Status, sent, f.at)
-	if !storable {
+	final, why := x.options.judge(x.r, p.Status, sent, f.at)
+	if why == "" && len(p.Tags) == 0 && hidesContext(x.next) {
+		x.explain(tagsLost)
+		why = unfit
+	}
+	if why != "" {
+		if len(p.Tags) > 0 {
+			x.explain(why)
+		}
 		turn.decline()
 		return
 	}
@@ -66,7 +72,25 @@ func (x *exchange) endTurn(turn *turn, p *response, f freshness, sent http.Heade
 	if len(p.Tags) == 0 && turn.fill.Cacheable() {
 		x.warnings.untagged.Do(func() {
 			x.options.Logger.WarnContext(x.r.Context(), "tagevict: a page has no tags, so no purge will reach it; "+
-				"make cached reads with the request's context (in gin, set ContextWithFallback)", "path", x.r.URL.Path)
+				"make cached reads with the request's context", "path", x.r.URL.Path)
 		})
+	}
+}
+
+// hidesContext reports a gin router whose *gin.Context does not pass on the request's
+// context, as is its default. Cached reads that are given one add no tags to the page.
+func hidesContext(next http.Handler) bool {
+	router := reflect.Indirect(reflect.ValueOf(next))
+	if router.Kind() != reflect.Struct || router.Type().PkgPath() != "github.com/gin-gonic/gin" {
+		return false
+	}
+	fallback := router.FieldByName("ContextWithFallback")
+	return fallback.IsValid() && fallback.IsZero()
+}
+
+// explain logs why a page was not stored, once for each reason.
+func (x *exchange) explain(why refusal) {
+	if _, repeated := x.explained.LoadOrStore(why, true); !repeated && why != unfit {
+		x.options.Logger.WarnContext(x.r.Context(), "tagevict: a page was not stored, because "+string(why), "path", x.r.URL.Path)
 	}
 }

@@ -36,6 +36,17 @@ const (
 	variantStored = varied + andStored
 )
 
+// noTTL asks a test's Middleware for the default Options.TTL. Otherwise it has an
+// hour, so that handlers need no Cache-Control.
+const noTTL = time.Nanosecond
+
+func testTTL(options Options) time.Duration {
+	if options.TTL == noTTL {
+		return 0
+	}
+	return cmp.Or(options.TTL, time.Hour)
+}
+
 var quiet = slog.New(slog.DiscardHandler)
 
 // site is a real HTTP server with a handler behind the cache.
@@ -81,7 +92,7 @@ func unstartedSite(t *testing.T, options Options, handler http.HandlerFunc, oute
 	t.Helper()
 	t.Parallel()
 	s := &site{T: t, store: tagsettest.New(t, tagset.Options{Timeout: time.Minute, Logger: quiet})}
-	options.Logger = cmp.Or(options.Logger, quiet)
+	options.Logger, options.TTL = cmp.Or(options.Logger, quiet), testTTL(options)
 	m, err := New(counting{s.store, &s.pages}, options)
 	s.ok(err)
 	s.middleware = m

@@ -79,3 +79,18 @@ func diff(outer, final http.Header) (edits []page.Edit) {
 	}
 	return edits
 }
+
+func hasTrailers(header http.Header) bool {
+	for name := range header {
+		if name == "Trailer" || strings.HasPrefix(name, http.TrailerPrefix) {
+			return true
+		}
+	}
+	return false
+}
+
+// isTrailer reports a name whose value is sent after the body.
+func isTrailer(name string, header http.Header) bool {
+	return strings.HasPrefix(name, http.TrailerPrefix) ||
+		slices.ContainsFunc(elements(header["Trailer"]), func(declared string) bool { return strings.EqualFold(declared, name) })
+}

@@ -53,7 +53,7 @@ func TestHTTP2RequestWithABodyOfUnknownLengthPassesThrough(t *testing.T) {
 func TestHTTP2LateCookieKeepsThePageFromOthers(t *testing.T) {
 	s := http2Site(t, Options{}, usersPage, late(-1, "Set-Cookie: a=b"))
 	for _, user := range []string{"ann", "bob"} {
-		equal(t, "body", s.want(missed, "/", "User: "+user).body, user+padding+".")
+		equal(t, "body", s.want(missed, "/", "Visitor: "+user).body, user+padding+".")
 	}
 }
 

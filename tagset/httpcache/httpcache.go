@@ -7,8 +7,8 @@
 // others wait, and a page that a purge has overtaken is not stored.
 //
 // The middleware is a shared cache in the sense of RFC 9111, and reports what it
-// did in Cache-Status. A response that depends on who asks must say so, with
-// Vary or with Cache-Control: private.
+// did in Cache-Status. It stores only a response that asks for that, with a lifetime
+// or Cache-Control: public, unless [Options.TTL] is set.
 package httpcache
 
 import (
@@ -16,6 +16,7 @@ import (
 	"errors"
 	"fmt"
 	"net/http"
+	"sync"
 	"time"
 
 	"golang.org/x/time/rate"
@@ -32,6 +33,7 @@ type Middleware struct {
 
 	refreshes *refreshes
 	warnings  struct{ untagged, refresh rate.Sometimes }
+	explained sync.Map // the refusals that have been logged
 }
 
 const (
@@ -51,7 +53,7 @@ func New(store tagevict.Store, options Options) (*Middleware, error) {
 	if err := options.complete(); err != nil {
 		return nil, fmt.Errorf("httpcache: %w", err)
 	}
-	pages, err := tagevict.NewWithCodec(store, codec{}, tagevict.Options{
+	pages, err := tagevict.NewWithCodec(store, codec{&options}, tagevict.Options{
 		Name: options.Name, Prefix: options.Prefix, TTL: options.TTL, MemoryBytes: options.MemoryBytes, MaxLoads: options.MaxLoads,
 		Logger: options.Logger, MeterProvider: options.MeterProvider, TracerProvider: options.TracerProvider,
 	})
@@ -82,10 +84,13 @@ func (m *Middleware) Handler(next http.Handler) http.Handler {
 		case r.Method != http.MethodGet && r.Method != http.MethodHead:
 			x.changedKey = page.Key(m.options.normalized(r)) // now, as the handler may rewrite the request
 			x.pass("fwd=method")
-		case bypasses(r, m.options.AllowCookies):
+		case m.options.bypasses(r):
 			x.pass("fwd=bypass")
 		default:
 			x.r = m.options.normalized(r)
+			if x.r != r {
+				defer func() { r.Pattern = x.r.Pattern }()
+			}
 			x.lookUp()
 		}
 	})
@@ -134,7 +139,7 @@ func (x *exchange) lookUp() {
 			addCacheStatus(x.w.Header(), miss)
 			http.Error(x.w, "request ended while waiting for the page", http.StatusServiceUnavailable)
 			return
-		case err != nil:
+		case err != nil, hasNonce(x.w.Header()): // outer middleware's nonce is in no stored page
 			x.pass(miss)
 			return
 		case !p.suits(x.r):
@@ -142,7 +147,7 @@ func (x *exchange) lookUp() {
 			x.serveAndRefresh(key, p)
 			return
 		case p.Built.After(arrived):
-			x.serve(p, miss+"; collapsed", x.options.ForwardTags != "" && x.unstored)
+			x.serve(p, miss+"; collapsed", x.unstored)
 			return
 		default:
 			x.serve(p, "hit", false)
@@ -156,15 +161,22 @@ func (x *exchange) lookUp() {
 // pass lets the handler answer by itself.
 func (x *exchange) pass(cacheStatus string) {
 	r, w := x.r, &writer{exchange: x, cacheStatus: cacheStatus}
-	if x.options.ForwardTags != "" && (r.Method == http.MethodGet || r.Method == http.MethodHead) {
-		// The CDN may keep what this cache does not, and needs the tags of
-		// the handler's reads to purge it.
+	if x.cdnMayKeep() {
+		// It will be told not to. One that is set to keep it anyway needs its tags.
 		var ctx context.Context
 		ctx, w.fill = tagevict.WithFill(r.Context())
-		r = r.WithContext(ctx)
+		r = unconditional(ctx, r)
 	}
-	w.fenced = w.fill.Cacheable()
 	defer w.close()
+	x.run(w, r)
+}
+
+// run calls the handler with x.r or a copy of it.
+func (x *exchange) run(w *writer, r *http.Request) {
+	if r != x.r {
+		// ServeMux leaves the route in its request, where outer middleware looks for it.
+		defer func() { x.r.Pattern = r.Pattern }()
+	}
 	x.next.ServeHTTP(w, r)
 	w.finish()
 }

@@ -18,15 +18,21 @@ type Options struct {
 	// Name labels the metrics and logs of the pages' cache.
 	Name string
 
-	// Prefix starts the key of every page. Empty means "http:".
+	// Prefix starts the key of every page. Empty means "http:". With the build's
+	// version in it, no deploy serves the pages of another.
 	Prefix string
 
-	// TTL is how long a response is kept if its headers do not say: 0 for the
-	// store's default, or tagevict.NoExpiry. Such a response also expires with
-	// the earliest of the cached values that it was built from.
+	// TTL, unless it is 0, stores responses that do not ask for it too, for this long
+	// or with tagevict.NoExpiry. A request with a client certificate, an API key or the
+	// like then passes through. Set it only around handlers whose pages are the same
+	// for everyone else.
+	//
+	// A page without a lifetime of its own also expires with the earliest of the
+	// cached values that it was built from.
 	TTL time.Duration
 
-	// RequireLifetime stores only responses whose headers give a lifetime.
+	// RequireLifetime stores only responses whose headers give a lifetime. Neither
+	// Cache-Control: public nor TTL is then enough.
 	RequireLifetime bool
 
 	// FollowCDNHeaders takes a response's lifetime from CDN-Cache-Control, or
@@ -66,7 +72,8 @@ type Options struct {
 	AllowCookies bool
 
 	// ForwardTags, if set, passes each response's tags on to a CDN in that
-	// header. Otherwise no tag reaches the client.
+	// header, and tells it to keep only the pages that are stored here. Otherwise
+	// no tag reaches the client.
 	ForwardTags TagHeader
 
 	// MaxTagBytes bounds the header of ForwardTags. A response whose tags do not

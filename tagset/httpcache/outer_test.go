@@ -61,7 +61,7 @@ func late(threshold int, lines ...string) func(http.Handler) http.Handler {
 var padding = strings.Repeat(" ", 3*bytesBeforeStore)
 
 func usersPage(w http.ResponseWriter, r *http.Request) {
-	_, _ = io.WriteString(w, r.Header.Get("User")+padding+".")
+	_, _ = io.WriteString(w, r.Header.Get("Visitor")+padding+".")
 }
 
 func TestHeaderThatOuterMiddlewareAddsLateKeepsThePageFromOthers(t *testing.T) {
@@ -74,7 +74,7 @@ func TestHeaderThatOuterMiddlewareAddsLateKeepsThePageFromOthers(t *testing.T) {
 		t.Run(name, func(t *testing.T) {
 			s := newSite(t, Options{MemoryBytes: 1 << 20}, usersPage, outer)
 			for _, user := range []string{"ann", "bob"} {
-				equal(t, "body", s.want(missed, "/", "User: "+user).body, user+padding+".")
+				equal(t, "body", s.want(missed, "/", "Visitor: "+user).body, user+padding+".")
 			}
 		})
 	}
@@ -86,9 +86,9 @@ func TestLateCookieOnA304KeepsThePageFromOthers(t *testing.T) {
 }
 
 func TestLateHeaderKeepsThePageFromWaitingRequests(t *testing.T) {
-	for _, line := range []string{"Set-Cookie: a=b", "Vary: User"} {
+	for _, line := range []string{"Set-Cookie: a=b", "Vary: Visitor"} {
 		t.Run(line, func(t *testing.T) {
-			inCrowd(t, func(w http.ResponseWriter, r *http.Request, _ bool) { sends(r.Header.Get("User"))(w, r) }, func(t *testing.T, c *crowd) {
+			inCrowd(t, func(w http.ResponseWriter, r *http.Request, _ bool) { sends(r.Header.Get("Visitor"))(w, r) }, func(t *testing.T, c *crowd) {
 				c.handler = late(-1, line)(c.handler)
 				visits := c.arrive(t, 3)
 				c.finish(t, visits)
@@ -99,11 +99,11 @@ func TestLateHeaderKeepsThePageFromWaitingRequests(t *testing.T) {
 }
 
 func TestLateVaryIsHonoured(t *testing.T) {
-	s := newSite(t, Options{}, usersPage, late(-1, "Vary: User"))
-	s.want(stored, "/", "User: ann")
-	s.want(variantStored, "/", "User: bob")
-	r := s.want(hit, "/", "User: bob")
-	equal(t, "response", r.body+strings.Join(r.header["Vary"], ","), "bob"+padding+".User")
+	s := newSite(t, Options{}, usersPage, late(-1, "Vary: Visitor"))
+	s.want(stored, "/", "Visitor: ann")
+	s.want(variantStored, "/", "Visitor: bob")
+	r := s.want(hit, "/", "Visitor: bob")
+	equal(t, "response", r.body+strings.Join(r.header["Vary"], ","), "bob"+padding+".Visitor")
 }
 
 func TestLateLifetimeCanOnlyShortenTheHandlers(t *testing.T) {
@@ -156,11 +156,11 @@ func (w signingWriter) WriteHeader(status int) {
 func TestValueThatOuterMiddlewareChangesInPlaceIsNotStored(t *testing.T) {
 	s := newSite(t, Options{}, sends("x", "Link: /next"), func(next http.Handler) http.Handler {
 		return http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
-			next.ServeHTTP(signingWriter{w, r.Header.Get("User")}, r)
+			next.ServeHTTP(signingWriter{w, r.Header.Get("Visitor")}, r)
 		})
 	})
-	equal(t, "Link", s.want(stored, "/", "User: ann").header.Get("Link"), "/next?user=ann")
-	equal(t, "Link", s.want(hit, "/", "User: bob").header.Get("Link"), "/next?user=bob")
+	equal(t, "Link", s.want(stored, "/", "Visitor: ann").header.Get("Link"), "/next?user=ann")
+	equal(t, "Link", s.want(hit, "/", "Visitor: bob").header.Get("Link"), "/next?user=bob")
 }
 
 func TestLatePrivateForCDNsCountsOnAPageThatIsKeptFromThem(t *testing.T) {

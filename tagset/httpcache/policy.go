@@ -1,10 +1,8 @@
 package httpcache
 
 import (
-	"errors"
 	"net/http"
 	"slices"
-	"strconv"
 	"strings"
 	"time"
 )
@@ -12,162 +10,118 @@ import (
 // cdnHeaders are the headers that speak to CDNs alone, in order of precedence.
 var cdnHeaders = []string{"Cdn-Cache-Control", "Surrogate-Control"}
 
-// storageRules says what a response's header allows a shared cache to do.
-type storageRules struct {
-	forbidden bool // to store it
+// refusal says why a response is not stored. It is empty for one that may be.
+type refusal string
 
-	lifetime time.Duration
-	explicit bool // the header gives that lifetime
+const (
+	// unfit needs no explaining: the handler has forbidden it, or has failed.
+	unfit refusal = "unfit"
+
+	noLifetime     refusal = "it has no lifetime: send Cache-Control with s-maxage, or set Options.TTL"
+	setsCookie     refusal = "it sets a cookie"
+	usesNonce      refusal = "its Content-Security-Policy has a nonce, which is good for one response"
+	hadCredentials refusal = "its request had credentials: send public or s-maxage if it is the same for everyone"
+	tooLarge       refusal = "its body is over Options.MaxBodyBytes"
+	streamed       refusal = "it is streamed, or has trailers"
+	tagsLost       refusal = "it has no tags, which gin may have lost: set the router's ContextWithFallback"
+)
+
+// cacheControl is what a response's header asks of a shared cache.
+type cacheControl struct {
+	forbidden bool // to store it
+	public    bool // it is meant for shared caches, not just for a browser
+
+	lifetime    time.Duration
+	hasLifetime bool
 
 	// The windows of RFC 5861, which start when the lifetime ends.
 	whileRevalidate, onError time.Duration
 }
 
 // grace is how long after its lifetime a response may still be of use.
-func (t storageRules) grace() time.Duration { return max(t.whileRevalidate, t.onError) }
+func (c cacheControl) grace() time.Duration { return max(c.whileRevalidate, c.onError) }
 
-// storageRules reads a header that was written at now.
-func (o *Options) storageRules(header http.Header, now time.Time) (t storageRules) {
+// cacheControl reads a header that was written at now.
+func (o *Options) cacheControl(header http.Header, now time.Time) (c cacheControl) {
 	control := directivesOf(header["Cache-Control"])
-	t.forbidden = control.has("private")
+	c.forbidden = control.has("private")
 	followed := false
 	for _, name := range cdnHeaders {
 		targeted := directivesOf(header[name])
-		t.forbidden = t.forbidden || targeted.has("private", "no-store")
-		if o.FollowCDNHeaders && !followed && targeted.has("s-maxage", "max-age", "no-cache") {
+		c.forbidden = c.forbidden || targeted.has("private", "no-store")
+		if o.FollowCDNHeaders && !followed && targeted.has("s-maxage", "max-age", "no-cache") && wellFormed(header[name]) {
 			control, followed = targeted, true
 		}
 	}
-	t.forbidden = t.forbidden || control.has("no-store", "no-cache")
+	c.forbidden = c.forbidden || control.has("no-store", "no-cache")
+	c.public = followed || control.has("public", "s-maxage")
 
-	switch t.explicit = true; {
+	switch c.hasLifetime = true; {
 	case control.has("s-maxage"):
-		t.lifetime = control.seconds("s-maxage")
+		c.lifetime = control.seconds("s-maxage")
 	case control.has("max-age"):
-		t.lifetime = control.seconds("max-age")
+		c.lifetime = control.seconds("max-age")
 	case len(header["Expires"]) > 0:
-		t.lifetime = max(expires(header["Expires"]).Sub(dateOf(header, now)), 0)
+		c.lifetime = max(expires(header["Expires"]).Sub(dateOf(header, now)), 0)
 	default:
-		t.explicit = false
+		c.hasLifetime = false
 	}
 	if !control.has("must-revalidate", "proxy-revalidate") {
-		t.whileRevalidate, t.onError = control.seconds("stale-while-revalidate"), control.seconds("stale-if-error")
+		c.whileRevalidate, c.onError = control.seconds("stale-while-revalidate"), control.seconds("stale-if-error")
 	}
-	return t
+	return c
 }
 
 // freshness is the state of a response at the time that its header was written.
 type freshness struct {
-	storageRules
+	cacheControl
 	at  time.Time     // when the header was written
 	age time.Duration // how old the response was by then
 	ttl time.Duration // how much longer it is fresh, or 0 if the header does not say
 }
 
-// storable reports whether a shared cache may store a response, and for how long.
-// Whatever cannot be read counts against storing.
-func (o *Options) storable(status int, header http.Header, now time.Time) (f freshness, ok bool) {
-	f = freshness{storageRules: o.storageRules(header, now), at: now}
-	if f.forbidden || o.RequireLifetime && !f.explicit ||
-		len(header["Set-Cookie"]) > 0 || hasTrailers(header) || slices.Contains(elements(header["Vary"]), "*") ||
-		strings.HasPrefix(strings.ToLower(header.Get("Content-Type")), "text/event-stream") {
-		return f, false
-	}
+// judge decides whether the response to r may be stored, and for how long. Whatever
+// cannot be read counts against storing.
+func (o *Options) judge(r *http.Request, status int, header http.Header, now time.Time) (freshness, refusal) {
+	f := freshness{cacheControl: o.cacheControl(header, now), at: now}
 	age, _, _ := strings.Cut(header.Get("Age"), ",") // of a list, the first counts
 	f.age = max(seconds(strings.TrimSpace(age)), now.Sub(dateOf(header, now)).Truncate(time.Second))
-	if f.explicit {
-		if f.age-f.lifetime >= f.grace() {
-			return f, false
-		}
+	if f.hasLifetime {
 		f.ttl = max(f.lifetime-f.age, time.Millisecond) // it may be stale from the start
 	}
+	vary := elements(header["Vary"])
+	switch {
+	case f.forbidden, !cacheableStatus(status, f.hasLifetime), slices.Contains(vary, "*"),
+		f.hasLifetime && f.age-f.lifetime >= f.grace():
+		return f, unfit
+	case hasTrailers(header), strings.HasPrefix(strings.ToLower(header.Get("Content-Type")), "text/event-stream"):
+		return f, streamed
+	case len(header["Set-Cookie"]) > 0:
+		return f, setsCookie
+	case hasNonce(header):
+		return f, usesNonce
+	case !f.hasLifetime && (o.RequireLifetime || !f.public && o.TTL == 0):
+		return f, noLifetime
+	case !f.public && hasCredentials(r, vary): // as RFC 9111, section 3.5, has it for Authorization
+		return f, hadCredentials
+	}
+	return f, ""
+}
+
+func cacheableStatus(status int, hasLifetime bool) bool {
 	switch status {
 	case http.StatusOK, http.StatusNonAuthoritativeInfo, http.StatusNoContent,
 		http.StatusMultipleChoices, http.StatusMovedPermanently, http.StatusPermanentRedirect:
-		return f, true
+		return true
 	case http.StatusFound, http.StatusTemporaryRedirect:
-		return f, f.explicit
-	}
-	return f, false
-}
-
-func dateOf(header http.Header, now time.Time) time.Time {
-	if date, err := http.ParseTime(header.Get("Date")); err == nil {
-		return date
-	}
-	return now
-}
-
-// expires returns the zero time, which is past, unless lines is one valid date.
-// time.Parse alone lets other zones, short hours and extra spaces through.
-func expires(lines []string) time.Time {
-	afterWeekday := func(text string) string { _, rest, _ := strings.Cut(text, " "); return rest }
-	for _, layout := range []string{http.TimeFormat, "Monday, 02-Jan-06 15:04:05 GMT", time.ANSIC} {
-		t, err := time.Parse(layout, lines[0])
-		if err == nil && len(lines) == 1 && strings.EqualFold(afterWeekday(t.Format(layout)), afterWeekday(lines[0])) {
-			return t
-		}
-	}
-	return time.Time{}
-}
-
-// seconds reads delta-seconds: 0 if they are malformed, and at most 2^31 - 1.
-func seconds(text string) time.Duration {
-	n, err := strconv.ParseUint(text, 10, 31)
-	if err != nil && !errors.Is(err, strconv.ErrRange) {
-		return 0
-	}
-	return time.Duration(n) * time.Second
-}
-
-// directives has the arguments of each directive of a header like Cache-Control.
-type directives map[string][]string
-
-func (d directives) has(names ...string) bool {
-	return slices.ContainsFunc(names, func(name string) bool { return len(d[name]) > 0 })
-}
-
-// seconds returns the least of a directive's arguments, or 0.
-func (d directives) seconds(name string) (least time.Duration) {
-	for i, argument := range d[name] {
-		if n := seconds(argument); i == 0 || n < least {
-			least = n
-		}
-	}
-	return least
-}
-
-func directivesOf(lines []string) directives {
-	if len(lines) == 0 {
-		return nil
-	}
-	found := directives{}
-	for _, element := range elements(lines) {
-		name, argument, _ := strings.Cut(element, "=")
-		name = strings.ToLower(strings.TrimSpace(name))
-		found[name] = append(found[name], strings.Trim(argument, `" `))
-		// "public; private" and "max-age=5 private" are not valid, but their
-		// authors' wish is plain.
-		for _, word := range strings.FieldsFunc(strings.ToLower(element), func(r rune) bool { return strings.ContainsRune(" \t;,", r) }) {
-			if word == "private" || word == "no-store" || word == "no-cache" {
-				found[word] = append(found[word], "")
-			}
-		}
-	}
-	return found
-}
-
-func hasTrailers(header http.Header) bool {
-	for name := range header {
-		if name == "Trailer" || strings.HasPrefix(name, http.TrailerPrefix) {
-			return true
-		}
+		return hasLifetime
 	}
 	return false
 }
 
-// isTrailer reports a name whose value is sent after the body.
-func isTrailer(name string, header http.Header) bool {
-	return strings.HasPrefix(name, http.TrailerPrefix) ||
-		slices.ContainsFunc(elements(header["Trailer"]), func(declared string) bool { return strings.EqualFold(declared, name) })
+// hasNonce reports a policy that lets only the scripts or styles of this one response run.
+func hasNonce(header http.Header) bool {
+	inPolicy := func(policy string) bool { return strings.Contains(strings.ToLower(policy), "'nonce-") }
+	return slices.ContainsFunc(header["Content-Security-Policy"], inPolicy) ||
+		slices.ContainsFunc(header["Content-Security-Policy-Report-Only"], inPolicy)
 }

@@ -49,13 +49,29 @@ func TestHeadersDecideWhetherAndHowLongAPageIsKept(t *testing.T) {
 		{Options{}, "Expires: Thursday, 18-Aug-50 02:01:18 UTC", refused},
 		{Options{}, "Expires: Thu, 18 Aug 2050 02:01:18 GMT|Expires: Thu, 18 Aug 2050 02:01:19 GMT", refused},
 		{Options{}, "Cache-Control: public", 0},
+		{Options{}, "Surrogate-Key: t", refused},
+		{Options{}, "Cache-Control: must-revalidate", refused},
+		{Options{}, "CDN-Cache-Control: max-age=60", refused},
+		{Options{TTL: time.Hour}, "Surrogate-Key: t", 0},
+		{Options{}, "Cache-Control: max-age=60|Content-Security-Policy: script-src 'self'", 60},
+		{Options{}, "Cache-Control: max-age=60|Content-Security-Policy: img-src *|content-security-policy: style-src 'NONCE-a'", refused},
+		{Options{}, "Cache-Control: max-age=60|Content-Security-Policy-Report-Only: script-src 'nonce-a'", refused},
+		{follow, "Cache-Control: no-store|CDN-Cache-Control: max-age=600, &&&", refused},
+		{follow, `Cache-Control: no-store|CDN-Cache-Control: max-age="600"`, refused},
+		{follow, "Cache-Control: no-store|CDN-Cache-Control: max-age =600", refused},
+		{follow, "Cache-Control: no-store|CDN-Cache-Control: Max-Age=600", refused},
+		{follow, "Cache-Control: no-store|CDN-Cache-Control: max-age=600,", refused},
+		{follow, "Cache-Control: no-store|Surrogate-Control: max-age=600, &&&", refused},
+		{follow, "Cache-Control: max-age=60|CDN-Cache-Control: max-age=1.5", 60},
+		{follow, "Cache-Control: max-age=60|CDN-Cache-Control: &&&, no-store", refused},
+		{follow, `Cache-Control: no-store|CDN-Cache-Control: a;b=?1, max-age=600|CDN-Cache-Control: c="d, e"`, 600},
 		{require, "Cache-Control: public", refused},
 		{require, "Cache-Control: s-maxage=9", 9},
 	} {
 		header := http.Header{}
 		addLines(header, strings.Split(c.header, "|")...)
-		f, ok := c.options.storable(http.StatusOK, canonical(header), now)
-		if !ok {
+		f, why := c.options.judge(&http.Request{}, http.StatusOK, canonical(header), now)
+		if why != "" {
 			f.ttl = refused * time.Second
 		}
 		equal(t, c.header, f.ttl, c.seconds*time.Second)
@@ -66,10 +82,6 @@ func TestAPageThatIsPrivateForCDNsIsNeverShared(t *testing.T) {
 	s := newSite(t, Options{ForwardTags: SurrogateKey}, sends("mine", "CDN-Cache-Control: private"))
 	s.want(missed, "/")
 	s.want(missed, "/")
-
-	old := page.Page{Status: http.StatusOK, Edits: []page.Edit{{Kind: page.Set, Name: "Cdn-Cache-Control", Values: []string{"private"}}}, Body: []byte("theirs")}
-	s.ok(s.store.Set(t.Context(), page.DefaultPrefix+page.Keys(&url.URL{Host: "shop.example"})[0], old.Encode(), 0))
-	equal(t, "one that an older release stored", s.want(missed, "/", "Host: shop.example").body, "mine")
 }
 
 func TestANormalisedQueryDoesNotSplitTheCache(t *testing.T) {
@@ -121,7 +133,7 @@ func TestAPageWithManyTagsPassesDefaultNginxAndVarnish(t *testing.T) {
 	}
 	handler := sends("x", "Surrogate-Key: "+strings.Join(tags, " "), "Content-Security-Policy: "+strings.Repeat("x", 1000))
 	s := newSite(t, Options{ForwardTags: SurrogateKey}, handler)
-	large, err := New(s.store, Options{Prefix: "large:", ForwardTags: SurrogateKey, MaxTagBytes: 16_000})
+	large, err := New(s.store, Options{Prefix: "large:", TTL: time.Hour, ForwardTags: SurrogateKey, MaxTagBytes: 16_000})
 	s.ok(err)
 	defer large.Close()
 	mux := http.NewServeMux()

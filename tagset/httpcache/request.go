@@ -3,17 +3,49 @@ package httpcache
 import (
 	"context"
 	"net/http"
+	"slices"
 	"strings"
 
 	"github.com/tagevict/tagevict/internal/cache/page"
 )
 
 // bypasses reports a GET or HEAD that may neither use nor fill the cache.
-func bypasses(r *http.Request, allowCookies bool) bool {
+func (o *Options) bypasses(r *http.Request) bool {
 	has := func(name string) bool { return len(r.Header[name]) > 0 }
-	return has("Authorization") || has("Cookie") && !allowCookies || has("Upgrade") ||
+	return has("Authorization") || has("Cookie") && !o.AllowCookies || has("Upgrade") ||
 		has("If-Match") || has("If-Unmodified-Since") || // only an origin may evaluate them
-		r.ContentLength != 0 // a body is no part of the key
+		r.ContentLength != 0 || // a body is no part of the key
+		o.TTL != 0 && !o.RequireLifetime && hasCredentials(r, nil) // a page may then be stored without its handler's word
+}
+
+// hasCredentials reports a client certificate, or a header that says who is asking
+// and is not one of except.
+func hasCredentials(r *http.Request, except []string) bool {
+	for name := range r.Header {
+		if namesCredential(name) && !slices.ContainsFunc(except, func(other string) bool { return strings.EqualFold(other, name) }) {
+			return true
+		}
+	}
+	return r.TLS != nil && len(r.TLS.PeerCertificates) > 0
+}
+
+// namesCredential goes by the words in a header's name, since each API gateway and
+// authenticating proxy has names of its own.
+func namesCredential(name string) bool {
+	name = strings.ToLower(name)
+	if strings.HasSuffix(name, "user-agent") || name == "sec-fetch-user" {
+		return false
+	}
+	for word := range strings.FieldsFuncSeq(name, func(r rune) bool { return r == '-' || r == '_' }) {
+		switch word {
+		case "auth", "authorization", "authenticated", "authentication", "authentik", "webauth", "oidc", "pomerium",
+			"key", "apikey", "token", "jwt", "secret", "password", "credential", "session", "signature",
+			"user", "userid", "username", "userinfo", "email", "groups", "roles", "claim", "claims",
+			"principal", "identity", "consumer", "tenant", "cert", "clientcert", "certificate", "mtls", "dn":
+			return true
+		}
+	}
+	return false
 }
 
 // mayFill is false for a request that may use the cache but not fill it. HEAD and

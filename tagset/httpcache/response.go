@@ -15,19 +15,20 @@ import (
 // response is a stored page. Its name is the "type" attribute of the metrics.
 type response struct{ *page.Page }
 
-type codec struct{}
+type codec struct{ options *Options }
 
 func (codec) Encode(p *response) ([]byte, error) { return p.Encode(), nil }
 
-func (codec) Decode(data []byte) (*response, error) {
+func (c codec) Decode(data []byte) (*response, error) {
 	p, err := page.Decode(data)
 	if err != nil {
 		return nil, err
 	}
-	for _, e := range p.Edits {
-		// An older release stores such pages.
-		if slices.Contains(cdnHeaders, e.Name) && directivesOf(e.Values).has("private", "no-store") {
-			return nil, errors.New("the page is marked private for CDNs")
+	if p.Unchecked {
+		header := http.Header{}
+		p.ApplyHeader(header)
+		if _, why := c.options.judge(&http.Request{}, p.Status, header, p.Built); why != "" {
+			return nil, errors.New("a page of format 1 whose header does not allow it to be shared")
 		}
 	}
 	return &response{p}, nil
@@ -35,7 +36,7 @@ func (codec) Decode(data []byte) (*response, error) {
 
 // newResponse completes header with what net/http would add anew each time, and
 // with an ETag.
-func newResponse(r *http.Request, status int, outer, header http.Header, body []byte, tags []string, f freshness) *response {
+func (x *exchange) newResponse(status int, outer, header http.Header, body []byte, tags []string, f freshness) *response {
 	if _, ok := header["Date"]; !ok {
 		header.Set("Date", f.at.UTC().Format(http.TimeFormat))
 	}
@@ -47,11 +48,15 @@ func newResponse(r *http.Request, status int, outer, header http.Header, body []
 	}
 	if _, ok := header["Etag"]; !ok && status == http.StatusOK {
 		sum := sha256.Sum256(body)
-		header.Set("Etag", `"`+page.Digest(header.Get("Content-Type"), string(sum[:]))+`"`)
+		suffix := `"`
+		if x.cdnMayKeep() {
+			suffix = etagSuffix(tags)
+		}
+		header.Set("Etag", `"`+page.Digest(header.Get("Content-Type"), string(sum[:]))+suffix)
 	}
 	now := time.Now()
 	p := &response{&page.Page{Status: status, Built: now, Age: f.age + now.Sub(f.at), Edits: diff(outer, header), Tags: tags, Body: body}}
-	p.varyOn(r, header["Vary"])
+	p.varyOn(x.r, header["Vary"])
 	return p
 }
 
@@ -87,11 +92,11 @@ func (x *exchange) begin(p *response, cacheStatus string) (body []byte) {
 	addCacheStatus(header, cacheStatus)
 	header.Del("Content-Length")
 	switch {
-	case p.Status == http.StatusOK && notModified(r, header):
+	case p.Status == http.StatusOK && notModified(r, header) && x.mayConfirm(p):
 		writeNotModified(w)
 	case p.Status == http.StatusOK && r.Method == http.MethodGet && len(r.Header["Range"]) > 0 && header.Get("Accept-Ranges") != "none":
 		modified, _ := http.ParseTime(header.Get("Last-Modified"))
-		http.ServeContent(w, r, "", modified, bytes.NewReader(p.Body))
+		http.ServeContent(w, unconditional(r.Context(), r), "", modified, bytes.NewReader(p.Body))
 	default:
 		if p.Status != http.StatusNoContent {
 			header.Set("Content-Length", strconv.Itoa(len(p.Body)))

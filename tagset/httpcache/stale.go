@@ -23,11 +23,11 @@ func (x *exchange) servesStale(key string, p *response, softPurged bool, overdue
 func (x *exchange) staleWindows(outer http.Header, p *response, softPurged bool, overdue time.Duration) (whileRevalidate, onError bool) {
 	header := canonical(outer)
 	p.ApplyHeader(header)
-	t := x.options.storageRules(header, p.Built)
+	t := x.options.cacheControl(header, p.Built)
 	if softPurged {
 		overdue = -1 // the store ends that window, and only the page's own lifetime counts here
 	}
-	if t.explicit {
+	if t.hasLifetime {
 		// A page may have been past its lifetime when it was stored.
 		overdue = max(overdue, p.age()-t.lifetime)
 	}
@@ -37,7 +37,7 @@ func (x *exchange) staleWindows(outer http.Header, p *response, softPurged bool,
 // serveStale sends a page that a CDN must not keep: it would take the old page
 // for the answer to the purge.
 func (x *exchange) serveStale(p *response, cacheStatus string) {
-	x.serve(p, cacheStatus+"; detail=stale", x.options.ForwardTags != "")
+	x.serve(p, cacheStatus+"; detail=stale", true)
 }
 
 // fallback is a page that stale-if-error lets stand in for the handler's error.
@@ -59,7 +59,7 @@ func (x *exchange) fallbackFor(status int) *response {
 		return nil
 	}
 	hit := result.Hits[0]
-	p, err := codec{}.Decode(hit.Value)
+	p, err := codec{&x.options}.Decode(hit.Value)
 	if err != nil || !p.suits(x.r) {
 		return nil
 	}

@@ -50,7 +50,7 @@ func TestEveryKindOfResponseForwardsItsTags(t *testing.T) {
 		s.want(missed, "HEAD "+target), s.want(stored, target), s.want(hit, target),
 		s.want(hit, target, "If-None-Match: *"), s.want(bypassed, target, "Cookie: a=b"),
 	} {
-		equal(t, r.cache(), fmt.Sprint(r.header["Surrogate-Key"], r.header["Cache-Tag"], r.header["Cdn-Cache-Control"]), "[a b read] [] []")
+		equal(t, r.cache(), fmt.Sprint(r.header["Surrogate-Key"], r.header["Cache-Tag"]), "[a b read] []")
 	}
 }
 

@@ -29,7 +29,7 @@ func inMemory(t *testing.T, options Options) *Middleware {
 		t.Fatal(err)
 	}
 	t.Cleanup(func() { _ = store.Close() })
-	options.Logger = quiet
+	options.Logger, options.TTL = quiet, testTTL(options)
 	m, err := New(store, options)
 	if err != nil {
 		t.Fatal(err)
@@ -45,7 +45,7 @@ func inCrowd(t *testing.T, handler func(w http.ResponseWriter, r *http.Request, 
 		c := &crowd{gate: make(chan struct{}), calls: make(chan struct{}, 100)}
 		c.handler = m.Handler(http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
 			c.calls <- struct{}{}
-			first := r.Header.Get("User") == "0"
+			first := r.Header.Get("Visitor") == "0"
 			if first {
 				<-c.gate
 			}
@@ -69,7 +69,7 @@ func (c *crowd) arrive(t *testing.T, n int) (visits []*visit) {
 		ctx, cancel := context.WithCancel(t.Context())
 		v := &visit{ResponseRecorder: httptest.NewRecorder(), leave: cancel, done: make(chan struct{})}
 		r := httptest.NewRequestWithContext(ctx, http.MethodGet, "/", nil)
-		r.Header.Set("User", fmt.Sprint(user))
+		r.Header.Set("Visitor", fmt.Sprint(user))
 		go func() {
 			defer close(v.done)
 			defer func() { v.panicked = recover() }()
@@ -113,7 +113,7 @@ func TestResponseForOneClientNeverGoesToAnother(t *testing.T) {
 	for name, finishing := range map[string]http.HandlerFunc{
 		"private":   header("Cache-Control: private"),
 		"cookie":    header("Set-Cookie: a=b"),
-		"vary":      header("Vary: User"),
+		"vary":      header("Vary: Visitor"),
 		"error":     func(w http.ResponseWriter, _ *http.Request) { w.WriteHeader(500) },
 		"oversized": func(w http.ResponseWriter, _ *http.Request) { _, _ = w.Write(make([]byte, 100)) },
 		"flushed":   func(w http.ResponseWriter, _ *http.Request) { w.(http.Flusher).Flush() },
@@ -123,7 +123,7 @@ func TestResponseForOneClientNeverGoesToAnother(t *testing.T) {
 		t.Run(name, func(t *testing.T) {
 			inCrowd(t, func(w http.ResponseWriter, r *http.Request, _ bool) {
 				finishing(w, r)
-				_, _ = io.WriteString(w, r.Header.Get("User"))
+				_, _ = io.WriteString(w, r.Header.Get("Visitor"))
 			}, func(t *testing.T, c *crowd) {
 				visits := c.arrive(t, 5)
 				c.finish(t, visits)

@@ -26,7 +26,6 @@ type writer struct {
 	*exchange
 	cacheStatus string
 	fill        *tagevict.Fill // collects tags; may be nil
-	fenced      bool           // fill was cacheable at first, as it is unless the store is down
 	turn        *turn
 	outer       http.Header // the header before the handler ran
 	conditional bool        // the request's validators were kept from the handler
@@ -59,12 +58,14 @@ func (w *writer) WriteHeader(status int) {
 	case w.fallBack(status):
 	case w.turn == nil:
 		w.status = status
-		w.sendHeader(w.overtaken())
+		w.sendHeader()
 	default:
 		w.status, w.held = status, w.w.Header().Clone()
-		var storable bool
-		if w.freshness, storable = w.options.storable(status, canonical(w.held), time.Now()); !storable || w.declaredLength() > w.options.MaxBodyBytes {
-			_ = w.release()
+		var why refusal
+		if w.freshness, why = w.options.judge(w.r, status, canonical(w.held), time.Now()); why != "" {
+			_ = w.release(why)
+		} else if w.declaredLength() > w.options.MaxBodyBytes {
+			_ = w.release(tooLarge)
 		}
 	}
 }
@@ -75,7 +76,7 @@ func (w *writer) fallBack(status int) bool {
 	if p == nil {
 		return false
 	}
-	_ = w.release() // nothing is held yet
+	_ = w.release(unfit) // nothing is held yet
 	w.status, w.discard = status, true
 	replace(w.w.Header(), w.fallback.outer)
 	w.serveStale(p, "fwd=stale; fwd-status="+strconv.Itoa(status))
@@ -91,23 +92,16 @@ func (w *writer) declaredLength() int64 {
 	return n
 }
 
-// overtaken reports a response that a CDN must not keep: the fence refused it or
-// one of its reads, and the purge behind that may have reached the CDN already.
-func (w *writer) overtaken() bool {
-	return w.options.ForwardTags != "" && w.fenced && !w.fill.Cacheable()
-}
-
-func (w *writer) sendHeader(overtaken bool) {
+// sendHeader begins a response that is not stored.
+func (w *writer) sendHeader() {
 	if w.changedKey != "" && w.status >= 200 && w.status < 400 {
 		w.invalidate() // before the client can ask for the page again
 	}
 	header := w.w.Header()
 	w.forwardTags(append(w.options.ForwardTags.read(header), w.fill.Tags()...))
-	if overtaken {
-		w.keepFromCDN()
-	}
+	w.keepFromCDN() // a purge may have overtaken it, and reached the CDN already
 	addCacheStatus(header, w.cacheStatus)
-	if w.discard = w.conditional && w.status == http.StatusOK && notModified(w.r, canonical(header)); w.discard {
+	if w.discard = w.conditional && w.status == http.StatusOK && !w.keptFromCDN && notModified(w.r, canonical(header)); w.discard {
 		writeNotModified(w.w)
 		return
 	}
@@ -115,13 +109,15 @@ func (w *writer) sendHeader(overtaken bool) {
 }
 
 // release gives up the turn and sends what was held back.
-func (w *writer) release() error {
+func (w *writer) release(why refusal) error {
 	if w.turn == nil {
 		return nil
 	}
-	turn, overtaken := w.turn, w.overtaken() // declining would hide that
+	w.turn.decline()
 	w.turn = nil
-	turn.decline()
+	if len(w.fill.Tags()) > 0 || len(w.options.ForwardTags.read(w.held)) > 0 {
+		w.explain(why)
+	}
 	if w.status == 0 {
 		return nil
 	}
@@ -129,7 +125,7 @@ func (w *writer) release() error {
 	header := w.w.Header()
 	later := header.Clone()
 	replace(header, w.held)
-	w.sendHeader(overtaken)
+	w.sendHeader()
 	for name, values := range later {
 		if isTrailer(name, w.held) {
 			header[name] = values
@@ -155,7 +151,7 @@ func (w *writer) Write(p []byte) (int, error) {
 		w.body = append(w.body, p...)
 		return len(p), nil
 	}
-	if err := w.release(); err != nil {
+	if err := w.release(tooLarge); err != nil {
 		return 0, err
 	}
 	if w.discard {
@@ -185,7 +181,7 @@ func (w *writer) FlushError() error {
 		return http.ErrHijacked
 	}
 	w.WriteHeader(http.StatusOK)
-	if err := w.release(); err != nil {
+	if err := w.release(streamed); err != nil {
 		return err
 	}
 	return http.NewResponseController(w.w).Flush()
@@ -195,7 +191,7 @@ func (w *writer) Hijack() (net.Conn, *bufio.ReadWriter, error) {
 	if w.closed.Load() {
 		return nil, nil, errFinished
 	}
-	if err := w.release(); err != nil {
+	if err := w.release(unfit); err != nil {
 		return nil, nil, err
 	}
 	conn, buffered, err := http.NewResponseController(w.w).Hijack()
@@ -225,7 +221,7 @@ func (w *writer) finish() {
 	declared := w.declaredLength()
 	// A handler whose request has ended may have stopped half-way.
 	if w.turn != nil && (w.r.Context().Err() != nil || hasTrailers(w.w.Header()) || declared >= 0 && declared != int64(len(w.body))) {
-		_ = w.release()
+		_ = w.release(unfit)
 	}
 	w.closed.Store(true)
 }

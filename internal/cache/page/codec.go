@@ -6,9 +6,10 @@ import (
 	"time"
 )
 
-const formatVersion = 1
+// formatVersion 2 has the layout of 1; see Page.Unchecked.
+const formatVersion = 2
 
-var errUnreadable = errors.New("not a stored page of format 1")
+var errUnreadable = errors.New("not a stored page of format 1 or 2")
 
 // Encode returns the page in the layout that docs/http.md gives.
 func (p *Page) Encode() []byte {
@@ -39,7 +40,8 @@ func appendList(out []byte, list []string) []byte {
 // Decode reads what Encode wrote. The page's Body is part of data.
 func Decode(data []byte) (*Page, error) {
 	d := decoder{rest: data}
-	if d.number() != formatVersion {
+	version := d.number()
+	if version != 1 && version != formatVersion {
 		return nil, errUnreadable
 	}
 	p := &Page{Status: int(d.number()), Built: time.Unix(0, int64(d.number())), Age: time.Duration(d.number())}
@@ -47,7 +49,7 @@ func Decode(data []byte) (*Page, error) {
 	for range d.count() {
 		p.Edits = append(p.Edits, Edit{byte(d.number()), string(d.bytes()), d.list()})
 	}
-	p.Body = d.bytes()
+	p.Body, p.Unchecked = d.bytes(), version == 1
 	if d.failed || len(d.rest) > 0 || p.Status < 200 || p.Status > 399 {
 		return nil, errUnreadable
 	}

@@ -49,18 +49,37 @@ func VariantKey(r *http.Request, first *Page) string {
 	return Key(r) + VariantSeparator + Digest(strconv.FormatInt(first.Built.UnixNano(), 10), first.Variant, VariantOf(r, first.Vary))
 }
 
-// VariantOf digests the request's values of the named headers. An absent header
-// differs from an empty one.
+// VariantOf digests what selects a page besides its URL: the request's values of the
+// headers in vary, and what a proxy says of the URL that the client asked for. An
+// absent header differs from an empty one.
 func VariantOf(r *http.Request, vary []string) string {
-	if len(vary) == 0 {
-		return ""
-	}
-	var parts []string
+	parts := forwardedURL(r.Header)
 	for _, name := range vary {
 		values := r.Header.Values(name)
 		parts = append(append(parts, name, strconv.Itoa(len(values))), values...)
 	}
+	if len(parts) == 0 {
+		return ""
+	}
 	return Digest(parts...)
+}
+
+// forwardedURL returns the parts of a URL that proxies have put into headers.
+func forwardedURL(header http.Header) (parts []string) {
+	for _, name := range []string{"X-Forwarded-Host", "X-Forwarded-Port", "X-Forwarded-Prefix", "X-Forwarded-Proto", "X-Forwarded-Scheme", "X-Forwarded-Ssl"} {
+		for _, value := range header[name] {
+			parts = append(parts, name+": "+value)
+		}
+	}
+	for _, line := range header["Forwarded"] {
+		for pair := range strings.FieldsFuncSeq(line, func(r rune) bool { return r == ';' || r == ',' }) {
+			// The other names, for and by, differ from client to client.
+			if pair = strings.ToLower(strings.TrimSpace(pair)); strings.HasPrefix(pair, "host=") || strings.HasPrefix(pair, "proto=") {
+				parts = append(parts, pair)
+			}
+		}
+	}
+	return parts
 }
 
 // Keys returns the keys under which the page of an absolute URL may be: with and

@@ -15,11 +15,15 @@ type Page struct {
 	Age    time.Duration // how old it was by then
 
 	Vary    []string // the request headers that select it
-	Variant string   // the digest of their values
+	Variant string   // see VariantOf
 
 	Edits []Edit
 	Tags  []string
 	Body  []byte
+
+	// Unchecked marks a page of format 1, which may have been stored although its
+	// header did not ask for that.
+	Unchecked bool
 }
 
 // Edit is a change that the handler made to the header that it was given.

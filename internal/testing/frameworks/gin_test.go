@@ -17,9 +17,9 @@ import (
 	"github.com/tagevict/tagevict/tagset/tagsettest"
 )
 
-func TestGinKeepsAPagesTagsWithContextWithFallback(t *testing.T) {
+func TestNoPageOutlivesAPurgeUnderGin(t *testing.T) {
 	t.Parallel()
-	for fallback, want := range map[bool]string{true: "2", false: "1"} {
+	for fallback, want := range map[bool]string{true: "hit", false: "fwd=uri-miss"} {
 		store, log := tagsettest.New(t, tagset.Options{}), new(strings.Builder)
 		prices, err := tagevict.New[int](store, tagevict.Options{})
 		if err != nil {
@@ -42,20 +42,24 @@ func TestGinKeepsAPagesTagsWithContextWithFallback(t *testing.T) {
 			if err != nil {
 				t.Error(err)
 			}
+			c.Header("Cache-Control", "s-maxage=3600")
 			c.String(http.StatusOK, fmt.Sprint(cents))
 		})
-		get := func() string {
+		get := func() *httptest.ResponseRecorder {
 			w := httptest.NewRecorder()
 			pages.Handler(router).ServeHTTP(w, httptest.NewRequest(http.MethodGet, "/", nil))
-			return w.Body.String()
+			return w
 		}
 
 		get()
+		if got := get().Header().Get("Cache-Status"); got != "tagevict; "+want {
+			t.Errorf("ContextWithFallback %v: the second request got %q", fallback, got)
+		}
 		price = 2
 		if _, err := store.Purge(t.Context(), "product:1"); err != nil {
 			t.Fatal(err)
 		}
-		if got, warned := get(), strings.Contains(log.String(), "ContextWithFallback"); got != want || warned == fallback {
+		if got, warned := get().Body.String(), strings.Contains(log.String(), "ContextWithFallback"); got != "2" || warned == fallback {
 			t.Errorf("ContextWithFallback %v: got the price %s and the log %q", fallback, got, log)
 		}
 	}
