@@ -38,7 +38,7 @@ func newCDNMock(t *testing.T) *cdnMock {
 		case strings.Contains(string(body), "refused"):
 			_, _ = io.WriteString(w, `{"success":false,"errors":[{"message":"no such zone"}]}`)
 		case r.Method == "PURGE":
-			_, _ = io.WriteString(w, "200 Invalidated 1 objects")
+			_, _ = io.WriteString(w, "200 Invalidated 0 objects")
 		case strings.HasPrefix(r.URL.Path, "/service/"):
 			_, _ = io.WriteString(w, `{"status":"ok"}`)
 		default:
