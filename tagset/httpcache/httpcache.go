@@ -2,9 +2,9 @@
 // cache, so that purging a tag removes every page that was built from it.
 //
 // A page gets the tags in its Surrogate-Key and Cache-Tag headers, and those of
-// every cached read that its handler made with the request's context. Pages are
-// filled through [tagevict.Cache]: one request builds a missing page while the
-// others wait, and a page that a purge has overtaken is not stored.
+// every cached read that its handler made with the request's context. As in a
+// [tagevict.Cache], one request builds a missing page while the others wait, and a
+// page that a purge has overtaken is not stored.
 //
 // The middleware is a shared cache in the sense of RFC 9111, and reports what it
 // did in Cache-Status. It stores only a response that asks for that, with a lifetime
@@ -22,6 +22,7 @@ import (
 	"golang.org/x/time/rate"
 
 	"github.com/tagevict/tagevict"
+	"github.com/tagevict/tagevict/internal/cache"
 	"github.com/tagevict/tagevict/internal/cache/page"
 )
 
@@ -29,22 +30,22 @@ import (
 type Middleware struct {
 	options Options
 	store   tagevict.Store
-	pages   *tagevict.Cache[*response]
+	pages   *cache.Cache[*response]
 
-	refreshes *refreshes
 	warnings  struct{ untagged, refresh rate.Sometimes }
 	explained sync.Map // the refusals that have been logged
 }
 
 const (
-	// storeTimeout bounds what a store that has just gone down adds to a request.
-	storeTimeout = 5 * time.Second
-
 	// removeTimeout bounds what a store that is down adds to a POST.
 	removeTimeout = time.Second
 
 	// warnEvery is the least time between two warnings of one kind.
 	warnEvery = time.Minute
+
+	// maxLookups bounds the search for a variant. The second lookup finds it unless
+	// variants differ in their Vary.
+	maxLookups = 3
 )
 
 // New returns a Middleware that keeps pages in store. Use the store of the caches
@@ -53,25 +54,22 @@ func New(store tagevict.Store, options Options) (*Middleware, error) {
 	if err := options.complete(); err != nil {
 		return nil, fmt.Errorf("httpcache: %w", err)
 	}
-	pages, err := tagevict.NewWithCodec(store, codec{&options}, tagevict.Options{
-		Name: options.Name, Prefix: options.Prefix, TTL: options.TTL, MemoryBytes: options.MemoryBytes, MaxLoads: options.MaxLoads,
+	pages, err := cache.New(store, cache.Format[*response]{Codec: codec{&options}, Structure: "page", Differ: differ}, cache.Options{
+		Name: options.Name, Prefix: options.Prefix, TTL: options.TTL, MemoryBytes: options.MemoryBytes, ShareValues: true,
+		MaxLoads: options.MaxLoads, AuditRate: options.AuditRate,
 		Logger: options.Logger, MeterProvider: options.MeterProvider, TracerProvider: options.TracerProvider,
 	})
 	if err != nil {
 		return nil, fmt.Errorf("httpcache: %w", err)
 	}
 	m := &Middleware{options: options, store: store, pages: pages}
-	m.refreshes = &refreshes{cancels: map[string]context.CancelFunc{}}
 	m.warnings.untagged.Interval, m.warnings.refresh.Interval = warnEvery, warnEvery
 	return m, nil
 }
 
-// Close cancels refreshes, waits for them and frees the memory tier. Later requests
-// go to their handlers. The store stays open.
-func (m *Middleware) Close() error {
-	m.refreshes.close()
-	return m.pages.Close()
-}
+// Close cancels refreshes and audits, waits for them and frees the memory tier. Later
+// requests go to their handlers. The store stays open.
+func (m *Middleware) Close() error { return m.pages.Close() }
 
 // Handler returns next behind the cache. On a miss, next runs on the request's
 // own goroutine.
@@ -82,14 +80,13 @@ func (m *Middleware) Handler(next http.Handler) http.Handler {
 		case r.Method == http.MethodOptions || r.Method == http.MethodTrace:
 			x.pass("fwd=method")
 		case r.Method != http.MethodGet && r.Method != http.MethodHead:
-			x.changedKey = page.Key(m.options.normalized(r)) // now, as the handler may rewrite the request
+			x.key, x.unsafe = page.Key(m.options.normalized(r)), true // now, as the handler may rewrite the request
 			x.pass("fwd=method")
 		case m.options.bypasses(r):
 			x.pass("fwd=bypass")
 		default:
-			x.r = m.options.normalized(r)
-			if x.r != r {
-				defer func() { r.Pattern = x.r.Pattern }()
+			if x.r = m.options.normalized(r); x.r != r {
+				defer keepPattern(r, x.r)
 			}
 			x.lookUp()
 		}
@@ -103,18 +100,16 @@ type exchange struct {
 	w    http.ResponseWriter
 	r    *http.Request
 
-	changedKey string // the key of the page that an unsafe method outdates
+	key     string   // of the page
+	unsafe  bool     // the method may change the page
+	rebuild *rebuild // nil if there is a client
 
-	refreshing  bool      // there is no client, and a stale page is no answer
-	stale       *response // the page that await has returned although it is stale
-	unstored    bool      // await has returned a page that another request built, and that was not stored
-	fallback    *fallback
+	// fallbackHeader is the header before the handler ran, if a stale page may stand
+	// in for the handler's error.
+	fallbackHeader http.Header
+
 	keptFromCDN bool // the middleware has replaced the headers for CDNs
 }
-
-// maxLookups bounds the search for a variant. The second lookup finds it unless
-// variants differ in their Vary.
-const maxLookups = 3
 
 // lookUp answers from the cache or fills it.
 //
@@ -123,37 +118,30 @@ const maxLookups = 3
 // So every response is checked against the request that it is given to, and
 // removing the first entry makes all variants unreachable.
 func (x *exchange) lookUp() {
-	arrived := time.Now()
-	key, miss := page.Key(x.r), "fwd=uri-miss"
+	arrived, miss := time.Now(), "fwd=uri-miss"
+	x.key = page.Key(x.r)
 	for range maxLookups {
-		p, turn, err := x.await(key)
+		hit, load, err := x.pages.Acquire(x.r.Context(), x.key, cache.Policy[*response]{MaxWait: x.options.MaxWait, ServeStale: x.servesStale})
 		switch {
-		case turn != nil && mayFill(x.r):
-			x.fill(turn, miss)
-			return
-		case turn != nil:
-			turn.yield()
+		case load != nil && mayFill(x.r):
+			x.fill(load, miss)
+		case load != nil:
+			load.Abandon()
 			x.pass(miss)
-			return
 		case err != nil && x.r.Context().Err() != nil:
 			addCacheStatus(x.w.Header(), miss)
 			http.Error(x.w, "request ended while waiting for the page", http.StatusServiceUnavailable)
-			return
 		case err != nil, hasNonce(x.w.Header()): // outer middleware's nonce is in no stored page
 			x.pass(miss)
-			return
-		case !p.suits(x.r):
-		case p == x.stale:
-			x.serveAndRefresh(key, p)
-			return
-		case p.Built.After(arrived):
-			x.serve(p, miss+"; collapsed", x.unstored)
-			return
+		case !hit.Value.suits(x.r):
+			x.key, miss = page.VariantKey(x.r, hit.Value.Page), "fwd=vary-miss"
+			continue
+		case !hit.Stale && hit.Value.Built.After(arrived):
+			x.serve(hit, miss+"; collapsed")
 		default:
-			x.serve(p, "hit", false)
-			return
+			x.serveHit(hit)
 		}
-		key, miss = page.VariantKey(x.r, p.Page), "fwd=vary-miss"
+		return
 	}
 	x.pass(miss)
 }
@@ -161,40 +149,24 @@ func (x *exchange) lookUp() {
 // pass lets the handler answer by itself.
 func (x *exchange) pass(cacheStatus string) {
 	r, w := x.r, &writer{exchange: x, cacheStatus: cacheStatus}
-	if x.cdnMayKeep() {
-		// It will be told not to. One that is set to keep it anyway needs its tags.
+	if x.behindCDN() {
+		// The CDN is told not to keep the response. One that is set to do so anyway needs its tags.
 		var ctx context.Context
-		ctx, w.fill = tagevict.WithFill(r.Context())
+		ctx, w.fill = x.pages.WithFill(r.Context())
 		r = unconditional(ctx, r)
 	}
-	defer w.close()
-	x.run(w, r)
+	w.run(r)
 }
 
-// run calls the handler with x.r or a copy of it.
-func (x *exchange) run(w *writer, r *http.Request) {
-	if r != x.r {
-		// ServeMux leaves the route in its request, where outer middleware looks for it.
-		defer func() { x.r.Pattern = r.Pattern }()
-	}
-	x.next.ServeHTTP(w, r)
-	w.finish()
-}
-
-// invalidate removes the page of a URL that an unsafe method has changed, as
-// RFC 9111, section 4.4, requires.
-func (x *exchange) invalidate() {
-	keys := []string{x.changedKey}
-	if x.options.ForwardTags != "" {
-		keys = append(keys, x.changedKey+canarySuffix) // keeps a page that is being built from the CDN
-	}
-	x.remove(tagevict.WithReason(x.r.Context(), x.r.Method+" to its URL"), keys...)
-}
-
-func (x *exchange) remove(ctx context.Context, keys ...string) {
+// remove deletes the page. The store goes on with that after the timeout.
+func (x *exchange) remove(ctx context.Context) {
 	ctx, cancel := context.WithTimeout(context.WithoutCancel(ctx), removeTimeout)
 	defer cancel()
-	if err := x.pages.Delete(ctx, keys...); err != nil && !errors.Is(err, tagevict.ErrClosed) {
-		x.options.Logger.WarnContext(ctx, "tagevict: a changed page could not be removed", "path", x.r.URL.Path, "error", err)
+	if err := x.pages.Delete(ctx, x.key); err != nil && !errors.Is(err, tagevict.ErrClosed) {
+		x.warn("a changed page could not be removed", "error", err)
 	}
+}
+
+func (x *exchange) warn(message string, attrs ...any) {
+	x.options.Logger.WarnContext(x.r.Context(), "tagevict: "+message, append(attrs, "path", x.r.URL.Path)...)
 }

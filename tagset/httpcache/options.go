@@ -9,8 +9,8 @@ import (
 	"go.opentelemetry.io/otel/metric"
 	"go.opentelemetry.io/otel/trace"
 
-	"github.com/tagevict/tagevict"
 	"github.com/tagevict/tagevict/internal/cache/page"
+	"github.com/tagevict/tagevict/internal/limits"
 )
 
 // Options configures a [Middleware]. The zero value is a safe default.
@@ -61,9 +61,14 @@ type Options struct {
 	// at once. A request that has waited for MaxWait goes ahead all the same.
 	MaxLoads int
 
-	// DetachRefresh lets ServeHTTP return before the refresh of a stale page
-	// that it has sent. Otherwise that one request's client may wait for the
-	// refresh, under HTTP/2 or behind middleware that buffers. Do not set it
+	// AuditRate is the share of hits, from 0 to 1, after which the handler is run
+	// too. A page that differs from the handler's, and is still served three
+	// seconds later, is removed, logged and kept for tagctl audit.
+	AuditRate float64
+
+	// DetachRefresh lets ServeHTTP return before the refresh or the audit of a
+	// page that it has sent. Otherwise that one request's client may wait for
+	// it, under HTTP/2 or behind middleware that buffers. Do not set it
 	// inside a router that reuses a request's state, as chi and gin do.
 	DetachRefresh bool
 
@@ -104,17 +109,11 @@ func (o *Options) complete() error {
 	o.Logger = cmp.Or(o.Logger, slog.Default())
 	switch {
 	case len(o.Prefix) > maxPrefix:
-		return &tagevict.LimitError{What: "Prefix", Limit: fmt.Sprintf("at most %d bytes", maxPrefix), Got: fmt.Sprint(len(o.Prefix))}
-	case o.MaxBodyBytes < 0:
-		return &tagevict.LimitError{What: "MaxBodyBytes", Limit: "0 or more", Got: fmt.Sprint(o.MaxBodyBytes)}
-	case o.MaxWait < 0:
-		return &tagevict.LimitError{What: "MaxWait", Limit: "0 or more", Got: o.MaxWait.String()}
-	case o.MaxTagBytes < 0:
-		return &tagevict.LimitError{What: "MaxTagBytes", Limit: "0 or more", Got: fmt.Sprint(o.MaxTagBytes)}
+		return &limits.Error{What: "Prefix", Limit: fmt.Sprintf("at most %d bytes", maxPrefix), Got: fmt.Sprint(len(o.Prefix))}
 	case o.IgnoreParams != "" && !o.NormalizeQuery:
-		return &tagevict.LimitError{What: "NormalizeQuery", Limit: "set if IgnoreParams is", Got: "false"}
+		return &limits.Error{What: "NormalizeQuery", Limit: "set if IgnoreParams is", Got: "false"}
 	case o.ForwardTags != "" && separators[o.ForwardTags] == "":
-		return &tagevict.LimitError{What: "ForwardTags", Limit: "empty, SurrogateKey, CacheTag or XKey", Got: fmt.Sprintf("%q", o.ForwardTags)}
+		return &limits.Error{What: "ForwardTags", Limit: "empty, SurrogateKey, CacheTag or XKey", Got: fmt.Sprintf("%q", o.ForwardTags)}
 	}
-	return nil
+	return cmp.Or(limits.NotNegative("MaxBodyBytes", o.MaxBodyBytes), limits.NotNegative("MaxWait", o.MaxWait), limits.NotNegative("MaxTagBytes", o.MaxTagBytes))
 }

@@ -7,8 +7,15 @@ import (
 	"time"
 )
 
-// cdnHeaders are the headers that speak to CDNs alone, in order of precedence.
-var cdnHeaders = []string{"Cdn-Cache-Control", "Surrogate-Control"}
+var (
+	// cdnHeaders are the headers that speak to CDNs alone, in order of precedence.
+	cdnHeaders = []string{"Cdn-Cache-Control", "Surrogate-Control"}
+
+	// policyHeaders are those with which outer middleware can restrict a page.
+	policyHeaders = append([]string{
+		"Cache-Control", "Content-Security-Policy", "Content-Security-Policy-Report-Only", "Expires", "Set-Cookie", "Vary",
+	}, cdnHeaders...)
+)
 
 // refusal says why a response is not stored. It is empty for one that may be.
 type refusal string

@@ -81,6 +81,10 @@ func unconditional(ctx context.Context, r *http.Request) *http.Request {
 	return r
 }
 
+// keepPattern passes on the route that a ServeMux has left in a copy of r. Outer
+// middleware looks for it in r.
+func keepPattern(r, copied *http.Request) { r.Pattern = copied.Pattern }
+
 // notModified evaluates the request's validators against a response's header.
 func notModified(r *http.Request, header http.Header) bool {
 	if tags := r.Header["If-None-Match"]; len(tags) > 0 {

@@ -9,6 +9,7 @@ import (
 	"strconv"
 	"time"
 
+	"github.com/tagevict/tagevict/internal/cache"
 	"github.com/tagevict/tagevict/internal/cache/page"
 )
 
@@ -24,14 +25,13 @@ func (c codec) Decode(data []byte) (*response, error) {
 	if err != nil {
 		return nil, err
 	}
+	stored := &response{p}
 	if p.Unchecked {
-		header := http.Header{}
-		p.ApplyHeader(header)
-		if _, why := c.options.judge(&http.Request{}, p.Status, header, p.Built); why != "" {
+		if _, why := c.options.judge(&http.Request{}, p.Status, stored.ownHeader(), p.Built); why != "" {
 			return nil, errors.New("a page of format 1 whose header does not allow it to be shared")
 		}
 	}
-	return &response{p}, nil
+	return stored, nil
 }
 
 // newResponse completes header with what net/http would add anew each time, and
@@ -49,7 +49,7 @@ func (x *exchange) newResponse(status int, outer, header http.Header, body []byt
 	if _, ok := header["Etag"]; !ok && status == http.StatusOK {
 		sum := sha256.Sum256(body)
 		suffix := `"`
-		if x.cdnMayKeep() {
+		if x.behindCDN() {
 			suffix = etagSuffix(tags)
 		}
 		header.Set("Etag", `"`+page.Digest(header.Get("Content-Type"), string(sum[:]))+suffix)
@@ -72,14 +72,25 @@ func (p *response) varyOn(r *http.Request, lines []string) {
 
 func (p *response) suits(r *http.Request) bool { return page.VariantOf(r, p.Vary) == p.Variant }
 
+// ownHeader returns the page's header without that of outer middleware.
+func (p *response) ownHeader() http.Header {
+	header := http.Header{}
+	p.ApplyHeader(header)
+	return header
+}
+
 func (p *response) age() time.Duration { return p.Age + max(time.Since(p.Built), 0) }
 
 // serve sends a page that the handler did not make for this request.
-func (x *exchange) serve(p *response, cacheStatus string, keepFromCDN bool) {
+func (x *exchange) serve(hit cache.Hit[*response], cacheStatus string) {
+	p := hit.Value
 	p.ApplyHeader(x.w.Header())
 	x.w.Header().Set("Age", strconv.FormatInt(int64(p.age()/time.Second), 10))
-	if keepFromCDN {
-		x.keepFromCDN()
+	if hit.Stale {
+		cacheStatus += "; detail=stale"
+	}
+	if hit.Unstored {
+		x.keepFromCDN() // it would take an old page for the answer to a purge
 	}
 	x.send(x.begin(p, cacheStatus))
 }

@@ -3,10 +3,8 @@ package httpcache
 import (
 	"maps"
 	"net/http"
-	"slices"
 	"strings"
 
-	"github.com/tagevict/tagevict/internal/cache/page"
 	"github.com/tagevict/tagevict/internal/limits"
 )
 
@@ -80,56 +78,4 @@ func (x *exchange) forwardTags(tags []string) {
 	if !complete {
 		x.keepFromCDN() // it could not purge the page by each of its tags
 	}
-}
-
-// cdnMayKeep reports whether there is a CDN, and a request whose response it could store.
-func (x *exchange) cdnMayKeep() bool {
-	return x.options.ForwardTags != "" && (x.r.Method == http.MethodGet || x.r.Method == http.MethodHead)
-}
-
-// keepFromCDN asks a CDN, if there is one, not to store the response. Browsers still may.
-func (x *exchange) keepFromCDN() {
-	if !x.cdnMayKeep() {
-		return
-	}
-	x.keptFromCDN = true
-	header := x.w.Header()
-	// Cloudflare obeys its own header alone if that is present.
-	maps.DeleteFunc(header, func(name string, _ []string) bool {
-		name = http.CanonicalHeaderKey(name)
-		return name == "Cloudflare-Cdn-Cache-Control" || slices.Contains(cdnHeaders, name)
-	})
-	for name, value := range cdnNoStore {
-		header.Set(name, value)
-	}
-}
-
-var cdnNoStore = map[string]string{
-	"Cdn-Cache-Control": "no-store",
-	// Whatever no-store says, Fastly takes each of these from Cache-Control if it is missing here.
-	"Surrogate-Control": "no-store, max-age=0, stale-while-revalidate=0, stale-if-error=0",
-}
-
-// etagSuffix ends the ETag of a page with these tags.
-func etagSuffix(tags []string) string { return "." + page.Digest(tags...) + `"` }
-
-// mayConfirm reports whether a 304 may stand for the page. A CDN that gets one keeps
-// its copy, and may keep that copy's tags, so only an ETag that covers them will do.
-func (x *exchange) mayConfirm(p *response) bool {
-	return !x.cdnMayKeep() ||
-		!x.keptFromCDN && len(x.r.Header["If-None-Match"]) > 0 && strings.HasSuffix(x.w.Header().Get("Etag"), etagSuffix(p.Tags))
-}
-
-// sentHeader returns the header as it went out, with what outer middleware did to
-// it. What keepFromCDN wrote is meant for CDNs alone, so it gives way to own.
-func (x *exchange) sentHeader(own http.Header) http.Header {
-	sent := canonical(x.w.Header())
-	for name, value := range cdnNoStore {
-		if x.keptFromCDN && slices.Equal(sent[name], []string{value}) {
-			if delete(sent, name); own[name] != nil {
-				sent[name] = own[name]
-			}
-		}
-	}
-	return sent
 }

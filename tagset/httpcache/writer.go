@@ -12,12 +12,13 @@ import (
 	"time"
 
 	"github.com/tagevict/tagevict"
+	"github.com/tagevict/tagevict/internal/cache"
 )
 
 var errFinished = errors.New("httpcache: the handler has returned")
 
-// writer is the ResponseWriter that a handler gets. While it has a turn, it holds
-// the response back. As soon as that proves unfit to store, it gives up the turn,
+// writer is the ResponseWriter that a handler gets. While it has a load, it holds
+// the response back. As soon as that proves unfit to store, it ends the load,
 // sends what it holds and passes the rest through.
 //
 // It has every optional method, whatever the writer beneath has: if one were
@@ -25,10 +26,9 @@ var errFinished = errors.New("httpcache: the handler has returned")
 type writer struct {
 	*exchange
 	cacheStatus string
-	fill        *tagevict.Fill // collects tags; may be nil
-	turn        *turn
-	outer       http.Header // the header before the handler ran
-	conditional bool        // the request's validators were kept from the handler
+	fill        *cache.Fill // collects tags; may be nil
+	load        *cache.Load[*response]
+	conditional bool // the request's validators were kept from the handler
 
 	status    int         // 0 until the handler has written its header
 	held      http.Header // the header as it was then
@@ -38,6 +38,28 @@ type writer struct {
 	discard  bool // the client was sent 304, or a stale page
 	hijacked bool
 	closed   atomic.Bool
+}
+
+// run calls the handler with w.r or a copy of it. Afterwards w still has its load only
+// for a response that is known to be whole.
+func (w *writer) run(r *http.Request) {
+	if r != w.r {
+		defer keepPattern(w.r, r)
+	}
+	defer func() {
+		// After a panic, what was held back is dropped, so that whoever recovers can still send an error.
+		if !w.closed.Swap(true) {
+			w.options.ForwardTags.strip(w.w.Header())
+		}
+	}()
+	w.next.ServeHTTP(w, r)
+	w.WriteHeader(http.StatusOK)
+	declared := w.declaredLength()
+	// A handler whose request has ended may have stopped half-way.
+	if w.load != nil && (w.r.Context().Err() != nil || hasTrailers(w.w.Header()) || declared >= 0 && declared != int64(len(w.body))) {
+		_ = w.release(unfit)
+	}
+	w.closed.Store(true)
 }
 
 func (w *writer) Header() http.Header {
@@ -56,7 +78,7 @@ func (w *writer) WriteHeader(status int) {
 		w.w.WriteHeader(status)
 		replace(w.w.Header(), header)
 	case w.fallBack(status):
-	case w.turn == nil:
+	case w.load == nil:
 		w.status = status
 		w.sendHeader()
 	default:
@@ -72,15 +94,14 @@ func (w *writer) WriteHeader(status int) {
 
 // fallBack sends a stale page in place of an error, and reports whether it did.
 func (w *writer) fallBack(status int) bool {
-	p := w.fallbackFor(status)
-	if p == nil {
-		return false
+	hit, ok := w.fallback(status)
+	if ok {
+		_ = w.release(unfit) // nothing is held yet
+		w.status, w.discard = status, true
+		replace(w.w.Header(), w.fallbackHeader)
+		w.serve(hit, "fwd=stale; fwd-status="+strconv.Itoa(status))
 	}
-	_ = w.release(unfit) // nothing is held yet
-	w.status, w.discard = status, true
-	replace(w.w.Header(), w.fallback.outer)
-	w.serveStale(p, "fwd=stale; fwd-status="+strconv.Itoa(status))
-	return true
+	return ok
 }
 
 // declaredLength returns the held Content-Length, or -1.
@@ -94,8 +115,9 @@ func (w *writer) declaredLength() int64 {
 
 // sendHeader begins a response that is not stored.
 func (w *writer) sendHeader() {
-	if w.changedKey != "" && w.status >= 200 && w.status < 400 {
-		w.invalidate() // before the client can ask for the page again
+	if w.unsafe && w.status >= 200 && w.status < 400 {
+		// RFC 9111, section 4.4, asks for this. The client cannot yet ask for the page again.
+		w.remove(tagevict.WithReason(w.r.Context(), w.r.Method+" to its URL"))
 	}
 	header := w.w.Header()
 	w.forwardTags(append(w.options.ForwardTags.read(header), w.fill.Tags()...))
@@ -108,17 +130,13 @@ func (w *writer) sendHeader() {
 	w.w.WriteHeader(w.status)
 }
 
-// release gives up the turn and sends what was held back.
+// release ends the load and sends what was held back.
 func (w *writer) release(why refusal) error {
-	if w.turn == nil {
+	if w.load == nil {
 		return nil
 	}
-	w.turn.decline()
-	w.turn = nil
-	if len(w.fill.Tags()) > 0 || len(w.options.ForwardTags.read(w.held)) > 0 {
-		w.explain(why)
-	}
-	if w.status == 0 {
+	w.decline(w.load, w.status, why, len(w.fill.Tags())+len(w.options.ForwardTags.read(w.held)) > 0)
+	if w.load = nil; w.status == 0 {
 		return nil
 	}
 	// What the handler has put in the map since WriteHeader are trailers.
@@ -144,10 +162,10 @@ func (w *writer) Write(p []byte) (int, error) {
 		return 0, errFinished
 	}
 	w.WriteHeader(http.StatusOK)
-	if w.turn != nil && w.status == http.StatusNoContent {
+	if w.load != nil && w.status == http.StatusNoContent {
 		return 0, http.ErrBodyNotAllowed
 	}
-	if w.turn != nil && int64(len(w.body)+len(p)) <= w.options.MaxBodyBytes {
+	if w.load != nil && int64(len(w.body)+len(p)) <= w.options.MaxBodyBytes {
 		w.body = append(w.body, p...)
 		return len(p), nil
 	}
@@ -162,7 +180,7 @@ func (w *writer) Write(p []byte) (int, error) {
 
 // ReadFrom keeps sendfile working for files that pass through.
 func (w *writer) ReadFrom(r io.Reader) (int64, error) {
-	if w.turn == nil && w.status != 0 && !w.closed.Load() {
+	if w.load == nil && w.status != 0 && !w.closed.Load() {
 		if w.discard {
 			return 0, nil
 		}
@@ -212,27 +230,4 @@ func (w *writer) Unwrap() http.ResponseWriter {
 		return nil
 	}
 	return w.w
-}
-
-// finish follows the handler's return. The turn is kept only for a response that
-// is known to be whole.
-func (w *writer) finish() {
-	w.WriteHeader(http.StatusOK)
-	declared := w.declaredLength()
-	// A handler whose request has ended may have stopped half-way.
-	if w.turn != nil && (w.r.Context().Err() != nil || hasTrailers(w.w.Header()) || declared >= 0 && declared != int64(len(w.body))) {
-		_ = w.release(unfit)
-	}
-	w.closed.Store(true)
-}
-
-// close also runs when the handler panics. What was held back is then dropped, so
-// that whoever recovers can still send an error.
-func (w *writer) close() {
-	if !w.closed.Swap(true) {
-		w.options.ForwardTags.strip(w.w.Header())
-	}
-	if w.turn != nil {
-		w.turn.decline()
-	}
 }

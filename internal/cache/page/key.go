@@ -10,6 +10,8 @@ import (
 	"slices"
 	"strconv"
 	"strings"
+
+	"github.com/tagevict/tagevict/internal/wire"
 )
 
 // DefaultPrefix is put before the keys of this package unless the middleware has
@@ -23,7 +25,7 @@ const VariantSeparator = "."
 func Digest(parts ...string) string {
 	var input []byte
 	for _, part := range parts {
-		input = appendString(input, part)
+		input = wire.AppendString(input, part)
 	}
 	sum := sha256.Sum256(input)
 	return base64.RawURLEncoding.EncodeToString(sum[:18])
