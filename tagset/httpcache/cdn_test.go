@@ -12,7 +12,7 @@ import (
 
 	"github.com/tagevict/tagevict"
 	"github.com/tagevict/tagevict/internal/backoff"
-	"github.com/tagevict/tagevict/internal/cache/page"
+	"github.com/tagevict/tagevict/internal/store"
 	"github.com/tagevict/tagevict/versioned"
 	"github.com/tagevict/tagevict/versioned/kv"
 )
@@ -42,7 +42,7 @@ func TestResponseBuiltFromAnOvertakenReadIsKeptFromTheCDN(t *testing.T) {
 	}
 }
 
-func TestCanaryIsFreeAgainAfterEveryKindOfResponse(t *testing.T) {
+func TestAnEarlierResponseDoesNotKeepAPageFromTheCDN(t *testing.T) {
 	s := newSite(t, Options{ForwardTags: SurrogateKey}, func(w http.ResponseWriter, r *http.Request) {
 		sends("x", r.Header["Reply"]...)(w, r)
 	})
@@ -57,13 +57,53 @@ func TestCanaryIsFreeAgainAfterEveryKindOfResponse(t *testing.T) {
 	}
 }
 
-func TestPageWithoutACanaryIsKeptFromTheCDN(t *testing.T) {
-	s := newSite(t, Options{ForwardTags: SurrogateKey}, sends("x", "Surrogate-Key: t"))
-	key := "http:" + page.Key(httptest.NewRequest(http.MethodGet, "/", nil)) + canarySuffix
-	_, err := s.store.Lease(t.Context(), tagevict.LeaseRequest{Acquire: []string{key}, TTL: time.Minute}) // by a process that died
-	s.ok(err)
-	equal(t, "the CDN", s.want(stored, "/", "Host: example.com").header.Get("Cdn-Cache-Control"), "no-store")
-	equal(t, "the CDN", s.want(hit, "/", "Host: example.com").header.Get("Cdn-Cache-Control"), "")
+// noProbes fails the lookup or the write of the entry that watches for purges.
+type noProbes struct {
+	store.Backend
+	lookups bool
+}
+
+func (n noProbes) Lookup(ctx context.Context, q store.Query) ([]store.Found, error) {
+	if n.lookups && strings.HasSuffix(q.Keys[0], "?") {
+		return []store.Found{{Err: tagevict.ErrUnavailable}}, nil
+	}
+	return n.Backend.Lookup(ctx, q)
+}
+
+func (n noProbes) Write(ctx context.Context, entries []store.Entry) ([]store.Verdict, error) {
+	if !n.lookups && entries[0].Absent {
+		return nil, tagevict.ErrUnavailable
+	}
+	return n.Backend.Write(ctx, entries)
+}
+
+func TestAPageThatCouldNotBeCheckedIsKeptFromTheCDN(t *testing.T) {
+	t.Parallel()
+	for _, lookups := range []bool{true, false} {
+		synctest.Test(t, func(t *testing.T) {
+			m, err := New(wrapped{noProbes{inMemory(t, Options{}).store.Backend(), lookups}}, Options{ForwardTags: XKey})
+			equal(t, "error", err, nil)
+			defer m.Close()
+			handler := m.Handler(sends("x", "Xkey: t", "Cache-Control: public"))
+			equal(t, "the miss", ask(handler, "/").Header().Get("Cdn-Cache-Control"), "no-store")
+			equal(t, "the hit", ask(handler, "/").Header().Get("Cdn-Cache-Control"), "")
+		})
+	}
+}
+
+func TestAPageGoesWithAnEntryInItAndItsKeyStaysOutOfTheHeader(t *testing.T) {
+	s := readingSite(t, Options{ForwardTags: XKey, MemoryBytes: 1 << 20})
+	for _, change := range []func() error{
+		func() error { return nil },
+		func() error { return s.store.Delete(t.Context(), "ptag=t") },
+		func() error { return s.store.Set(t.Context(), "ptag=t", []byte("pot"), 0, "t") },
+	} {
+		s.ok(change())
+		for _, r := range []reply{s.want(stored, "/?tag=t"), s.want(hit, "/?tag=t")} {
+			equal(t, r.cache(), r.header.Get("Xkey")+r.header.Get("Cdn-Cache-Control"), "t")
+		}
+	}
+	equal(t, "passing through", s.want(bypassed, "/?tag=t", "Cookie: a=b").header.Get("Xkey"), "t")
 }
 
 func TestAResponseThatWasNotFencedIsKeptFromTheCDNAndIsNeverA304(t *testing.T) {
@@ -116,11 +156,11 @@ func TestACDNGetsA304OnlyForAFreshPageWithTheSameTags(t *testing.T) {
 }
 
 // slowLeases lets requests gather on a page before its handler starts.
-type slowLeases struct{ *versioned.Store }
+type slowLeases struct{ store.Backend }
 
-func (s slowLeases) Lease(ctx context.Context, req tagevict.LeaseRequest) (tagevict.LeaseResult, error) {
+func (s slowLeases) Lease(ctx context.Context, keys []string, ttl time.Duration) ([]store.Found, error) {
 	time.Sleep(10 * time.Millisecond)
-	return s.Store.Lease(ctx, req)
+	return s.Backend.Lease(ctx, keys, ttl)
 }
 
 func TestOvertakenPageIsKeptFromTheCDNForWaitingRequestsToo(t *testing.T) {
@@ -132,7 +172,7 @@ func TestOvertakenPageIsKeptFromTheCDNForWaitingRequestsToo(t *testing.T) {
 				t.Fatal(err)
 			}
 			defer store.Close()
-			m, err := New(slowLeases{store}, Options{ForwardTags: SurrogateKey, TTL: time.Hour, Logger: quiet})
+			m, err := New(wrapped{slowLeases{store.Backend()}}, Options{ForwardTags: SurrogateKey, TTL: time.Hour, Logger: quiet})
 			if err != nil {
 				t.Fatal(err)
 			}
@@ -156,18 +196,24 @@ func TestOvertakenPageIsKeptFromTheCDNForWaitingRequestsToo(t *testing.T) {
 	}
 }
 
-// silent is a store whose reads time out.
-type silent struct{ tagevict.Store }
+// silent is a store that is known to be down, so that only calls that insist time out.
+type silent struct{ store.Backend }
 
-func (silent) Read(ctx context.Context, _ tagevict.ReadRequest) (tagevict.ReadResult, error) {
-	backoff.Sleep(ctx, storeTimeout)
-	return tagevict.ReadResult{}, tagevict.ErrUnavailable
+func (s silent) Lookup(ctx context.Context, q store.Query) ([]store.Found, error) {
+	if !q.Optional {
+		backoff.Sleep(ctx, 5*time.Second)
+	}
+	return s.Lease(ctx, q.Keys, 0)
+}
+
+func (silent) Lease(context.Context, []string, time.Duration) ([]store.Found, error) {
+	return []store.Found{{Err: store.ErrDown}}, nil
 }
 
 func TestRequestsThatShareAPageDoNotWaitForAStoreThatIsDown(t *testing.T) {
 	t.Parallel()
 	synctest.Test(t, func(t *testing.T) {
-		m, err := New(silent{inMemory(t, Options{}).store}, Options{ForwardTags: SurrogateKey, TTL: time.Hour, Logger: quiet})
+		m, err := New(wrapped{silent{inMemory(t, Options{}).store.Backend()}}, Options{ForwardTags: SurrogateKey, TTL: time.Hour, Logger: quiet})
 		equal(t, "error", err, nil)
 		defer m.Close()
 		handler := m.Handler(slowly(sends("x", "Surrogate-Key: t")))

@@ -13,7 +13,7 @@ import (
 	"testing"
 	"time"
 
-	"github.com/tagevict/tagevict"
+	"github.com/tagevict/tagevict/internal/store"
 	"github.com/tagevict/tagevict/internal/testing/testserver"
 	"github.com/tagevict/tagevict/tagset"
 	"github.com/tagevict/tagevict/tagset/tagsettest"
@@ -57,25 +57,31 @@ type site struct {
 	middleware *Middleware
 	calls      atomic.Int64 // of the handler
 	pages      atomic.Int64 // stored so far
+	running    atomic.Int64 // requests, with their refreshes unless those are detached
 }
+
+// wrapped is a store with another backend.
+type wrapped struct{ backend store.Backend }
+
+func (w wrapped) Backend() store.Backend { return w.backend }
 
 // counting counts the pages that are stored.
 type counting struct {
-	*tagsettest.Store
+	store.Backend
 	pages *atomic.Int64
 }
 
-func (c counting) Write(ctx context.Context, req tagevict.WriteRequest) (tagevict.WriteResult, error) {
-	result, err := c.Store.Write(ctx, req)
-	if err == nil && result.Writes[0].Stored && !req.Entries[0].Absent {
+func (c counting) Write(ctx context.Context, entries []store.Entry) ([]store.Verdict, error) {
+	verdicts, err := c.Backend.Write(ctx, entries)
+	if err == nil && verdicts[0] == store.Stored && !entries[0].Absent {
 		c.pages.Add(1)
 	}
-	return result, err
+	return verdicts, err
 }
 
 // Invalidate ignores deadlines, so that a stalled machine leaves no page in place.
-func (c counting) Invalidate(ctx context.Context, req tagevict.InvalidateRequest) (tagevict.InvalidateResult, error) {
-	return c.Store.Invalidate(context.WithoutCancel(ctx), req)
+func (c counting) Invalidate(ctx context.Context, change store.Change) (int, error) {
+	return c.Backend.Invalidate(context.WithoutCancel(ctx), change)
 }
 
 func newSite(t *testing.T, options Options, handler http.HandlerFunc, outer ...func(http.Handler) http.Handler) *site {
@@ -93,7 +99,7 @@ func unstartedSite(t *testing.T, options Options, handler http.HandlerFunc, oute
 	t.Parallel()
 	s := &site{T: t, store: tagsettest.New(t, tagset.Options{Timeout: time.Minute, Logger: quiet})}
 	options.Logger, options.TTL = cmp.Or(options.Logger, quiet), testTTL(options)
-	m, err := New(counting{s.store, &s.pages}, options)
+	m, err := New(wrapped{counting{s.store.Backend(), &s.pages}}, options)
 	s.ok(err)
 	s.middleware = m
 	t.Cleanup(func() { _ = m.Close() })
@@ -104,7 +110,11 @@ func unstartedSite(t *testing.T, options Options, handler http.HandlerFunc, oute
 	for _, wrap := range outer {
 		h = wrap(h)
 	}
-	s.Server = httptest.NewUnstartedServer(h)
+	s.Server = httptest.NewUnstartedServer(http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
+		s.running.Add(1)
+		defer s.running.Add(-1)
+		h.ServeHTTP(w, r)
+	}))
 	s.Config.ErrorLog = log.New(io.Discard, "", 0)
 	t.Cleanup(s.Close)
 	return s

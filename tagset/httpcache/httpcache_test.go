@@ -286,7 +286,7 @@ func TestHandlerAnswersWhenTheStoreIsDown(t *testing.T) {
 func TestBadOptionsAreRefused(t *testing.T) {
 	t.Parallel()
 	store := tagsettest.New(t, tagset.Options{})
-	for _, options := range []Options{{TTL: -1}, {MaxBodyBytes: -1}, {MaxWait: -1}, {ForwardTags: "X-Tags"}, {Prefix: strings.Repeat("p", 2000)}} {
+	for _, options := range []Options{{TTL: -1}, {MaxBodyBytes: -1}, {MaxWait: -1}, {AuditRate: 2}, {ForwardTags: "X-Tags"}, {Prefix: strings.Repeat("p", 2000)}} {
 		if _, err := New(store, options); !errors.Is(err, tagevict.ErrInvalid) {
 			t.Errorf("%+v: %v", options, err)
 		}

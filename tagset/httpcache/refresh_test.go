@@ -11,6 +11,7 @@ import (
 	"time"
 
 	"github.com/tagevict/tagevict"
+	"github.com/tagevict/tagevict/versioned"
 )
 
 const revalidating = "Cache-Control: max-age=60, stale-while-revalidate=600"
@@ -41,7 +42,7 @@ func TestRequestsGoBeforeRefreshesAndNeverWaitBehindOne(t *testing.T) {
 		for _, path := range []string{"/first", "/stale", "/purged", "/second"} {
 			ask(handler, path)
 		}
-		_, err := m.pages.Purge(t.Context(), "/purged")
+		_, err := m.store.(*versioned.Store).Purge(t.Context(), "/purged")
 		equal(t, "error", err, nil)
 		ask(handler, "/purged")
 		time.Sleep(10 * time.Second)

@@ -59,11 +59,7 @@ func (s *site) get(header ...string) string {
 
 func (s *site) refreshed() {
 	s.Helper()
-	testserver.Eventually(s, "no refresh is running", func() bool {
-		s.middleware.refreshes.mu.Lock()
-		defer s.middleware.refreshes.mu.Unlock()
-		return len(s.middleware.refreshes.cancels) == 0
-	})
+	testserver.Eventually(s, "no refresh is running", func() bool { return s.running.Load() == 0 })
 }
 
 func TestASoftlyPurgedPageIsServedAtOnceWhileOneRequestRefreshesIt(t *testing.T) {
@@ -195,11 +191,11 @@ func TestCloseEndsADetachedRefresh(t *testing.T) {
 }
 
 func TestARefreshThatOuterMiddlewareMakesPersonalIsNotShared(t *testing.T) {
-	for _, line := range []string{"Set-Cookie: session=1", "Cdn-Cache-Control: private"} {
+	for _, line := range []string{"Set-Cookie: session=1", "Cdn-Cache-Control: private", "Content-Security-Policy: script-src 'nonce-a'"} {
 		for _, forward := range []TagHeader{"", XKey} {
 			t.Run(line+string(forward), func(t *testing.T) {
 				o := new(origin)
-				s := newSite(t, Options{ForwardTags: forward, DetachRefresh: true}, o.serve, func(next http.Handler) http.Handler {
+				s := newSite(t, Options{ForwardTags: forward}, o.serve, func(next http.Handler) http.Handler {
 					return http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
 						late(-1, r.Header["Late"]...)(next).ServeHTTP(w, r)
 					})
