@@ -41,7 +41,7 @@ func TestFormat1StillReads(t *testing.T) {
 	if want := (store.Found{Ticket: found.Ticket, Hit: true, Value: []byte("hello"), Tags: []string{"a"}, TTL: time.Hour}); !reflect.DeepEqual(found, want) {
 		t.Errorf("got %+v", found)
 	}
-	earlier := found.Ticket
+	earlier := r.ticket("k")
 	earlier.Moment.Clock--
 	r.wantFill(false, earlier, "b")
 	r.wantFill(false, earlier, "c")

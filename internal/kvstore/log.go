@@ -149,16 +149,10 @@ func (l *purgeLog) encode() []byte {
 	return w
 }
 
-// decodeLogHead reads no more than a ticket needs.
-func decodeLogHead(data []byte) (*purgeLog, reader) {
-	in, _ := newReader(data, logVersion)
-	l := &purgeLog{id: in.Uint64(), last: in.timestamp(), floor: in.timestamp()}
-	return l, in
-}
-
 // decodeLog takes what it cannot read for a lost log.
 func decodeLog(data []byte) *purgeLog {
-	l, in := decodeLogHead(data)
+	in, _ := newReader(data, logVersion)
+	l := &purgeLog{id: in.Uint64(), last: in.timestamp(), floor: in.timestamp()}
 	for n := in.Uint32(); n > 0 && in.OK(); n-- {
 		c := tagLock{id: in.Uint64(), deadline: in.timestamp()}
 		for n := in.Uint16(); n > 0 && in.OK(); n-- {

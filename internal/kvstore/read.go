@@ -12,11 +12,38 @@ func (s *Store) Lookup(ctx context.Context, q store.Query) ([]store.Found, error
 	if q.Optional && s.backend.breaker.Open() {
 		return failed(ctx, len(q.Keys), store.ErrDown)
 	}
-	found := make([]store.Found, len(q.Keys))
-	for from, to := range batches(q.Keys) {
-		if err := s.lookupBatch(ctx, q.Keys[from:to], q.Tickets, found[from:to]); err != nil {
-			return failed(ctx, len(q.Keys), err)
+	found, err := s.lookup(ctx, q)
+	if err != nil {
+		return failed(ctx, len(q.Keys), err)
+	}
+	return found, nil
+}
+
+// lookup takes a ticket for a load first, since it must be no newer than the entry that
+// comes with it. Any other can wait until it is known to be of use, which spares most
+// reads the log.
+func (s *Store) lookup(ctx context.Context, q store.Query) (found []store.Found, err error) {
+	var moment store.Moment
+	if q.Tickets {
+		if moment, err = s.position(ctx); err != nil {
+			return nil, err
 		}
+	}
+	found = make([]store.Found, len(q.Keys))
+	for from, to := range batches(q.Keys) {
+		if err := s.readEntries(ctx, q.Keys[from:to], found[from:to]); err != nil {
+			return nil, err
+		}
+	}
+	if !q.Tickets && slices.ContainsFunc(found, func(f store.Found) bool { return !f.Fresh() }) {
+		l, err := s.readLog(ctx)
+		if err != nil {
+			return nil, err
+		}
+		moment = l.moment(s.backend.now())
+	}
+	for i, key := range q.Keys {
+		found[i].Ticket = store.Ticket{Key: key, Moment: moment}
 	}
 	return found, nil
 }
@@ -29,28 +56,14 @@ func failed(ctx context.Context, keys int, err error) ([]store.Found, error) {
 	return slices.Repeat([]store.Found{{Err: err}}, keys), nil
 }
 
-// lookupBatch makes two calls to the backend: one for the rows and the log, and one
-// for the markers. Stamps never come back, so an entry that matches at the second was
-// valid at the first. A ticket for a load takes a call of its own, since it must be no
-// newer than the entry that comes with it.
-func (s *Store) lookupBatch(ctx context.Context, keys []string, forLoad bool, found []store.Found) (err error) {
-	var moment store.Moment
-	names := s.rowKeys(keys)
-	if !forLoad {
-		names = append(names, s.names.Log())
-	} else if moment, err = s.position(ctx); err != nil {
-		return err
-	}
-	values, err := s.backend.get(ctx, names)
+// readEntries makes two calls to the backend: one for the rows and one for the markers.
+// Stamps never come back, so an entry that matches at the second was valid at the first.
+func (s *Store) readEntries(ctx context.Context, keys []string, found []store.Found) error {
+	values, err := s.backend.get(ctx, s.rowKeys(keys))
 	if err != nil {
 		return err
 	}
-	now := s.backend.now()
-	if !forLoad {
-		l, _ := decodeLogHead(values[len(keys)])
-		moment = l.moment(now)
-	}
-	rows := decodeRows(values[:len(keys)])
+	rows, now := mapped(values, decodeRow), s.backend.now()
 	valid, err := s.validEntries(ctx, rows, now)
 	if err != nil {
 		return err
@@ -63,7 +76,6 @@ func (s *Store) lookupBatch(ctx context.Context, keys []string, forLoad bool, fo
 		} else if r.entry != nil && r.entry.end == never {
 			neverExpiring, dead = append(neverExpiring, keys[i]), append(dead, r)
 		}
-		found[i].Ticket = store.Ticket{Key: keys[i], Moment: moment}
 	}
 	s.reclaim(neverExpiring, dead)
 	return nil

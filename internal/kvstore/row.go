@@ -113,14 +113,6 @@ func decodeRow(data []byte) row {
 	return r
 }
 
-func decodeRows(values [][]byte) []row {
-	rows := make([]row, len(values))
-	for i, data := range values {
-		rows[i] = decodeRow(data)
-	}
-	return rows
-}
-
 // found describes an entry that is valid. The details cost nothing here.
 func (e *entry) found(now timestamp) store.Found {
 	f := store.Found{Hit: true, Absent: e.absent, Shape: e.shape, Value: slices.Clone(e.value)}

@@ -87,7 +87,8 @@ type Found struct {
 	// Err is a fault of the store. All other fields are then zero.
 	Err error
 
-	// Ticket is the moment of the read, for a hit as well as a miss.
+	// Ticket is the moment of the read, for a hit as well as a miss. Without
+	// Query.Tickets, that of a fresh hit may have no Moment.
 	Ticket Ticket
 
 	// Leased says that Lease gave the caller the key's lease. If not, Holder

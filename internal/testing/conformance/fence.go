@@ -89,8 +89,8 @@ var fenceCases = map[string]func(*rig){
 			func() { peer.delete("k") },
 			func() { peer.delete("a source") },
 			func() { peer.set("a source") },
-			func() { peer.set("k") },
-			func() { peer.clear(2) },
+			func() { peer.clear(1) },
+			func() { peer.write(store.Entry{Key: "k", TTL: time.Nanosecond}); r.awaitGone("k") },
 		} {
 			load := take("k")
 			if read := peer.read("k").Ticket; load.Before(read) {
