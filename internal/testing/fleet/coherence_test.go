@@ -7,15 +7,11 @@ import (
 	"slices"
 	"strings"
 	"testing"
-	"time"
 
 	"github.com/tagevict/tagevict"
 	"github.com/tagevict/tagevict/internal/redis/keyname"
 	"github.com/tagevict/tagevict/internal/testing/testserver"
 )
-
-// staleBound is how long after a purge another process may serve its victims.
-const staleBound = time.Second
 
 func changesReachOtherTiers(s site) {
 	c, other := s.instance(tiered), s.instance(tagevict.Options{})
@@ -23,7 +19,7 @@ func changesReachOtherTiers(s site) {
 		check(s, c.Delete(s.Context(), "k"))
 		c.remember(s, "old")
 		invalidate(s, other.cache, other.store)
-		testserver.Eventually(s, "the tier has heard of the "+name, func() bool { return peek(s, c.cache, "k") != "old" })
+		equal(s, "the tier has heard of the "+name, peek(s, c.cache, "k") != "old", true)
 	}
 }
 
@@ -32,6 +28,7 @@ func ownChangesShowAtOnce(s site) {
 	ctx := s.Context()
 	for _, disableBus := range []bool{false, true} {
 		s, proxy := s.proxied()
+		s.namespace = testserver.Namespace() // without the last round's tier to wait for
 		c := s.instance(tagevict.Options{MemoryBytes: 1 << 20, DisableBus: disableBus})
 		for _, tc := range []struct {
 			want   string
@@ -72,7 +69,7 @@ func namespacesDoNotDisturb(s site) {
 			invalidate(s, other.cache, other.store)
 		}
 		check(s, writer.Delete(s.Context(), "last"))
-		testserver.Eventually(s, "later notices have come", func() bool { return peek(s, c.cache, "last") == nothing })
+		holds(s, c.cache, "last", nothing)
 		return inMemory(s, c.cache, c.spy, "k")
 	})
 }
@@ -84,7 +81,7 @@ func unreadableNoticeDropsTheTier(s site) {
 	if s.kind == "lazy" {
 		space = keyname.Lazy(s.namespace)
 	}
-	testserver.Do(s, s.server.Client(s), "PUBLISH", space.Channel(), "\x02from a later version")
+	testserver.Do(s, s.server.Client(s), "PUBLISH", space.Channel(), "\x03from a later version")
 	testserver.Eventually(s, "the tier is dropped", func() bool { return !inMemory(s, c.cache, c.spy, "k") })
 	c.remember(s, "v")
 }
@@ -94,7 +91,7 @@ func hearsAgain(s site, c, other instance) {
 	s.Helper()
 	c.remember(s, "new")
 	purge(s, other.cache, "t")
-	testserver.Eventually(s, "the tier hears of purges", func() bool { return peek(s, c.cache, "k") == nothing })
+	holds(s, c.cache, "k", nothing)
 }
 
 func breakSubscription(s site, proxy *testserver.Proxy, fault func(*testserver.Link)) {
@@ -126,7 +123,6 @@ func brokenSubscription(fault func(*testserver.Link)) func(site) {
 		breakSubscription(s, proxy, fault)
 		purge(s, other.cache, "t")
 		close(purged)
-		time.Sleep(staleBound)
 		holds(s, c.cache, "k", nothing)
 		hearsAgain(s, c, other)
 	}
@@ -148,10 +144,8 @@ func overflowingSubscription(s site) {
 	c.remember(s, "old")
 	breakSubscription(s, proxy, (*testserver.Link).Stall)
 	var long []string
-	for i := 0; len(long) < 30; i++ {
-		if key := fmt.Sprintf("%04000d", i); keyname.ShardOf(key, keyname.ClusterShards) == 0 {
-			long = append(long, key) // of one shard, to make one large notice
-		}
+	for i := range 100 { // enough for a large notice on some shard
+		long = append(long, fmt.Sprintf("%04000d", i))
 	}
 	testserver.Eventually(s, "a server has cut a subscriber off", func() bool {
 		check(s, other.Delete(s.Context(), long...))
@@ -162,7 +156,6 @@ func overflowingSubscription(s site) {
 	})
 	check(s, c.Set(s.Context(), "unblocked", "v", 0))
 	purge(s, other.cache, "t")
-	time.Sleep(staleBound)
 	holds(s, c.cache, "k", nothing)
 	proxy.Heal()
 	hearsAgain(s, c, other)
@@ -174,7 +167,7 @@ func TestTierFollowsAFailover(t *testing.T) {
 	var sites []site
 	var readers, purgers []instance
 	for _, kind := range storeKinds {
-		s := site{T: t, server: watched.Server, kind: kind}
+		s := site{TB: t, server: watched.Server, kind: kind}
 		c := s.instance(tiered)
 		c.remember(t, "old")
 		sites, readers, purgers = append(sites, s), append(readers, c), append(purgers, s.instance(tagevict.Options{}))
@@ -187,7 +180,6 @@ func TestTierFollowsAFailover(t *testing.T) {
 			return err == nil
 		})
 	}
-	time.Sleep(staleBound)
 	for i, c := range readers {
 		loads(t, c.cache, "k", gives("new", "t"), "new")
 		hearsAgain(sites[i], c, purgers[i])

@@ -120,21 +120,21 @@ func inMemory(t testing.TB, c *cache, store *spy, key string) bool {
 
 // invalidations each outdate the key "k" with the tag "t", and give what a later
 // GetOrLoad with a loader of "new" must return.
-var invalidations = map[string]func(t testing.TB, c *cache, store tagevict.Store) string{
-	"purge": func(t testing.TB, c *cache, _ tagevict.Store) string {
+var invalidations = map[string]func(t testing.TB, c *cache, store redisStore) string{
+	"purge": func(t testing.TB, c *cache, _ redisStore) string {
 		purge(t, c, "t")
 		return "new"
 	},
-	"delete": func(t testing.TB, c *cache, _ tagevict.Store) string {
+	"delete": func(t testing.TB, c *cache, _ redisStore) string {
 		check(t, c.Delete(t.Context(), "k"))
 		return "new"
 	},
-	"set": func(t testing.TB, c *cache, _ tagevict.Store) string {
+	"set": func(t testing.TB, c *cache, _ redisStore) string {
 		check(t, c.Set(t.Context(), "k", "set", 0))
 		return "set"
 	},
-	"clear": func(t testing.TB, _ *cache, store tagevict.Store) string {
-		_, err := store.Invalidate(t.Context(), tagevict.InvalidateRequest{All: true})
+	"clear": func(t testing.TB, _ *cache, store redisStore) string {
+		_, err := store.Clear(t.Context())
 		check(t, err)
 		return "new"
 	},

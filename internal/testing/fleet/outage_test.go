@@ -9,6 +9,7 @@ import (
 	"time"
 
 	"github.com/tagevict/tagevict"
+	"github.com/tagevict/tagevict/internal/testing/spystore"
 	"github.com/tagevict/tagevict/internal/testing/testserver"
 	"github.com/tagevict/tagevict/tagset"
 )
@@ -21,7 +22,7 @@ func TestCacheStartsOverAStoreThatIsOffline(t *testing.T) {
 	store, err := tagset.New(t.Context(), client, tagset.Options{StartOffline: true, Timeout: time.Second, Logger: quiet})
 	check(t, err)
 	defer store.Close()
-	c := instance{store: store, spy: &spy{Notifying: store}}
+	c := instance{store: store, spy: spystore.New(store)}
 	c.cache, err = tagevict.New[string](c.spy, tagevict.Options{MemoryBytes: 1 << 20, Logger: quiet})
 	check(t, err)
 	defer c.Close()
@@ -34,7 +35,7 @@ func TestCacheStartsOverAStoreThatIsOffline(t *testing.T) {
 func TestHungNodeCostsOnlyItsOwnKeys(t *testing.T) {
 	t.Parallel()
 	server := testserver.Cluster(t, "--cluster-node-timeout", "600000")
-	c := site{T: t, server: server, kind: "tagset", timeout: 2 * time.Second}.instance(tagevict.Options{})
+	c := site{TB: t, server: server, kind: "tagset", timeout: 2 * time.Second}.instance(tagevict.Options{})
 	var keys []string
 	for i := range 60 {
 		keys = append(keys, fmt.Sprint(i))

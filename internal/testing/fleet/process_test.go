@@ -14,10 +14,12 @@ import (
 	"github.com/redis/rueidis"
 
 	"github.com/tagevict/tagevict"
+	"github.com/tagevict/tagevict/internal/testing/spystore"
 	"github.com/tagevict/tagevict/internal/testing/testserver"
 )
 
-// memberVariable makes the test binary a member of a fleet.
+// memberVariable makes the test binary a member of a fleet. The member with the name
+// readerName has a memory tier, and all others start a stampede.
 const memberVariable = "TAGEVICT_TEST_MEMBER"
 
 const callersEach = 250
@@ -32,10 +34,6 @@ func TestMain(m *testing.M) {
 	testserver.VerifyNoLeaks(m)
 }
 
-// runMember has many callers ask for one key, and prints what happens: "asked"
-// when all have missed and a lease request has been answered, "loading" for
-// each load, and at last how many got which value. A load gives the process's
-// name once stdin is closed.
 func runMember(settings string) error {
 	var s site
 	var name, addr string
@@ -53,9 +51,20 @@ func runMember(settings string) error {
 	if err != nil {
 		return err
 	}
+	if name == readerName {
+		return runReader(ctx, store)
+	}
+	return runStampede(ctx, store, name, options)
+}
+
+// runStampede has many callers ask for one key, and prints what happens: "asked"
+// when all have missed and a lease request has been answered, "loading" for
+// each load, and at last how many got which value. A load gives the process's
+// name once stdin is closed.
+func runStampede(ctx context.Context, store redisStore, name string, options tagevict.Options) error {
 	var missed, finished sync.WaitGroup
 	missed.Add(callersEach)
-	watched := &spy{Notifying: store}
+	watched := spystore.New(store)
 	watched.On("after read", func(context.Context) error { missed.Done(); return nil })
 	watched.On("after acquire", func(context.Context) error {
 		watched.On("after acquire", nil)
@@ -89,7 +98,7 @@ func runMember(settings string) error {
 
 type member struct {
 	*exec.Cmd
-	stdin io.Closer
+	stdin io.WriteCloser
 	lines *bufio.Scanner
 }
 

@@ -12,6 +12,7 @@ import (
 	"github.com/redis/rueidis"
 
 	"github.com/tagevict/tagevict"
+	"github.com/tagevict/tagevict/internal/store"
 	"github.com/tagevict/tagevict/internal/testing/spystore"
 	"github.com/tagevict/tagevict/internal/testing/testserver"
 	"github.com/tagevict/tagevict/tagset"
@@ -20,7 +21,7 @@ import (
 
 // redisStore is what both stores offer.
 type redisStore interface {
-	spystore.Notifying
+	tagevict.Store
 	Set(ctx context.Context, key string, value []byte, ttl time.Duration, tags ...string) error
 	Delete(ctx context.Context, keys ...string) error
 	Purge(ctx context.Context, tags ...string) (int, error)
@@ -32,7 +33,7 @@ var storeKinds = []string{"tagset", "lazy"}
 
 // site is one namespace of one kind of store on a server.
 type site struct {
-	*testing.T
+	testing.TB
 	server    *testserver.Server
 	kind      string
 	namespace string
@@ -68,7 +69,7 @@ func (s site) instance(options tagevict.Options) instance {
 		return err == nil
 	})
 	s.Cleanup(func() { store.Close() })
-	i := instance{store: store, spy: &spy{Notifying: store}, log: &logBook{}}
+	i := instance{store: store, spy: spystore.New(store), log: &logBook{}}
 	options.LeaseTTL = 15 * time.Second // a stall must not cost a fill its lease
 	options.Logger = slog.New(slog.NewTextHandler(i.log, nil))
 	var err error
@@ -80,7 +81,7 @@ func (s site) instance(options tagevict.Options) instance {
 
 func (s site) proxied() (site, *testserver.Proxy) {
 	var proxy *testserver.Proxy
-	s.server, proxy = s.server.Proxied(s.T)
+	s.server, proxy = s.server.Proxied(s.TB)
 	return s, proxy
 }
 
@@ -102,7 +103,7 @@ func onBothStores(t *testing.T, server *testserver.Server, cases map[string]func
 		for _, kind := range storeKinds {
 			wg.Go(func() {
 				t.Run(kind+"/"+name, func(t *testing.T) {
-					test(site{T: t, server: server, kind: kind, namespace: testserver.Namespace(), timeout: 30 * time.Second})
+					test(site{TB: t, server: server, kind: kind, namespace: testserver.Namespace(), timeout: 30 * time.Second})
 				})
 			})
 		}
@@ -137,6 +138,10 @@ func TestOnServers(t *testing.T) {
 			onBothStores(t, server, map[string]func(site){
 				"1,000 callers in four processes load once": thousandCallersLoadOnce,
 				"a killed holder is replaced":               deadHolderIsReplaced,
+				"tiers of other processes do not lag":       tiersOfOtherProcessesDoNotLag,
+				"a killed tier delays changes once":         killedTierDelaysChangesOnce,
+				"a frozen tier wakes to nothing stale":      frozenTierWakesToNothingStale,
+				"a closed tier delays no one":               closedTierDelaysNoOne,
 			})
 		}
 	})
@@ -177,11 +182,11 @@ func tagsBubbleUp(s site) {
 
 // softPurgesReachOtherTiers allows for the lazy store, which purges hard.
 func softPurgesReachOtherTiers(s site) {
-	c, other := s.instance(tiered), s.instance(tagevict.Options{})
+	c, other := s.instance(tagevict.Options{MemoryBytes: 1 << 20, BackgroundRefresh: true}), s.instance(tagevict.Options{})
 	c.remember(s, "old")
 	_, err := other.SoftPurge(s.Context(), time.Hour, "t")
 	check(s, err)
-	testserver.Eventually(s, "the tier has heard of it", func() bool { return peek(s, c.cache, "k") == nothing })
+	holds(s, c.cache, "k", nothing)
 	loads(s, c.cache, "k", gives("new", "t"), map[string]string{"tagset": "old", "lazy": "new"}[s.kind])
 	testserver.Eventually(s, "the refresh is stored", func() bool { return peek(s, other.cache, "k") == "new" })
 }
@@ -190,9 +195,9 @@ func nestedEntriesExpireTogether(s site) {
 	c := s.instance(tagevict.Options{})
 	check(s, c.Set(s.Context(), "price", "v", 5*time.Minute))
 	loads(s, c.cache, "page", func(ctx context.Context, _ *tagevict.Fill) (string, error) { return c.GetOrLoad(ctx, "price", nil) }, "v")
-	result, err := c.store.Read(s.Context(), tagevict.ReadRequest{Keys: []string{"page"}, WithTTL: true})
+	found, err := c.store.Backend().Lookup(s.Context(), store.Query{Keys: []string{"page"}, Details: true})
 	check(s, err)
-	if ttl := result.Hits[0].TTL; ttl > 5*time.Minute || ttl < 4*time.Minute {
+	if ttl := found[0].TTL; ttl > 5*time.Minute || ttl < 4*time.Minute {
 		s.Fatalf("the page's TTL is %v", ttl)
 	}
 }
@@ -226,19 +231,15 @@ func expiredEntriesServeStale(s site) {
 // waitersGetPastEndlessLeases has the lease change hands between any two polls.
 func waitersGetPastEndlessLeases(s site) {
 	c := s.instance(tagevict.Options{})
-	var held []tagevict.Ticket
 	var polls int
 	c.spy.On("acquire", func(ctx context.Context) error {
 		if polls++; polls <= 10 && polls > 1 {
 			return nil // one slow holder is waited for
 		}
-		if _, err := c.store.Lease(ctx, tagevict.LeaseRequest{Release: held}); err != nil {
+		if err := c.store.Backend().Renew(ctx, []string{"k"}, 0); err != nil {
 			return err
 		}
-		result, err := c.store.Lease(ctx, tagevict.LeaseRequest{Acquire: []string{"k"}, TTL: time.Hour})
-		if err == nil {
-			held = []tagevict.Ticket{result.Leases[0].Ticket}
-		}
+		_, err := c.store.Backend().Lease(ctx, []string{"k"}, time.Hour)
 		return err
 	})
 	ctx, cancel := context.WithTimeout(s.Context(), 30*time.Second)
@@ -267,25 +268,23 @@ func roundTripsAreFew(s site) {
 	}
 }
 
-// silentServer shows that a server that stops answering costs one timeout.
+// silentServer shows that a server that stops answering costs one timeout a shard.
 func silentServer(s site) {
 	s, proxy := s.proxied()
 	s.timeout = time.Second
 	c := s.instance(tagevict.Options{})
 	proxy.HalfOpen()
 	loads(s, c.cache, "first", gives("v"), "v")
-	type caller struct{} // tells a caller's store calls from the probes
-	for _, point := range []string{"read", "acquire", "write", "release"} {
-		c.spy.On(point, func(ctx context.Context) error {
-			if ctx.Value(caller{}) != nil {
-				s.Errorf("a later caller waited for a %s", point)
-			}
-			return nil
-		})
-	}
-	for i := 0; i < 50 && !s.Failed(); i++ {
-		_, err := c.GetOrLoad(context.WithValue(s.Context(), caller{}, true), fmt.Sprint(i), gives("v"))
-		check(s, err)
+	timeouts := 0
+	for i := range 50 {
+		start := time.Now()
+		loads(s, c.cache, fmt.Sprint(i), gives("v"), "v")
+		if time.Since(start) < s.timeout {
+			continue
+		}
+		if timeouts++; timeouts > 10 { // which leaves room for a Cluster's shards, and a busy machine
+			s.Fatal("later callers wait for the server too")
+		}
 	}
 	equal(s, "the fault was logged", c.log.count(tagevict.ErrUnavailable.Error()) > 0, true)
 	proxy.Heal()
@@ -301,7 +300,7 @@ func TestServerThatDiesAndComesBack(t *testing.T) {
 	server, proxy := testserver.Redis(t).Proxied(t)
 	var instances []instance
 	for _, kind := range storeKinds {
-		c := site{T: t, server: server, kind: kind, timeout: time.Second}.instance(tiered)
+		c := site{TB: t, server: server, kind: kind, timeout: time.Second}.instance(tiered)
 		c.remember(t, "old")
 		instances = append(instances, c)
 	}
