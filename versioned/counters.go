@@ -22,6 +22,9 @@ import (
 	"github.com/tagevict/tagevict/internal/telemetry"
 )
 
+// perBatch bounds the scopes, or the values, that concurrent callers read together.
+const perBatch = 300
+
 // CounterOptions configures [Counters]. The zero value is safe.
 type CounterOptions struct {
 	// Namespace keeps applications apart: 1 to 64 characters of A-Za-z0-9_.-.
@@ -115,9 +118,12 @@ func NewCounters(client rueidis.Client, options CounterOptions) (*Counters, erro
 		telemetry:  source,
 		bumps:      source.Counter("tagevict.versions.bumps", "Version counters bumped"),
 	}
-	// On a Cluster a batch holds one key, so no call waits for another's node.
-	c.reads = batch.New(batch.ScriptLanes, c.set.KeysPerScript(), c.readVersions)
-	c.gets = batch.New(batch.ScriptLanes, c.set.KeysPerScript(), c.readValues)
+	capacity := perBatch
+	if run.Cluster() {
+		capacity = 1 // so that no call waits for another's node
+	}
+	// One lane is enough: while a batch of either kind runs, the client builds the other.
+	c.reads, c.gets = batch.New(1, capacity, c.readVersions), batch.New(1, capacity, c.readValues)
 	return c, nil
 }
 
