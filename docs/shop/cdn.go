@@ -18,7 +18,7 @@ func newPurger(store purge.Target, varnishURL string) (*purge.Purger, error) {
 		return nil, err
 	}
 	return purge.New(purge.Options{
-		// Other instances may serve a page from memory for a second more.
+		// A page that is on its way to Varnish gets a second to arrive before the purge.
 		Stages:     []purge.Stage{{{Name: "store", Target: store, Settle: time.Second}}},
 		Background: []purge.Stage{{{Name: "varnish", Target: varnish}}},
 	})

@@ -12,8 +12,8 @@ import (
 	"github.com/tagevict/tagevict/internal/cache/page"
 )
 
-func snapshot(t testing.TB) []byte {
-	text, err := os.ReadFile("../../testdata/formats/v1/http-page.hex")
+func snapshot(t testing.TB, version string) []byte {
+	text, err := os.ReadFile("../../testdata/formats/" + version + "/http-page.hex")
 	if err != nil {
 		t.Fatal(err)
 	}
@@ -31,10 +31,15 @@ func snapshot(t testing.TB) []byte {
 
 func TestStoredFormatOpens(t *testing.T) {
 	s := newSite(t, Options{ForwardTags: CacheTag}, sends("rebuilt"))
-	data, key := snapshot(t), "http:shop.example/p#T9A_wOlbWfJoNToFsY1NNxDX"
-	s.ok(s.store.Set(t.Context(), key, data, 0))
-	r := s.want(hit, "/p?q", "Host: shop.example", "Accept-Language: fr")
-	equal(t, "response", r.body+" "+r.header.Get("Content-Type")+" "+r.header.Get("Cache-Tag"), "salut text/plain product:42")
+	data, key := snapshot(t, "v2"), "http:shop.example/p#T9A_wOlbWfJoNToFsY1NNxDX"
+	for _, version := range []string{"v1", "v2"} {
+		s.ok(s.store.Set(t.Context(), key, snapshot(t, version), 0))
+		r := s.want(hit, "/p?q", "Host: shop.example", "Accept-Language: fr")
+		equal(t, version, r.body+" "+r.header.Get("Content-Type")+" "+r.header.Get("Cache-Tag"), "salut text/plain product:42")
+		p, err := page.Decode(snapshot(t, version))
+		s.ok(err)
+		equal(t, version+", written again", string(p.Encode()), string(data))
+	}
 	s.want(variantStored, "/p?q", "Host: shop.example")
 
 	for size := range data {
@@ -69,7 +74,7 @@ func TestAPageOfFormat1IsServedOnlyIfItWouldBeStoredNow(t *testing.T) {
 }
 
 func FuzzDecodedPageEncodesAgain(f *testing.F) {
-	f.Add(snapshot(f))
+	f.Add(snapshot(f, "v2"))
 	f.Fuzz(func(t *testing.T, data []byte) {
 		page, err := codec{&Options{TTL: time.Hour}}.Decode(data)
 		if err != nil {

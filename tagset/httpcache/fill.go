@@ -30,7 +30,7 @@ func (x *exchange) fill(load *cache.Load[*response], cacheStatus string) (commit
 	header, f := canonical(w.held), w.freshness
 	fill.Tag(x.options.ForwardTags.read(header)...)
 	f.limit(fill)
-	p := x.newResponse(w.status, outer, header, w.body, fill.Tags(), f)
+	p := x.newResponse(w.status, outer, header, w.body.Bytes(), fill.Tags(), f)
 	replace(x.w.Header(), header.Clone()) // the page shares its values, and outer middleware may edit them
 	if overtaken() {
 		x.keepFromCDN()

@@ -96,7 +96,11 @@ func notModified(r *http.Request, header http.Header) bool {
 		}
 		return false
 	}
-	since, err := http.ParseTime(r.Header.Get("If-Modified-Since"))
+	date := r.Header.Get("If-Modified-Since")
+	if date == "" {
+		return false // a failed parse would be the dearest part of a hit
+	}
+	since, err := http.ParseTime(date)
 	if err != nil {
 		return false
 	}

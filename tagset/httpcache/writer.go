@@ -2,6 +2,7 @@ package httpcache
 
 import (
 	"bufio"
+	"bytes"
 	"context"
 	"errors"
 	"io"
@@ -33,7 +34,7 @@ type writer struct {
 	status    int         // 0 until the handler has written its header
 	held      http.Header // the header as it was then
 	freshness freshness
-	body      []byte
+	body      bytes.Buffer
 
 	discard  bool // the client was sent 304, or a stale page
 	hijacked bool
@@ -56,7 +57,7 @@ func (w *writer) run(r *http.Request) {
 	w.WriteHeader(http.StatusOK)
 	declared := w.declaredLength()
 	// A handler whose request has ended may have stopped half-way.
-	if w.load != nil && (w.r.Context().Err() != nil || hasTrailers(w.w.Header()) || declared >= 0 && declared != int64(len(w.body))) {
+	if w.load != nil && (w.r.Context().Err() != nil || hasTrailers(w.w.Header()) || declared >= 0 && declared != int64(w.body.Len())) {
 		_ = w.release(unfit)
 	}
 	w.closed.Store(true)
@@ -149,8 +150,8 @@ func (w *writer) release(why refusal) error {
 			header[name] = values
 		}
 	}
-	body := w.body
-	if w.body = nil; len(body) == 0 || w.discard {
+	body := w.body.Bytes()
+	if w.body = (bytes.Buffer{}); len(body) == 0 || w.discard {
 		return nil
 	}
 	_, err := w.w.Write(body)
@@ -165,9 +166,8 @@ func (w *writer) Write(p []byte) (int, error) {
 	if w.load != nil && w.status == http.StatusNoContent {
 		return 0, http.ErrBodyNotAllowed
 	}
-	if w.load != nil && int64(len(w.body)+len(p)) <= w.options.MaxBodyBytes {
-		w.body = append(w.body, p...)
-		return len(p), nil
+	if w.load != nil && int64(w.body.Len()+len(p)) <= w.options.MaxBodyBytes {
+		return w.body.Write(p)
 	}
 	if err := w.release(tooLarge); err != nil {
 		return 0, err

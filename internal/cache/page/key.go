@@ -23,7 +23,7 @@ const VariantSeparator = "."
 
 // Digest hashes a list of strings so that no two lists give the same input.
 func Digest(parts ...string) string {
-	var input []byte
+	input := make([]byte, 0, 256)
 	for _, part := range parts {
 		input = wire.AppendString(input, part)
 	}
