@@ -94,7 +94,8 @@ var noticeCases = map[string]func(*rig){
 		r.write(store.Entry{Key: "k", Writer: 7})
 		r.wantAdmitted(r.ticket("loaded"))
 		r.delete("k")
-		if n := w.take(); len(n) != 2 || n[0].Writer != 7 || n[1].Writer != 0 {
+		// A store may announce the key's tag as well.
+		if n := slices.DeleteFunc(w.take(), func(n store.Notice) bool { return len(n.Keys) == 0 }); len(n) != 2 || n[0].Writer != 7 || n[1].Writer != 0 {
 			r.Fatalf("got %+v", n)
 		}
 	},
