@@ -9,8 +9,8 @@ import (
 	"go.opentelemetry.io/otel/metric"
 	"go.opentelemetry.io/otel/trace"
 
-	"github.com/tagevict/tagevict"
 	"github.com/tagevict/tagevict/internal/cache/page"
+	"github.com/tagevict/tagevict/internal/limits"
 )
 
 // Options configures a [Middleware]. The zero value is a safe default.
@@ -18,15 +18,21 @@ type Options struct {
 	// Name labels the metrics and logs of the pages' cache.
 	Name string
 
-	// Prefix starts the key of every page. Empty means "http:".
+	// Prefix starts the key of every page. Empty means "http:". With the build's
+	// version in it, no deploy serves the pages of another.
 	Prefix string
 
-	// TTL is how long a response is kept if its headers do not say: 0 for the
-	// store's default, or tagevict.NoExpiry. Such a response also expires with
-	// the earliest of the cached values that it was built from.
+	// TTL, unless it is 0, stores responses that do not ask for it too, for this long
+	// or with tagevict.NoExpiry. A request with a client certificate, an API key or the
+	// like then passes through. Set it only around handlers whose pages are the same
+	// for everyone else.
+	//
+	// A page without a lifetime of its own also expires with the earliest of the
+	// cached values that it was built from.
 	TTL time.Duration
 
-	// RequireLifetime stores only responses whose headers give a lifetime.
+	// RequireLifetime stores only responses whose headers give a lifetime. Neither
+	// Cache-Control: public nor TTL is then enough.
 	RequireLifetime bool
 
 	// FollowCDNHeaders takes a response's lifetime from CDN-Cache-Control, or
@@ -55,9 +61,14 @@ type Options struct {
 	// at once. A request that has waited for MaxWait goes ahead all the same.
 	MaxLoads int
 
-	// DetachRefresh lets ServeHTTP return before the refresh of a stale page
-	// that it has sent. Otherwise that one request's client may wait for the
-	// refresh, under HTTP/2 or behind middleware that buffers. Do not set it
+	// AuditRate is the share of hits, from 0 to 1, after which the handler is run
+	// too. A page that differs from the handler's, and is still served three
+	// seconds later, is removed, logged and kept for tagctl audit.
+	AuditRate float64
+
+	// DetachRefresh lets ServeHTTP return before the refresh or the audit of a
+	// page that it has sent. Otherwise that one request's client may wait for
+	// it, under HTTP/2 or behind middleware that buffers. Do not set it
 	// inside a router that reuses a request's state, as chi and gin do.
 	DetachRefresh bool
 
@@ -66,7 +77,8 @@ type Options struct {
 	AllowCookies bool
 
 	// ForwardTags, if set, passes each response's tags on to a CDN in that
-	// header. Otherwise no tag reaches the client.
+	// header, and tells it to keep only the pages that are stored here. Otherwise
+	// no tag reaches the client.
 	ForwardTags TagHeader
 
 	// MaxTagBytes bounds the header of ForwardTags. A response whose tags do not
@@ -97,17 +109,11 @@ func (o *Options) complete() error {
 	o.Logger = cmp.Or(o.Logger, slog.Default())
 	switch {
 	case len(o.Prefix) > maxPrefix:
-		return &tagevict.LimitError{What: "Prefix", Limit: fmt.Sprintf("at most %d bytes", maxPrefix), Got: fmt.Sprint(len(o.Prefix))}
-	case o.MaxBodyBytes < 0:
-		return &tagevict.LimitError{What: "MaxBodyBytes", Limit: "0 or more", Got: fmt.Sprint(o.MaxBodyBytes)}
-	case o.MaxWait < 0:
-		return &tagevict.LimitError{What: "MaxWait", Limit: "0 or more", Got: o.MaxWait.String()}
-	case o.MaxTagBytes < 0:
-		return &tagevict.LimitError{What: "MaxTagBytes", Limit: "0 or more", Got: fmt.Sprint(o.MaxTagBytes)}
+		return &limits.Error{What: "Prefix", Limit: fmt.Sprintf("at most %d bytes", maxPrefix), Got: fmt.Sprint(len(o.Prefix))}
 	case o.IgnoreParams != "" && !o.NormalizeQuery:
-		return &tagevict.LimitError{What: "NormalizeQuery", Limit: "set if IgnoreParams is", Got: "false"}
+		return &limits.Error{What: "NormalizeQuery", Limit: "set if IgnoreParams is", Got: "false"}
 	case o.ForwardTags != "" && separators[o.ForwardTags] == "":
-		return &tagevict.LimitError{What: "ForwardTags", Limit: "empty, SurrogateKey, CacheTag or XKey", Got: fmt.Sprintf("%q", o.ForwardTags)}
+		return &limits.Error{What: "ForwardTags", Limit: "empty, SurrogateKey, CacheTag or XKey", Got: fmt.Sprintf("%q", o.ForwardTags)}
 	}
-	return nil
+	return cmp.Or(limits.NotNegative("MaxBodyBytes", o.MaxBodyBytes), limits.NotNegative("MaxWait", o.MaxWait), limits.NotNegative("MaxTagBytes", o.MaxTagBytes))
 }

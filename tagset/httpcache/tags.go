@@ -3,7 +3,6 @@ package httpcache
 import (
 	"maps"
 	"net/http"
-	"slices"
 	"strings"
 
 	"github.com/tagevict/tagevict/internal/limits"
@@ -79,34 +78,4 @@ func (x *exchange) forwardTags(tags []string) {
 	if !complete {
 		x.keepFromCDN() // it could not purge the page by each of its tags
 	}
-}
-
-// keepFromCDN asks a CDN not to store the response. Browsers still may.
-func (x *exchange) keepFromCDN() {
-	x.keptFromCDN = true
-	header := x.w.Header()
-	// Cloudflare obeys its own header alone if that is present.
-	maps.DeleteFunc(header, func(name string, _ []string) bool {
-		name = http.CanonicalHeaderKey(name)
-		return name == "Cloudflare-Cdn-Cache-Control" || slices.Contains(cdnHeaders, name)
-	})
-	for name, value := range cdnNoStore {
-		header.Set(name, value)
-	}
-}
-
-var cdnNoStore = map[string]string{"Cdn-Cache-Control": "no-store", "Surrogate-Control": "no-store, max-age=0"}
-
-// sentHeader returns the header as it went out, with what outer middleware did to
-// it. What keepFromCDN wrote is meant for CDNs alone, so it gives way to own.
-func (x *exchange) sentHeader(own http.Header) http.Header {
-	sent := canonical(x.w.Header())
-	for name, value := range cdnNoStore {
-		if x.keptFromCDN && slices.Equal(sent[name], []string{value}) {
-			if delete(sent, name); own[name] != nil {
-				sent[name] = own[name]
-			}
-		}
-	}
-	return sent
 }
