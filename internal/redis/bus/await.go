@@ -27,12 +27,6 @@ const (
 
 var releaseScript = runner.Load("bus/release.lua")
 
-// A wait reads the registries this often, and sooner if it cannot count on confirmations.
-var (
-	polls      = backoff.Policy{First: 40 * time.Millisecond, Max: notice.Heartbeat / 2}
-	quickPolls = backoff.Policy{First: 2 * time.Millisecond, Max: notice.Heartbeat / 2}
-)
-
 var resubscribe = backoff.Policy{First: 10 * time.Millisecond, Max: time.Second}
 
 // Await returns nil once no other store's tier can serve what the changes with these
@@ -57,7 +51,7 @@ func (b *Bus) Await(ctx context.Context, receipts ...string) error {
 		return nil
 	}
 	start, listening := time.Now(), b.listening()
-	if listening && confirmed(ctx, tallies, polls.First) {
+	if confirmed(ctx, tallies, pauses(listening).First) {
 		return nil
 	}
 	// This goes on if ctx ends. Otherwise callers with short deadlines would never get
@@ -69,6 +63,14 @@ func (b *Bus) Await(ctx context.Context, receipts ...string) error {
 		return fmt.Errorf("wait for memory tiers: %w", err)
 	}
 	return nil
+}
+
+// pauses says when a wait reads the registries: sooner if it cannot count on confirmations.
+func pauses(listening bool) backoff.Policy {
+	if listening {
+		return backoff.Policy{First: 40 * time.Millisecond, Max: notice.Heartbeat / 2}
+	}
+	return backoff.Policy{First: 2 * time.Millisecond, Max: notice.Heartbeat / 2}
 }
 
 // confirmed waits for the tallies, and reports whether all were done in time.
@@ -97,10 +99,6 @@ func (b *Bus) poll(ctx context.Context, tallies []*tally, start time.Time, liste
 		unknown = slices.DeleteFunc(unknown, func(l lease) bool { return !l.unknown() })
 		start = time.Now()
 	}
-	pauses := polls
-	if !listening {
-		pauses = quickPolls
-	}
 	for try := 0; time.Since(start) < longestWait; try++ {
 		_, prefixes := b.inbox.missing(tallies)
 		registries := b.readRegistries(ctx, prefixes)
@@ -112,7 +110,7 @@ func (b *Bus) poll(ctx context.Context, tallies []*tally, start time.Time, liste
 		if !listening {
 			b.upkeep(ctx, publish(b.config.Channel, reminder))
 		}
-		if confirmed(ctx, tallies, min(pauses.Pause(try), longestWait-time.Since(start))) {
+		if confirmed(ctx, tallies, min(pauses(listening).Pause(try), longestWait-time.Since(start))) {
 			return nil
 		}
 		if ctx.Err() != nil {

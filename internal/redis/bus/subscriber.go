@@ -219,7 +219,7 @@ func (s *subscriber) keepConfirming(ctx context.Context) {
 		}
 		clear(s.owed)
 		s.owedMu.Unlock()
-		s.config.Runner.DoAll(ctx, calls)
+		s.config.Runner.DoAll(context.Background(), calls) // one that can be cancelled costs a timer and two more wake-ups
 	}
 }
 
