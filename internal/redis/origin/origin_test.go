@@ -123,7 +123,10 @@ func (p process) wantReports(want int) {
 
 // crash restarts a server from a snapshot that lacks what during did.
 func crash(t *testing.T, node *testserver.Process, during func()) {
-	node.Do(t, "SAVE")
+	client := node.Client(t)
+	testserver.Eventually(t, "no save for a replica is under way", func() bool {
+		return client.Do(t.Context(), client.B().Save().Build()).Error() == nil
+	})
 	during()
 	node.Kill()
 	if err := node.Start(); err != nil {
