@@ -13,6 +13,7 @@ import (
 	sdkmetric "go.opentelemetry.io/otel/sdk/metric"
 
 	"github.com/tagevict/tagevict"
+	contract "github.com/tagevict/tagevict/internal/store"
 	"github.com/tagevict/tagevict/internal/telemetry"
 )
 
@@ -20,10 +21,28 @@ import (
 type auditLog struct {
 	*spy
 	mu    sync.Mutex
-	total tagevict.AuditReport
+	total contract.Report
+
+	written atomic.Int64 // when every entry is said to have been written, if not 0
 }
 
-func (l *auditLog) RecordAudit(_ context.Context, report tagevict.AuditReport) error {
+func (l *auditLog) Backend() contract.Backend { return auditBackend{l.spy.Backend(), l} }
+
+type auditBackend struct {
+	contract.Backend
+	log *auditLog
+}
+
+func (b auditBackend) Lookup(ctx context.Context, q contract.Query) ([]contract.Found, error) {
+	found, err := b.Backend.Lookup(ctx, q)
+	if written := b.log.written.Load(); err == nil && written != 0 {
+		found[0].Written = time.Unix(written, 0)
+	}
+	return found, err
+}
+
+func (b auditBackend) Report(_ context.Context, report contract.Report) error {
+	l := b.log
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	report.Checked += l.total.Checked
@@ -127,26 +146,12 @@ func TestAuditBlamesOnlyAnEntryThatStaysDifferent(t *testing.T) {
 	}
 }
 
-// dated is a store that says when its one entry was written.
-type dated struct {
-	*auditLog
-	written atomic.Int64
-}
-
-func (d *dated) Read(ctx context.Context, req tagevict.ReadRequest) (tagevict.ReadResult, error) {
-	result, err := d.auditLog.Read(ctx, req)
-	if err == nil && result.Hits[0].Found {
-		result.Hits[0].Written = time.Unix(d.written.Load(), 0)
-	}
-	return result, err
-}
-
 // A row that changes back and forth can differ from a new entry with the old value,
 // whose purge is still on its way.
 func TestAuditDoesNotBlameALaterEntryWithTheSameValue(t *testing.T) {
 	staged(t, func(w world) {
-		store := &dated{auditLog: &auditLog{spy: w.store()}}
-		c := open[string](w, store, tagevict.Options{AuditRate: 1, Logger: w.logger()})
+		c, store := audited[string](w, tagevict.Options{})
+		store.written.Store(1)
 		loads(w, c, "k", gives("off", "t"), "off")
 		loads(w, c, "k", gives("on", "t"), "off")
 		time.Sleep(2 * time.Second)
@@ -207,7 +212,7 @@ func TestAuditIsBoundedAndHoldsUpNoCaller(t *testing.T) {
 			equal(w, "time spent waiting", time.Since(start), 0)
 			equal(w, "loaders at once", int(g.entered.Load()), want)
 			g.open()
-			synctest.Wait()
+			time.Sleep(100 * time.Millisecond)
 			check(w, c.Close())
 			equal(w, "reported by Close", log.total.Checked, 256)
 		})
@@ -224,5 +229,19 @@ func TestAuditChecksItsShareOfHits(t *testing.T) {
 		if log.after(); log.total.Checked < 350 || log.total.Checked > 650 { // seven standard deviations
 			w.Fatalf("%d of 5,000 hits were checked", log.total.Checked)
 		}
+	})
+}
+
+func TestAuditTakesAlongThePagesBuiltFromAStaleEntry(t *testing.T) {
+	staged(t, func(w world) {
+		prices, log := audited[string](w, tagevict.Options{Prefix: "price:"})
+		pages := open[string](w, log, tiered)
+		price := func(value string) loader { return reads(pages, "tax", gives(value, "tax")) }
+		loads(w, pages, "page", reads(prices, "k", price("old")), "<<old>>")
+		loads(w, prices, "k", ignoring(price("old")), "<old>")
+		equal(w, "audit", log.after(), "1 checked, 1 stale, 0 unstable")
+		f := log.total.Findings[0]
+		equal(w, "the finding's tags", fmt.Sprint(f.Tags, f.LoadedTags), "[tax] [tax]")
+		holds(w, pages, "page", nothing)
 	})
 }

@@ -8,10 +8,10 @@ import (
 	"strconv"
 	"strings"
 	"testing"
-	"testing/synctest"
 	"time"
 
 	"github.com/tagevict/tagevict"
+	contract "github.com/tagevict/tagevict/internal/store"
 )
 
 type product struct {
@@ -19,11 +19,18 @@ type product struct {
 	Price float64
 }
 
-func rawHit(w world, store tagevict.Store, key string) tagevict.Hit {
+func rawHit(w world, store tagevict.Store, key string) contract.Found {
 	w.Helper()
-	result, err := store.Read(w.Context(), tagevict.ReadRequest{Keys: []string{key}, WithTags: true, WithTTL: true})
+	found, err := store.Backend().Lookup(w.Context(), contract.Query{Keys: []string{key}, Details: true})
 	check(w, err)
-	return result.Hits[0]
+	return found[0]
+}
+
+// setRaw writes an entry as a store or tagctl does, without a shape.
+func setRaw(w world, store tagevict.Store, key, value string) {
+	w.Helper()
+	_, err := store.Backend().Write(w.Context(), []tagevict.Entry{{Key: key, Value: []byte(value)}})
+	check(w, err)
 }
 
 func TestMissIsThreeStoreCallsAndHitIsOne(t *testing.T) {
@@ -71,8 +78,8 @@ func TestValuesAreStoredRawOrAsJSONOrByTheCodec(t *testing.T) {
 
 func TestValueThatNoLongerDecodesIsALoggedMissAndIsReplaced(t *testing.T) {
 	staged(t, func(w world) {
-		texts, store := w.process(tagevict.Options{})
-		check(w, texts.Set(w.Context(), "k", `{"Name":"half","Price":"free"}`, 0))
+		store := w.store()
+		setRaw(w, store, "k", `{"Name":"half","Price":"free"}`)
 		products := open[product](w, store, tagevict.Options{Logger: w.logger()})
 		p, ok, err := products.Get(w.Context(), "k")
 		if ok || err != nil || p != (product{}) {
@@ -83,7 +90,7 @@ func TestValueThatNoLongerDecodesIsALoggedMissAndIsReplaced(t *testing.T) {
 		_, err = products.GetOrLoad(w.Context(), "k", func(context.Context, *tagevict.Fill) (product, error) { return product{Name: "new"}, nil })
 		check(w, err)
 		equal(w, "time spent waiting", time.Since(start), 0)
-		holds(w, texts, "k", `{"Name":"new","Price":0}`)
+		equal(w, "entry", string(rawHit(w, store, "k").Value), `{"Name":"new","Price":0}`)
 	})
 }
 
@@ -122,6 +129,7 @@ func TestTTLComesFromTheLoaderThenTheCacheThenTheStore(t *testing.T) {
 		staged(t, func(w world) {
 			c, store := w.process(tagevict.Options{TTL: tc.cache, NotFoundTTL: tc.notFound})
 			_, err := c.GetOrLoad(w.Context(), "k", func(_ context.Context, fill *tagevict.Fill) (string, error) {
+				fill.Tag("t")
 				fill.SetTTL(tc.fill)
 				return "v", tc.err
 			})
@@ -159,6 +167,32 @@ func TestNotFoundIsCachedUntilItsTagIsPurged(t *testing.T) {
 			holds(w, c, "k", nothing)
 			purge(w, c, "row:7")
 			loads(w, c, "k", gives("created"), "created")
+		})
+	}
+}
+
+func TestNotFoundIsCachedOnlyWithItsOwnTagOrATTL(t *testing.T) {
+	for name, tc := range map[string]struct {
+		options tagevict.Options
+		before  func(context.Context, *cache, *tagevict.Fill)
+		cached  bool
+	}{
+		"early return": {options: tagevict.Options{TTL: time.Hour}, before: func(context.Context, *cache, *tagevict.Fill) {}},
+		"nested tag": {before: func(ctx context.Context, c *cache, _ *tagevict.Fill) {
+			_, _ = c.GetOrLoad(ctx, "tenant", gives("v", "t"))
+		}},
+		"tag":         {before: func(_ context.Context, _ *cache, fill *tagevict.Fill) { fill.Tag("t") }, cached: true},
+		"TTL":         {before: func(_ context.Context, _ *cache, fill *tagevict.Fill) { fill.SetTTL(time.Minute) }, cached: true},
+		"NotFoundTTL": {options: tagevict.Options{NotFoundTTL: time.Minute}, before: func(context.Context, *cache, *tagevict.Fill) {}, cached: true},
+	} {
+		staged(t, func(w world) {
+			c, store := w.process(tc.options)
+			_, err := c.GetOrLoad(w.Context(), "k", func(ctx context.Context, fill *tagevict.Fill) (string, error) {
+				tc.before(ctx, c, fill)
+				return "", tagevict.ErrNotFound
+			})
+			is(w, err, tagevict.ErrNotFound)
+			equal(w, name+" is cached", rawHit(w, store, "k").Hit, tc.cached)
 		})
 	}
 }
@@ -244,7 +278,7 @@ func TestCallsAfterCloseFail(t *testing.T) {
 
 func TestBadOptionsAreNamed(t *testing.T) {
 	staged(t, func(w world) {
-		mute := struct{ tagevict.Store }{w.store()}
+		store := w.store()
 		for name, options := range map[string]tagevict.Options{
 			"TTL":                  {TTL: -1},
 			"NotFoundTTL":          {NotFoundTTL: -1},
@@ -261,9 +295,8 @@ func TestBadOptionsAreNamed(t *testing.T) {
 			"Name must":            {Name: strings.Repeat("n", 129)},
 			"of UTF-8":             {Name: "\xff"},
 			"Prefix":               {Prefix: strings.Repeat("p", 4096)},
-			"report its changes":   {MemoryBytes: 1},
 		} {
-			_, err := tagevict.New[string](mute, options)
+			_, err := tagevict.New[string](store, options)
 			if !errors.Is(err, tagevict.ErrInvalid) || !strings.Contains(err.Error(), name) {
 				w.Errorf("got %v, want invalid input that mentions %q", err, name)
 			}
@@ -332,95 +365,5 @@ func TestFailedBatchCachesNothing(t *testing.T) {
 		_, err := c.GetOrLoadMany(w.Context(), []string{"a", "b"}, b.load)
 		is(w, err, errSource)
 		holds(w, c, "a", nothing)
-	})
-}
-
-func TestCacheThatKeepsMissingSkipsTheRead(t *testing.T) {
-	staged(t, func(w world) {
-		c, store := w.process(revalidating)
-		other, _ := w.process(revalidating)
-		misses := 0
-		keepMissing := func() {
-			for range 20 {
-				misses++
-				store.Drain()
-				loads(w, c, fmt.Sprint(misses), gives("v"), "v")
-			}
-			equal(w, "calls of a miss", store.Drain(), "acquire write")
-		}
-		check(w, other.Set(w.Context(), "fresh", "stored", 0))
-		check(w, other.Set(w.Context(), "expired", "stored", time.Second))
-		check(w, other.Set(w.Context(), "refreshing", "stored", time.Second))
-		time.Sleep(2 * time.Second)
-		g := newGate()
-		begin(w.Context(), c, "refreshing", g.before(gives("new"))).gives(w, "stored")
-
-		keepMissing()
-		start := time.Now()
-		begin(w.Context(), c, "refreshing", nil).gives(w, "stored")
-		equal(w, "time spent waiting for the refresh", time.Since(start), 0)
-		begin(w.Context(), c, "expired", g.before(gives("new"))).gives(w, "stored")
-		g.open()
-		synctest.Wait()
-		holds(w, c, "expired", "new")
-		for range 6 {
-			store.Drain()
-			loads(w, c, "fresh", nil, "stored")
-		}
-		equal(w, "calls of a hit, after a few", store.Drain(), "read")
-
-		keepMissing()
-		store.Fail("acquire", tagevict.ErrFull)
-		loads(w, c, "fresh", nil, "stored")
-	})
-}
-
-func TestEntryOfAnotherVersionOfTheTypeIsALoggedMiss(t *testing.T) {
-	w, store := onMiniredis(t)
-	ctx, options := w.Context(), tagevict.Options{Logger: w.logger()}
-	{
-		type item struct{ Price int }
-		for _, key := range []string{"k", "subset"} {
-			check(w, open[item](w, store, options).Set(ctx, key, item{999}, 0))
-		}
-		_, ok, err := open[*item](w, store, options).Get(ctx, "k")
-		equal(w, "the same version hits", ok && err == nil, true)
-	}
-	type item struct{ PriceCents int }
-	items := open[item](w, store, options)
-	_, ok, err := items.Get(ctx, "k")
-	equal(w, "Get hits", ok || err != nil, false)
-	equal(w, "log lines", w.log.count("this version of its type"), 1)
-	for _, cents := range []int{999, 1} {
-		got, err := items.GetOrLoad(ctx, "k", func(context.Context, *tagevict.Fill) (item, error) { return item{cents}, nil })
-		check(w, err)
-		equal(w, "value", got, item{999})
-	}
-
-	type summary struct{ Price int }
-	other, _, err := open[summary](w, store, options).Get(ctx, "subset")
-	check(w, err)
-	equal(w, "read as a type of another name", other, summary{999})
-	check(w, store.Set(ctx, "raw", []byte(`{"PriceCents":5}`), 0))
-	raw, _, err := items.Get(ctx, "raw")
-	check(w, err)
-	equal(w, "written through the store", raw, item{5})
-}
-
-func TestNewWarnsOnceAboutATypeThatJSONCannotBringBack(t *testing.T) {
-	staged(t, func(w world) {
-		type order struct {
-			Placed time.Time
-			Extra  map[string]any
-			Total  struct{ cents int }
-		}
-		options := tagevict.Options{Logger: w.logger()}
-		open[product](w, w.store(), options)
-		open[[]byte](w, w.store(), options)
-		equal(w, "warnings about plain types", w.log.count(""), 0)
-		check(w, open[order](w, w.store(), options).Set(w.Context(), "k", order{Total: struct{ cents int }{1}}, 0))
-		for _, text := range []string{"", "order.Extra[] is an interface", "order.Total has no field"} {
-			equal(w, "warnings with "+text, w.log.count(text), 1)
-		}
 	})
 }

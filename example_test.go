@@ -119,3 +119,21 @@ func ExampleCache_GetOrLoadMany() {
 	// loading [3]
 	// map[2:item 2 3:item 3] <nil>
 }
+
+// A transaction reads its own writes, which no one else may see before the commit.
+func ExampleBypass() {
+	ctx, store := context.Background(), exampleStore()
+	defer store.Close()
+	prices, _ := tagevict.New[int](store, tagevict.Options{})
+	defer prices.Close()
+
+	price := func(ctx context.Context, inDatabase int) int {
+		cents, _ := prices.GetOrLoad(ctx, "42", func(_ context.Context, fill *tagevict.Fill) (int, error) {
+			fill.Tag("product:42")
+			return inDatabase, nil
+		})
+		return cents
+	}
+	fmt.Println(price(ctx, 450), price(tagevict.Bypass(ctx), 399), price(ctx, 450))
+	// Output: 450 399 450
+}

@@ -4,13 +4,16 @@ import (
 	"context"
 	"fmt"
 	"runtime"
+	"slices"
 	"strings"
 	"sync"
+	"sync/atomic"
 	"testing"
 	"testing/synctest"
 	"time"
 
 	"github.com/tagevict/tagevict"
+	contract "github.com/tagevict/tagevict/internal/store"
 )
 
 // oneAndTwoProcesses runs test with other as c itself and as a cache elsewhere.
@@ -46,7 +49,7 @@ var invalidations = map[string]func(t testing.TB, c *cache, store tagevict.Store
 		return "set"
 	},
 	"clear": func(t testing.TB, _ *cache, store tagevict.Store) string {
-		_, err := store.Invalidate(t.Context(), tagevict.InvalidateRequest{All: true})
+		_, err := store.Backend().Invalidate(t.Context(), contract.Change{All: true})
 		check(t, err)
 		return "new"
 	},
@@ -99,6 +102,67 @@ func TestCallerFromAfterTheValidatingCallDoesNotTakeItsResult(t *testing.T) {
 	}
 }
 
+func TestRefusedFillGoesToALaterCallerOnlyIfNothingChangedBeforeItsRead(t *testing.T) {
+	for nested, want := range map[bool]string{false: "old", true: "new"} {
+		staged(t, func(w world) {
+			c, _ := w.process(tagevict.Options{})
+			loads(w, c, "part", gives("v"), "v")
+			g := newGate()
+			leader := begin(w.Context(), c, "k", g.before(func(ctx context.Context, fill *tagevict.Fill) (_ string, err error) {
+				if fill.Tag("t"); nested {
+					_, _, err = c.Get(ctx, "part")
+				}
+				return "old", err
+			}))
+			beforePurge := begin(w.Context(), c, "k", gives("new"))
+			purge(w, c, "t")
+			afterPurge := begin(w.Context(), c, "k", gives("new"))
+			g.open()
+			leader.gives(w, "old")
+			beforePurge.gives(w, want)
+			afterPurge.gives(w, "new")
+		})
+	}
+}
+
+func TestHotTagCostsLittleMoreThanALoadAndStillSharesLoads(t *testing.T) {
+	staged(t, func(w world) {
+		const loadTime, reads = 50 * time.Millisecond, 400
+		var caches []*cache
+		for range 4 {
+			c, _ := w.process(tagevict.Options{})
+			caches = append(caches, c)
+		}
+		var loaded atomic.Int64
+		load := func(_ context.Context, fill *tagevict.Fill) (string, error) {
+			loaded.Add(1)
+			fill.Tag("hot")
+			time.Sleep(loadTime)
+			return "v", nil
+		}
+		var wg sync.WaitGroup
+		took := make([]time.Duration, 2*reads)
+		for i := range took {
+			if i == reads {
+				loaded.Store(0)
+			}
+			wg.Go(func() {
+				start := time.Now()
+				_, _ = caches[i%4].GetOrLoad(w.Context(), "k", load)
+				took[i] = time.Since(start)
+			})
+			for range 2 {
+				time.Sleep(10 * time.Millisecond)
+				purge(w, caches[0], "hot")
+			}
+		}
+		wg.Wait()
+		if median := slices.Sorted(slices.Values(took[reads:]))[reads/2]; median > 80*time.Millisecond || loaded.Load() > reads*7/10 {
+			w.Fatalf("the median read takes %v, with %d loads for %d reads", median, loaded.Load(), reads)
+		}
+	})
+}
+
 func TestErrorFromBeforeACallIsNotItsAnswer(t *testing.T) {
 	staged(t, func(w world) {
 		c, store := w.process(tagevict.Options{})
@@ -144,33 +208,53 @@ func TestSlowHolderKeepsItsLease(t *testing.T) {
 		g := newGate()
 		holder := begin(w.Context(), c, "k", g.before(gives("slow")))
 		waiter := begin(w.Context(), other, "k", gives("impatient"))
-		time.Sleep(time.Minute)
+		time.Sleep(59 * time.Second)
 		g.open()
 		holder.gives(w, "slow")
 		waiter.gives(w, "slow")
 	})
 }
 
-func TestOnlyWaitersWithoutADeadlineGiveUpOnASlowHolder(t *testing.T) {
+func TestHungLoaderHoldsItsKeyForAMinute(t *testing.T) {
 	oneAndTwoProcesses(t, func(w world, c, other *cache) {
+		start := time.Now()
+		begin(w.Context(), c, "k", newGate().before(nil))
+		loads(w, other, "k", gives("taken over"), "taken over")
+		equal(w, "time until the takeover", time.Since(start).Truncate(time.Second), time.Minute)
+		holds(w, c, "k", "taken over")
+	})
+}
+
+func TestLoadThatOutlastsItsLeaseIsStoredIfItPassesTheFence(t *testing.T) {
+	for purged, want := range map[string]string{"unrelated": "slow", "t": nothing} {
+		staged(t, func(w world) {
+			c, _ := w.process(tagevict.Options{})
+			g := newGate()
+			slow := begin(w.Context(), c, "k", g.before(gives("slow", "t")))
+			time.Sleep(2 * time.Minute)
+			purge(w, c, purged)
+			g.open()
+			slow.gives(w, "slow")
+			holds(w, c, "k", want)
+		})
+	}
+}
+
+func TestOnlyWaitersWithoutADeadlineGiveUp(t *testing.T) {
+	staged(t, func(w world) {
+		c, _ := w.process(tagevict.Options{MaxLoads: 1})
 		g := newGate()
 		patient, cancel := context.WithTimeout(w.Context(), time.Hour)
 		defer cancel()
-		holder := begin(w.Context(), c, "k", g.before(gives("slow")))
-		first := begin(w.Context(), other, "k", g.before(gives("impatient")))
-		time.Sleep(time.Minute)
-		second := begin(w.Context(), other, "k", g.before(gives("impatient")))
-		stayer := begin(patient, other, "k", g.before(gives("impatient")))
+		begin(w.Context(), c, "slow", g.before(gives("v")))
+		stayer := begin(patient, c, "a", gives("v"))
 		start := time.Now()
-		first.fails(w, context.DeadlineExceeded)
-		second.fails(w, context.DeadlineExceeded)
-		equal(w, "the second's wait", time.Since(start).Round(time.Second), 5*time.Minute)
-		time.Sleep(time.Minute)
+		follower, queued := begin(w.Context(), c, "a", nil), begin(w.Context(), c, "b", nil)
+		follower.fails(w, context.DeadlineExceeded)
+		queued.fails(w, context.DeadlineExceeded)
+		equal(w, "time spent waiting", time.Since(start), 5*time.Minute)
 		g.open()
-		holder.gives(w, "slow")
-		stayer.gives(w, "slow")
-		equal(w, "loads", g.entered.Load(), 1)
-		holds(w, other, "k", "slow")
+		stayer.gives(w, "v")
 	})
 }
 
@@ -347,34 +431,35 @@ func TestOverlappingBatchesLoadEachKeyOnce(t *testing.T) {
 func TestBatchOverUndecodableEntriesLeavesNoLeaseOnAFreshOne(t *testing.T) {
 	staged(t, func(w world) {
 		ctx := w.Context()
-		texts, store := w.process(tagevict.Options{})
+		store := w.store()
 		numbers := open[int](w, store, tagevict.Options{Logger: w.logger()})
-		check(w, texts.Set(ctx, "bad", "x", 0))
-		store.On("after read", func(ctx context.Context) error { return texts.Set(ctx, "late", "7", 0, "t") })
+		setRaw(w, store, "bad", "x")
+		store.On("after read", func(ctx context.Context) error { return numbers.Set(ctx, "late", 7, 0, "t") })
 		got, err := numbers.GetOrLoadMany(ctx, []string{"bad", "late"}, func(context.Context, []string, map[string]*tagevict.Fill) (map[string]int, error) {
 			return map[string]int{"bad": 1, "late": 2}, nil
 		})
 		check(w, err)
 		equal(w, "values", fmt.Sprint(got), "map[bad:1 late:7]")
-		result, err := store.Lease(ctx, tagevict.LeaseRequest{Acquire: []string{"late"}, Force: true, TTL: time.Second})
+		found, err := store.Backend().Lease(ctx, []string{"late"}, time.Second)
 		check(w, err)
-		equal(w, "the lease is free", result.Leases[0].Ticket.Key, "late")
+		equal(w, "the lease is free", found[0].Leased, true)
 	})
 }
 
 func TestManyWaitsNoLongerForSeveralKeysThanForOne(t *testing.T) {
-	oneAndTwoProcesses(t, func(w world, c, other *cache) {
-		g := newGate()
-		defer g.open()
-		var keys []string
-		for i := range 4 {
-			keys = append(keys, fmt.Sprint(i))
-			begin(w.Context(), []*cache{c, other}[i%2], keys[i], g.before(gives("slow")))
+	staged(t, func(w world) {
+		c, _ := w.process(tagevict.Options{MaxLoads: 1})
+		patient, cancel := context.WithTimeout(w.Context(), time.Hour)
+		defer cancel()
+		begin(patient, c, "slow", newGate().before(nil))
+		keys := []string{"a", "b", "c"}
+		for _, key := range keys {
+			begin(patient, c, key, gives("v"))
 		}
 		start := time.Now()
 		_, err := c.GetOrLoadMany(w.Context(), keys, (&batches{}).load)
 		is(w, err, context.DeadlineExceeded)
-		equal(w, "time spent waiting", time.Since(start).Round(time.Second), 5*time.Minute)
+		equal(w, "time spent waiting", time.Since(start), 5*time.Minute)
 	})
 }
 

@@ -14,6 +14,7 @@ import (
 	"time"
 
 	"github.com/tagevict/tagevict"
+	contract "github.com/tagevict/tagevict/internal/store"
 	"github.com/tagevict/tagevict/internal/testing/spystore"
 	"github.com/tagevict/tagevict/internal/testing/testserver"
 	"github.com/tagevict/tagevict/tagset"
@@ -32,16 +33,26 @@ func TestMain(m *testing.M) { testserver.VerifyNoLeaks(m) }
 
 var errSource = errors.New("the source failed")
 
-// deaf is a store whose watcher hears only of local changes, and leaves its
+// replaced is a store with another Backend.
+type replaced struct{ backend contract.Backend }
+
+func (r replaced) Backend() contract.Backend { return r.backend }
+
+// deaf is a Backend whose watcher hears only of local changes, and leaves its
 // trust to the test.
 type deaf struct {
-	*spy
-	watch *tagevict.WatchRequest
+	contract.Backend
+	watcher *contract.Watcher
 }
 
-func (d deaf) Watch(req tagevict.WatchRequest) (func(), error) {
-	*d.watch, req.Local = req, true
-	return d.spy.Watch(req)
+func deafen(store tagevict.Store) (tagevict.Store, *contract.Watcher) {
+	watcher := new(contract.Watcher)
+	return replaced{deaf{store.Backend(), watcher}}, watcher
+}
+
+func (d deaf) Watch(w contract.Watcher) (func(), error) {
+	*d.watcher, w.Local = w, true
+	return d.Backend.Watch(w)
 }
 
 // world is a backend in memory, inside a synctest bubble.
@@ -61,7 +72,7 @@ func (w world) store() *spy {
 	store, err := versioned.NewStoreOn(w.backend, versioned.Options{})
 	check(w, err)
 	w.Cleanup(func() { store.Close() })
-	return &spy{Notifying: store}
+	return spystore.New(store)
 }
 
 // process returns a cache on a store of its own.
@@ -71,7 +82,7 @@ func (w world) process(options tagevict.Options) (*cache, *spy) {
 	return open[string](w, store, options), store
 }
 
-// onMiniredis is staged for what only a store on Redis has: soft purges and shapes.
+// onMiniredis is staged for what only a store on Redis has: soft purges.
 // Its clock is real, and the store's moves only by Advance.
 func onMiniredis(t *testing.T) (world, *tagsettest.Store) {
 	return world{T: t, log: &logBook{}}, tagsettest.New(t, tagset.Options{})

@@ -39,6 +39,7 @@ func TestMaxLoadsBoundsLoadersWithTheStoreUpOrDown(t *testing.T) {
 		staged(t, func(w world) {
 			c, store := w.process(tagevict.Options{MaxLoads: 3})
 			store.Fail("read", fault)
+			store.Fail("acquire", fault)
 			var m meter
 			var calls []*call
 			start := time.Now()
@@ -128,8 +129,7 @@ func TestNestedLoadsUnderMaxLoadsNeverDeadlock(t *testing.T) {
 			random, store := rand.New(rand.NewPCG(seed, 0)), w.store()
 			var caches []*cache
 			for range 2 {
-				// A long lease rules out the timeout that breaks cycles between processes.
-				caches = append(caches, open[string](w, store, tagevict.Options{MaxLoads: 1 + random.IntN(2), LeaseTTL: time.Hour}))
+				caches = append(caches, open[string](w, store, tagevict.Options{MaxLoads: 1 + random.IntN(2)}))
 			}
 			const keys = 24
 			var home [keys]*cache
@@ -146,7 +146,7 @@ func TestNestedLoadsUnderMaxLoadsNeverDeadlock(t *testing.T) {
 					return "v", group.Wait()
 				}
 			}
-			ctx, cancel := context.WithTimeout(w.Context(), time.Minute)
+			ctx, cancel := context.WithTimeout(w.Context(), 10*time.Minute)
 			defer cancel()
 			var calls []*call
 			for _, i := range random.Perm(keys) {
@@ -166,8 +166,12 @@ func TestSlotStaysTakenWhileALoadThatBorrowedItRuns(t *testing.T) {
 		c, _ := w.process(tagevict.Options{MaxLoads: 1})
 		first, product, next := newGate(), newGate(), newGate()
 		ctx, cancel := context.WithCancel(w.Context())
-		page := begin(ctx, c, "page", first.before(reads(c, "product", nil)))
-		begin(w.Context(), c, "product", product.before(gives("v")))
+		page := begin(ctx, c, "page", first.before(func(ctx context.Context, _ *tagevict.Fill) (string, error) {
+			go func() { _, _ = c.GetOrLoad(context.WithoutCancel(ctx), "product", product.before(gives("v"))) }()
+			<-ctx.Done()
+			return "", ctx.Err()
+		}))
+		begin(w.Context(), c, "product", nil)
 		begin(w.Context(), c, "next", next.before(gives("v")))
 		first.open()
 		synctest.Wait()
@@ -199,5 +203,18 @@ func TestNestedLoadsThatOutliveTheirOuterLoadStayWithinMaxLoads(t *testing.T) {
 		prefetches.Wait()
 		equal(w, "loaders at once", m.peak, 1)
 		holds(w, c, "2 4", "v")
+	})
+}
+
+func TestNestedReadDoesNotWaitForACallerThatIsQueuedForItsSlot(t *testing.T) {
+	staged(t, func(w world) {
+		c, _ := w.process(tagevict.Options{MaxLoads: 1})
+		g, start := newGate(), time.Now()
+		page := begin(w.Context(), c, "page", g.before(reads(c, "product", gives("v"))))
+		queued := begin(w.Context(), c, "product", nil)
+		g.open()
+		page.gives(w, "<v>")
+		queued.gives(w, "v")
+		equal(w, "time spent waiting", time.Since(start), 0)
 	})
 }

@@ -9,6 +9,8 @@ import (
 	"time"
 
 	"github.com/tagevict/tagevict"
+	contract "github.com/tagevict/tagevict/internal/store"
+	"github.com/tagevict/tagevict/internal/testing/spystore"
 	"github.com/tagevict/tagevict/tagset"
 	"github.com/tagevict/tagevict/tagset/tagsettest"
 )
@@ -17,9 +19,9 @@ var tiered = tagevict.Options{MemoryBytes: 1 << 20}
 
 // deafProcess returns a cache whose tier lags behind other processes for good.
 func (w world) deafProcess() *cache {
-	store := deaf{w.store(), new(tagevict.WatchRequest)}
+	store, watcher := deafen(w.store())
 	c := open[string](w, store, tiered)
-	store.watch.Trust(time.Now().Add(time.Hour))
+	watcher.Trust(time.Now().Add(time.Hour))
 	return c
 }
 
@@ -64,19 +66,20 @@ func TestFillsSetsAndStoreHitsGoIntoMemoryWithTagsAndTTL(t *testing.T) {
 
 func TestTierServesOnlyWhileItIsTrusted(t *testing.T) {
 	staged(t, func(w world) {
-		store := deaf{w.store(), new(tagevict.WatchRequest)}
+		spy := w.store()
+		store, watcher := deafen(spy)
 		c := open[string](w, store, tiered)
 		loads(w, c, "k", gives("v"), "v")
-		equal(w, "before any trust", inMemory(w, c, store.spy, "k"), false)
-		store.watch.Trust(time.Now().Add(time.Second))
+		equal(w, "before any trust", inMemory(w, c, spy, "k"), false)
+		watcher.Trust(time.Now().Add(time.Second))
 		holds(w, c, "k", "v")
-		equal(w, "while trusted", inMemory(w, c, store.spy, "k"), true)
+		equal(w, "while trusted", inMemory(w, c, spy, "k"), true)
 		time.Sleep(time.Second)
-		equal(w, "after trust has run out", inMemory(w, c, store.spy, "k"), false)
-		store.watch.Trust(time.Now().Add(time.Second))
-		equal(w, "when trusted again", inMemory(w, c, store.spy, "k"), true)
-		store.watch.Trust(time.Time{})
-		equal(w, "after trust is withdrawn", inMemory(w, c, store.spy, "k"), false)
+		equal(w, "after trust has run out", inMemory(w, c, spy, "k"), false)
+		watcher.Trust(time.Now().Add(time.Second))
+		equal(w, "when trusted again", inMemory(w, c, spy, "k"), true)
+		watcher.Trust(time.Time{})
+		equal(w, "after trust is withdrawn", inMemory(w, c, spy, "k"), false)
 	})
 }
 
@@ -144,29 +147,66 @@ func TestMemoryHitAllocatesNothing(t *testing.T) {
 	})
 }
 
-// fixedStore always has the same hit, and remembers what it was last asked.
-type fixedStore struct {
-	tagevict.Store
-	hits  []tagevict.Hit
-	asked tagevict.ReadRequest
+// fixedHit always has the same entry, and remembers what it was last asked.
+type fixedHit struct {
+	contract.Backend
+	found []contract.Found
+	asked contract.Query
 }
 
-func (s *fixedStore) Read(_ context.Context, req tagevict.ReadRequest) (tagevict.ReadResult, error) {
-	s.asked = req
-	return tagevict.ReadResult{Hits: s.hits}, nil
+func (b *fixedHit) Lookup(_ context.Context, q contract.Query) ([]contract.Found, error) {
+	b.asked = q
+	return b.found, nil
 }
 
-func TestPlainStoreHitAsksForNothingExtraAndAllocatesOnce(t *testing.T) {
+func TestPlainStoreHitAsksForNothingExtraAndAllocatesTwice(t *testing.T) {
+	backend := &fixedHit{found: []contract.Found{{Hit: true, Value: []byte("v")}}}
+	c, ctx := open[[]byte](t, replaced{backend}, tagevict.Options{}), t.Context()
+	equal(t, "allocations", testing.AllocsPerRun(100, func() { _, _ = c.GetOrLoad(ctx, "k", nil) }), 2)
+	equal(t, "query", fmt.Sprintf("%+v", backend.asked), "{Keys:[k] Details:false Tickets:false Optional:true}")
+}
+
+func TestEachCallerHasItsOwnCopyUnlessValuesAreShared(t *testing.T) {
+	for _, share := range []bool{false, true} {
+		ownCopies(t, share, func() []byte { return []byte{1} }, func(v []byte) *byte { return &v[0] })
+		ownCopies(t, share, func() *[1]byte { return &[1]byte{1} }, func(v *[1]byte) *byte { return &v[0] })
+		type nested struct{ Parts [1]map[string]*byte }
+		ownCopies(t, share, func() nested { return nested{[1]map[string]*byte{{"k": new(byte(1))}}} }, func(v nested) *byte { return v.Parts[0]["k"] })
+	}
+}
+
+// ownCopies changes the byte that part finds in each value which a cache returns.
+func ownCopies[T any](t *testing.T, share bool, value func() T, part func(T) *byte) {
 	staged(t, func(w world) {
-		store := &fixedStore{hits: []tagevict.Hit{{Found: true, Value: []byte("v")}}}
-		c, ctx := open[[]byte](w, store, tagevict.Options{}), w.Context()
-		equal(w, "allocations", testing.AllocsPerRun(100, func() { _, _ = c.GetOrLoad(ctx, "k", nil) }), 1)
-		equal(w, "request", fmt.Sprintf("%+v", store.asked), "{Keys:[k] WithTags:false WithTTL:false}")
+		store, options := w.store(), tagevict.Options{MemoryBytes: 1 << 20, ShareValues: share}
+		for _, first := range []string{"load", "hit in the store"} {
+			c := open[T](w, store, options)
+			var seen []byte
+			for range 3 {
+				store.Drain()
+				got, err := c.GetOrLoad(w.Context(), "k", func(context.Context, *tagevict.Fill) (T, error) { return value(), nil })
+				check(w, err)
+				seen = append(seen, *part(got))
+				*part(got)++
+			}
+			equal(w, "store calls of the last read", store.Drain(), "")
+			equal(w, fmt.Sprintf("%T after a %s", value(), first), fmt.Sprint(seen), map[bool]string{false: "[1 1 1]", true: "[1 1 2]"}[share])
+		}
 	})
 }
 
+func TestMemoryHitOfBytesIsOneCopyOrNone(t *testing.T) {
+	for share, want := range map[bool]float64{false: 1, true: 0} {
+		staged(t, func(w world) {
+			c, ctx := open[[]byte](w, w.store(), tagevict.Options{MemoryBytes: 1 << 20, ShareValues: share}), w.Context()
+			check(w, c.Set(ctx, "k", make([]byte, 100), 0))
+			equal(w, "allocations", testing.AllocsPerRun(100, func() { _, _ = c.GetOrLoad(ctx, "k", nil) }), want)
+		})
+	}
+}
+
 func TestTierWeighsACompressedValueAtItsFullSize(t *testing.T) {
-	store := &spy{Notifying: tagsettest.New(t, tagset.Options{Compress: true})}
+	store := spystore.New(tagsettest.New(t, tagset.Options{Compress: true}))
 	options := tagevict.Options{MemoryBytes: 50_000, DisableBus: true}
 	for size, kept := range map[int]bool{20_000: true, 100_000: false} {
 		writer := open[string](t, store, options)
@@ -180,11 +220,11 @@ func TestTierWeighsACompressedValueAtItsFullSize(t *testing.T) {
 
 func TestTierTellsItsStoreWhetherItIsRead(t *testing.T) {
 	staged(t, func(w world) {
-		store := deaf{w.store(), new(tagevict.WatchRequest)}
+		store, watcher := deafen(w.store())
 		c := open[string](w, store, tiered)
-		equal(w, "before any read", store.watch.Used(), false)
+		equal(w, "before any read", watcher.Used(), false)
 		peek(w, c, "k")
-		equal(w, "after a read without trust", store.watch.Used(), true)
-		equal(w, "with no read since", store.watch.Used(), false)
+		equal(w, "after a read without trust", watcher.Used(), true)
+		equal(w, "with no read since", watcher.Used(), false)
 	})
 }

@@ -222,9 +222,8 @@ func elsewhere(load loader) loader {
 func TestLoaderThatDropsItsContextWaitsForItsOwnKeyLikeAnyCaller(t *testing.T) {
 	oneAndTwoProcesses(t, func(w world, c, other *cache) {
 		start := time.Now()
-		begin(w.Context(), c, "k", detached(reads(other, "k", gives("v")))).fails(w, context.DeadlineExceeded)
-		equal(w, "time spent waiting", time.Since(start).Round(time.Second), 5*time.Minute)
-		loads(w, other, "k", gives("next"), "next")
+		loads(w, c, "k", detached(reads(other, "k", gives("v"))), "<v>")
+		equal(w, "time spent waiting", time.Since(start).Truncate(time.Second), time.Minute)
 	})
 }
 
@@ -244,9 +243,6 @@ func TestCycleBetweenTwoCallersEndsInAnError(t *testing.T) {
 		a.fails(w, tagevict.ErrInvalid)
 		b.fails(w, tagevict.ErrInvalid)
 		equal(w, "waited a minute", time.Since(start) >= time.Minute, false)
-		if c == other {
-			equal(w, "time spent waiting", time.Since(start), 0)
-		}
 	})
 }
 
@@ -341,4 +337,62 @@ func TestManyNestedReadsLeaveEachTagOnce(t *testing.T) {
 		fill.Tag(fmt.Sprint(i%300), "all")
 	}
 	equal(t, "tags", len(fill.Tags()), 301)
+}
+
+func TestEntryGoesWithThoseItWasBuiltFromAtAnyDepth(t *testing.T) {
+	readers := map[string]func(c *cache, price string) loader{
+		"GetOrLoad": func(c *cache, price string) loader { return reads(c, "k", gives(price, "t")) },
+		"Get and Set": func(c *cache, price string) loader {
+			return func(ctx context.Context, _ *tagevict.Fill) (string, error) {
+				if got, ok, err := c.Get(ctx, "k"); ok || err != nil {
+					return "<" + got + ">", err
+				}
+				return "<" + price + ">", c.Set(ctx, "k", price, 0, "t")
+			}
+		},
+	}
+	for how, read := range readers {
+		for name, invalidate := range invalidations {
+			for warmUps := 1; warmUps <= 2; warmUps++ {
+				t.Run(fmt.Sprint(how, " ", name, " ", warmUps), func(t *testing.T) {
+					staged(t, func(w world) {
+						prices, store := w.process(tagevict.Options{Prefix: "price:"})
+						pages := open[string](w, store, tiered)
+						for range warmUps {
+							loads(w, pages, "site", reads(pages, "page", read(prices, "old")), "<<old>>")
+						}
+						want := invalidate(w, prices, store)
+						loads(w, pages, "site", reads(pages, "page", read(prices, "new")), "<<"+want+">>")
+					})
+				})
+			}
+		}
+	}
+}
+
+func TestEntryThatSawAMissGoesWhenTheKeyIsSet(t *testing.T) {
+	staged(t, func(w world) {
+		c, _ := w.process(tiered)
+		loads(w, c, "page", func(ctx context.Context, _ *tagevict.Fill) (string, error) {
+			_, _, err := c.Get(ctx, "banner")
+			return "no banner", err
+		}, "no banner")
+		holds(w, c, "page", "no banner")
+		check(w, c.Set(w.Context(), "banner", "sale", 0))
+		holds(w, c, "page", nothing)
+	})
+}
+
+func TestEntryBuiltFromTooManyOthersIsReturnedAndNotStored(t *testing.T) {
+	staged(t, func(w world) {
+		c, _ := w.process(tagevict.Options{})
+		loads(w, c, "page", func(ctx context.Context, _ *tagevict.Fill) (_ string, err error) {
+			for i := 0; i <= 10_000 && err == nil; i++ {
+				_, _, err = c.Get(ctx, fmt.Sprint(i))
+			}
+			return "v", err
+		}, "v")
+		holds(w, c, "page", nothing)
+		equal(w, "log lines", w.log.count("too many cached entries"), 1)
+	})
 }

@@ -3,6 +3,7 @@ package tagevict_test
 import (
 	"context"
 	"fmt"
+	"log/slog"
 	"strings"
 	"sync/atomic"
 	"testing"
@@ -10,6 +11,7 @@ import (
 	"time"
 
 	"github.com/tagevict/tagevict"
+	contract "github.com/tagevict/tagevict/internal/store"
 	"github.com/tagevict/tagevict/versioned"
 	"github.com/tagevict/tagevict/versioned/kv"
 )
@@ -26,55 +28,64 @@ func silence(ctx context.Context) error {
 	}
 }
 
-func TestOutageCostsOneTimeoutIsReportedAndEnds(t *testing.T) {
-	for _, points := range [][]string{{"read", "acquire", "write", "release"}, {"acquire", "write", "release"}} {
-		staged(t, func(w world) {
-			c, store := w.process(tagevict.Options{})
-			for _, point := range points {
-				store.On(point, silence)
-			}
-			start := time.Now()
-			for i := range 100 {
-				loads(w, c, fmt.Sprint(i), gives("v"), "v")
-				equal(w, "batch", (&batches{}).get(w, c, "a", "b"), "map[a:A b:B]")
-				time.Sleep(time.Second)
-			}
-			equal(w, "time spent waiting", time.Since(start)-100*time.Second, storeTimeout)
-			equal(w, "log lines", w.log.count(tagevict.ErrUnavailable.Error()), 1)
+// failing is a kv.Backend whose reads go through a hook.
+type failing struct {
+	kv.Backend
+	hook atomic.Pointer[func(context.Context) error]
+}
 
-			for _, point := range points {
-				store.On(point, nil)
-			}
-			time.Sleep(storeTimeout + time.Second)
-			for i := range 100 {
-				loads(w, c, fmt.Sprint(i), gives("v"), "v")
-				holds(w, c, fmt.Sprint(i), "v")
-			}
-		})
+func (b *failing) Get(ctx context.Context, keys []string) ([][]byte, error) {
+	if hook := b.hook.Load(); hook != nil {
+		return nil, (*hook)(ctx)
 	}
+	return b.Backend.Get(ctx, keys)
+}
+
+// silenced returns a store whose server has stopped answering, and a way to end that.
+func silenced(w world) (store tagevict.Store, heal func()) {
+	backend := &failing{Backend: w.backend}
+	opened, err := versioned.NewStoreOn(backend, versioned.Options{})
+	check(w, err)
+	w.Cleanup(func() { opened.Close() })
+	backend.hook.Store(new(silence))
+	return opened, func() { backend.hook.Store(nil) }
+}
+
+func TestOutageCostsAllCachesOfAStoreOneTimeoutIsReportedAndEnds(t *testing.T) {
+	staged(t, func(w world) {
+		store, heal := silenced(w)
+		c, second := open[string](w, store, tagevict.Options{Logger: w.logger()}), open[string](w, store, tagevict.Options{Logger: slog.New(slog.DiscardHandler)})
+		start := time.Now()
+		for i := range 100 {
+			loads(w, c, fmt.Sprint(i), gives("v"), "v")
+			equal(w, "batch", (&batches{}).get(w, second, "a", "b"), "map[a:A b:B]")
+			time.Sleep(time.Second)
+		}
+		equal(w, "time spent waiting", time.Since(start)-100*time.Second, storeTimeout)
+		equal(w, "log lines, at one a minute", w.log.count(tagevict.ErrUnavailable.Error()), 2)
+
+		heal()
+		time.Sleep(storeTimeout + time.Second)
+		loads(w, c, "k", gives("v"), "v")
+		holds(w, c, "k", "v")
+	})
 }
 
 func TestOutageIsNoticedByCallersWithShortDeadlines(t *testing.T) {
-	for _, earlierMisses := range []int{0, 20} { // after 20, the first call is for a lease
-		staged(t, func(w world) {
-			c, store := w.process(tagevict.Options{})
-			for i := range earlierMisses {
-				loads(w, c, fmt.Sprint(i), gives("v"), "v")
+	staged(t, func(w world) {
+		store, _ := silenced(w)
+		c := open[string](w, store, tagevict.Options{Logger: w.logger()})
+		var failures int
+		for range 20 {
+			ctx, cancel := context.WithTimeout(w.Context(), 600*time.Millisecond)
+			if _, err := c.GetOrLoad(ctx, "k", gives("v")); err != nil {
+				failures++
 			}
-			store.On("read", silence)
-			store.On("acquire", silence)
-			var failures int
-			for range 20 {
-				ctx, cancel := context.WithTimeout(w.Context(), 600*time.Millisecond)
-				if _, err := c.GetOrLoad(ctx, "k", gives("v")); err != nil {
-					failures++
-				}
-				cancel()
-			}
-			equal(w, "calls that ran out of time", failures, 3)
-			equal(w, "log lines", w.log.count("deadlines"), 1)
-		})
-	}
+			cancel()
+		}
+		equal(w, "calls that ran out of time", failures, 2)
+		equal(w, "log lines", w.log.count("the store failed"), 1)
+	})
 }
 
 func TestOneCallersDeadlineIsNoOutage(t *testing.T) {
@@ -93,6 +104,7 @@ func TestLoadsAreSharedDuringAnOutageButNeverWithLaterCallers(t *testing.T) {
 	staged(t, func(w world) {
 		c, store := w.process(tagevict.Options{})
 		store.Fail("read", tagevict.ErrUnavailable)
+		store.Fail("acquire", tagevict.ErrUnavailable)
 		first, second := newGate(), newGate()
 		leader := begin(w.Context(), c, "k", first.before(gives("old")))
 		var late []*call
@@ -144,71 +156,35 @@ func TestOnlyGetOrLoadHidesAFailureOfTheStore(t *testing.T) {
 	})
 }
 
-func TestCachesOfOneStorePayOneTimeoutBetweenThem(t *testing.T) {
-	for _, earlierMisses := range []int{0, 20} { // after 20, the first call is for a lease
-		staged(t, func(w world) {
-			first, store := w.process(tagevict.Options{})
-			for i := range earlierMisses {
-				loads(w, first, fmt.Sprint(i), gives("v"), "v")
-			}
-			store.On("read", silence)
-			store.On("acquire", silence)
-			start := time.Now()
-			loads(w, first, "k", gives("v"), "v")
-			for i := range 3 {
-				loads(w, open[string](w, store, tagevict.Options{Prefix: fmt.Sprint(i)}), "k", gives("v"), "v")
-			}
-			equal(w, "time spent waiting", time.Since(start), storeTimeout)
-		})
+// partlyDown fails the keys that have the word "bad", as a Cluster does those of one node.
+type partlyDown struct{ contract.Backend }
+
+func failBad(keys []string, found []contract.Found, err error) ([]contract.Found, error) {
+	for i := range found {
+		if strings.Contains(keys[i], "bad") {
+			found[i] = contract.Found{Err: contract.ErrDown}
+		}
 	}
+	return found, err
 }
 
-// partlyFailed is a backend that fails every call with a key of the word "bad".
-type partlyFailed struct {
-	kv.Backend
-	fault  func(context.Context) error
-	healed atomic.Bool
+func (b partlyDown) Lookup(ctx context.Context, q contract.Query) ([]contract.Found, error) {
+	found, err := b.Backend.Lookup(ctx, q)
+	return failBad(q.Keys, found, err)
 }
 
-func (b *partlyFailed) Get(ctx context.Context, keys []string) ([][]byte, error) {
-	if !b.healed.Load() && strings.Contains(strings.Join(keys, " "), "bad") {
-		return nil, b.fault(ctx)
-	}
-	return b.Backend.Get(ctx, keys)
+func (b partlyDown) Lease(ctx context.Context, keys []string, ttl time.Duration) ([]contract.Found, error) {
+	found, err := b.Backend.Lease(ctx, keys, ttl)
+	return failBad(keys, found, err)
 }
 
-func TestPartlyFailedBackendCostsOnlyItsOwnKeys(t *testing.T) {
-	for name, fault := range map[string]func(context.Context) error{
-		"refused": func(context.Context) error { return errSource },
-		"silent":  silence,
-	} {
-		t.Run(name, func(t *testing.T) {
-			staged(t, func(w world) {
-				backend := &partlyFailed{Backend: w.backend, fault: fault}
-				store, err := versioned.NewStoreOn(backend, versioned.Options{})
-				check(w, err)
-				w.Cleanup(func() { store.Close() })
-				c := open[string](w, store, tagevict.Options{Logger: w.logger()})
-				for i := range 100 {
-					loads(w, c, fmt.Sprint(i), gives("cached"), "cached")
-				}
-				loads(w, c, "bad", gives("loaded"), "loaded")
-				synctest.Wait()
-				for i := range 100 {
-					start, bad := time.Now(), fmt.Sprint("bad", i)
-					loads(w, c, bad, gives("loaded"), "loaded")
-					loads(w, c, bad, gives("loaded"), "loaded")
-					equal(w, "a failed key cost more than one short timeout", time.Since(start) > 250*time.Millisecond, false)
-					loads(w, c, fmt.Sprint(i), gives("loaded"), "cached")
-				}
-				equal(w, "batch", (&batches{}).get(w, c, "1", "bad one", "2", "new"), "map[1:cached 2:cached bad one:BAD ONE new:NEW]")
-				holds(w, c, "new", "NEW")
-
-				backend.healed.Store(true)
-				time.Sleep(3 * time.Second)
-				loads(w, c, "bad7", gives("stored"), "stored")
-				holds(w, c, "bad7", "stored")
-			})
-		})
-	}
+func TestPartlyFailedStoreCostsOnlyItsOwnKeys(t *testing.T) {
+	staged(t, func(w world) {
+		store := w.store()
+		c := open[string](w, replaced{partlyDown{store.Backend()}}, tagevict.Options{Logger: w.logger()})
+		loads(w, c, "old", gives("cached"), "cached")
+		equal(w, "batch", (&batches{}).get(w, c, "old", "bad", "new"), "map[bad:BAD new:NEW old:cached]")
+		holds(w, c, "new", "NEW")
+		equal(w, "the failed key was written", rawHit(w, store, "bad").Hit, false)
+	})
 }

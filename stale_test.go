@@ -205,7 +205,8 @@ func becomes(w world, c *cache, key, want string) {
 
 func TestSoftPurgedEntryIsServedWhileOneRefreshRuns(t *testing.T) {
 	w, store := onMiniredis(t)
-	c, other := open[string](w, store, tiered), open[string](w, store, tagevict.Options{})
+	options := tagevict.Options{MemoryBytes: 1 << 20, BackgroundRefresh: true}
+	c, other := open[string](w, store, options), open[string](w, store, options)
 	loads(w, c, "k", gives("old", "t"), "old")
 	loads(w, c, "batched", gives("old", "t"), "old")
 	softPurge(w, other, "t")
@@ -220,6 +221,36 @@ func TestSoftPurgedEntryIsServedWhileOneRefreshRuns(t *testing.T) {
 	equal(w, "refreshes", g.entered.Load(), 1)
 	equal(w, "batch", (&batches{}).get(w, c, "batched", "k"), "map[batched:old k:new]")
 	becomes(w, c, "batched", "BATCHED")
+}
+
+func TestAFewCallersRefreshSoftPurgedEntriesWithinTheirCalls(t *testing.T) {
+	w, store := onMiniredis(t)
+	c, other := open[string](w, store, tagevict.Options{Logger: w.logger()}), open[string](w, store, tagevict.Options{})
+	keys := []string{"a", "b", "c", "d", "e"}
+	for _, key := range keys {
+		loads(w, c, key, gives("old", "t"), "old")
+	}
+	softPurge(w, c, "t")
+	loads(w, c, "a", fails(errSource), "old")
+	equal(w, "log lines with the hidden error", w.log.count(errSource.Error()), 1)
+
+	g, refreshed := newGate(), make(chan string)
+	for _, key := range keys[:4] {
+		go func() {
+			value, _ := c.GetOrLoad(w.Context(), key, g.before(gives("new")))
+			refreshed <- value
+		}()
+	}
+	testserver.Eventually(w, "four callers are loading", func() bool { return g.entered.Load() == 4 })
+	loads(w, c, "a", nil, "old")
+	loads(w, other, "a", nil, "old")
+	loads(w, c, "e", nil, "old")
+	g.open()
+	for range 4 {
+		equal(w, "what a refreshing caller gets", <-refreshed, "new")
+	}
+	equal(w, "batch", (&batches{}).get(w, c, "a", "e"), "map[a:new e:E]")
+	holds(w, other, "e", "E")
 }
 
 func TestSoftPurgedEntryIsServedUntilItsWindowEndsAndNoLonger(t *testing.T) {
@@ -249,8 +280,8 @@ func TestSoftPurgedValueIsNeverBuiltIntoAnOuterEntry(t *testing.T) {
 	pages, products := open[string](w, store, options), open[string](w, store, options)
 	loads(w, pages, "page", reads(products, "product", gives("old", "t")), "<old>")
 	softPurge(w, pages, "t")
-	loads(w, pages, "page", reads(products, "product", gives("new", "t")), "<old>")
-	becomes(w, pages, "page", "<new>")
+	loads(w, pages, "page", reads(products, "product", gives("new", "t")), "<new>")
+	holds(w, pages, "page", "<new>")
 	holds(w, products, "product", "new")
 
 	softPurge(w, pages, "t")

@@ -56,11 +56,11 @@ func newCache[T any](t *testing.T, store tagevict.Store) *tagevict.Cache[T] {
 // withEitherStore gives test a function that checks how often a cache with a memory
 // tier has loaded its one key.
 func withEitherStore(t *testing.T, test func(store *tagsettest.Store, wantLoads func(int))) {
-	for _, embedded := range []bool{false, true} {
+	for _, wrapped := range []bool{false, true} {
 		store := tagsettest.New(t, tagset.Options{})
 		var given tagevict.Store = store
-		if embedded {
-			given = store.Store
+		if wrapped {
+			given = struct{ tagevict.Store }{store.Store}
 		}
 		c, loads := newCache[int](t, given), 0
 		test(store, func(want int) {

@@ -2,6 +2,7 @@ package fielddiff
 
 import (
 	"fmt"
+	"strings"
 	"testing"
 	"time"
 )
@@ -51,5 +52,44 @@ func TestValueThatContainsItselfHasABoundedAnswer(t *testing.T) {
 	a.Next, b.Next = a, b
 	if n := len(Names(a, b)); n == 0 || n > maxNames {
 		t.Errorf("got %d names", n)
+	}
+}
+
+// decimal has several forms for one number, as 1.5 and 1.50.
+type decimal struct{ digits string }
+
+func (d decimal) MarshalText() ([]byte, error) { return []byte(strings.TrimRight(d.digits, "0")), nil }
+func (d decimal) Equal(other decimal) bool {
+	return strings.TrimRight(d.digits, "0") == strings.TrimRight(other.digits, "0")
+}
+
+// entity's Equal says nothing about its content.
+type entity struct{ ID, secret int }
+
+func (e entity) Equal(other entity) bool { return e.ID == other.ID }
+
+func TestOnlyOtherFormsOfAValueAreEqual(t *testing.T) {
+	type date time.Time
+	type hidden struct{ at map[string]any }
+	now := time.Now()
+	same := now.Round(0).In(time.FixedZone("", 3600))
+	for i, tc := range []struct {
+		a, b any
+		want string
+	}{
+		{now, same, "{false [] false}"},
+		{date(now), date(same), "{false [] false}"},
+		{hidden{map[string]any{"k": now}}, hidden{map[string]any{"k": same}}, "{false [] false}"},
+		{hidden{map[string]any{"k": now}}, hidden{map[string]any{"k": now.Add(1)}}, "{true [at[]] false}"},
+		{decimal{"1.50"}, decimal{"1.5"}, "{false [] false}"},
+		{decimal{"1.50"}, decimal{"1.6"}, "{true [] false}"},
+		{entity{1, 2}, entity{1, 0}, "{true [secret] false}"},
+		{[]int{}, []int(nil), "{false [] true}"},
+		{[2]byte{1}, [2]byte{2}, "{true [] false}"},
+		{1, 1.0, "{true [] false}"},
+	} {
+		if got := fmt.Sprint(Compare(tc.a, tc.b)); got != tc.want {
+			t.Errorf("case %d: got %s, want %s", i, got, tc.want)
+		}
 	}
 }

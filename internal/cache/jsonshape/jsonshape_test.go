@@ -4,7 +4,6 @@ import (
 	"encoding/json"
 	"fmt"
 	"reflect"
-	"strings"
 	"testing"
 	"time"
 )
@@ -18,14 +17,13 @@ type (
 
 func (w wrapper[T]) MarshalJSON() ([]byte, error) { return json.Marshal(w.value) }
 
-// shape puts T two levels down in a type whose name is always the same.
-func shape[T any]() Shape {
-	s, _ := Of(reflect.TypeFor[struct{ Items map[string][]T }]())
-	return s
+// shape puts T two levels down in another type.
+func shape[T any]() uint32 {
+	return Of(reflect.TypeFor[struct{ Items map[string][]T }](), false).Structure
 }
 
 func TestEveryChangeOfJSONConflicts(t *testing.T) {
-	shapes := []Shape{
+	shapes := []uint32{
 		shape[struct{ Price int }](),
 		shape[struct{ PriceCents int }](),
 		shape[struct{ Price float64 }](),
@@ -58,8 +56,8 @@ func TestEveryChangeOfJSONConflicts(t *testing.T) {
 	}
 	for i, a := range shapes {
 		for j, b := range shapes {
-			if a.Conflicts(b) != (i != j) {
-				t.Errorf("shapes %d and %d: Conflicts is %v", i, j, a.Conflicts(b))
+			if (a == b) != (i == j) {
+				t.Errorf("shapes %d and %d: equal is %v", i, j, a == b)
 			}
 		}
 	}
@@ -67,7 +65,7 @@ func TestEveryChangeOfJSONConflicts(t *testing.T) {
 
 func TestChangesThatJSONDoesNotSeeKeepTheShape(t *testing.T) {
 	want := shape[struct{ ID, Price int }]()
-	for i, got := range []Shape{
+	for i, got := range []uint32{
 		shape[struct{ Price, ID int64 }](),
 		shape[struct{ ID, Price, hidden int }](),
 		shape[struct {
@@ -87,14 +85,6 @@ func TestChangesThatJSONDoesNotSeeKeepTheShape(t *testing.T) {
 	}
 }
 
-func TestShapeOfAnotherNameOrOfNoneDoesNotConflict(t *testing.T) {
-	a, _ := Of(reflect.TypeFor[base]())
-	b, _ := Of(reflect.TypeFor[renamed]())
-	if a.Conflicts(b) || a.Conflicts(0) || Shape(0).Conflicts(a) {
-		t.Error("they conflict")
-	}
-}
-
 // A shape is stored, so it may not change between releases.
 func TestShapeIsStable(t *testing.T) {
 	type sample struct {
@@ -105,29 +95,21 @@ func TestShapeIsStable(t *testing.T) {
 		Raw   []byte
 		Score wrapper[float64]
 	}
-	if got, _ := Of(reflect.TypeFor[sample]()); fmt.Sprintf("%016x", got) != "283192863a0402b1" {
+	if got := Of(reflect.TypeFor[sample](), false).Named; fmt.Sprintf("%016x", got) != "283192863a0402b1" {
 		t.Errorf("the shape is %016x", got)
 	}
 }
 
-func TestLossyPartsAreNamed(t *testing.T) {
-	type money struct{ cents int }
-	type order struct {
-		Total money
-		Lines []struct{ Extra any }
-		Fine  wrapper[any]
-		Raw   json.RawMessage
-		When  time.Time
-		Set   map[string]struct{}
+func TestPlainTypesAreNotLossy(t *testing.T) {
+	type plain struct {
+		base
+		Name  string `json:"name,omitempty"`
+		Parts map[string][]*tree
+		Raw   []byte
+		Set   map[int]struct{}
+		Price *float64 `json:",omitempty"`
 	}
-	_, lossy := Of(reflect.TypeFor[order]())
-	for i := range lossy {
-		lossy[i], _, _ = strings.Cut(lossy[i], " ")
-	}
-	if got := fmt.Sprint(lossy); got != "[jsonshape.order.Lines[].Extra jsonshape.order.Total]" {
-		t.Errorf("got %s", got)
-	}
-	if _, lossy := Of(reflect.TypeOf(money{cents: 1})); len(lossy) != 1 {
-		t.Errorf("got %q for a type with only unexported fields", lossy)
+	if Of(reflect.TypeFor[*plain](), false).Lossy {
+		t.Error("its values would be decoded at each write")
 	}
 }
