@@ -321,11 +321,11 @@ func TestCancellationLosesNeitherALeaseNorALoadedValue(t *testing.T) {
 		staged(t, func(w world) {
 			c, store := w.process(tagevict.Options{})
 			ctx, cancel := context.WithCancel(w.Context())
-			resume := store.Hold(point)
+			store.On(point, silence)
 			leader := begin(ctx, c, "k", gives("first"))
+			store.On(point, nil)
 			cancel()
 			<-leader.done
-			resume()
 			start := time.Now()
 			loads(w, c, "k", gives("second"), want)
 			equal(w, "waited for the lease to lapse", time.Since(start) > time.Second, false)
@@ -383,8 +383,8 @@ func TestEveryCallerGetsACurrentAnswerUnderConstantPurges(t *testing.T) {
 		refused := func(ctx context.Context, fill *tagevict.Fill) (string, error) {
 			readAt := time.Now().Format(time.RFC3339Nano)
 			fill.Tag("t")
-			time.Sleep(loadTime)
 			_, err := c.Purge(context.WithoutCancel(ctx), "t")
+			time.Sleep(loadTime)
 			return readAt, err
 		}
 		ctx, stop := context.WithCancel(w.Context())

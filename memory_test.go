@@ -179,7 +179,7 @@ func TestEachCallerHasItsOwnCopyUnlessValuesAreShared(t *testing.T) {
 func ownCopies[T any](t *testing.T, share bool, value func() T, part func(T) *byte) {
 	staged(t, func(w world) {
 		store, options := w.store(), tagevict.Options{MemoryBytes: 1 << 20, ShareValues: share}
-		for _, first := range []string{"load", "hit in the store"} {
+		for _, shared := range []string{"[1 1 2]", "[1 2 3]"} { // after a load, and after a hit in the store
 			c := open[T](w, store, options)
 			var seen []byte
 			for range 3 {
@@ -190,7 +190,7 @@ func ownCopies[T any](t *testing.T, share bool, value func() T, part func(T) *by
 				*part(got)++
 			}
 			equal(w, "store calls of the last read", store.Drain(), "")
-			equal(w, fmt.Sprintf("%T after a %s", value(), first), fmt.Sprint(seen), map[bool]string{false: "[1 1 1]", true: "[1 1 2]"}[share])
+			equal(w, fmt.Sprintf("%T", value()), fmt.Sprint(seen), map[bool]string{false: "[1 1 1]", true: shared}[share])
 		}
 	})
 }

@@ -8,6 +8,7 @@ import (
 	"time"
 
 	"github.com/tagevict/tagevict"
+	contract "github.com/tagevict/tagevict/internal/store"
 )
 
 // reads is a loader that builds its value from another key's.
@@ -103,7 +104,7 @@ func TestFillIsReachedThroughTheContextFromAnyGoroutine(t *testing.T) {
 			kept = ctx
 			return "v", nil
 		}, "v")
-		equal(w, "tags", len(rawHit(w, store, "k").Tags), 40)
+		equal(w, "tags", len(contract.UserTags(rawHit(w, store, "k").Tags)), 40)
 		begin(kept, c, "k", gives("no longer its own key")).gives(w, "v")
 
 		outside := tagevict.FillFrom(w.Context())

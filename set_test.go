@@ -7,6 +7,8 @@ import (
 	"time"
 
 	"github.com/tagevict/tagevict"
+	"github.com/tagevict/tagevict/tagset"
+	"github.com/tagevict/tagevict/tagset/tagsettest"
 )
 
 func set(w world, c *cache, value string) {
@@ -56,6 +58,44 @@ func TestCallersThatMissTogetherAndSetOneValueKeepIt(t *testing.T) {
 		set(w, c, "v")
 		set(w, other, "v")
 		holds(w, c, "k", "v")
+	})
+}
+
+func TestRefusedSetStillOutdatesALoadThatIsUnderWay(t *testing.T) {
+	staged(t, func(w world) {
+		c, _ := w.process(tagevict.Options{})
+		holds(w, c, "k", nothing)
+		purge(w, c, "t")
+		g := newGate()
+		load := begin(w.Context(), c, "k", g.before(gives("old", "t")))
+		set(w, c, "new")
+		g.open()
+		load.gives(w, "old")
+		holds(w, c, "k", nothing)
+	})
+}
+
+func TestRefusedSetsDoNotProlongAHoldOff(t *testing.T) {
+	store := tagsettest.New(t, tagset.Options{HoldOff: time.Minute})
+	w, c := world{T: t}, open[string](t, store, tagevict.Options{})
+	purge(w, c, "t")
+	for range 3 {
+		holds(w, c, "k", nothing)
+		set(w, c, "v")
+		store.Advance(40 * time.Second)
+	}
+	holds(w, c, "k", "v")
+}
+
+func TestEntryBuiltFromARefusedSetIsNotStored(t *testing.T) {
+	staged(t, func(w world) {
+		c, _ := w.process(tagevict.Options{})
+		loads(w, c, "page", func(ctx context.Context, _ *tagevict.Fill) (string, error) {
+			_, _, _ = c.Get(ctx, "k")
+			purge(w, c, "t")
+			return "old", c.Set(ctx, "k", "old", 0, "t")
+		}, "old")
+		holds(w, c, "page", nothing)
 	})
 }
 

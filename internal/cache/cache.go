@@ -144,13 +144,19 @@ func (c *Cache[T]) Invalidate(ctx context.Context, spanName string, change store
 	return removed, err
 }
 
-// remember offers an entry that the store holds to the tier. Nothing may change its
-// value afterwards.
+// remember offers the tier an entry that the store has taken. The copy is made from the
+// bytes, so that it is what other processes see, and nothing that the writer may change.
 func (c *Cache[T]) remember(mark tier.Mark, key string, e *store.Entry) {
 	if !mark.Valid() {
 		return
 	}
-	if kept, err := c.format.keep(e.Value, e.Absent); err == nil {
+	kept, err := tier.Copy[T]{Absent: e.Absent}, error(nil)
+	if c.format.shared {
+		kept.Value, err = c.format.decodeCopy(e.Value, e.Absent)
+	} else {
+		kept.Encoded = e.Value
+	}
+	if err == nil {
 		c.memory.Put(mark, tier.Entry[T]{Copy: kept, Key: key, Tags: e.Tags, Size: len(e.Value), TTL: e.TTL})
 	}
 }

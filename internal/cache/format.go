@@ -12,7 +12,6 @@ import (
 
 	"github.com/tagevict/tagevict/internal/cache/fielddiff"
 	"github.com/tagevict/tagevict/internal/cache/jsonshape"
-	"github.com/tagevict/tagevict/internal/cache/tier"
 )
 
 // Codec is tagevict.Codec.
@@ -115,17 +114,6 @@ func (f *format[T]) decodeCopy(data []byte, absent bool) (T, error) {
 		data = bytes.Clone(data)
 	}
 	return f.decode(data, absent)
-}
-
-// keep returns what the tier is to hold for an entry. It is made from the bytes, so
-// that the tier has what other processes see, and nothing that a writer may change.
-func (f *format[T]) keep(data []byte, absent bool) (kept tier.Copy[T], err error) {
-	if kept.Absent = absent; f.shared {
-		kept.Value, err = f.decodeCopy(data, absent)
-	} else {
-		kept.Encoded = data
-	}
-	return kept, err
 }
 
 // loss names what a hit would lack of the value that data encodes, or is "". If a hit

@@ -303,13 +303,20 @@ func (c *call[T]) takeFresh(ctx context.Context, k *item[T], found *store.Found,
 	if k.ticket, k.expired, k.softPurged = found.Ticket, found.Expired, found.SoftPurged; !found.Fresh() {
 		return
 	}
-	data := found.Value
-	if asked.mark.Valid() && c.format.keepsData {
-		data = bytes.Clone(data)
+	kept := tier.Copy[T]{Absent: found.Absent}
+	if asked.mark.Valid() && !c.format.shared {
+		kept.Encoded = bytes.Clone(found.Value) // the codec may keep the original
 	}
-	if value, ok := c.decodeFound(ctx, k.storeKey, found); ok {
-		c.finish(k, value, answer{absent: found.Absent, lineage: lineage{tags: found.Tags, expires: expiry(asked.time, found.TTL)}})
-		c.remember(asked.mark, k.key, &store.Entry{Value: data, Absent: found.Absent, Tags: found.Tags, TTL: found.TTL})
+	value, ok := c.decodeFound(ctx, k.storeKey, found)
+	if !ok {
+		return
+	}
+	c.finish(k, value, answer{absent: found.Absent, lineage: lineage{tags: found.Tags, expires: expiry(asked.time, found.TTL)}})
+	if c.format.shared {
+		kept.Value = value
+	}
+	if asked.mark.Valid() {
+		c.memory.Put(asked.mark, tier.Entry[T]{Copy: kept, Key: k.key, Tags: found.Tags, Size: len(found.Value), TTL: found.TTL})
 	}
 }
 

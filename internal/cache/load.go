@@ -246,7 +246,9 @@ func (l *Load[T]) commit(failure error) {
 	defer c.abandon(ctx, l.items) // in case the codec panics
 
 	// A loader whose context has ended may have been cut short, so nothing of it is shared.
-	cutShort := ctx.Err() != nil
+	// A socket with the same deadline can fail before the context's timer fires.
+	deadline, limited := ctx.Deadline()
+	cutShort := ctx.Err() != nil || limited && time.Until(deadline) <= 0
 	var entries []store.Entry
 	for i, k := range l.items {
 		entry := l.prepare(k, l.fillOf(i), failure)

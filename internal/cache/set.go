@@ -28,19 +28,20 @@ func (c *Cache[T]) Set(ctx context.Context, key string, value T, ttl time.Durati
 	if err != nil {
 		return keyError("set", key, err)
 	}
-	if _, bypass := scope(ctx); !bypass && fate == storable {
+	outer, bypass := scope(ctx)
+	if !bypass && fate == storable {
 		mark := c.memory.MarkWrite()
 		entry.Ticket, entry.Writer = c.misses.take(storeKey), mark.Source
 		verdicts, err := c.store.Write(ctx, []store.Entry{entry})
-		if err != nil {
-			return err
-		}
-		if verdicts[0] == store.Stored {
+		if err == nil && verdicts[0] == store.Stored {
 			c.remember(mark, key, &entry)
 			return nil
 		}
-		// Of callers that miss together, all but the first are refused.
-		if c.observer.refused(ctx, verdicts[0]); c.holds(ctx, &entry) {
+		// A loader that uses this value gets none of its tags from the store.
+		if outer.restrict(unstorable); err != nil {
+			return err
+		}
+		if c.observer.refused(ctx, verdicts[0]); !c.mayHoldOther(ctx, &entry) {
 			return nil
 		}
 	}
@@ -48,14 +49,17 @@ func (c *Cache[T]) Set(ctx context.Context, key string, value T, ttl time.Durati
 	return err
 }
 
-// holds reports whether the store has this very entry.
-func (c *Cache[T]) holds(ctx context.Context, e *store.Entry) bool {
-	found, err := c.store.Lookup(ctx, store.Query{Keys: []string{e.Key}, Details: true})
-	if err != nil {
-		return false
+// mayHoldOther reports whether the store has another entry under e's key, or one is being
+// loaded. A needless delete would refuse the next Set, whose delete would refuse the next.
+func (c *Cache[T]) mayHoldOther(ctx context.Context, e *store.Entry) bool {
+	found, err := c.store.Lease(ctx, []string{e.Key}, c.options.LeaseTTL)
+	if err != nil || !found[0].Leased {
+		return true
 	}
+	c.release(ctx, []*item[T]{{storeKey: e.Key, claim: claim{leased: true}}})
 	f := &found[0]
-	return f.Fresh() && !f.Absent && f.Shape == e.Shape && bytes.Equal(f.Value, e.Value) && slices.Equal(limits.Distinct(f.Tags), e.Tags)
+	same := f.Fresh() && !f.Absent && f.Shape == e.Shape && bytes.Equal(f.Value, e.Value) && slices.Equal(limits.Distinct(f.Tags), e.Tags)
+	return f.Hit && !same
 }
 
 // entry checks what a loader or Set gave, applies the options and encodes the value. Its
