@@ -3,25 +3,32 @@ package main
 import (
 	"cmp"
 	"context"
+	"errors"
 	"io"
-	"log/slog"
 	"os"
+	"os/user"
+	"slices"
+	"sync/atomic"
 	"time"
 
-	"github.com/redis/rueidis"
+	"github.com/spf13/cobra"
+	"go.opentelemetry.io/otel/metric"
 	"golang.org/x/term"
 
+	"github.com/tagevict/tagevict"
 	"github.com/tagevict/tagevict/cmd/tagctl/internal/connect"
+	"github.com/tagevict/tagevict/cmd/tagctl/internal/operator"
 	"github.com/tagevict/tagevict/internal/limits"
+	"github.com/tagevict/tagevict/internal/redis/purgehistory"
+	"github.com/tagevict/tagevict/internal/redis/runner"
 )
 
-// app is what all commands share: the streams, the common flags and the
-// connection.
+// app is what all commands share: the streams, the flags that several take, and the
+// namespace.
 type app struct {
-	stdin  io.Reader
-	stdout *errorWriter // unbuffered; a failed write fails the command
-	stderr io.Writer
-	getenv func(string) string
+	stdin          io.Reader
+	stdout, stderr *output
+	getenv         func(string) string
 
 	// Which streams are terminals.
 	stdinTTY, stdoutTTY, stderrTTY bool
@@ -33,22 +40,27 @@ type app struct {
 	timeout   time.Duration
 	options   connect.Options
 
-	server  string // names the server, without credentials; set by connect
-	client  rueidis.Client
+	// The flags that flags.go gives to some commands.
+	null, lazy, yes, allowMissing bool
+	replicas                      int
+	reason                        string
+
+	meters  metric.MeterProvider // nil except in serve
+	server  string               // names the server, without credentials; set by open
+	ns      *operator.Namespace  // set by open
+	bar     atomic.Pointer[progress]
 	closers []func()
 }
 
 func newApp(stdin io.Reader, stdout, stderr io.Writer, getenv func(string) string) *app {
-	a := &app{stdin: stdin, stdout: &errorWriter{w: stdout}, stderr: stderr, getenv: getenv}
-	if file, ok := stdin.(*os.File); ok {
-		a.stdinTTY = term.IsTerminal(int(file.Fd()))
-	}
-	a.stdoutTTY, a.stderrTTY = isTerminal(stdout), isTerminal(stderr)
+	a := &app{stdin: stdin, getenv: getenv, timeout: runner.DefaultTimeout}
+	a.stdout, a.stderr = &output{w: stdout, before: a.eraseBar}, &output{w: stderr, before: a.eraseBar}
+	a.stdinTTY, a.stdoutTTY, a.stderrTTY = isTerminal(stdin), isTerminal(stdout), isTerminal(stderr)
 	return a
 }
 
-func isTerminal(w io.Writer) bool {
-	file, ok := w.(*os.File)
+func isTerminal[Stream any](stream Stream) bool {
+	file, ok := any(stream).(*os.File)
 	return ok && term.IsTerminal(int(file.Fd()))
 }
 
@@ -57,9 +69,10 @@ func (a *app) run(ctx context.Context, args []string) int {
 	root := rootCommand(a)
 	root.SetArgs(args)
 	cmd, err := root.ExecuteContextC(ctx)
+	a.eraseBar()
 	status := a.report(cmd, cmp.Or(err, a.stdout.failure()))
-	for i := len(a.closers) - 1; i >= 0; i-- {
-		a.closers[i]()
+	for _, closer := range slices.Backward(a.closers) {
+		closer()
 	}
 	return status
 }
@@ -78,40 +91,98 @@ func (a *app) resolve(given func(flag string) bool) (err error) {
 		// It may be an unset shell variable, and no one is asked.
 		return usagef("--yes does not go with an empty --namespace")
 	}
-	if a.timeout <= 0 {
-		return usagef("--timeout must be positive, got %v", a.timeout)
+	if a.json && a.null {
+		return misuse("-0 and --json exclude each other")
 	}
 	a.options.Timeout = a.timeout
 	a.namespace, err = limits.Namespace(a.namespace)
 	return err
 }
 
-// connect returns the one client, which is closed when the command has ended.
-// Check a command's input first, so that a mistake is reported without a server.
-func (a *app) connect(ctx context.Context) (rueidis.Client, error) {
-	if a.client != nil {
-		return a.client, nil
-	}
+// access says whether a command may change anything.
+type access bool
+
+const readOnly, readWrite access = true, false
+
+// open connects and sets a.ns, which is closed when the command has ended. Check a
+// command's input first, so that a mistake is reported without a server.
+func (a *app) open(ctx context.Context, mode access) error {
 	target, err := connect.Parse(a.options)
 	if err != nil {
-		return nil, withStatus(statusUsage, err)
+		return withStatus(statusUsage, err)
 	}
 	for _, warning := range target.Warnings() {
 		a.warnf("%s", warning)
 	}
 	client, err := target.Dial(ctx)
 	if err != nil {
-		return nil, err
+		return err
 	}
-	a.client, a.server = client, target.String()
+	a.server = target.String()
+	a.ns = operator.New(client, a.server, operator.Options{
+		Namespace: a.namespace, Timeout: a.timeout, ReadOnly: mode == readOnly, WaitReplicas: a.replicas,
+		Actor: a.actor(), Logger: a.logger(), MeterProvider: a.meters,
+	})
 	a.onExit(client.Close)
-	return client, nil
+	a.onExit(a.ns.Close)
+	return nil
 }
 
-// where names the namespace and the server, once connected.
-func (a *app) where() string { return "namespace " + a.namespace + " on " + a.server }
-
-// logger returns a logger for libraries that writes warnings and worse to stderr.
-func (a *app) logger() *slog.Logger {
-	return slog.New(slog.NewTextHandler(a.stderr, &slog.HandlerOptions{Level: slog.LevelWarn}))
+// opens is runs for a command that has no input to check but its arguments and flags.
+func (a *app) opens(cmd *cobra.Command, mode access, work func(ctx context.Context, args []string) error) *cobra.Command {
+	return runs(cmd, func(ctx context.Context, args []string) error {
+		if err := a.open(ctx, mode); err != nil {
+			return err
+		}
+		return work(tagevict.WithReason(ctx, a.reason), args)
+	})
 }
+
+// actor says in the history who ran the command.
+func (a *app) actor() string {
+	name := a.getenv("USER")
+	if account, err := user.Current(); err == nil {
+		name = account.Username
+	}
+	return cmp.Or(a.getenv("TAGCTL_ACTOR"), purgehistory.Actor(cmp.Or(name, "tagctl")))
+}
+
+// kinds returns the stores that a command is about: the usual ones, unless --lazy is given.
+func (a *app) kinds(usual operator.Kinds) operator.Kinds {
+	if a.lazy {
+		return operator.Lazy
+	}
+	return usual
+}
+
+// storesToChange refuses to let a purge or delete succeed where it can reach nothing.
+// If one store cannot be opened it returns the others, whose change then reports that.
+func (a *app) storesToChange(ctx context.Context) (operator.Stores, error) {
+	stores, err := a.ns.Stores(ctx, a.kinds(operator.Both))
+	if stores.Has(operator.Both) {
+		return stores, nil
+	} else if err != nil || a.allowMissing {
+		return stores, err
+	}
+	return stores, stores.Require(ctx)
+}
+
+// unlessMistyped only warns of something missing, if the name may well be right.
+func (a *app) unlessMistyped(err error) error {
+	if missing, ok := errors.AsType[*operator.MissingError](err); ok && !missing.Mistyped {
+		a.warn(err)
+		return nil
+	}
+	return err
+}
+
+// where names the namespace and the server, once they are open.
+func (a *app) where() string { return a.ns.String() }
+
+// place is the part of a JSON result that says what a command acted on.
+type place struct {
+	Server    string `json:"server"`
+	Namespace string `json:"namespace,omitempty"`
+}
+
+func (a *app) place() place { return place{a.server, a.namespace} }

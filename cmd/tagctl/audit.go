@@ -23,7 +23,6 @@ const (
 )
 
 func auditCommand(a *app) *cobra.Command {
-	var since timeFlag
 	cmd := &cobra.Command{
 		Use:   "audit",
 		Short: "Show whether caches have served stale values",
@@ -35,28 +34,20 @@ was written that removed nothing.
 The exit status is 1 if there is a finding in the last hour, or since --since.`,
 		Example: `  tagctl -n shop audit
   tagctl audit --since 10m --json | jq -r '.findings[].key'`,
-		Args: cobra.ExactArgs(0),
 	}
-	cmd.Flags().Var(&since, "since", "look back to `TIME`, as for history (default 1h)")
-	cmd.RunE = func(cmd *cobra.Command, _ []string) error {
-		if !cmd.Flags().Changed("since") {
-			since.start = time.Now().Add(-auditWindow)
-		}
-		result, err := a.readAudit(cmd.Context(), since.start)
-		if err != nil {
-			return err
-		}
-		if a.json {
-			err = a.printJSON(a.jsonAudit(result))
-		} else {
-			err = a.printAudit(result)
+	since := span{start: time.Now().Add(-auditWindow)}
+	spanFlag(cmd, &since, "since", "look back to `TIME`, as for history (default 1h)")
+	return a.opens(cmd, readOnly, func(ctx context.Context, _ []string) error {
+		start, _ := between(since, span{})
+		result, err := a.readAudit(ctx, start)
+		if err == nil {
+			err = a.printTable(a.jsonAudit(result), func(t *table) { a.describeAudit(t, result) })
 		}
 		if err == nil && len(result.findings) > 0 {
 			return errReported
 		}
 		return err
-	}
-	return cmd
+	})
 }
 
 // auditResult is what audit shows.
@@ -68,11 +59,7 @@ type auditResult struct {
 }
 
 func (a *app) readAudit(ctx context.Context, since time.Time) (result auditResult, err error) {
-	run, err := a.runner(ctx)
-	if err != nil {
-		return result, err
-	}
-	log, unreadable := auditlog.Log{Runner: run, Namespace: a.namespace}, 0
+	log, unreadable := auditlog.Log{Runner: a.ns.Runner, Namespace: a.namespace}, 0
 	// A finding is counted before it is added, so in this order each is counted.
 	if result.findings, unreadable, err = log.Findings(ctx, since); err != nil {
 		return result, err
@@ -84,12 +71,11 @@ func (a *app) readAudit(ctx context.Context, since time.Time) (result auditResul
 	}
 	if len(result.findings) > 0 {
 		oldest := slices.MinFunc(result.findings, func(x, y auditlog.Finding) int { return x.Written.Compare(y.Written) })
-		if result.history, err = a.readHistory(ctx, oldest.Written); err != nil {
-			a.warnf("%v", err) // it only gives hints
-		}
+		result.history, err = a.readHistory(ctx, oldest.Written)
+		a.warn(err) // it only gives hints
 	} else if len(result.counts) == 0 {
 		// A mistyped namespace must not pass for a healthy one.
-		if err := a.unknownNamespace(ctx); err != nil {
+		if err := a.unlessMistyped(a.ns.Require(ctx)); err != nil {
 			return result, err
 		}
 		a.warnf("no hit has been checked in %s since %s; a cache checks them if it sets AuditRate", a.where(), result.countedFrom.Format(timeLayout))
@@ -182,27 +168,24 @@ func (a *app) jsonAudit(result auditResult) auditJSON {
 	return out
 }
 
-func (a *app) printAudit(result auditResult) error {
-	if len(result.counts) > 0 {
-		a.printf("Hits checked in %s since %s:\n", a.where(), result.countedFrom.Format(timeLayout))
-		t := a.table("CACHE", "CHECKED", "STALE", "SHARE", "UNSTABLE")
-		for _, c := range result.counts {
-			t.row(display.Name(c.Cache), c.Checked, c.Stale, fmt.Sprintf("%.3g%%", 100*float64(c.Stale)/float64(max(c.Checked, c.Stale, 1))), c.Unstable)
+func (a *app) describeAudit(t *table, result auditResult) {
+	for i, c := range result.counts {
+		if i == 0 {
+			t.linef("Hits checked in %s since %s:", a.where(), result.countedFrom.Format(timeLayout))
+			t.row("CACHE", "CHECKED", "STALE", "SHARE", "UNSTABLE")
 		}
-		_ = t.flush() // stdout keeps the error
+		t.row(display.Name(c.Cache), c.Checked, c.Stale, fmt.Sprintf("%.3g%%", 100*float64(c.Stale)/float64(max(c.Checked, c.Stale, 1))), c.Unstable)
 	}
 	for _, f := range result.findings[:min(len(result.findings), findingsShown)] {
-		a.printf("\n")
-		a.printFinding(f, emptyPurges(f, result.history))
+		t.linef("")
+		describeFinding(t, f, emptyPurges(f, result.history))
 	}
 	if more := len(result.findings) - findingsShown; more > 0 {
-		a.printf("\nand %s; --json lists the latest %d\n", count(more, "earlier finding", "earlier findings"), findingsInJSON)
+		t.linef("\nand %s; --json lists the latest %d", count(more, "earlier finding", "earlier findings"), findingsInJSON)
 	}
-	return a.stdout.failure()
 }
 
-func (a *app) printFinding(f auditlog.Finding, purges []purgehistory.Record) {
-	t := a.table()
+func describeFinding(t *table, f auditlog.Finding, purges []purgehistory.Record) {
 	t.row("Stale key", display.Name(f.Key))
 	t.row("Cache", display.Name(f.Cache))
 	t.row("Found", timeAndAge(f.Found))
@@ -225,5 +208,4 @@ func (a *app) printFinding(f auditlog.Finding, purges []purgehistory.Record) {
 		t.row(label, fmt.Sprintf("%s of %s at %s %s", r.Kind, subjectOf(r), r.At.Format(timeLayout), authorOf(r)))
 		label = ""
 	}
-	_ = t.flush() // stdout keeps the error
 }

@@ -10,27 +10,18 @@ import (
 	"strconv"
 	"strings"
 	"sync"
-	"time"
 	"unicode"
 
 	"github.com/spf13/cobra"
 
-	"github.com/tagevict/tagevict/internal/backoff"
+	"github.com/tagevict/tagevict/cmd/tagctl/internal/operator"
 	"github.com/tagevict/tagevict/internal/limits"
 	"github.com/tagevict/tagevict/internal/text/textfile"
 	"github.com/tagevict/tagevict/purge"
 	"github.com/tagevict/tagevict/purge/cdn"
 )
 
-const (
-	// memoryTierLag is how long memory tiers may serve what Redis has purged. A
-	// CDN that is purged sooner can fetch the old page again.
-	memoryTierLag = time.Second
-
-	maxTokenFile = 16 << 10
-)
-
-var errCDNCannotClear = usagef("a CDN is purged only by tag; give --cdn none, and clear the CDN with its own tools")
+const maxTokenFile = 16 << 10
 
 var cdnKinds = map[string]struct {
 	open        func(string, cdn.Options) (*cdn.Target, error)
@@ -41,17 +32,14 @@ var cdnKinds = map[string]struct {
 	"cloudflare": {cdn.NewCloudflare, "CLOUDFLARE_API_TOKEN"},
 }
 
-// cdnFlags is the --cdn of purge and serve.
-type cdnFlags struct{ specs []string }
-
-func (f *cdnFlags) register(cmd *cobra.Command) {
-	cmd.Flags().StringArrayVar(&f.specs, "cdn", nil,
+func cdnFlag(cmd *cobra.Command) *[]string {
+	return cmd.Flags().StringArray("cdn", nil,
 		"then purge this `CDN`: varnish=URL, fastly=SERVICE, cloudflare=ZONE or none; repeatable (default $TAGCTL_CDN)")
 }
 
-// stage returns a route for each CDN. It contacts none.
-func (f *cdnFlags) stage(a *app) (purge.Stage, error) {
-	specs, source := f.specs, "--cdn"
+// cdnStage returns a route for each CDN of --cdn. It contacts none.
+func (a *app) cdnStage(specs []string) (purge.Stage, error) {
+	source := "--cdn"
 	if len(specs) == 0 {
 		source = "TAGCTL_CDN"
 		specs = strings.FieldsFunc(a.getenv(source), func(r rune) bool { return r == ',' || unicode.IsSpace(r) })
@@ -116,23 +104,21 @@ func readCDNToken(path string) (string, error) {
 	return token, err
 }
 
-// purgeCDNs follows a purge of Redis that has just succeeded. It tries every CDN,
-// whatever becomes of the others.
-func (a *app) purgeCDNs(ctx context.Context, stage purge.Stage, window time.Duration, tags []string) error {
-	if len(stage) == 0 || len(tags) == 0 {
-		return nil
+func routeNames(stage purge.Stage) (names []string) {
+	for _, route := range stage {
+		names = append(names, route.Name)
 	}
-	backoff.Sleep(ctx, memoryTierLag) // if ctx ends, the purges say so
+	return names
+}
+
+// purgeCDNs follows a purge of Redis that has succeeded. It tries every CDN, whatever
+// becomes of the others, for as long as their rate limits make it take.
+func purgeCDNs(ctx context.Context, stage purge.Stage, change operator.Change) error {
 	errs := make([]error, len(stage))
 	var wg sync.WaitGroup
 	for i, route := range stage {
-		wg.Go(func() {
-			_, errs[i] = route.Target.(purge.SoftPurger).SoftPurge(ctx, max(window-memoryTierLag, 0), tags...)
-		})
+		wg.Go(func() { _, errs[i] = route.Target.(purge.SoftPurger).SoftPurge(ctx, change.Soft, change.Tags...) })
 	}
 	wg.Wait()
-	if err := errors.Join(errs...); err != nil {
-		return withStatus(statusFailed, fmt.Errorf("purged Redis, but not the CDN; repeating is safe: %w", err))
-	}
-	return nil
+	return errors.Join(errs...)
 }

@@ -10,7 +10,6 @@ import (
 	"strings"
 	"sync"
 	"testing"
-	"time"
 )
 
 // cdnMock stands in for all three CDNs. It refuses the tag "refused" inside a 200.
@@ -18,7 +17,6 @@ type cdnMock struct {
 	*httptest.Server
 	mu    sync.Mutex
 	calls []string
-	first time.Time
 }
 
 func newCDNMock(t *testing.T) *cdnMock {
@@ -31,9 +29,7 @@ func newCDNMock(t *testing.T) *cdnMock {
 		}
 		m.mu.Lock()
 		defer m.mu.Unlock()
-		if m.calls = append(m.calls, strings.Join(strings.Fields(strings.Join(call, " ")), " ")); m.first.IsZero() {
-			m.first = time.Now()
-		}
+		m.calls = append(m.calls, strings.Join(strings.Fields(strings.Join(call, " ")), " "))
 		switch {
 		case strings.Contains(string(body), "refused"):
 			_, _ = io.WriteString(w, `{"success":false,"errors":[{"message":"no such zone"}]}`)
@@ -57,14 +53,12 @@ func (m *cdnMock) run(c *cli, environment []string, args ...string) (output stri
 	return string(text), cmd.ProcessState.ExitCode()
 }
 
-// want checks the calls, and that none came before the memory tiers had followed
-// a purge that began at start.
-func (m *cdnMock) want(t *testing.T, start time.Time, calls ...string) {
+func (m *cdnMock) want(t *testing.T, calls ...string) {
 	t.Helper()
 	m.mu.Lock()
 	defer m.mu.Unlock()
-	if got := slices.Sorted(slices.Values(m.calls)); !slices.Equal(got, calls) || len(got) > 0 && m.first.Sub(start) < memoryTierLag {
-		t.Errorf("got %q after %v, want %q", got, m.first.Sub(start), calls)
+	if got := slices.Sorted(slices.Values(m.calls)); !slices.Equal(got, calls) {
+		t.Errorf("got %q, want %q", got, calls)
 	}
 }
 
@@ -75,19 +69,18 @@ func cdnCLI(t *testing.T) *cli {
 	return c
 }
 
-func TestPurgeReachesEveryCDNAfterTheMemoryTiers(t *testing.T) {
+func TestPurgeReachesEveryCDN(t *testing.T) {
 	c, m, file := cdnCLI(t), newCDNMock(t), filepath.Join(t.TempDir(), "token")
 	if err := os.WriteFile(file, []byte("\ufefffrom-file\r\n"), 0o600); err != nil {
 		t.Fatal(err)
 	}
-	start := time.Now()
 	output, status := m.run(c, []string{
 		"TAGCTL_CDN=fastly=S, cloudflare=Z varnish=" + m.URL, "FASTLY_API_TOKEN=from-env", "TAGCTL_CLOUDFLARE_TOKEN_FILE=" + file,
 	}, "purge", "--soft", "30s", "a", "b")
 	if status != statusDone {
 		t.Fatal(output)
 	}
-	m.want(t, start, `POST /client/v4/zones/Z/invalidate_cache {"tags":["a","b"]} Bearer from-file`,
+	m.want(t, `POST /client/v4/zones/Z/invalidate_cache {"tags":["a","b"]} Bearer from-file`,
 		`POST /service/S/purge {"surrogate_keys":["a","b"]} from-env 1`, "PURGE / a b")
 }
 
@@ -118,7 +111,7 @@ func TestAMistakeAboutACDNPurgesNothing(t *testing.T) {
 			t.Errorf("%q: status %d: %s", args, status, output)
 		}
 	}
-	m.want(t, time.Now())
+	m.want(t)
 }
 
 func TestServeAnswersOnceTheCDNIsPurged(t *testing.T) {
@@ -126,9 +119,9 @@ func TestServeAnswersOnceTheCDNIsPurged(t *testing.T) {
 	for target, answer := range map[string]string{"tagsets": `"deleted":1`, "manifest": `"tags":1`} {
 		t.Run(target, func(t *testing.T) {
 			c, m := cdnCLI(t), newCDNMock(t)
-			d, start := startServe(t, c, serveTestToken, "--target", target, "--cdn", "varnish="+m.URL), time.Now()
+			d := startServe(t, c, serveTestToken, "--target", target, "--cdn", "varnish="+m.URL)
 			d.expect("/api/hooks/cache", `{"tags":["a"]}`, http.StatusOK, answer)
-			m.want(t, start, "PURGE / a")
+			m.want(t, "PURGE / a")
 		})
 	}
 }

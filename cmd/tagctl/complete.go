@@ -8,8 +8,7 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/tagevict/tagevict/internal/redis/engine"
-	"github.com/tagevict/tagevict/internal/redis/index"
+	"github.com/tagevict/tagevict/cmd/tagctl/internal/operator"
 	"github.com/tagevict/tagevict/internal/text/display"
 )
 
@@ -22,10 +21,7 @@ const (
 // completeTags completes the names of tags that have a live entry.
 func (a *app) completeTags(cmd *cobra.Command, args []string, prefix string) ([]string, cobra.ShellCompDirective) {
 	return a.complete(cmd, func(ctx context.Context) (names []string) {
-		store, err := a.openStore(ctx, engine.Config{ReadOnly: true})
-		if err != nil {
-			return nil
-		}
+		stores, _ := a.ns.Stores(ctx, operator.TagSets)
 		offer := func(tag string) bool {
 			// Completion scripts pass candidates through the shell, and anyone
 			// who can write a tag chooses them. Zsh's drops a backslash, which
@@ -33,7 +29,7 @@ func (a *app) completeTags(cmd *cobra.Command, args []string, prefix string) ([]
 			inert := display.Name(tag) == tag && !strings.ContainsAny(tag, "$`\\")
 			return inert && strings.HasPrefix(tag, prefix) && !slices.Contains(args, tag)
 		}
-		for tag, err := range index.Tags(ctx, store, index.TagQuery{Match: offer, Approximate: true}) {
+		for tag, err := range stores.Tags(ctx, offer, false) {
 			if err != nil || len(names) == completionMost {
 				break
 			}
@@ -45,11 +41,7 @@ func (a *app) completeTags(cmd *cobra.Command, args []string, prefix string) ([]
 
 func (a *app) completeNamespaces(cmd *cobra.Command, _ []string, prefix string) ([]string, cobra.ShellCompDirective) {
 	return a.complete(cmd, func(ctx context.Context) []string {
-		run, err := a.runner(ctx)
-		if err != nil {
-			return nil
-		}
-		names, _ := index.Namespaces(ctx, run)
+		names, _ := operator.Namespaces(ctx, a.ns.Runner, func(string) {})
 		return slices.DeleteFunc(names, func(name string) bool { return !strings.HasPrefix(name, prefix) })
 	})
 }
@@ -62,7 +54,9 @@ func (a *app) complete(cmd *cobra.Command, candidates func(context.Context) []st
 		}
 		ctx, cancel := context.WithTimeout(cmd.Context(), limit)
 		defer cancel()
-		names = candidates(ctx)
+		if a.open(ctx, readOnly) == nil {
+			names = candidates(ctx)
+		}
 	}
 	slices.Sort(names)
 	return slices.Compact(names), cobra.ShellCompDirectiveNoFileComp

@@ -2,6 +2,7 @@ package main
 
 import (
 	"context"
+	"slices"
 	"strings"
 
 	"github.com/spf13/cobra"
@@ -9,11 +10,9 @@ import (
 	"github.com/tagevict/tagevict/cmd/tagctl/internal/connect"
 	"github.com/tagevict/tagevict/cmd/tagctl/internal/demo"
 	"github.com/tagevict/tagevict/internal/limits"
-	"github.com/tagevict/tagevict/internal/redis/engine"
 )
 
 func demoCommand(a *app) *cobra.Command {
-	var address string
 	cmd := &cobra.Command{
 		Use:   "demo",
 		Short: "Show a purge on an embedded server; needs no Redis",
@@ -24,17 +23,12 @@ With --listen the server stays up until Ctrl-C, with the pages cached again, so
 that you can try the other commands from a second terminal.`,
 		Example: `  tagctl demo
   tagctl demo --listen 127.0.0.1:7379`,
-		Args: cobra.ExactArgs(0),
-		RunE: func(cmd *cobra.Command, _ []string) error {
-			stay := cmd.Flags().Changed("listen")
-			if !stay {
-				address = "127.0.0.1:0"
-			}
-			return a.demo(cmd.Context(), onLoopback(address), stay)
-		},
 	}
-	cmd.Flags().StringVar(&address, "listen", "", "keep the server up at `ADDR`, a loopback address or a bare port")
-	return cmd
+	address := "127.0.0.1:0"
+	parsedFlag(cmd.Flags(), &address, "listen", "keep the server up at `ADDR`, a loopback address or a bare port", parseListen)
+	return runs(cmd, func(ctx context.Context, _ []string) error {
+		return a.demo(ctx, address, cmd.Flags().Changed("listen"))
+	})
 }
 
 // demoResult is the JSON of demo.
@@ -53,7 +47,7 @@ func (a *app) demo(ctx context.Context, address string, stay bool) error {
 	}
 	a.onExit(server.Close)
 	a.options = connect.Options{URL: server.Addr(), Timeout: a.timeout}
-	store, err := a.openStore(ctx, engine.Config{Actor: a.actor()})
+	store, err := a.storeToFill(ctx)
 	if err != nil {
 		return err
 	}
@@ -65,40 +59,41 @@ func (a *app) demo(ctx context.Context, address string, stay bool) error {
 		return err
 	}
 	result := demoResult{place: a.place(), Tag: demo.Tag, Deleted: deleted}
-	pages := a.table("PAGE", "AFTERWARDS", "TAGS")
 	for _, page := range demo.Pages() {
-		fate, list := "kept", &result.Kept
 		if left[page.Key] == nil {
-			fate, list = "gone", &result.Gone
+			result.Gone = append(result.Gone, page.Key)
+		} else {
+			result.Kept = append(result.Kept, page.Key)
 		}
-		*list = append(*list, page.Key)
-		pages.row(page.Key, fate, strings.Join(page.Tags, " "))
 	}
-	if a.json {
-		err = a.printJSON(result)
-	} else {
-		err = a.narrateDemo(result, pages, stay)
-	}
+	err = a.printTable(result, func(t *table) { a.narrateDemo(t, result, stay) })
 	if err == nil && stay {
 		<-ctx.Done()
 	}
 	return err
 }
 
-func (a *app) narrateDemo(result demoResult, pages *table, stay bool) error {
-	a.printf("A shop has cached %d pages, each tagged with what it shows. One price changes:\n\n", len(result.Gone)+len(result.Kept))
-	a.printf("  tagctl purge %s\n\n", result.Tag)
-	err := pages.flush()
-	a.printf("\nThe purge removed %s and left %d.\n", count(result.Deleted, "page", "pages"), len(result.Kept))
+func (a *app) narrateDemo(t *table, result demoResult, stay bool) {
+	t.linef("A shop has cached %d pages, each tagged with what it shows. One price changes:\n", len(demo.Pages()))
+	t.linef("  tagctl purge %s\n", result.Tag)
+	t.row("PAGE", "AFTERWARDS", "TAGS")
+	for _, page := range demo.Pages() {
+		fate := "kept"
+		if slices.Contains(result.Gone, page.Key) {
+			fate = "gone"
+		}
+		t.row(page.Key, fate, strings.Join(page.Tags, " "))
+	}
+	t.linef("\nThe purge removed %s and left %d.", count(result.Deleted, "page", "pages"), len(result.Kept))
 	if !stay {
-		a.printf("To try the commands yourself: tagctl demo --listen 127.0.0.1:7379\n")
-		return err
+		t.linef("To try the commands yourself: tagctl demo --listen 127.0.0.1:7379")
+		return
 	}
 	variables := "TAGCTL_URL=" + a.server
 	if a.namespace != limits.DefaultNamespace {
 		variables += " TAGCTL_NAMESPACE=" + a.namespace
 	}
-	a.printf(`
+	t.linef(`
 The pages are cached again, and the server is listening on %s until Ctrl-C.
 In another terminal:
 
@@ -106,7 +101,5 @@ In another terminal:
   tagctl tags
   tagctl keys %[3]s
   tagctl get /products/42
-  tagctl purge %[3]s
-`, a.server, variables, result.Tag)
-	return err
+  tagctl purge %[3]s`, a.server, variables, result.Tag)
 }

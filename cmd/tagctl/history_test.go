@@ -2,16 +2,15 @@ package main
 
 import (
 	"fmt"
-	"io"
+	"net/http"
 	"strings"
+	"syscall"
 	"testing"
 	"time"
 
 	"github.com/tagevict/tagevict"
 	"github.com/tagevict/tagevict/internal/redis/auditlog"
-	"github.com/tagevict/tagevict/internal/redis/engine"
 	"github.com/tagevict/tagevict/internal/redis/purgehistory"
-	"github.com/tagevict/tagevict/internal/testing/testserver"
 )
 
 func TestTimesAsPeopleWriteThem(t *testing.T) {
@@ -36,13 +35,32 @@ func TestTimesAsPeopleWriteThem(t *testing.T) {
 		"25:00":                "refused",
 		"":                     "refused",
 	} {
-		start, end, err := parseSpan(text, now)
+		since, err := parseSpan(text, now)
+		start, end := between(since, since)
 		got := fmt.Sprint(start.In(zone).Format("01-02 15:04:05"), " ", end.Sub(start))
 		if err != nil {
 			got = "refused"
 		}
 		if got != want {
 			t.Errorf("%q: got %s, want %s", text, got, want)
+		}
+	}
+}
+
+func TestAnEndThatIsYetToComeIsToday(t *testing.T) {
+	now := time.Date(2026, 3, 2, 14, 30, 0, 0, time.UTC)
+	for flags, want := range map[[2]string]string{
+		{"", "14:31"}:      "03-02 14:32",
+		{"2d", "14:31"}:    "03-02 14:32",
+		{"09:00", "23:00"}: "03-02 23:01",
+		{"23:50", "00:10"}: "03-02 00:11",
+		{"23:50", "14:31"}: "03-02 14:32",
+		{"22:00", "23:00"}: "03-01 23:01",
+	} {
+		since, _ := parseSpan(flags[0], now)
+		until, _ := parseSpan(flags[1], now)
+		if _, end := between(since, until); end.Format("01-02 15:04") != want {
+			t.Errorf("%q ends at %v, want %s", flags, end, want)
 		}
 	}
 }
@@ -95,23 +113,15 @@ func TestAFindingListsThePurgesInItsLifetimeThatRemovedNothing(t *testing.T) {
 	}
 }
 
-// serve purges through the stores, which write the history themselves.
-func TestAStoreOfTagctlsNamesItsUserInTheHistory(t *testing.T) {
+func TestServeRecordsOnePurgeOfTwoStoresOnce(t *testing.T) {
 	t.Parallel()
 	c := newCLI(t, redisKind.shared(t).Addr)
 	c.run("set", "k", "v", "--tag", "t")
-	a := newApp(nil, io.Discard, io.Discard, func(name string) string { return map[string]string{"TAGCTL_ACTOR": "ann@desk"}[name] })
-	a.options.URL, a.namespace, a.timeout = c.url, c.namespace, time.Minute
-	store, err := a.openStore(t.Context(), engine.Config{})
-	if err != nil {
-		t.Fatal(err)
+	c.run("set", "k", "v", "--tag", "t", "--lazy")
+	sidecar := startServe(t, c, serveTestToken)
+	sidecar.expect(serveHookPath, `{"tags":["t"]}`, http.StatusOK, `"deleted":1`)
+	sidecar.stop(syscall.SIGTERM)
+	if records := runJSON[[]recordJSON](c, "history"); len(records) != 1 || records[0].By != newApp(nil, nil, nil, func(string) string { return "" }).actor() {
+		t.Errorf("got %+v", records)
 	}
-	defer a.client.Close()
-	defer store.Close()
-	if _, err := store.Purge(t.Context(), "t"); err != nil {
-		t.Fatal(err)
-	}
-	testserver.Eventually(t, "the history names the user", func() bool {
-		return strings.Contains(c.run("history", "--json"), `"by":"ann@desk"`)
-	})
 }

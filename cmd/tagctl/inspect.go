@@ -1,9 +1,11 @@
 package main
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
+	"net/url"
 	"time"
 
 	"github.com/spf13/cobra"
@@ -11,17 +13,11 @@ import (
 	"github.com/tagevict/tagevict"
 	"github.com/tagevict/tagevict/cmd/tagctl/internal/operator"
 	"github.com/tagevict/tagevict/internal/limits"
-	"github.com/tagevict/tagevict/internal/redis/engine"
-	"github.com/tagevict/tagevict/internal/redis/index"
 	"github.com/tagevict/tagevict/internal/redis/purgehistory"
 	"github.com/tagevict/tagevict/internal/text/display"
 )
 
 func inspectCommand(a *app) *cobra.Command {
-	var (
-		lazy    bool
-		address string
-	)
 	cmd := &cobra.Command{
 		Use:   "inspect [KEY]",
 		Short: "Show an entry's age, size and tags, and their last purges",
@@ -33,46 +29,37 @@ For a page of httpcache it adds the status and the headers. --page finds a page
 and its variants by their URL.`,
 		Example: `  tagctl inspect product:42
   tagctl inspect --page https://shop.example/products/42`,
-		Args: func(cmd *cobra.Command, args []string) error {
-			if cmd.Flags().Changed("page") {
-				return cobra.ExactArgs(0)(cmd, args)
-			}
-			return cobra.ExactArgs(1)(cmd, args)
-		},
-		ValidArgsFunction: cobra.NoFileCompletions,
-		RunE: func(cmd *cobra.Command, args []string) error {
-			if len(args) == 0 {
-				return a.inspectPage(cmd.Context(), address, lazy)
-			}
-			if err := limits.Keys(args...); err != nil {
-				return err
-			}
-			return a.inspectKey(cmd.Context(), args[0], lazy)
-		},
 	}
-	cmd.Flags().StringVar(&address, "page", "", "show the cached page of `URL`, and its variants")
-	cmd.Flags().BoolVar(&lazy, "lazy", false, "look only in the lazy store")
-	return cmd
-}
-
-func (a *app) inspectKey(ctx context.Context, key string, lazy bool) error {
-	stores, err := a.openStores(ctx, engine.Config{Kind: storeKind(lazy), ReadOnly: true})
-	if err != nil {
-		return err
-	}
-	entry, found, err := stores.Inspect(ctx, key)
-	if err != nil {
-		return err
-	} else if !found {
-		return a.missing(ctx, stores.Lazy, key)
-	}
-	purges := a.lastPurges(ctx, stores, entry)
-	if a.json {
-		return a.printJSON(jsonEntry(entry, purges))
-	}
-	t := a.table()
-	describeEntry(t, entry, purges)
-	return t.flush()
+	address := cmd.Flags().String("page", "", "in place of KEY, show the cached page of `URL`, and its variants")
+	a.lazyFlag(cmd)
+	return runs(cmd, func(ctx context.Context, args []string) (err error) {
+		var page *url.URL
+		if cmd.Flags().Changed("page") == (len(args) == 1) {
+			return misuse("give either a KEY or --page URL")
+		} else if len(args) == 0 {
+			page, err = parsePageURL(*address)
+		}
+		if err == nil {
+			err = a.open(ctx, readOnly)
+		}
+		if err != nil {
+			return err
+		}
+		stores, err := a.ns.Stores(ctx, a.kinds(operator.Both))
+		if err != nil {
+			return err
+		} else if page != nil {
+			return a.inspectPage(ctx, stores, page)
+		}
+		entry, found, err := stores.Inspect(ctx, args[0])
+		if err != nil {
+			return err
+		} else if !found {
+			return cmp.Or(stores.Require(ctx), notFoundf("no key %s in %s", limits.Quote(args[0]), a.where()))
+		}
+		purges := a.lastPurges(ctx, stores, entry)
+		return a.printTable(jsonEntry(entry, purges), func(t *table) { describeEntry(t, entry, purges) })
+	})
 }
 
 // lastPurges only warns of a failure, since the entry can be shown without them.
@@ -86,7 +73,7 @@ func (a *app) lastPurges(ctx context.Context, stores operator.Stores, entries ..
 }
 
 // entryState names an entry's state, and explains it.
-func entryState(info index.Info) (state, meaning string) {
+func entryState(info operator.Entry) (state, meaning string) {
 	switch {
 	case info.Orphan:
 		return "orphaned", " (missing from a tag's set; 'tagctl prune' deletes it)"
@@ -129,7 +116,7 @@ func jsonEntry(e operator.Entry, purges map[string]purgehistory.Record) entryJSO
 		Key: jsonName(e.Key), Size: e.Size, Tags: jsonNames(e.Tags), StoredSize: e.StoredSize,
 		WrittenAt: unixMillis(e.Written), Lazy: e.Lazy, LastPurges: []lastPurgeJSON{}, pageJSON: jsonPage(e.Page),
 	}
-	if out.State, _ = entryState(e.Info); e.TTL != tagevict.NoExpiry {
+	if out.State, _ = entryState(e); e.TTL != tagevict.NoExpiry {
 		out.TTL = new(e.TTL.Milliseconds())
 	}
 	for _, tag := range e.Tags {
@@ -145,7 +132,7 @@ func describeEntry(t *table, e operator.Entry, purges map[string]purgehistory.Re
 	if e.Lazy {
 		t.row("Store", "lazy")
 	}
-	state, meaning := entryState(e.Info)
+	state, meaning := entryState(e)
 	t.row("State", state+meaning)
 	if e.Written.IsZero() {
 		t.row("Written", "unknown")

@@ -1,6 +1,7 @@
 package main
 
 import (
+	"cmp"
 	"context"
 	"fmt"
 	"maps"
@@ -9,9 +10,9 @@ import (
 	"slices"
 	"strings"
 
+	"github.com/tagevict/tagevict/cmd/tagctl/internal/operator"
 	"github.com/tagevict/tagevict/internal/cache/page"
 	"github.com/tagevict/tagevict/internal/limits"
-	"github.com/tagevict/tagevict/internal/redis/engine"
 	"github.com/tagevict/tagevict/internal/text/display"
 )
 
@@ -30,52 +31,34 @@ func parsePageURL(text string) (*url.URL, error) {
 	return u, nil
 }
 
-func (a *app) inspectPage(ctx context.Context, address string, lazy bool) error {
-	u, err := parsePageURL(address)
-	if err != nil {
-		return err
-	}
-	stores, err := a.openStores(ctx, engine.Config{Kind: storeKind(lazy), ReadOnly: true})
-	if err != nil {
-		return err
-	}
-	bar := a.spinner("searching")
+func (a *app) inspectPage(ctx context.Context, stores operator.Stores, u *url.URL) error {
+	a.spinner("searching")
 	pages, similar, err := stores.Pages(ctx, u)
-	if bar.stop(); err != nil {
-		return err
-	} else if len(pages) == 0 {
-		return a.missingPage(ctx, u, similar)
-	}
-	purges := a.lastPurges(ctx, stores, pages...)
-	if a.json {
-		variants := []entryJSON{}
-		for _, e := range pages[1:] {
-			variants = append(variants, jsonEntry(e, purges))
-		}
-		return a.printJSON(struct {
-			entryJSON
-			Variants []entryJSON `json:"variants"`
-		}{jsonEntry(pages[0], purges), variants})
-	}
-	t := a.table()
-	for i, e := range pages {
-		if i > 0 {
-			t.row()
-		}
-		describeEntry(t, e, purges)
-	}
-	return t.flush()
-}
-
-func (a *app) missingPage(ctx context.Context, u *url.URL, similar []string) error {
-	if err := a.unknownNamespace(ctx); err != nil {
+	if err != nil {
 		return err
 	}
-	hint := "the host and port must be those of the Host header that the service sees"
-	if len(similar) > 0 {
-		hint = "its path may be cached with another query, under " + listNames(similar[:min(len(similar), shownNames)], len(similar))
+	if len(pages) == 0 {
+		hint := "the host and port must be those of the Host header that the service sees"
+		if len(similar) > 0 {
+			hint = "its path may be cached with another query, under " + listSome(similar, len(similar))
+		}
+		return cmp.Or(stores.Require(ctx), notFoundf("no page %s in %s; %s", limits.Quote(u.String()), a.where(), hint))
 	}
-	return notFoundf("no page %s in %s; %s", limits.Quote(u.String()), a.where(), hint)
+	purges, variants := a.lastPurges(ctx, stores, pages...), []entryJSON{}
+	for _, e := range pages[1:] {
+		variants = append(variants, jsonEntry(e, purges))
+	}
+	return a.printTable(struct {
+		entryJSON
+		Variants []entryJSON `json:"variants"`
+	}{jsonEntry(pages[0], purges), variants}, func(t *table) {
+		for i, e := range pages {
+			if i > 0 {
+				t.row()
+			}
+			describeEntry(t, e, purges)
+		}
+	})
 }
 
 // pageJSON has the fields that a page adds to the JSON of its entry.

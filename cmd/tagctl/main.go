@@ -4,6 +4,7 @@ package main
 
 import (
 	"context"
+	"log/slog"
 	"os"
 	"os/signal"
 	"syscall"
@@ -13,5 +14,7 @@ func main() {
 	ctx, stop := signal.NotifyContext(context.Background(), os.Interrupt, syscall.SIGTERM)
 	// The first signal asks the command to stop; a second one ends the process.
 	context.AfterFunc(ctx, stop)
-	os.Exit(newApp(os.Stdin, os.Stdout, os.Stderr, os.Getenv).run(ctx, os.Args[1:]))
+	a := newApp(os.Stdin, os.Stdout, os.Stderr, os.Getenv)
+	slog.SetDefault(a.logger())
+	os.Exit(a.run(ctx, os.Args[1:]))
 }

@@ -2,11 +2,9 @@ package main
 
 import (
 	"context"
-	"net/http"
+	"errors"
+	"fmt"
 	"slices"
-	"strconv"
-	"strings"
-	"time"
 
 	"github.com/spf13/cobra"
 
@@ -17,67 +15,80 @@ import (
 
 const defaultBuild = "default"
 
-// manifestApp adds the flag that all manifest commands share.
+// manifestApp adds the build that all manifest commands work on.
 type manifestApp struct {
 	*app
-	build string
+	build    string
+	manifest *manifest.Manifest // set by openBuild
 }
 
-func manifestCommands(a *app) []*cobra.Command {
-	m := &manifestApp{app: a}
+func manifestCommand(a *app) *cobra.Command {
 	cmd := &cobra.Command{
 		Use:   "manifest",
 		Short: "Track which pages a tag outdates, for pages stored elsewhere",
 		Long: `The tag manifest pairs tags with the paths of pages that are stored elsewhere, such
 as on a CDN, and says which of them must be rebuilt. Each build has its own.
 
-A build that does not exist is exit status 3, except for import and check.`,
+A build that does not exist is exit status 3, except for import and check. If Redis
+may have lost pairs, export, tags and paths print the others and exit with status 1.`,
 		Example: `  tagctl manifest import tags-manifest.json --build b42
   tagctl manifest revalidate product:42 --build b42
   tagctl manifest check /products/42 --modified 2026-01-02T15:04:05Z --build b42`,
 	}
-	cmd.PersistentFlags().StringVar(&m.build, "build", defaultBuild, "the build's `ID`")
+	m := &manifestApp{app: a, build: defaultBuild}
+	parsedFlag(cmd.PersistentFlags(), &m.build, "build", "the build's `ID` (default \"default\")", notEmpty)
 	cmd.AddCommand(
-		manifestImportCommand(m), manifestExportCommand(m), manifestTagsCommand(m), manifestPathsCommand(m),
-		manifestRevalidateCommand(m), manifestCheckCommand(m), manifestBuildsCommand(m), manifestDropCommand(m),
+		m.importCommand(), m.exportCommand(), m.buildsCommand(), m.dropCommand(),
+		m.tagsCommand(), m.pathsCommand(), m.revalidateCommand(), m.checkCommand(),
 	)
-	return []*cobra.Command{cmd}
+	return cmd
 }
 
-func (a *manifestApp) open(ctx context.Context) (*manifest.Manifest, error) {
-	client, err := a.connect(ctx)
-	if err != nil {
-		return nil, err
-	}
-	m, err := manifest.New(ctx, client, manifest.Options{Namespace: a.namespace, Build: a.build, Timeout: a.timeout, Logger: a.logger()})
+// openBuild needs an open namespace.
+func (a *manifestApp) openBuild(ctx context.Context) (err error) {
+	a.manifest, err = manifest.New(ctx, a.ns.Runner.Client(), manifest.Options{
+		Namespace: a.namespace, Build: a.build, Timeout: a.timeout, WaitReplicas: a.replicas, Logger: a.logger(), MeterProvider: a.meters,
+	})
 	if err == nil {
-		a.onExit(func() { _ = m.Close() })
+		a.onExit(func() { _ = a.manifest.Close() })
 	}
-	return m, err
+	return err
 }
 
-// openExisting keeps a mistyped build or namespace from looking like an empty one.
-func (a *manifestApp) openExisting(ctx context.Context) (*manifest.Manifest, error) {
-	m, err := a.open(ctx)
-	if err != nil {
-		return nil, err
-	}
-	return m, a.requireBuild(ctx, m)
+// onAnyBuild is opens for a command that works on a build, which need not exist.
+func (a *manifestApp) onAnyBuild(cmd *cobra.Command, work func(context.Context, []string) error) *cobra.Command {
+	cmd.ValidArgsFunction = cobra.NoFileCompletions
+	return a.opens(cmd, readWrite, func(ctx context.Context, args []string) error {
+		if err := a.openBuild(ctx); err != nil {
+			return err
+		}
+		return work(ctx, args)
+	})
 }
 
-func (a *manifestApp) requireBuild(ctx context.Context, m *manifest.Manifest) error {
-	builds, err := m.Builds(ctx)
-	if err != nil || slices.ContainsFunc(builds, func(b manifest.Build) bool { return b.ID == a.build }) {
+// onBuild keeps a mistyped build or namespace from looking like an empty one.
+func (a *manifestApp) onBuild(cmd *cobra.Command, work func(context.Context, []string) error) *cobra.Command {
+	return a.onAnyBuild(cmd, func(ctx context.Context, args []string) error {
+		if err := a.requireBuild(ctx); err != nil {
+			return err
+		}
+		return work(ctx, args)
+	})
+}
+
+func (a *manifestApp) requireBuild(ctx context.Context) error {
+	builds, err := a.manifest.Builds(ctx)
+	var ids []string
+	for _, b := range slices.Backward(builds) {
+		ids = append(ids, b.ID)
+	}
+	switch {
+	case err != nil || slices.Contains(ids, a.build):
 		return err
-	}
-	if len(builds) == 0 {
+	case len(ids) == 0:
 		return notFoundf("no %s, which has no builds", a.whereBuild())
 	}
-	var ids []string
-	for _, b := range builds[max(len(builds)-10, 0):] {
-		ids = append(ids, limits.Quote(b.ID))
-	}
-	return notFoundf("no %s; its latest builds are %s", a.whereBuild(), strings.Join(ids, ", "))
+	return notFoundf("no %s; its latest builds are %s", a.whereBuild(), quoteSome(ids))
 }
 
 func (a *manifestApp) whereBuild() string {
@@ -92,23 +103,116 @@ type buildPlace struct {
 
 func (a *manifestApp) buildPlace() buildPlace { return buildPlace{a.place(), jsonName(a.build)} }
 
-// manifestTime reads the value of a flag that takes a time.
-func manifestTime(flag, text string) (time.Time, error) {
-	if ms, err := strconv.ParseInt(text, 10, 64); err == nil && ms >= 0 && ms <= manifestfile.MaxTime {
-		if manifestfile.LooksLikeSeconds(ms) {
-			return time.Time{}, usagef("--%s takes milliseconds, and %d looks like seconds; write %d000", flag, ms, ms)
+func (a *manifestApp) importCommand() *cobra.Command {
+	cmd := &cobra.Command{
+		Use:   "import FILE",
+		Short: "Merge a manifest file into a build",
+		Long: `Import merges FILE, or standard input for -, into the build. It reads three files:
+
+  Azion's cache-tags-manifest.cache, which export also writes
+  OpenNext's dynamodb-cache.json
+  Next.js's tags-manifest.json
+
+In the first two, the build's ID and a slash are stripped from the start of tags and
+paths. A malformed file changes nothing. After any other failure, repeating the import
+is safe.`,
+		Example: `  tagctl manifest import .open-next/dynamodb-provider/dynamodb-cache.json --build "$(cat .next/BUILD_ID)" --new
+  tagctl manifest export --build old | tagctl manifest import - --build new`,
+	}
+	fresh := cmd.Flags().Bool("new", false, "the build is new: on a server that evicts keys, do not take it for an evicted one")
+	return runs(cmd, func(ctx context.Context, args []string) error {
+		in, err := a.openBytes(ctx, args[0])
+		if err != nil {
+			return err
 		}
-		return time.UnixMilli(ms), nil
-	}
-	if t, err := time.Parse(time.RFC3339, strings.Replace(text, " ", "T", 1)); err == nil {
-		return t, nil
-	}
-	if t, err := http.ParseTime(text); err == nil {
-		return t, nil
-	}
-	return time.Time{}, usagef("--%s must be milliseconds since 1970, a time such as 2026-01-02T15:04:05Z or an HTTP date, got %s", flag, limits.Quote(text))
+		// A malformed file is refused without a server, and before --new has
+		// created the build.
+		file, err := manifestfile.Read(in, a.build)
+		if errors.Is(err, limits.ErrInvalid) {
+			return usagef("%s: %v; nothing was imported", in.name, err)
+		} else if err != nil {
+			return fmt.Errorf("read %s: %w", in.name, err)
+		}
+		if err = a.open(ctx, readWrite); err == nil {
+			err = a.openBuild(ctx)
+		}
+		if err == nil && *fresh {
+			err = a.manifest.Begin(ctx)
+		}
+		if err != nil {
+			return err
+		}
+		a.spinner("importing")
+		pairs, err := a.manifest.Import(ctx, manifestfile.Parsed{Reader: in, File: file})
+		if err != nil {
+			return fmt.Errorf("%w; some pairs may have been imported, and repeating is safe", err)
+		}
+		note := ""
+		if revalidated := len(file.Revalidated); revalidated > 0 {
+			note = "\nThe file revalidates " + count(revalidated, "tag", "tags") + "."
+		}
+		return a.print(struct {
+			buildPlace
+			Pairs int `json:"pairs"`
+		}{a.buildPlace(), pairs}, "Imported %s into %s.%s", count(pairs, "pair", "pairs"), a.whereBuild(), note)
+	})
 }
 
-func manifestShowTime(t time.Time) string { return t.UTC().Format("2006-01-02T15:04:05.000Z") }
+func (a *manifestApp) exportCommand() *cobra.Command {
+	cmd := &cobra.Command{
+		Use:   "export",
+		Short: "Write a build as a manifest file of Azion's adapter",
+		Example: `  tagctl manifest export --build b42 > manifest.json
+  tagctl manifest export --build b42 --prefix > cache-tags-manifest.cache`,
+	}
+	prefixed := cmd.Flags().Bool("prefix", false, "put the build's ID and a slash before each tag and path, as the adapter expects")
+	return a.onBuild(cmd, func(ctx context.Context, _ []string) error {
+		if *prefixed {
+			return a.manifest.ExportPrefixed(ctx, a.stdout)
+		}
+		return a.manifest.Export(ctx, a.stdout)
+	})
+}
 
-func manifestPairs(n int) string { return count(n, "pair", "pairs") }
+func (a *manifestApp) buildsCommand() *cobra.Command {
+	cmd := &cobra.Command{Use: "builds", Short: "List the builds, oldest first", Example: `  tagctl manifest builds`}
+	a.nullFlag(cmd)
+	return a.onAnyBuild(cmd, func(ctx context.Context, _ []string) error {
+		n, err := printList(a.app, listing(a.manifest.Builds(ctx)), func(b manifest.Build) item {
+			created, data := "-", "intact"
+			if !b.Created.IsZero() {
+				created = manifestTime(b.Created)
+			}
+			if b.Lost {
+				data = "may have been lost"
+			}
+			object := map[string]any{"build": jsonName(b.ID), "pairs": b.Pairs, "created_at_ms": unixMillis(b.Created), "lost": b.Lost}
+			return item{b.ID, object, []any{b.ID, b.Pairs, created, data}}
+		}, "BUILD", "PAIRS", "CREATED", "DATA")
+		if n == 0 && err == nil {
+			a.warnf("%s has no builds", a.where())
+		}
+		return err
+	})
+}
+
+func (a *manifestApp) dropCommand() *cobra.Command {
+	cmd := &cobra.Command{
+		Use:     "drop --build ID",
+		Short:   "Remove a build's manifest",
+		Long:    `Drop removes the manifest of the build that --build names, which is required.`,
+		Example: `  tagctl manifest drop --build b41`,
+		PreRunE: func(cmd *cobra.Command, _ []string) error {
+			if !cmd.Flags().Changed("build") {
+				return usagef("name the build to drop with --build")
+			}
+			return nil
+		},
+	}
+	return a.onBuild(cmd, func(ctx context.Context, _ []string) error {
+		if _, err := a.manifest.Drop(ctx, a.build); err != nil {
+			return err
+		}
+		return a.print(a.buildPlace(), "Dropped %s.", a.whereBuild())
+	})
+}

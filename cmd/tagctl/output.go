@@ -1,50 +1,44 @@
 package main
 
 import (
-	"bufio"
+	"cmp"
 	"encoding/json"
 	"fmt"
 	"io"
-	"iter"
-	"slices"
 	"strings"
 	"sync"
 
-	"github.com/spf13/cobra"
-
+	"github.com/tagevict/tagevict/internal/limits"
 	"github.com/tagevict/tagevict/internal/text/display"
 )
 
-// errorWriter remembers a failed write, so that output that was lost to a full
-// disk is never a success.
-type errorWriter struct {
-	mu  sync.Mutex
-	w   io.Writer
-	err error
+// output is stdout or stderr. It remembers a failed write, so that output that was
+// lost to a full disk is never a success.
+type output struct {
+	w      io.Writer
+	before func() // erases any progress bar
+	mu     sync.Mutex
+	err    error
 }
 
-func (e *errorWriter) Write(p []byte) (n int, err error) {
-	e.mu.Lock()
-	defer e.mu.Unlock()
-	if e.err == nil {
-		n, e.err = e.w.Write(p)
+func (o *output) Write(p []byte) (n int, err error) {
+	o.before()
+	o.mu.Lock()
+	defer o.mu.Unlock()
+	if o.err == nil {
+		n, o.err = o.w.Write(p)
 	}
-	return n, e.err
+	return n, o.err
 }
 
-func (e *errorWriter) failure() error {
-	e.mu.Lock()
-	defer e.mu.Unlock()
-	return e.err
+func (o *output) failure() error {
+	o.mu.Lock()
+	defer o.mu.Unlock()
+	return o.err
 }
 
 // printf writes a result. Pass users' text through name first.
 func (a *app) printf(format string, args ...any) { fmt.Fprintf(a.stdout, format, args...) }
-
-// warnf writes one line to stderr, with control characters escaped.
-func (a *app) warnf(format string, args ...any) {
-	fmt.Fprintln(a.stderr, "tagctl:", display.Line(fmt.Sprintf(format, args...)))
-}
 
 // name returns a key or tag for stdout: escaped on a terminal, exact elsewhere.
 func (a *app) name(name string) string {
@@ -110,94 +104,29 @@ func count[N int | int64](n N, one, many string) string {
 	return fmt.Sprintf("%d %s", n, many)
 }
 
-const nullUsage = "print only the names, each ended by NUL, for xargs -0"
+// namesShown is how many names a line for people lists.
+const namesShown = 5
 
-// nullFlag gives a command that prints a list of names its -0 flag.
-func nullFlag(cmd *cobra.Command) *bool {
-	return cmd.Flags().BoolP("null", "0", false, nullUsage)
+// listNames shows names for people, and says how many more make up total.
+func listNames(names []string, total int) string { return joinNames(names, total, display.Name, " ") }
+
+// listSome is listNames for the first few.
+func listSome(names []string, total int) string {
+	return listNames(names[:min(len(names), namesShown)], total)
 }
 
-// list streams names: one a line, ended by NUL, or as a JSON array. It writes the
-// array's brackets and commas itself, because the library's encoder cannot be made
-// to flush the elements of an array that is left open.
-type list struct {
-	app   *app
-	out   *bufio.Writer
-	null  bool
-	count int
+// quoteSome names the first few names in a message.
+func quoteSome(names []string) string {
+	return joinNames(names[:min(len(names), namesShown)], len(names), limits.Quote, ", ")
 }
 
-// list starts a list, which must be ended by close.
-func (a *app) list(null bool) *list { return &list{app: a, out: bufio.NewWriter(a.stdout), null: null} }
-
-func (l *list) add(name string) error {
-	switch {
-	case l.app.json:
-		return l.addJSON(jsonName(name))
-	case l.null:
-		return l.write(name + "\x00")
+func joinNames(names []string, total int, show func(string) string, separator string) string {
+	words := make([]string, len(names))
+	for i, name := range names {
+		words[i] = show(name)
 	}
-	return l.write(l.app.name(name) + "\n")
-}
-
-// addJSON adds an element of any shape under --json.
-func (l *list) addJSON(v any) error {
-	text, err := marshal(v)
-	if err != nil {
-		return err
+	if total > len(names) {
+		words = append(words, fmt.Sprintf("and %d more", total-len(names)))
 	}
-	if l.count == 0 {
-		return l.write("[" + text)
-	}
-	return l.write("," + text)
-}
-
-func (l *list) write(text string) error {
-	l.count++
-	_, err := l.out.WriteString(text)
-	return err
-}
-
-// close ends the list and returns cause, if there is one. It then leaves a JSON
-// array open, so that no parser takes a part for the whole.
-func (l *list) close(cause error) error {
-	if cause != nil {
-		_ = l.out.Flush()
-		return cause
-	}
-	if l.app.json && l.count == 0 {
-		_, _ = l.out.WriteString("[]\n")
-	} else if l.app.json {
-		_, _ = l.out.WriteString("]\n")
-	}
-	return l.out.Flush()
-}
-
-// sortedRun is the length up to which a listing is sorted.
-const sortedRun = 10_000
-
-// inRuns passes a listing to emit in sorted runs without repeats, which gives
-// people an order and still takes bounded memory.
-func inRuns[T any](items iter.Seq2[T, error], compare func(a, b T) int, emit func(T) error) error {
-	var run []T
-	flush := func() error {
-		slices.SortFunc(run, compare)
-		for _, item := range slices.CompactFunc(run, func(a, b T) bool { return compare(a, b) == 0 }) {
-			if err := emit(item); err != nil {
-				return err
-			}
-		}
-		run = run[:0]
-		return nil
-	}
-	for item, err := range items {
-		if err == nil && len(run) == sortedRun {
-			err = flush()
-		}
-		if err != nil {
-			return err
-		}
-		run = append(run, item)
-	}
-	return flush()
+	return cmp.Or(strings.Join(words, separator), "(none)")
 }

@@ -1,33 +1,52 @@
 package main
 
 import (
-	"cmp"
 	"context"
 	"errors"
 	"fmt"
+	"iter"
+	"slices"
+	"strings"
 
 	"github.com/spf13/cobra"
 
+	"github.com/tagevict/tagevict"
 	"github.com/tagevict/tagevict/cmd/tagctl/internal/glob"
 	"github.com/tagevict/tagevict/cmd/tagctl/internal/loadfile"
+	"github.com/tagevict/tagevict/cmd/tagctl/internal/operator"
 	"github.com/tagevict/tagevict/cmd/tagctl/internal/plain"
 	"github.com/tagevict/tagevict/internal/limits"
+	"github.com/tagevict/tagevict/internal/text/display"
 	"github.com/tagevict/tagevict/internal/text/textfile"
+	"github.com/tagevict/tagevict/purge"
 )
 
-// purgeFlags is the command line of purge.
-type purgeFlags struct {
-	from, pattern, plainPrefix   string
-	null, all, dryRun, yes, lazy bool
-	replicas                     int
-	soft                         windowFlag
-	reason                       reasonText
-	cdn                          cdnFlags
-	maxEntries                   string
+// purgeJob is one run of purge.
+type purgeJob struct {
+	*app
+	operator.Change
+	from, plainPrefix string
+	exactTags, dryRun bool
+	match             func(tag string) bool // nil without --match
+	limit             entryLimit
+	cdns              purge.Stage
+
+	stores operator.Stores // none with --plain-prefix
+	keys   func(ctx context.Context, tag string) iter.Seq2[string, error]
+}
+
+// purgeResult is the JSON of purge.
+type purgeResult struct {
+	place
+	Tags        []string `json:"tags"`
+	Deleted     int      `json:"deleted"`
+	WouldDelete *int     `json:"would_delete,omitempty"`
+	Lazy        bool     `json:"lazy"`
+	Soft        int64    `json:"soft_ms,omitempty"`
+	CDNs        []string `json:"cdns,omitempty"`
 }
 
 func purgeCommand(a *app) *cobra.Command {
-	p := &purgeJob{app: a}
 	cmd := &cobra.Command{
 		Use:   "purge [TAG...]",
 		Short: "Remove every entry that carries one of the tags",
@@ -35,114 +54,182 @@ func purgeCommand(a *app) *cobra.Command {
 the lazy store. A purge that fails or is interrupted is safe to repeat.
 
 With --soft the entries are served for that long at most, while each is
-refreshed in the background, which spares the database when a hot tag is purged.
+refreshed, which spares the database when a hot tag is purged.
 
---match and --all show what they would hit and ask first. A namespace that does
-not exist is exit status 3, unless the server has no namespace at all.`,
+--match and --all show what they would hit and ask first. A namespace without
+a store to purge is exit status 3.`,
 		Example: `  tagctl purge product:42 category:7
   tagctl purge tenant:7 --soft 30s --reason 'new theme'
   tagctl purge --from changed.txt --dry-run
   tagctl purge --match 'product:*' --yes
   tagctl purge --plain-prefix tag: product:42`,
-		Args:              cobra.ArbitraryArgs,
-		ValidArgsFunction: a.completeTags,
-		RunE: func(cmd *cobra.Command, tags []string) error {
-			if err := p.parse(cmd.Context(), cmd.Flags().Changed, tags); err != nil {
-				return err
-			}
-			return p.run(cmd.Context())
-		},
 	}
-	flags := cmd.Flags()
-	flags.StringVar(&p.from, "from", "", "read tags from `FILE`, one a line; - is stdin")
-	flags.BoolVarP(&p.null, "null", "0", false, "the tags of --from each end in NUL, and are taken byte for byte")
-	flags.StringVar(&p.pattern, "match", "", "purge the tags that match `GLOB`")
-	flags.BoolVar(&p.all, "all", false, "remove every entry of the namespace")
+	p, flags := &purgeJob{app: a}, cmd.Flags()
+	parsedFlag(flags, &p.from, "from", "read tags from `FILE`, one a line; - is stdin", notEmpty)
+	flags.BoolVarP(&p.exactTags, "null", "0", false, "the tags of --from each end in NUL, and are taken byte for byte")
+	parsedFlag(flags, &p.match, "match", "purge the tags that match `GLOB`", glob.Compile)
+	flags.BoolVar(&p.All, "all", false, "remove every entry; version counters and manifests stay")
 	flags.BoolVar(&p.dryRun, "dry-run", false, "show what would be removed, and write nothing")
-	flags.BoolVarP(&p.yes, "yes", "y", false, "do not ask before --match or --all")
-	flags.BoolVar(&p.lazy, "lazy", false, "purge only the lazy store")
-	flags.Var(&p.soft, "soft", "serve the old values for up to `DURATION` while they are refreshed")
-	flags.StringVar(&p.maxEntries, "max-entries", "", "refuse to remove more than `N` entries, or \"none\" (default $"+maxEntriesVariable+")")
-	p.cdn.register(cmd)
-	reasonFlag(cmd, &p.reason)
+	parsedFlag(flags, &p.Soft, "soft", "serve the old values for up to `DURATION` while they are refreshed", parseWindow)
+	parsedFlag(flags, &p.limit, "max-entries", "refuse to remove more than `N` entries, or \"none\" (default $"+maxEntriesVariable+")", parseLimit("--max-entries"))
+	cdns := cdnFlag(cmd)
 	plainPrefixFlag(cmd, &p.plainPrefix)
-	waitReplicasFlag(cmd, &p.replicas)
-	return cmd
-}
-
-func plainPrefixFlag(cmd *cobra.Command, prefix *string) {
-	cmd.Flags().StringVar(prefix, "plain-prefix", "", "work on plain Redis sets of key names, each called `PREFIX` and its tag")
-}
-
-// parse checks the command line and reads --from to its end, so that a mistake
-// in either purges nothing.
-func (p *purgeJob) parse(ctx context.Context, given func(flag string) bool, tags []string) (err error) {
-	listed := len(tags) > 0 || given("from")
-	switch matching := given("match"); {
-	case !listed && !matching && !p.all:
-		err = errors.New("name the tags to purge, or give --from, --match or --all")
-	case listed && (matching || p.all), matching && p.all:
-		err = errors.New("give only one of: tags and --from, --match, --all")
-	case p.null && !given("from"):
-		err = errors.New("-0 needs --from")
-	case given("plain-prefix") && (!listed || p.lazy || p.replicas != 0 || given("soft") || given("reason")):
-		err = errors.New("--plain-prefix does not go with --match, --all, --lazy, --soft, --reason or --wait-replicas")
-	case given("soft") && (p.all || p.lazy):
-		err = errors.New("--soft does not go with --all or --lazy")
-	}
-	if err != nil {
-		return commandLineError{err}
-	}
-	if err := cmp.Or(limits.Tags(tags...), limits.NotNegative("--wait-replicas", p.replicas), p.parseLimit(given("max-entries"))); err != nil {
-		return err
-	}
-	if p.cdns, err = p.cdn.stage(p.app); err != nil {
-		return err
-	} else if p.all && len(p.cdns) > 0 {
-		return errCDNCannotClear
-	}
-	if given("match") {
-		p.match, err = glob.Compile(p.pattern)
-		return err
-	}
-	if given("from") {
-		more, err := p.readTags(ctx)
-		if err != nil {
+	a.lazyFlag(cmd)
+	a.yesFlag(cmd)
+	a.changeFlags(cmd)
+	return runs(cmd, func(ctx context.Context, tags []string) error {
+		if err := p.check(ctx, tags, *cdns); err != nil {
 			return err
 		}
-		tags = append(more, tags...)
+		if err := p.find(ctx); err != nil {
+			return err
+		}
+		if p.dryRun {
+			return p.preview(ctx)
+		}
+		if err := p.approve(ctx); err != nil {
+			return err
+		}
+		return p.purge(tagevict.WithReason(ctx, a.reason))
+	})
+}
+
+// check checks the command line and reads --from to its end, so that a mistake
+// in either purges nothing.
+func (p *purgeJob) check(ctx context.Context, tags, cdns []string) (err error) {
+	switch listed, matching := len(tags) > 0 || p.from != "", p.match != nil; {
+	case !listed && !matching && !p.All:
+		return misuse("name the tags to purge, or give --from, --match or --all")
+	case listed && (matching || p.All), matching && p.All:
+		return misuse("give only one of: tags and --from, --match, --all")
+	case p.exactTags && p.from == "":
+		return misuse("-0 needs --from")
+	case p.plainPrefix != "" && (!listed || p.lazy || p.replicas > 0 || p.Soft > 0 || p.reason != ""):
+		return misuse("--plain-prefix does not go with --match, --all, --lazy, --soft, --reason or --wait-replicas")
+	case p.Soft > 0 && (p.All || p.lazy):
+		return misuse("--soft does not go with --all or --lazy")
 	}
-	if p.tags = limits.Distinct(tags); given("plain-prefix") {
-		return plain.Check(p.plainPrefix, p.tags...)
+	if text := p.getenv(maxEntriesVariable); p.limit.source == "" && text != "" {
+		if p.limit, err = parseLimit(maxEntriesVariable)(text); err != nil {
+			return usagef("%s is %s: %w", maxEntriesVariable, limits.Quote(text), err)
+		}
+	}
+	if p.cdns, err = p.cdnStage(cdns); err != nil {
+		return err
+	} else if p.All && len(p.cdns) > 0 {
+		return usagef("a CDN is purged only by tag; give --cdn none, and clear the CDN with its own tools")
+	}
+	if p.from != "" {
+		if p.Tags, err = p.readTags(ctx); err != nil {
+			return err
+		}
+	}
+	if p.Tags = limits.Distinct(append(p.Tags, tags...)); p.plainPrefix != "" {
+		return plain.Check(p.plainPrefix, p.Tags...)
 	}
 	return nil
 }
 
 func (p *purgeJob) readTags(ctx context.Context) (tags []string, err error) {
-	open := p.openText
-	if p.null {
-		open = p.openBytes
-	}
-	in, err := open(ctx, p.from)
+	in, err := p.openBytes(ctx, p.from)
 	if err != nil {
 		return nil, err
 	}
 	padded := 0
-	if p.null {
+	if p.exactTags {
 		tags, err = loadfile.ExactTags(in)
 	} else {
-		tags, padded, err = loadfile.Tags(in)
+		tags, padded, err = loadfile.Tags(textfile.NewReader(in))
 	}
-	if errors.As(err, new(*textfile.LineError)) {
+	switch {
+	case errors.As(err, new(*textfile.LineError)):
 		return nil, usagef("%s: %w; nothing was purged", in.name, err)
-	} else if err != nil {
+	case err != nil:
 		return nil, fmt.Errorf("%s: %w; nothing was purged", in.name, err)
-	}
-	if len(tags) == 0 {
+	case len(tags) == 0:
 		p.warnf("%s has no tags", in.name)
-	}
-	if padded > 0 {
+	case padded > 0:
 		p.warnf("%s: ignoring white space around tags, first on line %d; -0 takes tags byte for byte", in.name, padded)
 	}
 	return tags, nil
+}
+
+// find opens the stores, and finds the tags of --match.
+func (p *purgeJob) find(ctx context.Context) (err error) {
+	if err := p.open(ctx, access(p.dryRun)); err != nil {
+		return err
+	}
+	if p.plainPrefix != "" {
+		p.keys = plain.New(p.ns.Runner, p.plainPrefix).Keys
+		return nil
+	}
+	p.stores, err = p.storesToChange(ctx)
+	if p.keys = p.stores.Keys; err == nil && p.match != nil {
+		p.Tags, err = p.stores.Match(ctx, p.progress("matching", 0).counting(p.match))
+	}
+	return err
+}
+
+func (p *purgeJob) purge(ctx context.Context) (err error) {
+	// A bar gets a total only for a few tags, since counting more would delay the purge.
+	removed, total := 0, 0
+	if p.stderrTTY && len(p.Tags) <= 100 {
+		total, _ = p.stores.Memberships(ctx, p.Tags) // the purge reports any fault
+	}
+	if p.Progress = p.progress("purging", int64(total)).set; p.plainPrefix != "" {
+		removed, err = plain.New(p.ns.Runner, p.plainPrefix).Purge(ctx, p.Progress, p.Tags...)
+	} else {
+		removed, err = p.stores.Invalidate(ctx, p.Change)
+	}
+	if err != nil {
+		// The step that was cut short may have removed more.
+		return fmt.Errorf("%w; %s confirmed removed, and it is safe to repeat the purge", err, count(removed, "entry", "entries"))
+	}
+	p.explainNothing(removed)
+	effect := p.effect(removed, "removed", "marked")
+	if err := purgeCDNs(ctx, p.cdns, p.Change); err != nil {
+		return withStatus(statusFailed, fmt.Errorf("purged Redis, but not the CDN; repeating is safe: %w; %s", err, effect))
+	}
+	return p.print(p.result(removed, nil), "Purged %s: %s.", p.subject(), effect)
+}
+
+// explainNothing points out a likely mistake behind a purge that found no entry.
+func (p *purgeJob) explainNothing(entries int) {
+	starred := slices.ContainsFunc(p.Tags, func(tag string) bool { return strings.Contains(tag, "*") })
+	if entries == 0 && starred && p.match == nil && p.stores.Has(operator.TagSets) {
+		p.warnf("a * in a tag stands for itself; --match takes a pattern")
+	}
+}
+
+// subject says what is purged, and where.
+func (p *purgeJob) subject() string {
+	what, where := count(len(p.Tags), "tag", "tags"), p.where()
+	if p.All {
+		what = "everything"
+	} else if len(p.Tags) == 1 {
+		what = display.Name(p.Tags[0])
+	}
+	if p.plainPrefix != "" {
+		where = fmt.Sprintf("the sets under %q on %s", p.plainPrefix, p.server)
+	}
+	if len(p.cdns) > 0 {
+		where += ", and in " + strings.Join(routeNames(p.cdns), " and ")
+	}
+	return what + " in " + where
+}
+
+// effect says what happens to the entries, with the verb for a hard or a soft purge.
+func (p *purgeJob) effect(entries int, hard, soft string) string {
+	if p.Soft > 0 {
+		hard = fmt.Sprintf("%s as old, served for at most %v", soft, p.Soft)
+	}
+	return withLazy(p.stores, count(entries, "entry", "entries")+" "+hard)
+}
+
+func (p *purgeJob) result(deleted int, wouldDelete *int) purgeResult {
+	result := purgeResult{p.place(), jsonNames(p.Tags), deleted, wouldDelete, p.stores.Has(operator.Lazy), p.Soft.Milliseconds(), routeNames(p.cdns)}
+	if p.plainPrefix != "" {
+		result.Namespace = ""
+	}
+	return result
 }

@@ -1,13 +1,22 @@
 package main
 
 import (
+	"cmp"
+	"context"
 	"errors"
+	"fmt"
+	"runtime"
+	"runtime/debug"
+	"strings"
 
 	"github.com/spf13/cobra"
 
 	"github.com/tagevict/tagevict/cmd/tagctl/internal/connect"
-	"github.com/tagevict/tagevict/internal/redis/runner"
+	"github.com/tagevict/tagevict/internal/redis/entry"
 )
+
+// releaseVersion is set by the linker in a release.
+var releaseVersion string
 
 func rootCommand(a *app) *cobra.Command {
 	root := &cobra.Command{
@@ -21,58 +30,75 @@ Exit status: 0 done, 1 failed or incomplete, 2 wrong usage or input, 3 not found
 		SilenceErrors: true,
 		SilenceUsage:  true,
 		PersistentPreRunE: func(cmd *cobra.Command, _ []string) error {
-			if err := errors.Join(cmd.ValidateRequiredFlags(), cmd.ValidateFlagGroups(), checkNotEmpty(cmd)); err != nil {
+			if err := errors.Join(cmd.ValidateRequiredFlags(), cmd.ValidateFlagGroups()); err != nil {
 				return commandLineError{err}
-			}
-			if null := cmd.Flags().Lookup("null"); a.json && null != nil && null.Changed && null.Usage == nullUsage {
-				return commandLineError{errors.New("-0 and --json exclude each other")}
 			}
 			return a.resolve(cmd.Flags().Changed)
 		},
 	}
-	version := root.Flags().Bool("version", false, "print the version")
-	root.RunE = func(*cobra.Command, []string) error {
-		if *version {
-			return a.printBuild()
-		}
-		return root.Help()
-	}
 	root.SetIn(a.stdin)
 	root.SetOut(a.stdout)
 	root.SetErr(a.stderr)
-	root.SetFlagErrorFunc(func(_ *cobra.Command, err error) error { return commandLineError{explainFlag(err)} })
-	commonFlags(a, root)
+	root.SetFlagErrorFunc(func(_ *cobra.Command, err error) error {
+		if strings.HasPrefix(err.Error(), "unknown shorthand flag") {
+			err = fmt.Errorf("%w; put -- before an argument that starts with a dash", err)
+		}
+		return commandLineError{err}
+	})
+	a.commonFlags(root)
 
-	group := func(title string, commands ...*cobra.Command) {
+	group := func(title string, commands ...func(*app) *cobra.Command) {
 		root.AddGroup(&cobra.Group{ID: title, Title: title + ":"})
-		for _, cmd := range commands {
+		for _, command := range commands {
+			cmd := command(a)
 			cmd.GroupID = title
 			root.AddCommand(cmd)
 		}
 	}
-	group("Entries", setCommand(a), getCommand(a), deleteCommand(a), loadCommand(a), purgeCommand(a))
-	group("Inspection", tagsCommand(a), keysCommand(a), inspectCommand(a), historyCommand(a), auditCommand(a), statsCommand(a), namespacesCommand(a))
-	group("Versions and manifests", append(versionCommands(a), manifestCommands(a)...)...)
-	group("Events", eventCommands(a)...)
-	group("PostgreSQL", pgCommand(a))
-	group("Upkeep", append(doctorCommands(a), pruneCommand(a))...)
+	group("Entries", purgeCommand, deleteCommand, setCommand, getCommand, loadCommand)
+	group("Inspection", tagsCommand, keysCommand, inspectCommand, historyCommand, auditCommand, statsCommand, namespacesCommand)
+	group("Versions and manifests", bumpCommand, versionsCommand, manifestCommand)
+	group("Events", publishCommand, watchCommand, serveCommand)
+	group("PostgreSQL", pgCommand)
+	group("Upkeep", doctorCommand, pruneCommand)
 	root.AddCommand(demoCommand(a))
 	a.addShellCommands(root)
-	return root
+
+	version := root.Flags().Bool("version", false, "print the version and the storage format")
+	return runs(root, func(context.Context, []string) error {
+		if *version {
+			return a.printVersion()
+		}
+		return root.Help()
+	})
 }
 
-func commonFlags(a *app, root *cobra.Command) {
-	flags := root.PersistentFlags()
-	flags.StringVar(&a.options.URL, "url", "", "server `URL` or host:port (default $TAGCTL_URL, $REDIS_URL or "+connect.DefaultURL+")")
+func (a *app) commonFlags(root *cobra.Command) {
+	flags, o := root.PersistentFlags(), &a.options
 	flags.StringVarP(&a.namespace, "namespace", "n", "", "namespace `NAME` (default $TAGCTL_NAMESPACE or \"default\")")
 	flags.BoolVar(&a.json, "json", false, "print the result as JSON")
-	flags.DurationVar(&a.timeout, "timeout", runner.DefaultTimeout, "give up after `DURATION` without progress")
-	flags.StringVar(&a.options.PasswordFile, "password-file", "", "read the server's password from `FILE`")
-	flags.StringVar(&a.options.SentinelMaster, "sentinel-master", "", "ask the Sentinels at --url for the primary called `NAME`")
-	flags.StringVar(&a.options.SentinelUser, "sentinel-user", "", "log in to the Sentinels as `USER`")
-	flags.StringVar(&a.options.SentinelPasswordFile, "sentinel-password-file", "", "read the Sentinels' password from `FILE`")
-	flags.StringVar(&a.options.TLSCA, "tls-ca", "", "use TLS and trust the authorities in PEM `FILE`")
-	flags.StringVar(&a.options.TLSCert, "tls-cert", "", "use TLS with the client certificate in PEM `FILE`")
-	flags.StringVar(&a.options.TLSKey, "tls-key", "", "PEM `FILE` with the client certificate's key")
+	parsedFlag(flags, &a.timeout, "timeout", "give up after `DURATION` without progress (default "+a.timeout.String()+")", parseTimeout)
+	parsedFlag(flags, &o.URL, "url", "server `URL` or host:port (default $TAGCTL_URL, $REDIS_URL or "+connect.DefaultURL+")", notEmpty)
+	parsedFlag(flags, &o.PasswordFile, "password-file", "read the server's password from `FILE`", notEmpty)
+	parsedFlag(flags, &o.SentinelMaster, "sentinel-master", "ask the Sentinels at --url for the primary called `NAME`", notEmpty)
+	parsedFlag(flags, &o.SentinelUser, "sentinel-user", "log in to the Sentinels as `USER`", notEmpty)
+	parsedFlag(flags, &o.SentinelPasswordFile, "sentinel-password-file", "read the Sentinels' password from `FILE`", notEmpty)
+	parsedFlag(flags, &o.TLSCA, "tls-ca", "use TLS and trust only the authorities in PEM `FILE`", notEmpty)
+	parsedFlag(flags, &o.TLSCert, "tls-cert", "use TLS with the client certificate in PEM `FILE`", notEmpty)
+	parsedFlag(flags, &o.TLSKey, "tls-key", "PEM `FILE` with that certificate's key, if separate", notEmpty)
 	_ = root.RegisterFlagCompletionFunc("namespace", a.completeNamespaces)
+}
+
+func (a *app) printVersion() error {
+	version := releaseVersion
+	if info, ok := debug.ReadBuildInfo(); ok {
+		version = cmp.Or(version, info.Main.Version)
+	}
+	b := struct {
+		Version  string `json:"version"`
+		Format   int    `json:"format"`
+		Go       string `json:"go"`
+		Platform string `json:"platform"`
+	}{cmp.Or(version, "(devel)"), entry.Version, runtime.Version(), runtime.GOOS + "/" + runtime.GOARCH}
+	return a.print(b, "tagctl %s (storage format %d, %s, %s)", b.Version, b.Format, b.Go, b.Platform)
 }

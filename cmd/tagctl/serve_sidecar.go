@@ -3,84 +3,107 @@ package main
 import (
 	"context"
 	"errors"
-	"fmt"
-	"log/slog"
 	"net"
 	"net/http"
+	"strconv"
+	"sync"
+	"sync/atomic"
 	"time"
 
-	"github.com/prometheus/client_golang/prometheus"
-	"github.com/prometheus/client_golang/prometheus/collectors"
-	"github.com/prometheus/client_golang/prometheus/promhttp"
-	otelprometheus "go.opentelemetry.io/otel/exporters/prometheus"
-	sdkmetric "go.opentelemetry.io/otel/sdk/metric"
-
+	"github.com/tagevict/tagevict/internal/backoff"
 	"github.com/tagevict/tagevict/purge"
 	"github.com/tagevict/tagevict/purge/outbox"
 	"github.com/tagevict/tagevict/purge/webhook"
 )
 
-const (
-	serveHookPath = "/api/hooks/cache"
-
-	// serveGrace is how long running requests may take after a signal. With the
-	// queue's drain it stays within the 30 s that orchestrators allow.
-	serveGrace = 15 * time.Second
-)
-
 // sidecar is the running parts of serve.
 type sidecar struct {
-	app    *app
-	flags  *serveFlags
-	logger *slog.Logger
-	meters *sdkmetric.MeterProvider
-	mux    *http.ServeMux
-	stream *purge.Stream
+	*app
+	*serveConfig
+	mux    http.ServeMux
+	db     *database // nil without --database
+	events *purge.Stream
 
+	found     atomic.Bool // the namespace exists, or none is needed
 	purgers   []*purge.Purger
 	consumers map[string]*purge.Subscription // by transport
-	relay     *outbox.Relay
+	relay     atomic.Pointer[outbox.Relay]   // nil until the namespace is found
 }
 
-func (a *app) newSidecar(ctx context.Context, f *serveFlags) (*sidecar, error) {
-	client, err := a.connect(ctx)
+// serveJSON announces a sidecar that is ready.
+type serveJSON struct {
+	Listen    string `json:"listen"`
+	Namespace string `json:"namespace"`
+	Server    string `json:"server"`
+	Webhook   bool   `json:"webhook"`
+	Database  string `json:"database,omitempty"`
+}
+
+func (s *sidecar) run(ctx context.Context) (err error) {
+	// Binding comes first, so that a port in use is found before a group is joined.
+	listener, err := new(net.ListenConfig).Listen(ctx, "tcp", s.listen)
+	if err != nil {
+		return err
+	}
+	defer listener.Close()
+	defer func() { err = errors.Join(err, s.stop(ctx)) }()
+	whenFound, err := s.start(ctx)
+	if err != nil {
+		return err
+	}
+	// A sidecar may start before its service, so it waits for a namespace that is missing.
+	var waiting sync.WaitGroup
+	defer waiting.Wait()
+	ctx, cancel := context.WithCancel(ctx)
+	defer cancel()
+	if err := s.findNamespace(ctx); err != nil {
+		s.warnf("%v; purges are kept until it can be purged", err)
+		waiting.Go(func() {
+			looks := backoff.Policy{First: 50 * time.Millisecond, Max: 5 * time.Second}
+			for try := 0; looks.Wait(ctx, try); try++ {
+				if s.findNamespace(ctx) == nil {
+					s.warnf("found %s", s.where())
+					s.warn(whenFound())
+					return
+				}
+			}
+		})
+	} else if err := whenFound(); err != nil {
+		return err
+	}
+	s.announce(listener.Addr())
+	return s.serveHTTP(ctx, listener)
+}
+
+// start starts all but the relay, which it leaves to whenFound: a relay claims the
+// outbox for its target, and a mistyped one would lock the right one out.
+func (s *sidecar) start(ctx context.Context) (whenFound func() error, err error) {
+	if s.database.given(s.app) {
+		if s.db, err = s.database.open(ctx, s.app); err == nil {
+			_, err = s.db.status(ctx, s.app)
+		}
+	}
+	if err == nil {
+		err = s.startMonitoring()
+	}
+	if err == nil {
+		err = s.open(ctx, readWrite)
+	}
 	if err != nil {
 		return nil, err
 	}
-	registry := prometheus.NewRegistry()
-	registry.MustRegister(collectors.NewGoCollector(), collectors.NewProcessCollector(collectors.ProcessCollectorOpts{}))
-	exporter, err := otelprometheus.New(otelprometheus.WithRegisterer(registry), otelprometheus.WithoutScopeInfo(), otelprometheus.WithoutTargetInfo())
-	if err != nil {
-		return nil, err
-	}
-	s := &sidecar{
-		app: a, flags: f, logger: a.logger(), meters: sdkmetric.NewMeterProvider(sdkmetric.WithReader(exporter)),
-		mux: http.NewServeMux(), consumers: map[string]*purge.Subscription{},
-	}
-	s.mux.Handle("GET /metrics", promhttp.HandlerFor(registry, promhttp.HandlerOpts{}))
-	s.mux.HandleFunc("GET /healthz", s.health)
-	s.stream, err = purge.NewStream(client, purge.StreamOptions{Name: f.streamName.String(), Timeout: a.timeout, Logger: s.logger, MeterProvider: s.meters})
-	return s, err
-}
-
-// start runs a relay too, unless db is nil.
-func (s *sidecar) start(ctx context.Context, db *database) error {
 	stages, err := s.openStages(ctx)
-	if err == nil && s.flags.token != "" {
+	if err == nil && s.token != "" {
 		err = s.startWebhook(stages)
 	}
-	if err == nil && s.flags.consumes() {
-		// Passing events on would send them round for ever.
-		err = s.startConsumers(ctx, stages[:streamStage])
+	if err == nil && s.consumes() {
+		err = s.startConsumers(ctx, stages[:len(stages)-1]) // passing events on would send them round for ever
 	}
-	if err == nil && db != nil {
-		err = s.startRelay(db, stages)
-	}
-	return err
+	return func() error { return s.startRelay(stages) }, err
 }
 
 func (s *sidecar) newPurger(stages []purge.Stage, queueSize int) (*purge.Purger, error) {
-	purger, err := purge.New(purge.Options{Stages: stages, QueueSize: queueSize, Logger: s.logger, MeterProvider: s.meters})
+	purger, err := purge.New(purge.Options{Stages: stages, QueueSize: queueSize, Logger: s.logger(), MeterProvider: s.meters})
 	if err == nil {
 		s.purgers = append(s.purgers, purger)
 	}
@@ -94,7 +117,7 @@ func (s *sidecar) startWebhook(stages []purge.Stage) error {
 		return err
 	}
 	hook, err := webhook.New(webhook.Options{
-		Token: s.flags.token, Target: purger, Rules: s.flags.rules, MaxBodyBytes: s.flags.maxBody, Logger: s.logger, MeterProvider: s.meters,
+		Token: s.token, Target: purger, Rules: s.rules, MaxBodyBytes: int64(s.maxBody), Logger: s.logger(), MeterProvider: s.meters,
 	})
 	if err == nil {
 		s.mux.Handle(serveHookPath, hook)
@@ -103,11 +126,16 @@ func (s *sidecar) startWebhook(stages []purge.Stage) error {
 }
 
 // startRelay uses no retry queue, since the outbox is one.
-func (s *sidecar) startRelay(db *database, stages []purge.Stage) error {
-	purger, err := s.newPurger(stages, purge.NoQueue)
-	if err == nil {
-		s.relay, err = outbox.NewRelay(db.Pool, outbox.Options{Target: purger, Logger: s.logger, MeterProvider: s.meters})
+func (s *sidecar) startRelay(stages []purge.Stage) error {
+	if s.db == nil {
+		return nil
 	}
+	purger, err := s.newPurger(stages, purge.NoQueue)
+	if err != nil {
+		return err
+	}
+	relay, err := outbox.NewRelay(s.db.Pool, outbox.Options{Target: purger, Logger: s.logger(), MeterProvider: s.meters})
+	s.relay.Store(relay)
 	return err
 }
 
@@ -117,87 +145,67 @@ func (s *sidecar) startConsumers(ctx context.Context, stages []purge.Stage) erro
 	if err != nil {
 		return err
 	}
-	onGap := func(ctx context.Context, gap purge.Gap) error {
-		if gap.CaughtUp {
-			return nil
-		}
-		_, err := purger.Clear(ctx)
-		if errors.Is(err, errors.ErrUnsupported) {
-			s.logger.ErrorContext(ctx, "events were lost and no target can be cleared, so they may be stale")
-			return nil
+	options := purge.SubscribeOptions{Target: purger, Group: s.group, OnGap: func(ctx context.Context, gap purge.Gap) (err error) {
+		if !gap.CaughtUp {
+			_, err = purger.Clear(ctx)
 		}
 		return err
-	}
-	subscribe := func(transport string, source purge.Source, types []string) error {
-		subscription, err := source.Subscribe(ctx, purge.SubscribeOptions{Target: purger, OnGap: onGap, Types: types, Group: s.flags.group})
-		if err == nil {
-			s.consumers[transport] = subscription
-		}
-		return err
-	}
-	if len(s.flags.subscribe) > 0 {
-		pubsub, err := purge.NewPubSub(s.app.client, purge.PubSubOptions{Timeout: s.app.timeout, Logger: s.logger, MeterProvider: s.meters})
-		if err == nil {
-			err = subscribe("pubsub", pubsub, s.flags.types)
-		}
-		if err != nil {
+	}}
+	s.consumers = map[string]*purge.Subscription{}
+	if s.stream {
+		if s.consumers["stream"], err = s.events.Subscribe(ctx, options); err != nil {
 			return err
 		}
 	}
-	if s.flags.stream {
-		return subscribe("stream", s.stream, nil)
+	if len(s.subscribe) == 0 {
+		return nil
 	}
-	return nil
+	pubsub, err := purge.NewPubSub(s.ns.Runner.Client(), purge.PubSubOptions{Timeout: s.timeout, Logger: s.logger(), MeterProvider: s.meters})
+	if err == nil {
+		options.Types, _ = eventTypes(s.subscribe) // checked already
+		s.consumers["pubsub"], err = pubsub.Subscribe(ctx, options)
+	}
+	return err
 }
 
-// serveHTTP serves until ctx ends, and then lets running requests finish.
-func (s *sidecar) serveHTTP(ctx context.Context, listener net.Listener) error {
-	server := &http.Server{
-		Handler:           s.mux,
-		ReadHeaderTimeout: 5 * time.Second,
-		ReadTimeout:       15 * time.Second,
-		WriteTimeout:      time.Minute, // longer than reading and the longest purge
-		IdleTimeout:       2 * time.Minute,
-		MaxHeaderBytes:    64 << 10,
-		ErrorLog:          slog.NewLogLogger(s.logger.Handler(), slog.LevelWarn),
+// announce says that the sidecar listens, and which of its parts are off.
+func (s *sidecar) announce(addr net.Addr) {
+	switch {
+	case s.token == "" && s.db == nil:
+		s.warnf("the webhook is off, because %s is not set", serveTokenVariable)
+	case s.token == "" && s.rules != nil:
+		s.warnf("--rules is for the webhook, which is off; the outbox follows the rules from tagctl pg install")
 	}
-	var failure error
-	stopped := make(chan struct{})
-	go func() {
-		defer close(stopped)
-		failure = server.Serve(listener)
-	}()
-	select {
-	case <-stopped:
-		return failure
-	case <-ctx.Done():
+	ready, relaying := serveJSON{Listen: addr.String(), Namespace: s.namespace, Server: s.server, Webhook: s.token != ""}, ""
+	if s.db != nil {
+		ready.Database, relaying = s.db.name, "\nRelaying the outbox in "+s.name(s.db.name)
 	}
-	ctx, cancel := context.WithTimeout(context.WithoutCancel(ctx), serveGrace)
-	defer cancel()
-	err := server.Shutdown(ctx)
-	<-stopped
-	if err != nil {
-		_ = server.Close()
-		return fmt.Errorf("requests were still running %v after the signal", serveGrace)
-	}
-	return nil
+	_ = s.print(ready, "Serving %s at http://%s%s", s.where(), addr, relaying) // stdout keeps the error
 }
 
-// close gives the retry queue one more --timeout, and names what it leaves.
-func (s *sidecar) close(ctx context.Context) (err error) {
-	if s.relay != nil {
-		_ = s.relay.Close()
+// stop gives the retry queue one more --timeout, and names what it leaves undone.
+func (s *sidecar) stop(ctx context.Context) (err error) {
+	if relay := s.relay.Load(); relay != nil {
+		_ = relay.Close()
 	}
 	for _, consumer := range s.consumers {
-		_ = consumer.Close()
+		if consumer != nil {
+			_ = consumer.Close()
+		}
 	}
-	ctx, cancel := context.WithTimeout(context.WithoutCancel(ctx), s.app.timeout)
+	ctx, cancel := context.WithTimeout(context.WithoutCancel(ctx), s.timeout)
 	defer cancel()
 	for _, purger := range s.purgers {
 		left, closeErr := purger.Close(ctx)
-		s.app.reportUndone(left)
+		for _, undone := range left {
+			if undone.All {
+				s.warnf("%s still needs to be cleared: %v", undone.Target, undone.Err)
+			}
+			for _, tag := range undone.Tags {
+				s.warnf("%s still needs a purge of %s", undone.Target, strconv.Quote(tag))
+			}
+		}
 		err = errors.Join(err, closeErr)
 	}
-	_ = s.meters.Shutdown(ctx)
 	return err
 }

@@ -1,118 +1,67 @@
 package main
 
 import (
-	"cmp"
 	"context"
 	"fmt"
-	"slices"
-	"strings"
 
 	"github.com/tagevict/tagevict/cmd/tagctl/internal/operator"
-	"github.com/tagevict/tagevict/internal/limits"
-	"github.com/tagevict/tagevict/internal/redis/engine"
 	"github.com/tagevict/tagevict/purge"
-	"github.com/tagevict/tagevict/tagset/manifest"
-	"github.com/tagevict/tagevict/versioned"
 )
 
-var serveKinds = []string{"tagsets", "lazy", "versions", "manifest", "stream"}
-
-// The stages of a sidecar's purge, in order.
-const (
-	storeStage = iota
-	manifestStage
-	cdnStage
-	streamStage
-	stageCount
-)
-
-// serveTarget is one --target.
-type serveTarget struct{ name, kind, build string }
-
-func (t serveTarget) stage() int {
-	switch t.kind {
-	case "manifest":
-		return manifestStage
-	case "stream":
-		return streamStage
+// findNamespace sets found if the targets exist: one of the stores, or if no store is
+// a target, any key of the namespace.
+func (s *sidecar) findNamespace(ctx context.Context) (err error) {
+	if s.stores != 0 {
+		stores, _ := s.ns.Stores(ctx, s.stores) // Require has the error
+		err = stores.Require(ctx)
+	} else if s.purgesNamespace() {
+		err = s.ns.Require(ctx)
 	}
-	return storeStage
+	s.found.Store(err == nil)
+	return err
 }
 
-// serveTargets returns the distinct targets in the order of their stages.
-func serveTargets(names []string) ([]serveTarget, error) {
-	var targets []serveTarget
-	for _, name := range limits.Distinct(names) {
-		kind, build, hasBuild := strings.Cut(name, ":")
-		if !slices.Contains(serveKinds, kind) || hasBuild && (kind != "manifest" || build == "") {
-			return nil, usagef("--target must be tagsets, lazy, versions, manifest, manifest:BUILD or stream, got %s", limits.Quote(name))
-		}
-		targets = append(targets, serveTarget{name, kind, build})
+// openStages returns the stages in order. Any may be empty, and the last is the stream.
+func (s *sidecar) openStages(ctx context.Context) (_ []purge.Stage, err error) {
+	var stores, manifests, stream purge.Stage
+	if s.stores != 0 {
+		name := map[operator.Kinds]string{operator.TagSets: "tagsets", operator.Lazy: "lazy", operator.Both: "tagsets+lazy"}[s.stores]
+		stores = append(stores, purge.Route{Name: name, Target: s.ns.Target(s.stores)})
 	}
-	slices.SortStableFunc(targets, func(a, b serveTarget) int { return cmp.Compare(a.stage(), b.stage()) })
-	return targets, nil
-}
-
-// openStages returns the stages, of which any may be empty.
-func (s *sidecar) openStages(ctx context.Context) ([]purge.Stage, error) {
-	stages := make([]purge.Stage, stageCount)
-	stages[cdnStage] = s.flags.cdnRoutes
-	for _, t := range s.flags.targets {
-		target, err := s.openTarget(ctx, t)
+	if s.versions {
+		counters, err := s.openCounters()
 		if err != nil {
-			return nil, fmt.Errorf("open target %s: %w", t.name, err)
+			return nil, err
 		}
-		route := purge.Route{Name: t.name, Target: target}
-		if t.stage() < cdnStage && len(stages[cdnStage]) > 0 {
-			route.Settle = memoryTierLag
-		}
-		stages[t.stage()] = append(stages[t.stage()], route)
+		stores = append(stores, purge.Route{Name: "versions", Target: s.onceFound(counters)})
 	}
-	return stages, nil
+	for _, build := range s.builds {
+		m := &manifestApp{app: s.app, build: build}
+		if err := m.openBuild(ctx); err != nil {
+			return nil, err
+		}
+		s.warn(m.requireBuild(ctx)) // a sidecar may start before the build's import
+		manifests = append(manifests, purge.Route{Name: "manifest:" + build, Target: s.onceFound(m.manifest)})
+	}
+	s.events, err = purge.NewStream(s.ns.Runner.Client(), purge.StreamOptions{
+		Name: *s.streamName, Timeout: s.timeout, Logger: s.logger(), MeterProvider: s.meters,
+	})
+	if s.passesOn {
+		stream = append(stream, purge.Route{Name: "stream", Target: s.events})
+	}
+	return []purge.Stage{stores, manifests, s.cdns, stream}, err
 }
 
-func (s *sidecar) openTarget(ctx context.Context, t serveTarget) (purge.Target, error) {
-	a := s.app
-	switch t.kind {
-	case "stream":
-		return s.stream, nil
-	case "versions":
-		counters, err := versioned.NewCounters(a.client, versioned.CounterOptions{
-			Namespace: a.namespace, Actor: a.actor(), Timeout: a.timeout, MeterProvider: s.meters,
-		})
-		if err == nil {
-			a.onExit(func() { _ = counters.Close() })
+// onceFound makes a target fail until the namespace is found. Its purge would succeed
+// in a mistyped namespace, and leave a key that makes it look right.
+func (s *sidecar) onceFound(target purge.Clearer) operator.Target {
+	return func(ctx context.Context, change operator.Change) (int, error) {
+		switch {
+		case !s.found.Load():
+			return 0, fmt.Errorf("%s has not been found", s.where())
+		case change.All:
+			return target.Clear(ctx)
 		}
-		return counters, err
-	case "manifest":
-		m, err := manifest.New(ctx, a.client, manifest.Options{
-			Namespace: a.namespace, Build: t.build, Timeout: a.timeout, Logger: s.logger, MeterProvider: s.meters,
-		})
-		if err == nil {
-			a.onExit(func() { _ = m.Close() })
-			// This only warns, since a sidecar may start before the build's import.
-			if err := (&manifestApp{a, cmp.Or(t.build, defaultBuild)}).requireBuild(ctx, m); err != nil {
-				a.warnf("%v", err)
-			}
-		}
-		return m, err
+		return target.Purge(ctx, change.Tags...)
 	}
-	config := engine.Config{
-		Kind: engine.TagSets, Attach: true, Namespace: a.namespace, Actor: a.actor(), Timeout: a.timeout, Logger: s.logger, MeterProvider: s.meters,
-	}
-	if t.kind == "lazy" {
-		config.Kind = engine.Lazy
-		if slices.Contains(s.flags.targetNames, "tagsets") {
-			config.HistoryBytes = noHistory // one record of each purge is enough
-		}
-	}
-	store, err := engine.Open(ctx, a.client, config)
-	if err != nil {
-		return nil, err
-	}
-	a.onExit(func() { _ = store.Close() })
-	if config.Kind == engine.Lazy {
-		return operator.Lazy{Engine: store}, nil
-	}
-	return store, nil
 }

@@ -126,8 +126,9 @@ func TestPurgesIssuedWhileRedisIsStoppedTakeEffectWhenItReturns(t *testing.T) {
 
 func TestServeNamesThePurgesThatItLeavesUndone(t *testing.T) {
 	t.Parallel()
-	proxy := testserver.NewProxy(t, redisKind.shared(t).Addr)
-	sidecar := startServe(t, newCLI(t, proxy.Addr), serveTestToken, "--target", "tagsets")
+	server := redisKind.shared(t)
+	cache, proxy := newServiceCache(t, server, "p:3"), testserver.NewProxy(t, server.Addr)
+	sidecar := startServe(t, &cli{t, proxy.Addr, cache.namespace}, serveTestToken, "--target", "tagsets")
 	proxy.Refuse()
 	sidecar.expect(serveHookPath, `{"tags":["p:3"]}`, http.StatusServiceUnavailable, "queued")
 	if status := sidecar.stop(syscall.SIGTERM); status != statusFailed || !strings.Contains(sidecar.stderr.String(), `tagsets still needs a purge of "p:3"`) {
@@ -204,10 +205,53 @@ func TestServeFinishesARunningRequestAtSIGTERM(t *testing.T) {
 	}
 }
 
-func TestServeWarnsOfAMistypedNamespaceOrBuild(t *testing.T) {
+func TestServeLeavesAMistypedNamespaceUnusedAndIsUnhealthy(t *testing.T) {
 	t.Parallel()
 	cache := newServiceCache(t, testserver.Miniredis(t), "p:1")
-	sidecar := startServe(t, &cli{t, cache.url, "shpo"}, serveTestToken, "--target", "manifest:b1")
-	sidecar.await(&sidecar.stderr, "there is no namespace shpo")
-	sidecar.await(&sidecar.stderr, `no build "b1"`)
+	for _, targets := range [][]string{nil, {"--target", "manifest:b1", "--target", "versions"}} {
+		sidecar := startServe(t, &cli{t, cache.url, "shpo"}, serveTestToken, targets...)
+		sidecar.await(&sidecar.stderr, "there is no namespace shpo")
+		sidecar.expect(serveHookPath, `{"tags":["p:1"]}`, http.StatusServiceUnavailable, "queued")
+		sidecar.expect("/healthz", "", http.StatusServiceUnavailable, `{"failing":["namespace"]}`)
+		if targets != nil {
+			sidecar.await(&sidecar.stderr, `no build "b1"`)
+		}
+	}
+	if names := cache.run("namespaces"); names != cache.namespace+"\n" {
+		t.Errorf("the server has %q", names)
+	}
+}
+
+func TestServeKeepsTheOutboxUntilItsNamespaceExists(t *testing.T) {
+	t.Parallel()
+	url, c := testserver.Postgres(t).Database(t), newCLI(t, redisKind.shared(t).Addr)
+	testserver.SQL(t, url, "create table products (id int)")
+	c.run("pg", "install", "--database", url, "--rules", rulesFile(t, `{"tables":{"products":["product:{id}"]}}`))
+	testserver.SQL(t, url, "insert into products values (1)")
+	sidecar := startServe(t, c, "", "--database", url)
+	sidecar.expect("/healthz", "", http.StatusServiceUnavailable, `{"failing":["namespace","outbox"],"outbox":{"backlog":1,`)
+
+	c.run("set", "page", "v")
+	testserver.Eventually(t, "the purge that was kept is made", func() bool { return c.run("history", "product:1") != "" })
+	testserver.Eventually(t, "the sidecar is healthy", func() bool {
+		status, _ := sidecar.request(http.MethodGet, "/healthz", nil, "")
+		return status == http.StatusOK
+	})
+}
+
+func TestServeFailsAPurgeThatNoReplicaConfirms(t *testing.T) {
+	t.Parallel()
+	cache := newServiceCache(t, redisKind.shared(t), "p:1")
+	sidecar := startServe(t, cache.cli, serveTestToken, "--wait-replicas", "1", "--timeout", "1s")
+	sidecar.expect(serveHookPath, `{"tags":["p:1"]}`, http.StatusServiceUnavailable, "0 of 1")
+	cache.awaitOnly()
+}
+
+func TestServeIsUnhealthyIfAnyShardIsDown(t *testing.T) {
+	t.Parallel()
+	server := testserver.Cluster(t, "--cluster-require-full-coverage", "no")
+	sidecar := startServe(t, newServiceCache(t, server, "p:1").cli, serveTestToken, "--timeout", "2s")
+	sidecar.expect("/healthz", "", http.StatusOK, "")
+	server.Nodes[2].Kill()
+	sidecar.expect("/healthz", "", http.StatusServiceUnavailable, `"redis"`)
 }

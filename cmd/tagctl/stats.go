@@ -2,16 +2,13 @@ package main
 
 import (
 	"cmp"
+	"context"
 	"fmt"
 
 	"github.com/spf13/cobra"
 
-	"github.com/tagevict/tagevict/internal/redis/engine"
-	"github.com/tagevict/tagevict/internal/redis/index"
 	"github.com/tagevict/tagevict/internal/text/display"
 )
-
-const statsLargest = 5
 
 // statsResult is the JSON of stats.
 type statsResult struct {
@@ -31,47 +28,42 @@ type statsResult struct {
 }
 
 func statsCommand(a *app) *cobra.Command {
-	return &cobra.Command{
+	cmd := &cobra.Command{
 		Use:   "stats",
 		Short: "Count a namespace's entries, tags and memberships",
 		Long: `Count a namespace's entries, tags and memberships. It scans the keyspace in
 bounded steps and writes nothing.`,
 		Example: `  tagctl stats -n shop
   tagctl stats --json | jq .dead_members`,
-		Args: cobra.ExactArgs(0),
-		RunE: func(cmd *cobra.Command, _ []string) error {
-			ctx := cmd.Context()
-			store, err := a.openStore(ctx, engine.Config{ReadOnly: true})
-			if err != nil {
-				return err
-			}
-			bar := a.progress("counting", 0)
-			stats, err := index.Survey(ctx, store, statsLargest, bar.set)
-			if bar.stop(); err != nil {
-				return err
-			}
-			if stats.Entries == 0 {
-				a.explainEmpty(ctx, store)
-			}
-			status := store.Status()
-			return a.printStats(stats.Largest, statsResult{
-				place: a.place(), Entries: stats.Entries, ValueBytes: stats.ValueBytes, StoredBytes: stats.StoredBytes, Orphans: stats.Orphans,
-				Tags: stats.Tags, Members: stats.Members, DeadMembers: stats.DeadMembers, Shards: stats.Shards,
-				Policy: cmp.Or(status.Policy, "unknown"), Verified: status.Verified, Lazy: a.lazyInUse(ctx),
-			})
-		},
 	}
+	return a.opens(cmd, readOnly, func(ctx context.Context, _ []string) error {
+		stores, err := a.storesToList(ctx)
+		if err != nil {
+			return err
+		}
+		stats, err := stores.Survey(ctx, a.progress("counting", 0).set)
+		if err != nil {
+			return err
+		}
+		status := stores.Status()
+		result := statsResult{
+			place: a.place(), Entries: stats.Entries, ValueBytes: stats.ValueBytes, StoredBytes: stats.StoredBytes, Orphans: stats.Orphans,
+			Tags: stats.Tags, Members: stats.Members, DeadMembers: stats.DeadMembers, Shards: stats.Shards,
+			Policy: cmp.Or(status.Policy, "unknown"), Verified: status.Verified, Lazy: a.hasLazyStore(ctx), Largest: []tagSize{},
+		}
+		var largest []string
+		for _, tag := range stats.Largest {
+			result.Largest = append(result.Largest, tagSize{Tag: jsonName(tag.Name), Entries: tag.Live})
+			largest = append(largest, fmt.Sprintf("%s (%d)", display.Name(tag.Name), tag.Live))
+		}
+		return a.printTable(result, func(t *table) {
+			result.describe(t)
+			t.rowsUnder("Largest tags", largest)
+		})
+	})
 }
 
-func (a *app) printStats(largest []index.Tag, s statsResult) error {
-	if a.json {
-		s.Largest = make([]tagSize, len(largest))
-		for i, tag := range largest {
-			s.Largest[i] = tagSize{Tag: jsonName(tag.Name), Entries: tag.Live}
-		}
-		return a.printJSON(s)
-	}
-	t := a.table()
+func (s statsResult) describe(t *table) {
 	t.row("Server", s.Server)
 	t.row("Namespace", s.Namespace)
 	values := display.Bytes(s.ValueBytes) + " of values"
@@ -93,10 +85,4 @@ func (a *app) printStats(largest []index.Tag, s statsResult) error {
 	if s.Lazy {
 		t.row("Lazy store", "in use, and not counted here")
 	}
-	label := "Largest tags"
-	for _, tag := range largest {
-		t.row(label, fmt.Sprintf("%s (%d)", display.Name(tag.Name), tag.Live))
-		label = ""
-	}
-	return t.flush()
 }

@@ -10,7 +10,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/tagevict/tagevict"
-	"github.com/tagevict/tagevict/internal/text/display"
+	"github.com/tagevict/tagevict/cmd/tagctl/internal/operator"
 )
 
 // The exit statuses.
@@ -73,6 +73,8 @@ func (a *app) report(cmd *cobra.Command, err error) int {
 		}
 	case errors.As(err, &own):
 		status = own.status
+	case errors.As(err, new(*operator.MissingError)):
+		status = statusNotFound
 	case errors.As(err, &commandLineError{}):
 		status, text = statusUsage, fmt.Sprintf("%s (see '%s --help')", text, cmd.CommandPath())
 	case errors.Is(err, tagevict.ErrInvalid):
@@ -82,8 +84,7 @@ func (a *app) report(cmd *cobra.Command, err error) int {
 		text = a.server + ": " + text
 	}
 	if !errors.Is(err, errReported) {
-		text = credentials.ReplaceAllString(strings.ReplaceAll(text, "\n", "; "), "$1***@")
-		fmt.Fprintln(a.stderr, "tagctl:", display.Line(text))
+		a.warnf("%s", strings.ReplaceAll(text, "\n", "; "))
 	}
 	return status
 }

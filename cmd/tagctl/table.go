@@ -21,12 +21,27 @@ type table struct {
 }
 
 // table starts a table, with a header unless none is given. End it with flush.
-func (a *app) table(header ...string) *table {
+func (a *app) table(header ...any) *table {
 	t := &table{out: a.stdout}
 	if len(header) > 0 {
-		t.add(header)
+		t.row(header...)
 	}
 	return t
+}
+
+// rowsUnder adds a row for each value, with the label beside the first.
+func (t *table) rowsUnder(label string, values []string) {
+	for _, value := range values {
+		t.row(label, value)
+		label = ""
+	}
+}
+
+// linef ends the rows so far with a line of text. Later rows have widths of their own.
+func (t *table) linef(format string, args ...any) {
+	_ = t.flush() // stdout keeps the error for the last flush
+	t.widths = nil
+	fmt.Fprintf(t.out, format+"\n", args...)
 }
 
 // row adds a row. Control characters are escaped even off a terminal, where
@@ -34,17 +49,10 @@ func (a *app) table(header ...string) *table {
 func (t *table) row(cells ...any) {
 	row := make([]string, len(cells))
 	for i, cell := range cells {
-		row[i] = display.Line(fmt.Sprint(cell))
-	}
-	t.add(row)
-}
-
-func (t *table) add(row []string) {
-	for i, cell := range row {
-		if i == len(t.widths) {
+		if row[i] = display.Line(fmt.Sprint(cell)); i == len(t.widths) {
 			t.widths = append(t.widths, 0)
 		}
-		t.widths[i] = max(t.widths[i], display.Width(cell))
+		t.widths[i] = max(t.widths[i], display.Width(row[i]))
 	}
 	if t.rows = append(t.rows, row); len(t.rows) == tablePage {
 		_ = t.flush() // stdout keeps the error for the last flush

@@ -3,15 +3,14 @@ package main
 import (
 	"cmp"
 	"context"
-	"iter"
-	"slices"
+	"math"
+	"strings"
 
 	"github.com/spf13/cobra"
 
 	"github.com/tagevict/tagevict/cmd/tagctl/internal/glob"
-	"github.com/tagevict/tagevict/internal/limits"
-	"github.com/tagevict/tagevict/internal/redis/engine"
-	"github.com/tagevict/tagevict/internal/redis/index"
+	"github.com/tagevict/tagevict/cmd/tagctl/internal/operator"
+	"github.com/tagevict/tagevict/cmd/tagctl/internal/plain"
 	"github.com/tagevict/tagevict/internal/text/display"
 )
 
@@ -22,114 +21,109 @@ type tagSize struct {
 	Bytes   *int64 `json:"bytes,omitempty"`
 }
 
-// tagOrders are the values of --sort.
-var tagOrders = map[string]func(a, b index.Tag) int{"name": index.ByName, "entries": index.ByEntries, "bytes": index.ByBytes}
-
-// tagsJob is one run of tags.
-type tagsJob struct {
-	*app
-	match func(tag string) bool // nil without --match
-	sort  string
-	top   int // 0 for all
-	null  bool
-}
-
 func tagsCommand(a *app) *cobra.Command {
-	var pattern string
-	j := &tagsJob{app: a}
 	cmd := &cobra.Command{
 		Use:   "tags",
 		Short: "List the tags and how many entries carry each",
-		Example: `  tagctl tags
-  tagctl tags --match 'category:*' --top 10
+		Long: `List the tags of the tag sets, each with its number of live entries.
+
+--sort bytes adds the size of each tag's values, after any compression. An entry
+counts in full for each of its tags. That reads every entry's header.`,
+		Example: `  tagctl tags --match 'category:*' --top 10
   tagctl tags --sort bytes --top 10
   tagctl tags -0 --match 'tenant:7:*' | tagctl purge -0 --from -`,
-		Args: cobra.ExactArgs(0),
 	}
-	null := nullFlag(cmd)
-	cmd.Flags().StringVar(&pattern, "match", "", "list only the tags that match `GLOB`")
-	cmd.Flags().IntVar(&j.top, "top", 0, "list only the `N` largest, or the first N of --sort")
-	cmd.Flags().StringVar(&j.sort, "sort", "", "sort by `WHAT`: name, entries or bytes (default name, or entries with --top)")
-	_ = cmd.RegisterFlagCompletionFunc("sort", cobra.FixedCompletions([]string{"name", "entries", "bytes"}, cobra.ShellCompDirectiveNoFileComp))
-	cmd.RunE = func(cmd *cobra.Command, _ []string) (err error) {
-		given := cmd.Flags().Changed
-		switch j.null = *null; {
-		case given("top") && j.top < 1:
-			return usagef("--top must be 1 or more, got %d", j.top)
-		case given("sort") && tagOrders[j.sort] == nil:
-			return usagef("--sort must be name, entries or bytes, got %s", limits.Quote(j.sort))
-		case given("top"):
-			j.sort = cmp.Or(j.sort, "entries")
+	match, top, sort := func(string) bool { return true }, 0, ""
+	parsedFlag(cmd.Flags(), &match, "match", "list only the tags that match `GLOB`", glob.Compile)
+	parsedFlag(cmd.Flags(), &top, "top", "list only the `N` largest, or the first N of --sort", wholeNumber(1))
+	parsedFlag(cmd.Flags(), &sort, "sort", "sort by `WHAT`: name, entries or bytes", func(text string) (string, error) {
+		if operator.TagOrders[text] == nil {
+			return "", usagef("it must be name, entries or bytes")
 		}
-		if j.sort = cmp.Or(j.sort, "name"); given("match") {
-			if j.match, err = glob.Compile(pattern); err != nil {
-				return err
-			}
-		}
-		return j.run(cmd.Context())
-	}
-	return cmd
-}
-
-func (j *tagsJob) run(ctx context.Context) error {
-	store, err := j.openStore(ctx, engine.Config{ReadOnly: true})
-	if err != nil {
-		return err
-	}
-	bar := j.progress("counting", 0)
-	tags := counting(index.Tags(ctx, store, index.TagQuery{Match: j.match, Approximate: j.null && j.sort == "name"}), bar)
-	withBytes := j.sort == "bytes"
-	if withBytes {
-		tags = index.TagSizes(ctx, store, j.match, func() { bar.add(1) })
-	}
-	names, sizes, listed := j.list(j.null), j.table(), 0
-	err = j.inOrder(tags, func(tag index.Tag) error {
-		bar.stop()
-		size := tagSize{Tag: jsonName(tag.Name), Entries: tag.Live}
-		header, row := []any{"TAG", "ENTRIES"}, []any{display.Name(tag.Name), tag.Live}
-		if withBytes {
-			size.Bytes, header, row = &tag.Bytes, append(header, "BYTES"), append(row, display.Bytes(tag.Bytes))
-		}
-		switch listed++; {
-		case j.json:
-			return names.addJSON(size)
-		case j.null:
-			return names.add(tag.Name)
-		case listed == 1:
-			sizes.row(header...)
-		}
-		sizes.row(row...)
-		return j.stdout.failure()
+		return text, nil
 	})
-	bar.stop()
-	if err = names.close(cmp.Or(err, sizes.flush())); err == nil && listed == 0 {
-		j.explainEmpty(ctx, store)
-	}
-	return err
-}
-
-// inOrder emits the tags as --sort and --top ask. Only all the tags by size take
-// memory for them all.
-func (j *tagsJob) inOrder(tags iter.Seq2[index.Tag, error], emit func(index.Tag) error) error {
-	order := tagOrders[j.sort]
-	if j.sort == "name" && j.top == 0 {
-		return inRuns(tags, order, emit)
-	}
-	var kept []index.Tag
-	for tag, err := range tags {
+	a.nullFlag(cmd)
+	_ = cmd.RegisterFlagCompletionFunc("sort", cobra.FixedCompletions([]string{"name", "entries", "bytes"}, cobra.ShellCompDirectiveNoFileComp))
+	return a.opens(cmd, readOnly, func(ctx context.Context, _ []string) error {
+		stores, err := a.storesToList(ctx)
 		if err != nil {
 			return err
-		} else if j.top > 0 {
-			kept = index.KeepFirst(kept, tag, j.top, order)
+		}
+		if top > 0 {
+			sort = cmp.Or(sort, "entries")
+		}
+		sort = cmp.Or(sort, "name")
+		counted := a.progress("counting", 0).counting(match)
+		tags, header := stores.Tags(ctx, counted, !a.null || sort != "name"), []any{"TAG", "ENTRIES"}
+		if sort == "bytes" {
+			tags, header = stores.TagSizes(ctx, counted), append(header, "BYTES")
+		}
+		if sort == "name" && top == 0 {
+			tags = inRuns(tags, operator.TagOrders[sort])
 		} else {
-			kept = append(kept, tag)
+			tags = firstOf(cmp.Or(top, math.MaxInt), tags, operator.TagOrders[sort])
 		}
+		_, err = printList(a, tags, func(tag operator.Tag) item {
+			size, cells := tagSize{Tag: jsonName(tag.Name), Entries: tag.Live}, []any{display.Name(tag.Name), tag.Live}
+			if sort == "bytes" {
+				size.Bytes, cells = &tag.Bytes, append(cells, display.Bytes(tag.Bytes))
+			}
+			return item{tag.Name, size, cells}
+		}, header...)
+		return err
+	})
+}
+
+// storesToList returns the tag sets. Finding nothing is no failure, so if they are
+// missing it only warns.
+func (a *app) storesToList(ctx context.Context) (operator.Stores, error) {
+	stores, err := a.ns.Stores(ctx, operator.TagSets)
+	if err == nil {
+		a.warn(stores.Require(ctx))
 	}
-	slices.SortFunc(kept, order)
-	for _, tag := range kept {
-		if err := emit(tag); err != nil {
-			return err
+	return stores, err
+}
+
+func keysCommand(a *app) *cobra.Command {
+	cmd := &cobra.Command{
+		Use:   "keys TAG",
+		Short: "List the live keys that carry a tag",
+		Example: `  tagctl keys product:42
+  tagctl keys -0 category:7 | xargs -0 -n 1 tagctl inspect
+  tagctl keys --plain-prefix tag: product:42`,
+	}
+	var prefix string
+	plainPrefixFlag(cmd, &prefix)
+	a.nullFlag(cmd)
+	return a.opens(cmd, readOnly, func(ctx context.Context, args []string) error {
+		keys := plain.New(a.ns.Runner, prefix).Keys
+		if prefix == "" {
+			stores, err := a.storesToList(ctx)
+			if err != nil {
+				return err
+			}
+			keys = stores.Keys
 		}
+		_, err := a.printNames(inRuns(keys(ctx, args[0]), strings.Compare))
+		return err
+	})
+}
+
+func plainPrefixFlag(cmd *cobra.Command, prefix *string) {
+	parsedFlag(cmd.Flags(), prefix, "plain-prefix", "work on plain Redis sets of key names, each called `PREFIX` and its tag", notEmpty)
+}
+
+func namespacesCommand(a *app) *cobra.Command {
+	cmd := &cobra.Command{
+		Use:     "namespaces",
+		Short:   "List the server's namespaces",
+		Long:    `List the namespaces that have any key on the server. It scans the keyspace of every node.`,
+		Example: `  tagctl namespaces --url cache.internal:6379`,
 	}
-	return nil
+	a.nullFlag(cmd)
+	return a.opens(cmd, readOnly, func(ctx context.Context, _ []string) error {
+		bar := a.progress("scanning", 0)
+		_, err := a.printNames(listing(operator.Namespaces(ctx, a.ns.Runner, func(string) { bar.add(1) })))
+		return err
+	})
 }

@@ -58,7 +58,7 @@ func TestLongWorkDrawsABarAndErasesIt(t *testing.T) {
 	bar := a.progress("purging", 200)
 	bar.set(50)
 	testserver.Eventually(t, "the bar shows", func() bool { return strings.Contains(screen.line(), "25%") })
-	if bar.stop(); strings.TrimSpace(screen.line()) != "" {
+	if a.printf("ok"); strings.TrimSpace(screen.line()) != "ok" {
 		t.Errorf("%q is left", screen.line())
 	}
 }
@@ -68,8 +68,8 @@ func TestTheFirstRateCountsTheTimeBeforeTheBarShows(t *testing.T) {
 		screen := &screen{}
 		a := newApp(nil, screen, screen, func(string) string { return "" })
 		a.stderrTTY = true
-		bar, report := a.inputProgress("loading", &input{size: 1 << 20, raw: &interruptible{offset: 3 << 10}})
-		defer bar.stop()
+		report := a.inputProgress("loading", &input{size: 1 << 20, raw: &interruptible{offset: 3 << 10}})
+		defer a.eraseBar()
 		report(1)
 		time.Sleep(progressDelay + time.Nanosecond)
 		if !strings.Contains(screen.line(), " 10 KiB/s") {
@@ -83,12 +83,23 @@ func TestWorkWithoutACountShowsItsTime(t *testing.T) {
 		screen := &screen{}
 		a := newApp(nil, screen, screen, func(string) string { return "" })
 		a.stderrTTY = true
-		defer a.spinner("importing").stop()
+		a.spinner("importing")
+		defer a.eraseBar()
 		time.Sleep(2*time.Second + time.Nanosecond)
 		if !strings.Contains(screen.line(), "importing") || !strings.Contains(screen.line(), "[2s]") {
 			t.Errorf("%q", screen.line())
 		}
 	})
+}
+
+func TestALibraryWarningIsOneLineOfTagctls(t *testing.T) {
+	var stderr strings.Builder
+	logger := newApp(nil, nil, &stderr, nil).logger().With("namespace", "shop")
+	logger.Info("tagevict: all is well")
+	logger.Warn("tagevict: the server went back", "error", "a\nb redis://app:s3cret@cache")
+	if want := `tagctl: the server went back; namespace=shop; error=a\nb redis://app:***@cache` + "\n"; stderr.String() != want {
+		t.Errorf("got %q", &stderr)
+	}
 }
 
 // screen is one line of a terminal.

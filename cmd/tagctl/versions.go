@@ -2,23 +2,69 @@ package main
 
 import (
 	"context"
+	"fmt"
 	"maps"
 	"slices"
-	"strings"
 
 	"github.com/spf13/cobra"
 
 	"github.com/tagevict/tagevict/internal/limits"
 	"github.com/tagevict/tagevict/internal/redis/counter"
-	"github.com/tagevict/tagevict/internal/redis/runner"
+	"github.com/tagevict/tagevict/internal/text/display"
+	"github.com/tagevict/tagevict/versioned"
 )
 
-func versionCommands(a *app) []*cobra.Command {
-	return []*cobra.Command{bumpCommand(a), versionsCommand(a)}
+func bumpCommand(a *app) *cobra.Command {
+	cmd := &cobra.Command{
+		Use:   "bump TAG...",
+		Short: "Invalidate versioned keys by raising their counters",
+		Long: `Raise the version counter of each tag, and print the new versions. Every
+versioned key of those scopes becomes a miss; tag sets and the lazy store are
+not touched. Repeating a bump is safe.
+
+A tag that has no counter gets one, at a random version, with a warning: nothing
+was cached under it, so it may be mistyped. If the server has only other
+namespaces, the exit status is 3.`,
+		Example: `  tagctl bump tenant:7
+  tagctl -n shop bump site --json`,
+		ValidArgsFunction: cobra.NoFileCompletions,
+	}
+	a.changeFlags(cmd)
+	return a.opens(cmd, readWrite, func(ctx context.Context, tags []string) error {
+		counters, err := a.openCounters()
+		if err != nil {
+			return err
+		}
+		// With a node down, the counters on the others must still be bumped.
+		before, unknown := counters.Peek(ctx, tags...)
+		if len(before) == 0 && unknown == nil && !a.allowMissing {
+			if err := a.unlessMistyped(a.ns.Require(ctx)); err != nil {
+				return err
+			}
+		}
+		versions, err := counters.BumpMany(ctx, tags...)
+		if err != nil {
+			return fmt.Errorf("%s may not have been bumped, and repeating is safe: %w", quoteSome(withoutVersion(tags, versions)), err)
+		}
+		if started := withoutVersion(tags, before); len(started) > 0 && unknown == nil {
+			a.warnf("there was no counter for %s in %s", quoteSome(started), a.where())
+		}
+		return a.printVersions(versions)
+	})
+}
+
+func (a *app) openCounters() (*versioned.Counters, error) {
+	counters, err := versioned.NewCounters(a.ns.Runner.Client(), versioned.CounterOptions{
+		Namespace: a.namespace, Timeout: a.timeout, WaitReplicas: a.replicas, Actor: a.actor(), MeterProvider: a.meters,
+	})
+	if err == nil {
+		a.onExit(func() { _ = counters.Close() })
+	}
+	return counters, err
 }
 
 func versionsCommand(a *app) *cobra.Command {
-	return &cobra.Command{
+	cmd := &cobra.Command{
 		Use:   "versions [TAG...]",
 		Short: "Show version counters",
 		Long: `Show the version counters of the given tags, or all of the namespace's, which
@@ -28,78 +74,40 @@ A tag that has no counter is left out, and the exit status is then 3.`,
 		Example: `  tagctl versions
   tagctl versions site tenant:7 --json`,
 		ValidArgsFunction: cobra.NoFileCompletions,
-		RunE: func(cmd *cobra.Command, tags []string) error {
-			ctx := cmd.Context()
-			counters, err := a.openCounters(ctx, tags)
-			if err != nil {
-				return err
-			}
-			var versions map[string]int64
-			if len(tags) == 0 {
-				versions, err = counters.All(ctx)
-			} else {
-				versions, err = counters.Peek(ctx, tags)
-			}
-			if err != nil {
-				return err
-			}
-			if err := a.printVersions(versions); err != nil {
-				return err
-			}
-			if len(tags) == 0 && len(versions) == 0 {
-				if err := a.unknownNamespace(ctx); err != nil {
-					a.warnf("%v", err) // finding nothing is no failure
-				}
-			}
-			if missing := withoutVersion(tags, versions); missing != "" {
-				return notFoundf("no counter for %s in %s", missing, a.where())
-			}
-			return nil
-		},
 	}
-}
-
-// openCounters checks tags, and then connects.
-func (a *app) openCounters(ctx context.Context, tags []string) (*counter.Set, error) {
-	if err := limits.Tags(tags...); err != nil {
-		return nil, err
-	}
-	client, err := a.connect(ctx)
-	if err != nil {
-		return nil, err
-	}
-	return &counter.Set{Runner: runner.New(client, a.timeout), Namespace: a.namespace, TTL: counter.DefaultTTL}, nil
+	return a.opens(cmd, readOnly, func(ctx context.Context, tags []string) (err error) {
+		counters := &counter.Set{Runner: a.ns.Runner, Namespace: a.namespace, TTL: counter.DefaultTTL}
+		var versions map[string]int64
+		if len(tags) > 0 {
+			versions, err = counters.Peek(ctx, tags)
+		} else if versions, err = counters.All(ctx); err == nil && len(versions) == 0 {
+			a.warn(a.ns.Require(ctx))
+		}
+		if err == nil {
+			err = a.printVersions(versions)
+		}
+		if missing := withoutVersion(tags, versions); err == nil && len(missing) > 0 {
+			return notFoundf("no counter for %s in %s", quoteSome(missing), a.where())
+		}
+		return err
+	})
 }
 
 func (a *app) printVersions(versions map[string]int64) error {
-	if a.json {
-		object := make(map[string]int64, len(versions))
-		for tag, version := range versions {
-			object[jsonName(tag)] = version
+	object := make(map[string]int64, len(versions))
+	for tag, version := range versions {
+		object[jsonName(tag)] = version
+	}
+	return a.printTable(object, func(t *table) {
+		for i, tag := range slices.Sorted(maps.Keys(versions)) {
+			if i == 0 {
+				t.row("TAG", "VERSION")
+			}
+			t.row(display.Name(tag), versions[tag])
 		}
-		return a.printJSON(object)
-	}
-	if len(versions) == 0 {
-		return nil
-	}
-	t := a.table("TAG", "VERSION")
-	for _, tag := range slices.Sorted(maps.Keys(versions)) {
-		t.row(tag, versions[tag])
-	}
-	return t.flush()
+	})
 }
 
-// withoutVersion names, for a message, the tags that are not in versions.
-func withoutVersion(tags []string, versions map[string]int64) string {
-	const most = 5
-	var names []string
-	for _, tag := range limits.Distinct(tags) {
-		if _, ok := versions[tag]; !ok {
-			names = append(names, limits.Quote(tag))
-		}
-	}
-	if len(names) > most {
-		return strings.Join(names[:most], ", ") + " and " + count(len(names)-most, "other", "others")
-	}
-	return strings.Join(names, ", ")
+func withoutVersion(tags []string, versions map[string]int64) []string {
+	return slices.DeleteFunc(limits.Distinct(tags), func(tag string) bool { return versions[tag] != 0 })
 }

@@ -1,6 +1,7 @@
 package main
 
 import (
+	"context"
 	"strings"
 	"time"
 
@@ -9,7 +10,6 @@ import (
 	"github.com/tagevict/tagevict/cmd/tagctl/internal/watch"
 	"github.com/tagevict/tagevict/internal/limits"
 	"github.com/tagevict/tagevict/internal/redis/purgehistory"
-	"github.com/tagevict/tagevict/internal/redis/runner"
 	"github.com/tagevict/tagevict/internal/text/display"
 )
 
@@ -26,55 +26,37 @@ It writes nothing to the server and takes nothing from any consumer. With --json
 it prints one object a line.`,
 		Example: `  tagctl -n shop watch
   tagctl watch product --json | jq -r '.tags[]'`,
-		Args:              cobra.ArbitraryArgs,
-		ValidArgsFunction: cobra.NoFileCompletions,
 	}
-	name := streamNameFlag(cmd)
-	cmd.RunE = func(cmd *cobra.Command, args []string) error {
+	stream := streamNameFlag(cmd)
+	return runs(cmd, func(ctx context.Context, args []string) error {
 		types, err := eventTypes(args)
+		if err == nil {
+			err = a.open(ctx, readOnly)
+		}
 		if err != nil {
 			return err
 		}
-		client, err := a.connect(cmd.Context())
-		if err != nil {
-			return err
-		}
-		return watch.Run(cmd.Context(), runner.New(client, a.timeout), watch.Options{
-			Namespace: a.namespace, Stream: name.String(), Types: types,
+		return watch.Run(ctx, a.ns.Runner, watch.Options{
+			Namespace: a.namespace, Stream: *stream, Types: types, Warn: a.warn, Show: a.showItem,
 			Ready: func() { a.warnf("watching events, and purges of %s; Ctrl-C stops", a.where()) },
-			Warn:  func(err error) { a.warnf("%v", err) },
-			Show:  a.showItem,
 		})
-	}
-	return cmd
+	})
 }
 
 // watchJSON is one line of watch --json.
 type watchJSON struct {
-	Time time.Time `json:"time"`
-	*watchRecordJSON
-	Kind      string   `json:"kind"`
-	Transport string   `json:"transport,omitempty"`
-	Namespace string   `json:"namespace,omitempty"`
-	Type      string   `json:"type,omitempty"`
-	ID        string   `json:"id,omitempty"`
-	Reason    string   `json:"reason,omitempty"`
-	SoftUntil *int64   `json:"soft_until_at_ms,omitempty"`
-	Tags      []string `json:"tags"`
-	Text      string   `json:"text,omitempty"`
-	Error     string   `json:"error,omitempty"`
-}
-
-// watchRecordJSON has the fields that a record of the history adds.
-type watchRecordJSON struct {
-	PurgedAt int64    `json:"purged_at_ms"`
-	By       string   `json:"by"`
-	Deleted  int      `json:"deleted"`
-	Counted  bool     `json:"counted"`
-	Finished bool     `json:"finished"`
-	Soft     int64    `json:"soft_ms,omitempty"`
-	Keys     []string `json:"keys,omitempty"`
-	Omitted  int      `json:"omitted,omitempty"`
+	Time        time.Time `json:"time"`
+	*recordJSON           // for a record of the history; the fields below take the place of its own
+	Kind        string    `json:"kind"`
+	Transport   string    `json:"transport,omitempty"`
+	Namespace   string    `json:"namespace,omitempty"`
+	Type        string    `json:"type,omitempty"`
+	ID          string    `json:"id,omitempty"`
+	Reason      string    `json:"reason,omitempty"`
+	SoftUntil   *int64    `json:"soft_until_at_ms,omitempty"`
+	Tags        []string  `json:"tags"`
+	Text        string    `json:"text,omitempty"`
+	Error       string    `json:"error,omitempty"`
 }
 
 func (a *app) showItem(item watch.Item) error {
@@ -85,9 +67,7 @@ func (a *app) showItem(item watch.Item) error {
 			SoftUntil: unixMillis(item.Event.SoftUntil),
 		}
 		if item.Record != nil {
-			r := jsonRecord(*item.Record)
-			line.watchRecordJSON = &watchRecordJSON{r.PurgedAt, r.By, r.Deleted, r.Counted, r.Finished, r.Soft, r.Keys, r.Omitted}
-			line.Reason = r.Reason
+			line.recordJSON, line.Reason = new(jsonRecord(*item.Record)), item.Record.Reason
 		}
 		if item.Err != nil {
 			line.Text, line.Error = jsonName(item.Text), item.Err.Error()

@@ -44,9 +44,9 @@ func TestWatchShowsEventsAndPurges(t *testing.T) {
 			cache.fill()
 			cache.run("purge", "p:1", "--reason", "sale")
 			sees("purge      "+cache.namespace+" p:1, 1 entry, by "+actor+" (sale)",
-				`"deleted":1,"counted":true,"finished":true,"kind":"purge","namespace":"`+cache.namespace+`","reason":"sale","tags":["p:1"]}`)
+				`"deleted":1,"counted":true,"finished":true,"by":"`+actor+`","kind":"purge","namespace":"`+cache.namespace+`","reason":"sale","tags":["p:1"]}`)
 			cache.run("delete", "k")
-			sees("delete     "+cache.namespace+" k, 0 entries, by "+actor, `"keys":["k"],"kind":"delete"`)
+			sees("delete     "+cache.namespace+" k, 0 entries, by "+actor, `"keys":["k"],"deleted":0`)
 
 			if status := text.stop(syscall.SIGINT); status != statusDone {
 				t.Errorf("exit status %d after Ctrl-C", status)

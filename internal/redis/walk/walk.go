@@ -137,23 +137,20 @@ func (w *Walker) walkNode(ctx context.Context, node rueidis.Client, parts []int,
 	if parts, nodeErr = w.held(ctx, conn, parts); nodeErr != nil {
 		return nil, nodeErr, nil
 	}
-	for cursor := "0"; ; {
+	for elements, err := range Pages(func(cursor string) (rueidis.RedisMessage, error) {
 		step, cancel := w.Runner.Step(ctx)
-		page, err := conn.Do(step, w.Command(conn.B(), cursor)).AsScanEntry()
-		cancel()
+		defer cancel()
+		return conn.Do(step, w.Command(conn.B(), cursor)).ToMessage()
+	}) {
 		if err != nil {
 			return nil, w.Runner.Explain(ctx, err), nil
 		}
 		if parts, nodeErr = w.held(ctx, conn, parts); nodeErr != nil {
 			return nil, nodeErr, nil
 		}
-		if err := visit(parts, page.Elements); err != nil {
+		if err := visit(parts, elements); err != nil {
 			return nil, nil, err
 		}
-		if page.Cursor == 0 {
-			break
-		}
-		cursor = fmt.Sprint(page.Cursor)
 	}
 	if w.Confirm != nil {
 		if nodeErr = w.Confirm.Confirm(ctx, conn, w.Key(parts[0])); nodeErr != nil {

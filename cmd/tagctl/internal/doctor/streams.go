@@ -3,12 +3,11 @@ package doctor
 import (
 	"context"
 	"fmt"
-	"slices"
-	"strconv"
+	"strings"
 
 	"github.com/tagevict/tagevict/internal/limits"
 	"github.com/tagevict/tagevict/internal/redis/keyname"
-	"github.com/tagevict/tagevict/internal/redis/runner"
+	"github.com/tagevict/tagevict/internal/redis/walk"
 	"github.com/tagevict/tagevict/internal/text/display"
 	"github.com/tagevict/tagevict/purge"
 )
@@ -65,28 +64,11 @@ func groupLag(stream string, group purge.Group) Finding {
 }
 
 func (x *exam) streamNames(ctx context.Context) (names []string, err error) {
-	for _, n := range x.primaries() {
-		for cursor := uint64(0); ; {
-			args := []string{strconv.FormatUint(cursor, 10), "MATCH", keyname.StreamsPattern, "COUNT", "1000"}
-			msg, err := n.run.Do(ctx, runner.Call{Command: "SCAN", Args: args, Repeatable: true})
-			if err != nil {
-				return nil, err
-			}
-			page, err := msg.AsScanEntry()
-			if err != nil {
-				return nil, err
-			}
-			for _, key := range page.Elements {
-				name, _ := keyname.StreamOf(key)
-				if valid, err := limits.Namespace(name); err == nil && valid == name {
-					names = append(names, name)
-				}
-			}
-			if cursor = page.Cursor; cursor == 0 {
-				break
-			}
+	err = walk.EveryNode(ctx, x.run, strings.TrimSuffix(keyname.StreamsPattern, "*"), func(key string) {
+		name, _ := keyname.StreamOf(key)
+		if valid, err := limits.Namespace(name); err == nil && valid == name {
+			names = append(names, name)
 		}
-	}
-	slices.Sort(names)
-	return slices.Compact(names), nil
+	})
+	return limits.Distinct(names), err
 }

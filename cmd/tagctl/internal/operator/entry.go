@@ -4,7 +4,9 @@ import (
 	"context"
 	"time"
 
+	"github.com/tagevict/tagevict"
 	"github.com/tagevict/tagevict/internal/cache/page"
+	"github.com/tagevict/tagevict/internal/limits"
 	"github.com/tagevict/tagevict/internal/redis/index"
 	"github.com/tagevict/tagevict/internal/redis/purgehistory"
 )
@@ -16,18 +18,59 @@ type Entry struct {
 	Page *page.Page // nil unless package httpcache stored it
 }
 
-// Inspect describes a key's entry in the tag sets, or else in the lazy store.
+// read looks a key up, with its tags and TTL, in the first store of the kinds that has it.
+func (s Stores) read(ctx context.Context, kinds Kinds, key string) (tagevict.Hit, error) {
+	var stores []tagevict.Store
+	if kinds&TagSets != 0 && s.tagSets != nil {
+		stores = append(stores, s.tagSets)
+	}
+	if kinds&Lazy != 0 && s.lazy != nil {
+		stores = append(stores, s.lazy)
+	}
+	if kinds&Lazy != 0 && s.onRediskv != nil {
+		stores = append(stores, s.onRediskv)
+	}
+	for _, store := range stores {
+		result, err := store.Read(ctx, tagevict.ReadRequest{Keys: []string{key}, WithTags: true, WithTTL: true})
+		if err != nil {
+			return tagevict.Hit{}, err
+		} else if result.Hits[0].Found {
+			return result.Hits[0], nil
+		}
+	}
+	return tagevict.Hit{}, nil
+}
+
+// Get returns the value of a fresh entry.
+func (s Stores) Get(ctx context.Context, key string) (value []byte, ok bool, err error) {
+	hit, err := s.read(ctx, Both, key)
+	return hit.Value, hit.Found && !hit.Expired && !hit.Absent, err
+}
+
+// Inspect describes a key's entry in the tag sets, or else in a lazy store. It reads
+// the value only of a page, or in a lazy store, where nothing else shows a purge.
 func (s Stores) Inspect(ctx context.Context, key string) (e Entry, found bool, err error) {
-	if s.TagSets != nil {
-		e.Info, found, err = index.Inspect(ctx, s.TagSets, key)
+	if s.tagSets != nil {
+		if e.Info, found, err = index.Inspect(ctx, s.tagSets, key); err != nil || found && !pageKey.MatchString(key) {
+			return e, found, err
+		}
 	}
-	if e.Lazy = !found && err == nil; e.Lazy {
-		e.Info, found, err = Lazy{s.Lazy}.Inspect(ctx, key)
+	if found {
+		hit, err := s.read(ctx, TagSets, key)
+		e.Page = DecodePage(key, hit.Value)
+		return e, true, err
 	}
-	if found && err == nil {
-		err = s.readPage(ctx, &e)
+	hit, err := s.read(ctx, Lazy, key)
+	e = Entry{Lazy: true, Page: DecodePage(key, hit.Value), Info: index.Info{
+		Key: key, Tags: limits.Distinct(hit.Tags), Written: hit.Written, TTL: hit.TTL,
+		Size: len(hit.Value), StoredSize: len(hit.Value), Expired: hit.Expired, SoftPurged: hit.SoftPurged, Absent: hit.Absent,
+	}}
+	if hit.Found && s.lazy != nil {
+		if stored, ok, _ := index.Inspect(ctx, s.lazy, key); ok && stored.Size == e.Size {
+			e.StoredSize = stored.StoredSize
+		}
 	}
-	return e, found, err
+	return e, hit.Found, err
 }
 
 // LastPurges returns the last purge or clear that covered each of the entries'
@@ -57,9 +100,12 @@ func (s Stores) LastPurges(ctx context.Context, history []purgehistory.Record, e
 		}
 	}
 	for _, e := range entries {
-		store := s.TagSets
+		store := s.tagSets
 		if e.Lazy {
-			store = s.Lazy
+			store = s.lazy
+		}
+		if store == nil { // the entry is on rediskv
+			continue
 		}
 		times, err := store.LastPurges(ctx, e.Key, e.Tags)
 		if err != nil {

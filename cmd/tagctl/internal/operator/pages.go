@@ -7,10 +7,8 @@ import (
 	"slices"
 	"strings"
 
-	"github.com/tagevict/tagevict"
 	"github.com/tagevict/tagevict/internal/cache/page"
 	"github.com/tagevict/tagevict/internal/limits"
-	"github.com/tagevict/tagevict/internal/redis/engine"
 	"github.com/tagevict/tagevict/internal/redis/keyname"
 )
 
@@ -30,21 +28,6 @@ func DecodePage(key string, value []byte) *page.Page {
 	return p
 }
 
-// readPage sets e.Page if the entry is a page.
-func (s Stores) readPage(ctx context.Context, e *Entry) (err error) {
-	if !pageKey.MatchString(e.Key) {
-		return nil
-	}
-	var hit tagevict.Hit
-	if e.Lazy {
-		hit, err = Lazy{s.Lazy}.Read(ctx, e.Key)
-	} else {
-		hit, err = readKey(ctx, s.TagSets, e.Key)
-	}
-	e.Page = DecodePage(e.Key, hit.Value)
-	return err
-}
-
 // Pages returns the cached pages of an absolute URL, each before its variants.
 // If there are none, similar has the keys of the pages that differ from it only
 // in their query. It scans the keyspace, unless it finds a page under the default
@@ -56,13 +39,21 @@ func (s Stores) Pages(ctx context.Context, u *url.URL) (pages []Entry, similar [
 		keys = append(keys, page.DefaultPrefix+name)
 	}
 	pages, err = s.pagesAt(ctx, keys)
-	if err != nil || len(pages) > 0 && !slices.ContainsFunc(pages, func(e Entry) bool { return len(e.Page.Vary) > 0 }) {
+	if err != nil || len(pages) > 0 && !slices.ContainsFunc(pages, func(e Entry) bool { return e.Page.Variant != "" }) {
 		return pages, nil, err
 	}
 	label, _, _ := strings.Cut(names[0], "#")
-	if similar, err = s.keysWith(ctx, label+"#"); err != nil {
-		return nil, nil, err
+	for _, e := range s.engines() {
+		err := scan(ctx, e, keyname.Entries, func(key string) {
+			if strings.Contains(key, label+"#") && pageKey.MatchString(key) {
+				similar = append(similar, key)
+			}
+		})
+		if err != nil {
+			return nil, nil, err
+		}
 	}
+	similar = limits.Distinct(similar)
 	for _, name := range names {
 		for _, key := range similar {
 			if strings.Contains(key, name) && !slices.Contains(keys, key) {
@@ -84,28 +75,4 @@ func (s Stores) pagesAt(ctx context.Context, keys []string) (pages []Entry, err 
 		}
 	}
 	return pages, nil
-}
-
-// keysWith returns, sorted, the keys of pages that contain text.
-func (s Stores) keysWith(ctx context.Context, text string) (keys []string, err error) {
-	for _, store := range []*engine.Engine{s.TagSets, s.Lazy} {
-		if store == nil {
-			continue
-		}
-		used, err := store.Exists(ctx)
-		if used {
-			err = store.Scan(ctx, store.Shards(), keyname.Entries, func(_ int, names []string) error {
-				for _, key := range names {
-					if strings.Contains(key, text) && pageKey.MatchString(key) {
-						keys = append(keys, key)
-					}
-				}
-				return nil
-			})
-		}
-		if err != nil {
-			return nil, err
-		}
-	}
-	return limits.Distinct(keys), nil
 }

@@ -19,6 +19,7 @@ import (
 	"github.com/tagevict/tagevict/internal/limits"
 	"github.com/tagevict/tagevict/internal/redis/keyname"
 	"github.com/tagevict/tagevict/internal/redis/runner"
+	"github.com/tagevict/tagevict/internal/redis/walk"
 )
 
 // stepMembers keeps a step to about a millisecond.
@@ -53,25 +54,22 @@ func Check(prefix string, tags ...string) error {
 // the set is resized meanwhile.
 func (l *Layout) Keys(ctx context.Context, tag string) iter.Seq2[string, error] {
 	return func(yield func(string, error) bool) {
-		err := Check(l.prefix, tag)
-		for cursor := "0"; err == nil; {
-			var page []string
-			if cursor, page, err = l.scan(ctx, l.prefix+tag, cursor); err != nil {
-				break
-			}
-			for i, reply := range l.each(ctx, "EXISTS", page) {
-				if err = reply.Err; err != nil {
-					break
-				}
-				if n, _ := reply.Message.AsInt64(); n > 0 && !yield(page[i], nil) {
+		if err := Check(l.prefix, tag); err != nil {
+			yield("", err)
+			return
+		}
+		for members, err := range walk.Pages(func(cursor string) (rueidis.RedisMessage, error) { return l.scan(ctx, l.prefix+tag, cursor) }) {
+			for i, reply := range l.each(ctx, "EXISTS", members) {
+				if exists, _ := reply.Message.AsBool(); exists && !yield(members[i], nil) {
 					return
 				}
+				err = cmp.Or(err, reply.Err)
 			}
-			if cursor == "0" && err == nil {
+			if err != nil {
+				yield("", l.explain(tag, err))
 				return
 			}
 		}
-		yield("", l.explain(tag, err))
 	}
 }
 
@@ -152,8 +150,13 @@ func (l *Layout) atomicStep(ctx context.Context, set, cursor string) (stepResult
 //  2. A writer sets it again; its SADD changes nothing.
 //  3. The membership is removed, and no later purge would find the key.
 func (l *Layout) clusterStep(ctx context.Context, set, cursor string) (stepResult, error) {
-	next, members, err := l.scan(ctx, set, cursor)
-	done := stepResult{cursor: next, taken: len(members)}
+	reply, err := l.scan(ctx, set, cursor)
+	if err != nil {
+		return stepResult{}, err
+	}
+	page, err := reply.AsScanEntry()
+	members := page.Elements
+	done := stepResult{cursor: fmt.Sprint(page.Cursor), taken: len(members)}
 	if err != nil || len(members) == 0 {
 		return done, err
 	}
@@ -174,14 +177,8 @@ func (l *Layout) clusterStep(ctx context.Context, set, cursor string) (stepResul
 	return done, err
 }
 
-func (l *Layout) scan(ctx context.Context, set, cursor string) (next string, members []string, err error) {
-	reply, err := l.runner.Do(ctx, runner.Call{Command: "SSCAN", Keys: []string{set}, Args: []string{cursor, "COUNT", stepMembers}, Repeatable: true})
-	if err != nil {
-		return "", nil, err
-	}
-	var page rueidis.ScanEntry
-	page, err = reply.AsScanEntry()
-	return fmt.Sprint(page.Cursor), page.Elements, err
+func (l *Layout) scan(ctx context.Context, set, cursor string) (rueidis.RedisMessage, error) {
+	return l.runner.Do(ctx, runner.Call{Command: "SSCAN", Keys: []string{set}, Args: []string{cursor, "COUNT", stepMembers}, Repeatable: true})
 }
 
 // each runs command on each key by itself, as a Cluster demands.

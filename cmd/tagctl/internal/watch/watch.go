@@ -211,51 +211,40 @@ func eventItem(transport, text string) Item {
 }
 
 func (w *watcher) followChannels(ctx context.Context, session *listen.Session) {
-	for {
-		var err error
-		for err == nil {
+	backoff.Loop(ctx, retries, func(connected func()) (err error) {
+		if session == nil {
+			if session, err = listen.Open(ctx, w.runner, w.topics, w.receive); err != nil {
+				return err
+			}
+			w.Warn(errors.New("connected again; purges and pub/sub events of the meantime were missed"))
+		}
+		for connected(); err == nil; {
 			err = session.Beat(ctx)
 		}
 		session.Close()
-		if ctx.Err() != nil {
-			return
-		}
-		w.Warn(fmt.Errorf("reconnecting: %w", err))
-		for retry := 0; err != nil; retry++ {
-			if !retries.Wait(ctx, retry) {
-				return
-			}
-			session, err = listen.Open(ctx, w.runner, w.topics, w.receive)
-		}
-		w.Warn(errors.New("connected again; purges and pub/sub events of the meantime were missed"))
+		session = nil
+		return err
+	}, func(err error) { w.Warn(fmt.Errorf("reconnecting: %w", err)) })
+	if session != nil {
+		session.Close()
 	}
 }
 
 func (w *watcher) followStream(ctx context.Context, key, after string) {
-	for failures := 0; ctx.Err() == nil; {
+	backoff.Loop(ctx, retries, func(func()) error {
 		entries, err := listen.Stream(ctx, w.runner, key, after, 512, 5*time.Second)
-		if err != nil {
-			if retries.Wait(ctx, failures) && failures == 0 {
-				w.Warn(fmt.Errorf("cannot read the stream for now: %w", err))
-			}
-			failures++
-			continue
-		}
-		failures = 0
 		for _, entry := range entries {
 			after = entry.ID
-			if _, anchor := entry.FieldValues[listen.AnchorField]; anchor {
-				continue
-			}
+			_, anchor := entry.FieldValues[listen.AnchorField]
 			item := eventItem("stream", entry.FieldValues[listen.EventField])
-			if item.Err == nil && len(w.Types) > 0 && !slices.Contains(w.Types, item.Event.Type) {
+			if anchor || item.Err == nil && len(w.Types) > 0 && !slices.Contains(w.Types, item.Event.Type) {
 				continue
 			}
 			select {
 			case w.items <- item:
 			case <-ctx.Done():
-				return
 			}
 		}
-	}
+		return err
+	}, func(err error) { w.Warn(fmt.Errorf("cannot read the stream for now: %w", err)) })
 }

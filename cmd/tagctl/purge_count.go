@@ -1,0 +1,157 @@
+package main
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"hash/maphash"
+	"io"
+	"math"
+	"strconv"
+
+	"github.com/tagevict/tagevict/cmd/tagctl/internal/operator"
+	"github.com/tagevict/tagevict/internal/text/display"
+)
+
+const maxEntriesVariable = "TAGCTL_MAX_ENTRIES"
+
+// entryLimit is the most entries that a purge may remove.
+type entryLimit struct {
+	entries int
+	set     bool
+	source  string // the flag or the variable that gave it, or lifted it
+}
+
+func parseLimit(source string) func(string) (entryLimit, error) {
+	return func(text string) (entryLimit, error) {
+		entries, err := strconv.Atoi(text)
+		if text != "none" && (err != nil || entries < 0) {
+			return entryLimit{}, errors.New(`it must be a whole number, 0 or more, or "none"`)
+		}
+		return entryLimit{entries, text != "none", source}, nil
+	}
+}
+
+// preview is the whole of a dry run.
+func (p *purgeJob) preview(ctx context.Context) error {
+	each, entries, err := p.count(ctx)
+	if err != nil {
+		return err
+	}
+	p.explainNothing(entries)
+	if err := p.checkLimit(ctx, entries); err != nil {
+		p.warnf("without --dry-run: %v", err)
+	}
+	if !p.json {
+		p.listTags(p.stdout, each, math.MaxInt)
+	}
+	return p.print(p.result(0, &entries), "Would purge %s: %s.", p.subject(), p.effect(entries, "to remove", "to mark"))
+}
+
+// approve checks the purge against --max-entries, and asks about a sweeping one.
+func (p *purgeJob) approve(ctx context.Context) error {
+	const tagsShown = 20
+	asks := !p.yes && (p.All || p.match != nil && len(p.Tags) > 0)
+	if !asks && p.clearlyWithinLimit(ctx) {
+		return nil
+	}
+	each, entries, err := p.count(ctx)
+	if err != nil {
+		return p.uncounted(err)
+	}
+	if err := p.checkLimit(ctx, entries); err != nil || !asks {
+		return err
+	}
+	p.listTags(p.stderr, each, tagsShown)
+	return p.confirm(ctx, false, fmt.Sprintf("purge %s (%s)", p.subject(), p.effect(entries, "to remove", "to mark")))
+}
+
+// clearlyWithinLimit spares most purges the count of their entries, which takes
+// several round trips for each tag.
+func (p *purgeJob) clearlyWithinLimit(ctx context.Context) bool {
+	if !p.limit.set || p.All || p.plainPrefix != "" || p.stores.Has(operator.Lazy) {
+		return !p.limit.set
+	}
+	most, err := p.stores.Memberships(ctx, p.Tags)
+	return err == nil && (p.Soft > 0 || most <= p.limit.entries)
+}
+
+// count returns the number of live keys under each tag, and of distinct keys under
+// all, outside the lazy store. It keeps a 64-bit hash of each key.
+func (p *purgeJob) count(ctx context.Context) (each []int, entries int, err error) {
+	bar := p.progress("counting", 0)
+	if p.All {
+		entries, err = p.stores.CountAll(ctx, bar.set)
+		return nil, entries, err
+	}
+	each = make([]int, len(p.Tags))
+	seed, seen := maphash.MakeSeed(), map[uint64]struct{}{}
+	for i, tag := range p.Tags {
+		for key, err := range p.keys(ctx, tag) {
+			if err != nil {
+				return nil, 0, err
+			}
+			each[i]++
+			seen[maphash.String(seed, key)] = struct{}{}
+			bar.add(1)
+		}
+	}
+	return each, len(seen), nil
+}
+
+// listTags shows the first tags with their counts. out keeps any error.
+func (p *purgeJob) listTags(out io.Writer, entries []int, most int) {
+	t := &table{out: out}
+	for i, n := range entries[:min(len(entries), most)] {
+		if i == 0 {
+			t.row("TAG", "ENTRIES")
+		}
+		if p.lazy {
+			t.row(display.Name(p.Tags[i]), "uncounted")
+		} else {
+			t.row(display.Name(p.Tags[i]), n)
+		}
+	}
+	if _ = t.flush(); len(entries) > most {
+		fmt.Fprintf(out, "and %d more; --dry-run lists them all\n", len(entries)-most)
+	}
+}
+
+// uncounted explains a purge that did not begin, because counting failed.
+func (p *purgeJob) uncounted(err error) error {
+	if !p.limit.set {
+		return fmt.Errorf("%w; nothing was purged", err)
+	}
+	return fmt.Errorf("%w; nothing was purged, and --max-entries none purges without counting", err)
+}
+
+// checkLimit refuses a purge that would remove too many entries at once. counted
+// is the number that it would hit outside the lazy store.
+func (p *purgeJob) checkLimit(ctx context.Context, counted int) error {
+	if !p.limit.set {
+		return nil
+	}
+	if p.Soft > 0 {
+		counted = 0 // they stay, and are refreshed as they are read
+	}
+	softHelps := !p.All && p.plainPrefix == "" && p.Soft == 0
+	if counted <= p.limit.entries {
+		p.spinner("counting")
+		inLazy, whole, err := p.stores.CountLazy(ctx, p.Tags, p.All)
+		if err != nil {
+			return p.uncounted(err)
+		} else if !whole {
+			p.warnf("the entries of the lazy store on rediskv cannot be counted, so %s does not cover them", p.limit.source)
+		}
+		counted, softHelps = counted+inLazy, softHelps && inLazy <= p.limit.entries
+	}
+	if counted <= p.limit.entries {
+		return nil
+	}
+	advice := "--soft cannot help here"
+	if softHelps {
+		advice = "--soft 30s would let readers refresh them gradually"
+	}
+	return fmt.Errorf("refusing to remove %s, because %s is %d; %s, and --max-entries none lifts the limit",
+		count(counted, "entry", "entries"), p.limit.source, p.limit.entries, advice)
+}
