@@ -20,7 +20,7 @@ import (
 	"github.com/tagevict/tagevict/cmd/tagctl/internal/operator"
 	"github.com/tagevict/tagevict/internal/limits"
 	"github.com/tagevict/tagevict/internal/redis/purgehistory"
-	"github.com/tagevict/tagevict/internal/redis/runner"
+	"github.com/tagevict/tagevict/internal/store"
 )
 
 // app is what all commands share: the streams, the flags that several take, and the
@@ -53,7 +53,7 @@ type app struct {
 }
 
 func newApp(stdin io.Reader, stdout, stderr io.Writer, getenv func(string) string) *app {
-	a := &app{stdin: stdin, getenv: getenv, timeout: runner.DefaultTimeout}
+	a := &app{stdin: stdin, getenv: getenv, timeout: store.DefaultTimeout}
 	a.stdout, a.stderr = &output{w: stdout, before: a.eraseBar}, &output{w: stderr, before: a.eraseBar}
 	a.stdinTTY, a.stdoutTTY, a.stderrTTY = isTerminal(stdin), isTerminal(stdout), isTerminal(stderr)
 	return a
@@ -119,7 +119,7 @@ func (a *app) open(ctx context.Context, mode access) error {
 		return err
 	}
 	a.server = target.String()
-	a.ns = operator.New(client, a.server, operator.Options{
+	a.ns = operator.New(client, a.server, store.Options{
 		Namespace: a.namespace, Timeout: a.timeout, ReadOnly: mode == readOnly, WaitReplicas: a.replicas,
 		Actor: a.actor(), Logger: a.logger(), MeterProvider: a.meters,
 	})

@@ -14,8 +14,8 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/tagevict/tagevict/cmd/tagctl/internal/operator"
 	"github.com/tagevict/tagevict/internal/limits"
+	"github.com/tagevict/tagevict/internal/store"
 	"github.com/tagevict/tagevict/internal/text/textfile"
 	"github.com/tagevict/tagevict/purge"
 	"github.com/tagevict/tagevict/purge/cdn"
@@ -113,7 +113,7 @@ func routeNames(stage purge.Stage) (names []string) {
 
 // purgeCDNs follows a purge of Redis that has succeeded. It tries every CDN, whatever
 // becomes of the others, for as long as their rate limits make it take.
-func purgeCDNs(ctx context.Context, stage purge.Stage, change operator.Change) error {
+func purgeCDNs(ctx context.Context, stage purge.Stage, change store.Change) error {
 	errs := make([]error, len(stage))
 	var wg sync.WaitGroup
 	for i, route := range stage {

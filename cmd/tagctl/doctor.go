@@ -12,11 +12,8 @@ func doctorCommand(a *app) *cobra.Command {
 	cmd := &cobra.Command{
 		Use:   "doctor",
 		Short: "Check the server and a namespace, and say how to mend what is wrong",
-		Long: `Check the server and its version, the eviction policy and the read mode that
-follows, memory, what a restart would bring back, the server's commands and this
-user's rights to them, the namespace's format and shards, its purge log, dead
-memberships, entries that are missing from their tags' sets, the largest tags,
-the balance of a Cluster, and the lag of each stream's consumer groups.
+		Long: `Check the server, its eviction policy, memory and replication, this user's rights,
+the namespace's format, shards and contents, and the lag of each stream's consumers.
 
 A finding is ok, unknown (doctor may not read it), a warning or a danger, and
 comes with its remedy. The exit status is 1 if there is a danger.
@@ -27,7 +24,7 @@ services' own user, to check their rights and see their read mode.`,
   tagctl doctor --json | jq '.findings[] | select(.status != "ok")'`,
 	}
 	return a.opens(cmd, readOnly, func(ctx context.Context, _ []string) error {
-		findings, err := doctor.Examine(ctx, a.ns.Runner.Client(), doctor.Config{Namespace: a.namespace, Timeout: a.timeout, Progress: a.progress("examining", 0).set})
+		findings, err := doctor.Examine(ctx, a.ns, a.progress("examining", 0).set)
 		if err != nil {
 			return err
 		}

@@ -14,6 +14,7 @@ import (
 	"github.com/tagevict/tagevict/cmd/tagctl/internal/loadfile"
 	"github.com/tagevict/tagevict/cmd/tagctl/internal/operator"
 	"github.com/tagevict/tagevict/internal/limits"
+	"github.com/tagevict/tagevict/internal/store"
 	"github.com/tagevict/tagevict/internal/text/display"
 	"github.com/tagevict/tagevict/internal/text/textfile"
 )
@@ -70,7 +71,7 @@ func (a *app) readValue(ctx context.Context, arg string) ([]byte, error) {
 	return value, err
 }
 
-func (a *app) storeToFill(ctx context.Context) (*operator.Store, error) {
+func (a *app) storeToFill(ctx context.Context) (*store.Client, error) {
 	if err := a.open(ctx, readWrite); err != nil {
 		return nil, err
 	}
@@ -196,7 +197,7 @@ no entry is not an error. A namespace without such a store is exit status 3.`,
 		if err != nil {
 			return err
 		}
-		removed, err := stores.Invalidate(ctx, operator.Change{Keys: keys})
+		removed, err := stores.Invalidate(ctx, store.Change{Keys: keys})
 		if err != nil {
 			return fmt.Errorf("%w; it is safe to repeat the delete", err)
 		}

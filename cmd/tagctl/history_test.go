@@ -8,9 +8,9 @@ import (
 	"testing"
 	"time"
 
-	"github.com/tagevict/tagevict"
 	"github.com/tagevict/tagevict/internal/redis/auditlog"
 	"github.com/tagevict/tagevict/internal/redis/purgehistory"
+	"github.com/tagevict/tagevict/internal/store"
 )
 
 func TestTimesAsPeopleWriteThem(t *testing.T) {
@@ -85,7 +85,7 @@ func TestABulkPurgeIsOneRecord(t *testing.T) {
 }
 
 func TestAFindingListsThePurgesInItsLifetimeThatRemovedNothing(t *testing.T) {
-	finding := auditlog.Finding{AuditFinding: tagevict.AuditFinding{Key: "product:42", Written: time.Unix(10, 0), Found: time.Unix(20, 0)}}
+	finding := auditlog.Finding{Finding: store.Finding{Key: "product:42", Written: time.Unix(10, 0), Found: time.Unix(20, 0)}}
 	record := func(at int64, tag string, change purgehistory.Change) purgehistory.Record {
 		change.Names = []string{tag}
 		return purgehistory.Record{At: time.Unix(at, 0), Change: change}

@@ -99,6 +99,7 @@ type (
 		WrittenAt  *int64          `json:"written_at_ms"`
 		Lazy       bool            `json:"lazy"`
 		LastPurges []lastPurgeJSON `json:"last_purges"`
+		BuiltFrom  []string        `json:"built_from,omitempty"`
 		*pageJSON
 	}
 	lastPurgeJSON struct {
@@ -114,7 +115,7 @@ type (
 func jsonEntry(e operator.Entry, purges map[string]purgehistory.Record) entryJSON {
 	out := entryJSON{
 		Key: jsonName(e.Key), Size: e.Size, Tags: jsonNames(e.Tags), StoredSize: e.StoredSize,
-		WrittenAt: unixMillis(e.Written), Lazy: e.Lazy, LastPurges: []lastPurgeJSON{}, pageJSON: jsonPage(e.Page),
+		WrittenAt: unixMillis(e.Written), Lazy: e.Lazy, LastPurges: []lastPurgeJSON{}, BuiltFrom: jsonNames(e.BuiltFrom), pageJSON: jsonPage(e.Page),
 	}
 	if out.State, _ = entryState(e); e.TTL != tagevict.NoExpiry {
 		out.TTL = new(e.TTL.Milliseconds())
@@ -162,6 +163,9 @@ func describeEntry(t *table, e operator.Entry, purges map[string]purgehistory.Re
 	}
 	if len(e.Tags) == 0 {
 		t.row(label, "(none)")
+	}
+	if len(e.BuiltFrom) > 0 {
+		t.row("Built from", listNames(e.BuiltFrom, len(e.BuiltFrom)))
 	}
 }
 

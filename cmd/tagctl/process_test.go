@@ -16,7 +16,6 @@ import (
 	"sync/atomic"
 	"testing"
 
-	"github.com/tagevict/tagevict/internal/redis/engine"
 	"github.com/tagevict/tagevict/internal/redis/keyname"
 	"github.com/tagevict/tagevict/internal/testing/testserver"
 )
@@ -129,18 +128,12 @@ func TestNoStaleEntryIsServedUnderEviction(t *testing.T) {
 			c, client := newCLI(t, server.Addr), server.Client(t)
 			const entries = 10
 			c.pipe(entryLines(entries, "old"), "load", "-")
-			store, err := engine.Open(t.Context(), client, engine.Config{Namespace: c.namespace, ReadOnly: true})
-			if err != nil {
-				t.Fatal(err)
-			}
-			defer store.Close()
-
 			// An LRU clock ticks in seconds. Restoring every key but the entries
 			// with an age makes those the cold ones at once.
 			keys, _ := testserver.Do(t, client, "KEYS", "*").AsStrSlice()
 			var hot []string
 			for _, key := range keys {
-				if _, _, isEntry := store.Space().Split(key, keyname.Entries); isEntry {
+				if _, _, isEntry := keyname.TagSets(c.namespace).Split(key, keyname.Entries); isEntry {
 					hot = append(hot, key)
 					continue
 				}

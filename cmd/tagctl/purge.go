@@ -16,6 +16,7 @@ import (
 	"github.com/tagevict/tagevict/cmd/tagctl/internal/operator"
 	"github.com/tagevict/tagevict/cmd/tagctl/internal/plain"
 	"github.com/tagevict/tagevict/internal/limits"
+	"github.com/tagevict/tagevict/internal/store"
 	"github.com/tagevict/tagevict/internal/text/display"
 	"github.com/tagevict/tagevict/internal/text/textfile"
 	"github.com/tagevict/tagevict/purge"
@@ -24,7 +25,7 @@ import (
 // purgeJob is one run of purge.
 type purgeJob struct {
 	*app
-	operator.Change
+	store.Change
 	from, plainPrefix string
 	exactTags, dryRun bool
 	match             func(tag string) bool // nil without --match

@@ -60,7 +60,7 @@ Exit status: 0 done, 1 failed or incomplete, 2 wrong usage or input, 3 not found
 	group("Versions and manifests", bumpCommand, versionsCommand, manifestCommand)
 	group("Events", publishCommand, watchCommand, serveCommand)
 	group("PostgreSQL", pgCommand)
-	group("Upkeep", doctorCommand, pruneCommand)
+	group("Upkeep", doctorCommand, pruneCommand, migrateCommand, reshardCommand)
 	root.AddCommand(demoCommand(a))
 	a.addShellCommands(root)
 

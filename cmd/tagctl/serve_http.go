@@ -3,7 +3,6 @@ package main
 import (
 	"context"
 	"encoding/json"
-	"errors"
 	"fmt"
 	"log/slog"
 	"net"
@@ -46,8 +45,8 @@ func (s *sidecar) health(w http.ResponseWriter, r *http.Request) {
 			health.Failing = append(health.Failing, part)
 		}
 	}
-	_, errs := s.ns.Probe(r.Context())
-	check("redis", errors.Join(errs...) != nil)
+	_, err := s.ns.Probe(r.Context())
+	check("redis", err != nil)
 	check("namespace", !s.found.Load())
 	for _, transport := range []string{"pubsub", "stream"} {
 		consumer := s.consumers[transport]

@@ -5,6 +5,7 @@ import (
 	"fmt"
 
 	"github.com/tagevict/tagevict/cmd/tagctl/internal/operator"
+	"github.com/tagevict/tagevict/internal/store"
 	"github.com/tagevict/tagevict/purge"
 )
 
@@ -55,7 +56,7 @@ func (s *sidecar) openStages(ctx context.Context) (_ []purge.Stage, err error) {
 // onceFound makes a target fail until the namespace is found. Its purge would succeed
 // in a mistyped namespace, and leave a key that makes it look right.
 func (s *sidecar) onceFound(target purge.Clearer) operator.Target {
-	return func(ctx context.Context, change operator.Change) (int, error) {
+	return func(ctx context.Context, change store.Change) (int, error) {
 		switch {
 		case !s.found.Load():
 			return 0, fmt.Errorf("%s has not been found", s.where())

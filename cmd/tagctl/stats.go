@@ -48,7 +48,7 @@ bounded steps and writes nothing.`,
 		status := stores.Status()
 		result := statsResult{
 			place: a.place(), Entries: stats.Entries, ValueBytes: stats.ValueBytes, StoredBytes: stats.StoredBytes, Orphans: stats.Orphans,
-			Tags: stats.Tags, Members: stats.Members, DeadMembers: stats.DeadMembers, Shards: stats.Shards,
+			Tags: stats.Tags, Members: stats.Members, DeadMembers: stats.DeadMembers, Shards: len(stats.Shards),
 			Policy: cmp.Or(status.Policy, "unknown"), Verified: status.Verified, Lazy: a.hasLazyStore(ctx), Largest: []tagSize{},
 		}
 		var largest []string

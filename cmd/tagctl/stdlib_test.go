@@ -11,7 +11,7 @@ import (
 	"sync/atomic"
 	"testing"
 
-	"github.com/tagevict/tagevict/internal/redis/engine"
+	"github.com/tagevict/tagevict/tagset"
 )
 
 type goPackage struct {
@@ -65,7 +65,7 @@ func TestPurgingAStandardPackageRemovesExactlyItsDependants(t *testing.T) {
 	}
 	all := slices.Collect(maps.Keys(want))
 	c.pipe(file.String(), "load", "-")
-	store, err := engine.Open(t.Context(), server.Client(t), engine.Config{Namespace: c.namespace})
+	store, err := tagset.New(t.Context(), server.Client(t), tagset.Options{Namespace: c.namespace})
 	if err != nil {
 		t.Fatal(err)
 	}

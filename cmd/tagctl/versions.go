@@ -10,6 +10,7 @@ import (
 
 	"github.com/tagevict/tagevict/internal/limits"
 	"github.com/tagevict/tagevict/internal/redis/counter"
+	"github.com/tagevict/tagevict/internal/redis/origin"
 	"github.com/tagevict/tagevict/internal/text/display"
 	"github.com/tagevict/tagevict/versioned"
 )
@@ -36,7 +37,7 @@ namespaces, the exit status is 3.`,
 			return err
 		}
 		// With a node down, the counters on the others must still be bumped.
-		before, unknown := counters.Peek(ctx, tags...)
+		before, unknown := a.counterReader().Peek(ctx, tags)
 		if len(before) == 0 && unknown == nil && !a.allowMissing {
 			if err := a.unlessMistyped(a.ns.Require(ctx)); err != nil {
 				return err
@@ -55,12 +56,17 @@ namespaces, the exit status is 3.`,
 
 func (a *app) openCounters() (*versioned.Counters, error) {
 	counters, err := versioned.NewCounters(a.ns.Runner.Client(), versioned.CounterOptions{
-		Namespace: a.namespace, Timeout: a.timeout, WaitReplicas: a.replicas, Actor: a.actor(), MeterProvider: a.meters,
+		Namespace: a.namespace, Timeout: a.timeout, WaitReplicas: a.replicas, Actor: a.actor(), Logger: a.logger(), MeterProvider: a.meters,
 	})
 	if err == nil {
 		a.onExit(func() { _ = counters.Close() })
 	}
 	return counters, err
+}
+
+// counterReader reads counters without starting or renewing them.
+func (a *app) counterReader() *counter.Set {
+	return &counter.Set{Guard: origin.Guard{Runner: a.ns.Runner, Logger: a.logger()}, Namespace: a.namespace, TTL: counter.DefaultTTL}
 }
 
 func versionsCommand(a *app) *cobra.Command {
@@ -76,7 +82,7 @@ A tag that has no counter is left out, and the exit status is then 3.`,
 		ValidArgsFunction: cobra.NoFileCompletions,
 	}
 	return a.opens(cmd, readOnly, func(ctx context.Context, tags []string) (err error) {
-		counters := &counter.Set{Runner: a.ns.Runner, Namespace: a.namespace, TTL: counter.DefaultTTL}
+		counters := a.counterReader()
 		var versions map[string]int64
 		if len(tags) > 0 {
 			versions, err = counters.Peek(ctx, tags)

@@ -3,30 +3,44 @@
 package doctor
 
 import (
-	"cmp"
 	"context"
 	"errors"
 	"fmt"
-	"log/slog"
 	"slices"
-	"strconv"
-	"strings"
-	"time"
+	"sync"
 
-	"github.com/redis/rueidis"
-
-	"github.com/tagevict/tagevict"
-	"github.com/tagevict/tagevict/internal/redis/engine"
-	"github.com/tagevict/tagevict/internal/redis/keyname"
-	"github.com/tagevict/tagevict/internal/redis/runner"
+	"github.com/tagevict/tagevict/cmd/tagctl/internal/operator"
+	"github.com/tagevict/tagevict/internal/store"
 )
+
+// checks are run in this order. Each adds its findings with exam.find. One that
+// returns an error could not be made, and is Unknown.
+var checks = []struct {
+	name string
+	run  func(*exam, context.Context) error
+}{
+	{"server", (*exam).server},
+	{"cluster", (*exam).cluster},
+	{"replication", (*exam).replication},
+	{"eviction", (*exam).eviction},
+	{"memory", (*exam).memory},
+	{"commands", (*exam).commands},
+	{"acl", (*exam).acl},
+	{"format", (*exam).format},
+	{"purge-log", (*exam).purgeLog},
+	{"dead-members", (*exam).deadMembers},
+	{"orphans", (*exam).orphans},
+	{"largest-tags", (*exam).largestTags},
+	{"balance", (*exam).balance},
+	{"stream", (*exam).streams},
+}
 
 // Status grades a finding.
 type Status string
 
 // The grades. Danger means that purges fail, that stale entries can be served,
 // or that services are refused. A Warning costs memory, time or hits, or becomes
-// a danger only after a further event, such as a restart.
+// a danger only after a further event, such as a failover.
 const (
 	OK      Status = "ok"
 	Unknown Status = "unknown"
@@ -34,7 +48,7 @@ const (
 	Danger  Status = "danger"
 )
 
-// Finding is the outcome of one check. Names in its text are already escaped.
+// Finding is an outcome of one check. Names in its text are already escaped.
 type Finding struct {
 	Check   string `json:"check"`
 	Status  Status `json:"status"`
@@ -52,87 +66,63 @@ func Worst(findings []Finding) Status {
 	return OK
 }
 
-// Config says what to examine.
-type Config struct {
-	Namespace string        // must be valid
-	Timeout   time.Duration // of one step
-
-	// Progress, unless it is nil, gets the number of entries and memberships
-	// examined so far.
-	Progress func(seen int)
-}
-
+// exam is what the checks share.
 type exam struct {
-	Config
-	run   *runner.Runner
-	nodes []*node // by address
+	ns         *operator.Namespace
+	nodes      []*node // those that answer, by address; replicas too, since each can be promoted
+	silent     []*node
+	stores     operator.Stores
+	unreadable error                          // why the stores or some of their shards cannot be used
+	survey     func() (operator.Stats, error) // makes one pass over the tag sets, once
+	rights     func() ([]nodeAccess, error)   // asks the nodes, once
 
-	tagSets, lazy store
-	away          error // why some shards cannot be used
+	check    string // the one that is running
+	findings []Finding
 }
 
-// store is an open engine, or why there is none.
-type store struct {
-	*engine.Engine
-	name string
-	err  error
-}
-
-// Examine runs every check. What cannot be read is a finding, so the only error
-// is ctx's.
-func Examine(ctx context.Context, client rueidis.Client, config Config) ([]Finding, error) {
-	x := &exam{Config: config, run: runner.New(client, config.Timeout)}
-	x.nodes = askNodes(ctx, x.run)
-	x.tagSets, x.lazy = x.open(ctx, engine.TagSets, "tag-set store"), x.open(ctx, engine.Lazy, "lazy store")
-	for _, s := range []store{x.tagSets, x.lazy} {
-		if s.err == nil {
-			defer s.Close()
+// Examine runs every check. What cannot be read is a finding, so the only error is
+// ctx's. progress gets the number of entries and memberships examined so far.
+func Examine(ctx context.Context, ns *operator.Namespace, progress func(seen int)) ([]Finding, error) {
+	x := &exam{ns: ns}
+	x.askNodes(ctx)
+	x.stores, x.unreadable = ns.Stores(ctx, operator.Both)
+	x.survey = sync.OnceValues(func() (operator.Stats, error) {
+		if x.unreadable != nil {
+			return operator.Stats{}, x.unreadable
 		}
-	}
-
-	findings := []Finding{x.server()}
-	if x.run.Cluster() {
-		findings = append(findings, x.cluster(ctx))
-	}
-	findings = append(findings, x.eviction(), x.memory(), x.persistence(ctx))
-	findings = slices.Concat(findings, x.rights(ctx), x.formats(ctx), []Finding{x.purgeLog(ctx)}, x.contents(ctx), x.streams(ctx))
-	if err := ctx.Err(); err != nil {
-		return nil, err
-	}
-	return findings, nil
-}
-
-func (x *exam) open(ctx context.Context, kind engine.Kind, name string) store {
-	e, err := engine.Open(ctx, x.run.Client(), engine.Config{
-		Kind: kind, Attach: true, ReadOnly: true, Namespace: x.Namespace, Timeout: x.Timeout, Logger: slog.New(slog.DiscardHandler),
+		return x.stores.Survey(ctx, progress)
 	})
-	return store{e, name, err}
+	x.rights = sync.OnceValues(func() ([]nodeAccess, error) { return x.askRights(ctx) })
+	for _, check := range checks {
+		x.check = check.name
+		x.unknown(check.run(x, ctx))
+	}
+	return x.findings, ctx.Err()
 }
 
-// layout returns the indexes of the shards that the namespace's stores use.
-func (x *exam) layout() []int {
-	shards := 0
-	for _, s := range []store{x.tagSets, x.lazy} {
-		if s.err == nil && s.Status().Recorded {
-			shards = max(shards, s.Status().Shards)
-		}
+// find adds a finding of the running check. It returns nil, for that check to return.
+func (x *exam) find(status Status, remedy, format string, args ...any) error {
+	x.findings = append(x.findings, Finding{x.check, status, fmt.Sprintf(format, args...), remedy})
+	return nil
+}
+
+// unknown adds the finding of a check that err kept from running, unless err is nil.
+func (x *exam) unknown(err error) {
+	remedy := "Mend the other findings first, and run doctor again."
+	switch {
+	case err == nil:
+		return
+	case errors.Is(err, store.ErrDenied):
+		remedy = "Run doctor as a user who has that right."
+	case errors.Is(err, store.ErrUnavailable):
+		remedy = "Run doctor again when the server answers, or with a longer --timeout."
 	}
-	return keyname.Layout(cmp.Or(shards, keyname.ClusterShards))
+	_ = x.find(Unknown, remedy, "cannot be checked: %v", err)
 }
 
 // command returns a tagctl command line for a remedy.
-func (x *exam) command(words string) string { return "'tagctl " + words + " -n " + x.Namespace + "'" }
-
-// unknown is the finding of a check that err kept from running.
-func unknown(check string, err error) Finding {
-	remedy := "Mend the other findings first, and run doctor again."
-	switch {
-	case errors.Is(err, tagevict.ErrDenied):
-		remedy = "Run doctor as a user who has that right."
-	case errors.Is(err, tagevict.ErrUnavailable):
-		remedy = "Run doctor again when the server answers, or with a longer --timeout."
-	}
-	return Finding{check, Unknown, "cannot be checked: " + err.Error(), remedy}
+func (x *exam) command(words string) string {
+	return "'tagctl " + words + " -n " + x.ns.Options.Namespace + "'"
 }
 
 func count(n int, one, many string) string {
@@ -140,12 +130,4 @@ func count(n int, one, many string) string {
 		return "1 " + one
 	}
 	return fmt.Sprint(n, " ", many)
-}
-
-func joinNumbers(numbers []int) string {
-	words := make([]string, len(numbers))
-	for i, n := range numbers {
-		words[i] = strconv.Itoa(n)
-	}
-	return strings.Join(words, ", ")
 }

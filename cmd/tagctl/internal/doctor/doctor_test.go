@@ -13,9 +13,9 @@ import (
 	"github.com/redis/rueidis"
 
 	"github.com/tagevict/tagevict"
-	"github.com/tagevict/tagevict/internal/redis/engine"
-	"github.com/tagevict/tagevict/internal/redis/index"
+	"github.com/tagevict/tagevict/cmd/tagctl/internal/operator"
 	"github.com/tagevict/tagevict/internal/redis/keyname"
+	"github.com/tagevict/tagevict/internal/store"
 	"github.com/tagevict/tagevict/internal/testing/testserver"
 	"github.com/tagevict/tagevict/purge"
 	"github.com/tagevict/tagevict/tagset"
@@ -55,7 +55,9 @@ func examine(t *testing.T, client rueidis.Client) report {
 
 func examineWithin(t *testing.T, client rueidis.Client, timeout time.Duration) report {
 	t.Helper()
-	findings, err := Examine(t.Context(), client, Config{Namespace: "shop", Timeout: timeout})
+	ns := operator.New(client, "test", store.Options{Namespace: "shop", Timeout: timeout, ReadOnly: true, Logger: quiet})
+	defer ns.Close()
+	findings, err := Examine(t.Context(), ns, func(int) {})
 	must(t, err)
 	for _, f := range findings {
 		if f.Message == "" || f.Status != OK && f.Remedy == "" {
@@ -123,10 +125,8 @@ func TestWhatMayNotBeReadIsUnknown(t *testing.T) {
 		return examine(t, testserver.Connect(t, option))
 	}
 
-	findings := as("-info", "-config", "-acl", "resetkeys", "~te:*")
+	findings := as("-config", "-acl", "resetkeys", "~te:*")
 	findings.want(t, "server", OK, "one primary")
-	findings.want(t, "eviction", Unknown, "reads are verified")
-	findings.want(t, "memory", Unknown, "info")
 	findings.want(t, "acl", OK, "but not pub/sub events, streams")
 	findings.want(t, "orphans", OK, "0 of 3")
 	findings.want(t, "stream", Unknown, "denied")
@@ -142,10 +142,11 @@ func TestWhatMayNotBeReadIsUnknown(t *testing.T) {
 	findings = as("resetkeys", "~te:other:*")
 	findings.want(t, "acl", Danger, "lacks")
 	findings.want(t, "format", Unknown, "denied")
-	findings.want(t, "eviction", Unknown, "the policy is noeviction")
 
-	testserver.Do(t, admin, "DEL", keyname.TagSets("shop").Shard(0).Key(keyname.Sets, "all"))
-	as("-info").want(t, "orphans", Warning, "any service that reads plainly")
+	findings = as("-info")
+	findings.want(t, "server", OK, "one primary")
+	findings.want(t, "acl", Danger, "lacks 1 right")
+	findings.want(t, "memory", Unknown, "info")
 }
 
 func TestUnfitServersAreADanger(t *testing.T) {
@@ -156,8 +157,17 @@ func TestUnfitServersAreADanger(t *testing.T) {
 	examine(t, pair.Nodes[1].Client(t)).want(t, "server", Danger, "it is a replica")
 	examine(t, pair.Client(t)).want(t, "server", OK, "one primary and 1 replica")
 
-	old := exam{nodes: []*node{{product: "redis", version: "6.2.14"}}, tagSets: store{err: tagevict.ErrUnsupported}}
-	report{old.server()}.want(t, "server", Danger, "redis 6.2.14 is too old")
+	old := exam{nodes: []*node{{product: "redis", version: "6.2.14"}}}
+	must(t, old.server(t.Context()))
+	report(old.findings).want(t, "", Danger, "redis 6.2.14 is too old")
+}
+
+func TestReplicasWithoutMinReplicasToWriteAreAWarning(t *testing.T) {
+	t.Parallel()
+	pair := testserver.Replicated(t, 1)
+	examine(t, pair.Client(t)).want(t, "replication", Warning, "min-replicas-to-write is off")
+	pair.Nodes[0].Do(t, "CONFIG", "SET", "min-replicas-to-write", "1")
+	examine(t, pair.Client(t)).want(t, "replication", OK, "stops serving")
 }
 
 func TestServerThatStopsAnsweringIsADanger(t *testing.T) {
@@ -169,7 +179,7 @@ func TestServerThatStopsAnsweringIsADanger(t *testing.T) {
 
 	ctx, cancel := context.WithCancel(t.Context())
 	cancel()
-	if _, err := Examine(ctx, client, Config{Namespace: "shop"}); !errors.Is(err, context.Canceled) {
+	if _, err := Examine(ctx, operator.New(client, "test", store.Options{Namespace: "shop", Timeout: time.Second}), func(int) {}); !errors.Is(err, context.Canceled) {
 		t.Errorf("an interrupted examination gave %v", err)
 	}
 }
@@ -182,21 +192,6 @@ func TestFullServerIsAWarningUnlessItEvicts(t *testing.T) {
 	examine(t, client).want(t, "memory", Warning, "writes are refused")
 	testserver.Do(t, client, "CONFIG", "SET", "maxmemory-policy", "volatile-lru")
 	examine(t, client).want(t, "memory", OK, "in use")
-}
-
-func TestLayoutDisagreements(t *testing.T) {
-	t.Parallel()
-	client, space := testserver.Redis(t).Client(t), keyname.TagSets("shop")
-	fill(t, client, 3)
-	testserver.Do(t, client, "HSET", space.Record(), "shards", "32")
-	examine(t, client).want(t, "format", Danger, "32 shards, but a client of a single server uses 1")
-
-	testserver.Do(t, client, "DEL", space.Record())
-	examine(t, client).want(t, "format", Warning, "the record of its format and shards is missing")
-
-	fill(t, client, 3)
-	testserver.Do(t, client, "MSET", space.Shard(7).Head(), "token", space.Shard(7).Key(keyname.Entries, "k"), "entry")
-	examine(t, client).want(t, "format", Danger, "other shards hold 1 entry")
 }
 
 func TestDeadMembersBeyondTheBoundAreAWarning(t *testing.T) {
@@ -214,8 +209,13 @@ func TestDeadMembersBeyondTheBoundAreAWarning(t *testing.T) {
 
 func TestHugeTagIsAWarning(t *testing.T) {
 	t.Parallel()
-	report{largestTags([]index.Tag{{Name: "a", Live: 99_999}})}.want(t, "largest-tags", OK, "a (99999)")
-	report{largestTags([]index.Tag{{Name: "a", Live: 100_000}})}.want(t, "largest-tags", Warning, "a (100000)")
+	for entries, status := range map[int]Status{99_999: OK, 100_000: Warning} {
+		x := exam{survey: func() (operator.Stats, error) {
+			return operator.Stats{Largest: []operator.Tag{{Name: "a", Live: entries}}}, nil
+		}}
+		must(t, x.largestTags(t.Context()))
+		report(x.findings).want(t, "", status, fmt.Sprintf("a (%d)", entries))
+	}
 }
 
 // publish makes that many groups on a stream, and then adds events that nobody
@@ -262,31 +262,12 @@ func TestEachGroupsLag(t *testing.T) {
 	findings.want(t, "stream", Danger, "group g0 of stream evicted")
 }
 
-func TestSnapshotsAreAWarning(t *testing.T) {
-	t.Parallel()
-	server := testserver.Redis(t)
-	admin := server.Client(t)
-	withoutConfig := server.Restrict(t, []string{"on", ">PASSWORD", "~*", "&*", "+@all", "-config"})
-	examine(t, admin).want(t, "persistence", OK, "nothing is saved")
-	examine(t, withoutConfig).want(t, "persistence", OK, "no snapshot has been saved")
-
-	testserver.Do(t, admin, "CONFIG", "SET", "save", "3600 1")
-	examine(t, admin).want(t, "persistence", Warning, "a restart brings back values")
-	testserver.Do(t, admin, "SAVE")
-	examine(t, withoutConfig).want(t, "persistence", Warning, "a restart brings back values")
-
-	testserver.Do(t, admin, "CONFIG", "SET", "appendonly", "yes")
-	examine(t, admin).want(t, "persistence", OK, "append-only file")
-	testserver.Do(t, admin, "ACL", "SETUSER", "shop", "-info")
-	examine(t, withoutConfig).want(t, "persistence", Unknown, "does not tell")
-}
-
 func TestPurgeLogNearItsLimitIsAWarning(t *testing.T) {
 	t.Parallel()
 	client := testserver.Redis(t).Client(t)
 	fill(t, client, 1, "all")
 	examine(t, client).want(t, "purge-log", OK, "of at most 100000")
-	tags := make([]string, engine.PurgeLogLimit*3/4)
+	tags := make([]string, operator.PurgeLogLimit*3/4)
 	for i := range tags {
 		tags[i] = strconv.Itoa(i)
 	}

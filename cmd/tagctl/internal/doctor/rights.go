@@ -7,9 +7,9 @@ import (
 	"slices"
 	"strings"
 
-	"github.com/tagevict/tagevict"
 	"github.com/tagevict/tagevict/internal/redis/keyname"
 	"github.com/tagevict/tagevict/internal/redis/support"
+	"github.com/tagevict/tagevict/internal/store"
 )
 
 // feature is one rule of the ACL section of docs/operations.md, to which a test
@@ -29,39 +29,20 @@ func storeScope(namespace string) scope {
 	return scope{space.Record(), "~" + prefix + "*", space.Channel(), "&" + prefix + "*"}
 }
 
-func historyScope(namespace string) scope {
-	s := storeScope(namespace)
-	s.key = keyname.History(namespace)
-	return s
-}
-
 func eventScope(string) scope {
 	return scope{keyname.Changes, "~" + keyname.EventsRoot + "*", keyname.EventChannels, "&" + keyname.EventChannels}
 }
 
-const clusterCommands = "cluster slots, cluster shards, asking"
+const (
+	clusterCommands = "cluster slots, cluster shards, asking"
+	enableRemedy    = "No ACL rule mends this. Remove the server's rename-command setting, or choose a service that has the command."
+)
 
 var (
-	stores = feature{"stores", "eval s 0, evalsha s 0, ping, scan 0, subscribe C," + support.Scripts, storeScope}
-
-	// defaults are on unless they are refused, and then do without.
-	defaults = []struct {
-		feature
-		check, without string
-	}{
-		{
-			feature{"the history", "zmscore K m, zadd K 1 m, zrem K m, zrangebyscore K 0 1, pexpire K 1", historyScope},
-			"history", "purges work, but are not recorded",
-		},
-		{
-			feature{"soft purges", "setrange K 0 v", storeScope},
-			"soft-purge", "they purge hard, and the lazy store writes large values more slowly",
-		},
-	}
+	stores = feature{"stores", "eval s 0, evalsha s 0, info, ping, scan 0, subscribe C," + support.Scripts, storeScope}
 
 	extras = []feature{
 		{"WaitReplicas", "wait 1 1", storeScope},
-		{"version counters", "del K, incr K", storeScope},
 		{"manifests", "hget K f, hsetnx K f v, hexists K f, hscan K 0, zrangebylex K - +", storeScope},
 		{"pub/sub events", "publish C m, psubscribe C, zrange K 0 1, zremrangebyrank K 0 1", eventScope},
 		{"streams", `del K, hget K f, hkeys K, xadd K * f v, xrange K - +, xack K g 0, xpending K g,
@@ -79,7 +60,7 @@ type access struct {
 }
 
 func (x *exam) access(ctx context.Context, n *node, f feature) (a access, err error) {
-	s := f.scope(x.Namespace)
+	s := f.scope(x.ns.Options.Namespace)
 	answers, err := support.Ask(ctx, n.run, nil, f.commands, s.key, s.channel)
 	if err != nil {
 		return a, err
@@ -120,117 +101,83 @@ func (x *exam) access(ctx context.Context, n *node, f feature) (a access, err er
 // nodeAccess is what one node says about every feature.
 type nodeAccess struct {
 	*node
-	stores           access
-	defaults, extras []access
+	stores access
+	extras []access
 }
 
-func (n nodeAccess) optional() []access { return slices.Concat(n.extras, n.defaults) }
-
-// rights asks each node, because a Cluster does not share its users. A command
-// that the server lacks is a finding of its own: no ACL rule mends it.
-func (x *exam) rights(ctx context.Context) []Finding {
+// askRights asks each node, because a Cluster does not share its users.
+func (x *exam) askRights(ctx context.Context) (nodes []nodeAccess, err error) {
 	essential := stores
-	if x.run.Cluster() {
+	if x.ns.Runner.Cluster() {
 		essential.commands += "," + clusterCommands
 	}
-	features := []feature{essential}
-	for _, d := range defaults {
-		features = append(features, d.feature)
-	}
-	features = append(features, extras...)
-	var nodes []nodeAccess
-	for _, n := range x.living() {
+	for _, n := range x.nodes {
 		var all []access
-		for _, f := range features {
+		for _, f := range append([]feature{essential}, extras...) {
 			a, err := x.access(ctx, n, f)
-			switch {
-			case errors.Is(err, tagevict.ErrDenied):
-				return []Finding{{
-					"acl", Danger, "this user cannot write or purge" + x.on(n) + ": " + err.Error(),
-					"Add +eval +evalsha to its rule, and run doctor again.",
-				}}
-			case errors.Is(err, tagevict.ErrUnsupported):
-				return []Finding{{"commands", Danger, "the server runs no scripts" + x.on(n) + ": " + err.Error(), enableRemedy}, unknown("acl", err)}
-			case err != nil:
-				return []Finding{unknown("acl", err)}
+			if err != nil {
+				return nil, fmt.Errorf("%w%s", err, n.on)
 			}
 			all = append(all, a)
 		}
-		nodes = append(nodes, nodeAccess{n, all[0], all[1 : 1+len(defaults)], all[1+len(defaults):]})
+		nodes = append(nodes, nodeAccess{n, all[0], all[1:]})
 	}
 	if len(nodes) == 0 {
-		return []Finding{unknown("acl", errors.New("no node answers"))}
+		return nil, errNoNode
 	}
-	return append([]Finding{x.commands(nodes), x.acl(nodes)}, x.switchedOff(nodes)...)
+	return nodes, nil
 }
 
-// switchedOff has a warning for each of the defaults that a node refuses.
-func (x *exam) switchedOff(nodes []nodeAccess) (findings []Finding) {
-	for i, d := range defaults {
-		at := slices.IndexFunc(nodes, func(n nodeAccess) bool { return len(n.defaults[i].missing)+len(n.defaults[i].denied) > 0 })
-		if at < 0 {
-			continue
-		}
-		a, cause, remedy := nodes[at].defaults[i], "this user lacks a right", addRemedy(nodes[at].defaults[i].denied)
-		if len(a.missing) > 0 {
-			cause, remedy = "the server lacks "+strings.Join(a.missing, ", "), enableRemedy
-		}
-		findings = append(findings, Finding{d.check, Warning, fmt.Sprintf("%s for %s%s, so %s", cause, d.name, x.on(nodes[at].node), d.without), remedy})
+// commands is apart from acl, because no rule mends a command that the server lacks.
+func (x *exam) commands(context.Context) error {
+	nodes, err := x.rights()
+	if errors.Is(err, store.ErrUnsupported) {
+		return x.find(Danger, enableRemedy, "the server runs no scripts: %v", err)
+	} else if err != nil {
+		return err
 	}
-	return findings
-}
-
-const enableRemedy = "No ACL rule mends this. Remove the server's rename-command setting, or choose a service that has the command."
-
-func addRemedy(words []string) string {
-	return "Add to its rule, with ACL SETUSER: " + strings.Join(words, " ")
-}
-
-func (x *exam) commands(nodes []nodeAccess) Finding {
-	const check = "commands"
 	var lacks []string
 	for _, n := range nodes {
 		if missing := n.stores.missing; len(missing) > 0 {
-			return Finding{check, Danger, fmt.Sprintf("the server lacks %s%s, which the stores need", strings.Join(missing, ", "), x.on(n.node)), enableRemedy}
+			return x.find(Danger, enableRemedy, "the server lacks %s%s, which the stores need", strings.Join(missing, ", "), n.on)
 		}
-		for _, a := range n.optional() {
+		for _, a := range n.extras {
 			if lack := fmt.Sprintf("%s (for %s)", strings.Join(a.missing, ", "), a.feature); len(a.missing) > 0 && !slices.Contains(lacks, lack) {
 				lacks = append(lacks, lack)
 			}
 		}
 	}
 	if len(lacks) > 0 {
-		return Finding{check, OK, "the server has what the stores need, but lacks " + strings.Join(lacks, "; "), enableRemedy}
+		return x.find(OK, enableRemedy, "the server has what the stores need, but lacks %s", strings.Join(lacks, "; "))
 	}
-	return Finding{check, OK, "the server has the commands of every feature", ""}
+	return x.find(OK, "", "the server has the commands of every feature")
 }
 
-func (x *exam) acl(nodes []nodeAccess) Finding {
-	const check = "acl"
+func (x *exam) acl(context.Context) error {
+	nodes, err := x.rights()
+	if errors.Is(err, store.ErrDenied) {
+		return x.find(Danger, "Add +eval +evalsha to its rule, and run doctor again.", "this user cannot write or purge: %v", err)
+	} else if err != nil {
+		return err
+	}
 	var barred []string
 	for _, n := range nodes {
 		switch words := n.stores.denied; {
 		case x.emulated():
-			return Finding{check, OK, "the server has no ACLs", ""}
+			return x.find(OK, "", "the server has no ACLs")
 		case n.stores.untold:
-			return Finding{
-				check, Unknown, "the server does not tell a script about this user's rights",
-				"Compare its rule with the ACL section of docs/operations.md.",
-			}
+			return x.find(Unknown, "Compare its rule with the ACL section of docs/operations.md.", "the server does not tell a script about this user's rights")
 		case len(words) > 0:
-			return Finding{check, Danger, fmt.Sprintf("this user lacks %s%s that the stores need", count(len(words), "right", "rights"), x.on(n.node)), addRemedy(words)}
+			return x.find(Danger, "Add to its rule, with ACL SETUSER: "+strings.Join(words, " "), "this user lacks %s%s that the stores need", count(len(words), "right", "rights"), n.on)
 		}
-		for _, a := range n.optional() {
+		for _, a := range n.extras {
 			if len(a.denied) > 0 && !slices.Contains(barred, a.feature) {
 				barred = append(barred, a.feature)
 			}
 		}
 	}
 	if len(barred) > 0 {
-		return Finding{
-			check, OK, "this user may use the stores, but not " + strings.Join(barred, ", "),
-			"If it needs those, add their rights from the ACL section of docs/operations.md.",
-		}
+		return x.find(OK, "If it needs those, add their rights from the ACL section of docs/operations.md.", "this user may use the stores, but not %s", strings.Join(barred, ", "))
 	}
-	return Finding{check, OK, "this user has the rights for every feature", ""}
+	return x.find(OK, "", "this user has the rights for every feature")
 }

@@ -4,7 +4,6 @@ import (
 	"slices"
 	"strings"
 	"testing"
-	"time"
 
 	"github.com/tagevict/tagevict/internal/testing/manual"
 	"github.com/tagevict/tagevict/internal/testing/testserver"
@@ -18,10 +17,7 @@ func TestDoctorAsksForExactlyTheDocumentedRights(t *testing.T) {
 	verdict := func(rule []string) Finding {
 		// A narrower rule does not end a connection that is not subscribed.
 		testserver.Do(t, admin, slices.Concat([]string{"ACL", "SETUSER", "shop", "reset"}, rule)...)
-		findings, err := Examine(t.Context(), client, Config{Namespace: "shop", Timeout: time.Minute})
-		if err != nil {
-			t.Fatal(err)
-		}
+		findings := examine(t, client)
 		return findings[slices.IndexFunc(findings, func(f Finding) bool { return f.Check == "acl" })]
 	}
 	without := func(rule []string, word string) []string {
@@ -39,7 +35,7 @@ func TestDoctorAsksForExactlyTheDocumentedRights(t *testing.T) {
 		}
 	}
 	for name, words := range extra {
-		if slices.Contains([]string{"plain reads", "Cluster", "Sentinel"}, name) {
+		if slices.Contains([]string{"Cluster", "Sentinel"}, name) {
 			continue // these are not features that doctor lists
 		}
 		if got := verdict(slices.Concat(base, words)); strings.Contains(got.Message, name) {
@@ -66,12 +62,4 @@ func TestMissingCommandIsNotAMissingRight(t *testing.T) {
 	findings = examine(t, testserver.Redis(t).Restrict(t, []string{"on", ">PASSWORD", "~*", "&*", "+@all", "-wait"}))
 	findings.want(t, "commands", OK, "the commands of every feature")
 	findings.want(t, "acl", OK, "but not WaitReplicas")
-}
-
-func TestDefaultThatSwitchesItselfOffIsAWarning(t *testing.T) {
-	t.Parallel()
-	findings := examine(t, testserver.Redis(t).Restrict(t, []string{"on", ">PASSWORD", "~te:shop:{*", "&*", "+@all", "-setrange"}))
-	findings.want(t, "soft-purge", Warning, "they purge hard")
-	findings.want(t, "acl", OK, "may use the stores")
-	findings.want(t, "history", Warning, "not recorded")
 }

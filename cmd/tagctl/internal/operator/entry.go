@@ -2,13 +2,15 @@ package operator
 
 import (
 	"context"
+	"slices"
+	"strings"
 	"time"
 
-	"github.com/tagevict/tagevict"
 	"github.com/tagevict/tagevict/internal/cache/page"
 	"github.com/tagevict/tagevict/internal/limits"
 	"github.com/tagevict/tagevict/internal/redis/index"
 	"github.com/tagevict/tagevict/internal/redis/purgehistory"
+	"github.com/tagevict/tagevict/internal/store"
 )
 
 // Entry describes an entry of either store.
@@ -16,40 +18,45 @@ type Entry struct {
 	index.Info
 	Lazy bool
 	Page *page.Page // nil unless package httpcache stored it
+
+	// BuiltFrom has the keys of the entries that it was built from, whose key tags are
+	// left out of Tags. A long key is there as its SHA-1.
+	BuiltFrom []string
 }
 
 // read looks a key up, with its tags and TTL, in the first store of the kinds that has it.
-func (s Stores) read(ctx context.Context, kinds Kinds, key string) (tagevict.Hit, error) {
-	var stores []tagevict.Store
-	if kinds&TagSets != 0 && s.tagSets != nil {
-		stores = append(stores, s.tagSets)
-	}
-	if kinds&Lazy != 0 && s.lazy != nil {
-		stores = append(stores, s.lazy)
-	}
-	if kinds&Lazy != 0 && s.onRediskv != nil {
-		stores = append(stores, s.onRediskv)
-	}
-	for _, store := range stores {
-		result, err := store.Read(ctx, tagevict.ReadRequest{Keys: []string{key}, WithTags: true, WithTTL: true})
+func (s Stores) read(ctx context.Context, kinds Kinds, key string) (store.Found, error) {
+	for _, backend := range slices.Backward(s.backends(kinds)) {
+		found, err := backend.Lookup(ctx, store.Query{Keys: []string{key}, Details: true})
 		if err != nil {
-			return tagevict.Hit{}, err
-		} else if result.Hits[0].Found {
-			return result.Hits[0], nil
+			return store.Found{}, err
+		} else if found[0].Hit || found[0].Err != nil {
+			return found[0], found[0].Err
 		}
 	}
-	return tagevict.Hit{}, nil
+	return store.Found{}, nil
 }
 
 // Get returns the value of a fresh entry.
 func (s Stores) Get(ctx context.Context, key string) (value []byte, ok bool, err error) {
 	hit, err := s.read(ctx, Both, key)
-	return hit.Value, hit.Found && !hit.Expired && !hit.Absent, err
+	return hit.Value, hit.Fresh() && !hit.Absent, err
 }
 
 // Inspect describes a key's entry in the tag sets, or else in a lazy store. It reads
 // the value only of a page, or in a lazy store, where nothing else shows a purge.
 func (s Stores) Inspect(ctx context.Context, key string) (e Entry, found bool, err error) {
+	e, found, err = s.describe(ctx, key)
+	for _, tag := range e.Tags {
+		if source, ok := strings.CutPrefix(tag, store.KeyTag("")); ok {
+			e.BuiltFrom = append(e.BuiltFrom, source)
+		}
+	}
+	e.Tags = store.UserTags(e.Tags)
+	return e, found, err
+}
+
+func (s Stores) describe(ctx context.Context, key string) (e Entry, found bool, err error) {
 	if s.tagSets != nil {
 		if e.Info, found, err = index.Inspect(ctx, s.tagSets, key); err != nil || found && !pageKey.MatchString(key) {
 			return e, found, err
@@ -65,12 +72,12 @@ func (s Stores) Inspect(ctx context.Context, key string) (e Entry, found bool, e
 		Key: key, Tags: limits.Distinct(hit.Tags), Written: hit.Written, TTL: hit.TTL,
 		Size: len(hit.Value), StoredSize: len(hit.Value), Expired: hit.Expired, SoftPurged: hit.SoftPurged, Absent: hit.Absent,
 	}}
-	if hit.Found && s.lazy != nil {
+	if hit.Hit && s.lazy != nil {
 		if stored, ok, _ := index.Inspect(ctx, s.lazy, key); ok && stored.Size == e.Size {
 			e.StoredSize = stored.StoredSize
 		}
 	}
-	return e, hit.Found, err
+	return e, hit.Hit, err
 }
 
 // LastPurges returns the last purge or clear that covered each of the entries'
@@ -100,14 +107,14 @@ func (s Stores) LastPurges(ctx context.Context, history []purgehistory.Record, e
 		}
 	}
 	for _, e := range entries {
-		store := s.tagSets
+		owner := s.tagSets
 		if e.Lazy {
-			store = s.lazy
+			owner = s.lazy
 		}
-		if store == nil { // the entry is on rediskv
+		if owner == nil { // the entry is on rediskv
 			continue
 		}
-		times, err := store.LastPurges(ctx, e.Key, e.Tags)
+		times, err := owner.LastPurges(ctx, e.Key, e.Tags)
 		if err != nil {
 			return last, err
 		}

@@ -1,17 +1,18 @@
 package operator
 
 import (
+	"cmp"
 	"context"
 	"iter"
 	"slices"
 
-	"github.com/tagevict/tagevict"
 	"github.com/tagevict/tagevict/internal/limits"
 	"github.com/tagevict/tagevict/internal/redis/engine"
 	"github.com/tagevict/tagevict/internal/redis/entry"
 	"github.com/tagevict/tagevict/internal/redis/index"
 	"github.com/tagevict/tagevict/internal/redis/keyname"
 	"github.com/tagevict/tagevict/internal/redis/walk"
+	"github.com/tagevict/tagevict/internal/store"
 )
 
 // What the tag sets' index says. The lazy stores have none.
@@ -67,24 +68,12 @@ func (s Stores) Prune(ctx context.Context, progress func(removed int)) (Pruned, 
 	return index.Prune(ctx, s.tagSets, func(p Pruned) { progress(p.Orphans + p.Members) })
 }
 
-// Status describes the tag sets, or else the lazy store.
-func (s Stores) Status() engine.Status {
-	if engines := s.engines(); len(engines) > 0 {
-		return engines[0].Status()
-	}
-	return engine.Status{}
-}
-
-func (s Stores) engines() []*engine.Engine {
-	return slices.DeleteFunc([]*engine.Engine{s.tagSets, s.lazy}, func(e *engine.Engine) bool { return e == nil })
-}
-
 // scan visits the names of a family of keys in a store, if that exists.
 func scan(ctx context.Context, e *engine.Engine, family keyname.Family, visit func(name string)) error {
 	if e == nil {
 		return nil
 	}
-	return e.Scan(ctx, e.Shards(), family, func(_ int, names []string) error {
+	return e.Scan(ctx, e.Status().Live, family, func(_ int, names []string) error {
 		for _, name := range names {
 			visit(name)
 		}
@@ -96,7 +85,7 @@ func scan(ctx context.Context, e *engine.Engine, family keyname.Family, visit fu
 // store are the ones that have a marker.
 func (s Stores) Match(ctx context.Context, match func(tag string) bool) (tags []string, err error) {
 	add := func(tag string) {
-		if tag != "" && match(tag) {
+		if tag != "" && !store.IsKeyTag(tag) && match(tag) {
 			tags = append(tags, tag)
 		}
 	}
@@ -143,14 +132,14 @@ func (s Stores) CountLazy(ctx context.Context, tags []string, all bool) (entries
 		return 0, false, err
 	}
 	for some := range slices.Chunk(limits.Distinct(keys), keysPerRead) {
-		result, err := s.lazy.Read(ctx, tagevict.ReadRequest{Keys: some})
-		if err != nil {
-			return 0, false, err
-		}
-		for _, hit := range result.Hits {
-			if hit.Found {
+		found, err := s.lazy.Client().Backend().Lookup(ctx, store.Query{Keys: some})
+		for _, f := range found {
+			if err = cmp.Or(err, f.Err); f.Hit {
 				entries++
 			}
+		}
+		if err != nil {
+			return 0, false, err
 		}
 	}
 	return entries, s.onRediskv == nil, s.unopened
@@ -168,7 +157,7 @@ func (s Stores) Memberships(ctx context.Context, tags []string) (members int, er
 		for i, tag := range step {
 			stored[i] = entry.StoredTag(tag)
 		}
-		counts, err := s.tagSets.Census(ctx, s.tagSets.Shards(), stored, false)
+		counts, err := s.tagSets.Census(ctx, s.tagSets.Status().Live, stored, false)
 		if err != nil {
 			return 0, err
 		}

@@ -17,18 +17,14 @@ import (
 
 	"github.com/tagevict/tagevict/internal/limits"
 	"github.com/tagevict/tagevict/internal/redis/engine"
+	"github.com/tagevict/tagevict/internal/redis/epoch"
 	"github.com/tagevict/tagevict/internal/redis/keyname"
 	"github.com/tagevict/tagevict/internal/redis/runner"
 	"github.com/tagevict/tagevict/internal/redis/walk"
+	"github.com/tagevict/tagevict/internal/store"
 	"github.com/tagevict/tagevict/versioned"
 	"github.com/tagevict/tagevict/versioned/kv/rediskv"
 )
-
-// Options are those of every store that a Namespace opens.
-type Options = engine.Config
-
-// Store is a store to write to.
-type Store = engine.Engine
 
 // Kinds selects stores.
 type Kinds int
@@ -47,17 +43,18 @@ func (k Kinds) String() string {
 // Namespace is one namespace on one server. It is safe for concurrent use.
 type Namespace struct {
 	Runner  *runner.Runner
-	Options Options
+	Options store.Options
 	server  string
 
 	// The stores that have been found. The others are looked for again each time,
 	// since a service may start later than a sidecar.
 	tagSets, lazy atomic.Pointer[engine.Engine]
 	onRediskv     atomic.Pointer[versioned.Store]
+	missed        atomic.Bool // some store has been looked for in vain
 }
 
 // New sends nothing. server names the server in messages.
-func New(client rueidis.Client, server string, options Options) *Namespace {
+func New(client rueidis.Client, server string, options store.Options) *Namespace {
 	return &Namespace{Runner: runner.New(client, options.Timeout), Options: options, server: server}
 }
 
@@ -67,17 +64,21 @@ func (n *Namespace) String() string { return "namespace " + n.Options.Namespace 
 func (n *Namespace) Close() {
 	for _, e := range []*engine.Engine{n.tagSets.Load(), n.lazy.Load()} {
 		if e != nil {
-			_ = e.Close()
+			_ = e.Client().Close()
 		}
 	}
-	if store := n.onRediskv.Load(); store != nil {
-		_ = store.Close()
+	if s := n.onRediskv.Load(); s != nil {
+		_ = s.Close()
 	}
 }
 
 // Create returns the store of one kind, for writing. It starts one that is missing.
-func (n *Namespace) Create(ctx context.Context, kind Kinds) (*engine.Engine, error) {
-	return n.engine(ctx, kind, true)
+func (n *Namespace) Create(ctx context.Context, kind Kinds) (*store.Client, error) {
+	e, err := n.engine(ctx, kind, engine.Config{})
+	if err != nil {
+		return nil, err
+	}
+	return e.Client(), nil
 }
 
 // Stores returns those of the kinds that exist. Beside an error it has the ones that
@@ -86,10 +87,10 @@ func (n *Namespace) Stores(ctx context.Context, kinds Kinds) (Stores, error) {
 	s := Stores{namespace: n, kinds: kinds}
 	var tagSetsErr, lazyErr, rediskvErr error
 	if kinds&TagSets != 0 {
-		s.tagSets, tagSetsErr = n.engine(ctx, TagSets, false)
+		s.tagSets, tagSetsErr = n.engine(ctx, TagSets, engine.Config{MustExist: true})
 	}
 	if kinds&Lazy != 0 {
-		s.lazy, lazyErr = n.engine(ctx, Lazy, false)
+		s.lazy, lazyErr = n.engine(ctx, Lazy, engine.Config{MustExist: true})
 		s.onRediskv, rediskvErr = keep(&n.onRediskv, func() (*versioned.Store, error) { return n.openRediskv(ctx) })
 	}
 	s.unopened = cmp.Or(tagSetsErr, lazyErr, rediskvErr)
@@ -102,62 +103,80 @@ func keep[T any, Store interface {
 	*T
 	Close() error
 }](slot *atomic.Pointer[T], open func() (Store, error)) (Store, error) {
-	if store := slot.Load(); store != nil {
-		return store, nil
+	if kept := slot.Load(); kept != nil {
+		return kept, nil
 	}
-	store, err := open()
-	if store != nil && !slot.CompareAndSwap(nil, store) {
-		_ = store.Close()
+	opened, err := open()
+	if opened != nil && !slot.CompareAndSwap(nil, opened) {
+		_ = opened.Close()
 	}
 	return slot.Load(), err
 }
 
-// engine returns nil for a store that does not exist.
-func (n *Namespace) engine(ctx context.Context, kind Kinds, create bool) (*engine.Engine, error) {
-	slot, config := &n.tagSets, n.Options
-	config.Attach = true
-	if kind == Lazy {
-		slot, config.Kind = &n.lazy, engine.Lazy
+// engine returns nil for a store that must exist and does not.
+func (n *Namespace) engine(ctx context.Context, kind Kinds, config engine.Config) (*engine.Engine, error) {
+	slot, space := &n.tagSets, keyname.TagSets(n.Options.Namespace)
+	if config.Options, config.Kind = n.Options, engine.TagSets; kind == Lazy {
+		slot, space, config.Kind = &n.lazy, keyname.Lazy(n.Options.Namespace), engine.Lazy
 		if n.tagSets.Load() != nil {
 			config.HistoryBytes = -1 // the tag sets' record of each change is enough
 		}
 	}
 	return keep(slot, func() (*engine.Engine, error) {
+		// Opening takes several round trips, and a sidecar looks before each purge.
+		if config.MustExist && n.missed.Load() {
+			if found, err := n.anyExists(ctx, n.traces(space)); !found && err == nil {
+				return nil, nil
+			}
+		}
 		e, err := engine.Open(ctx, n.Runner.Client(), config)
-		if err != nil || create {
-			return e, err
+		if errors.Is(err, engine.ErrNoStore) {
+			n.missed.Store(true)
+			return nil, nil
 		}
-		// Eviction may have taken all of a store's bookkeeping, and left its entries.
-		if exists, err := e.Exists(ctx); !exists && err == nil && (kind == Lazy || !strings.HasPrefix(e.Status().Policy, "allkeys")) {
-			return nil, e.Close()
-		}
-		return e, nil
+		return e, err
 	})
+}
+
+// traces returns the keys of which a store has at least one, grouped by their slots.
+func (n *Namespace) traces(space keyname.Space) [][]string {
+	groups := [][]string{{space.Record(), epoch.Key(string(space.Shard(0)))}}
+	for i := 1; i < store.MaxShards && n.Runner.Cluster(); i++ {
+		groups = append(groups, []string{epoch.Key(string(space.Shard(i)))})
+	}
+	return groups
+}
+
+func (n *Namespace) anyExists(ctx context.Context, groups [][]string) (found bool, err error) {
+	calls := make([]runner.Call, len(groups))
+	for i, keys := range groups {
+		calls[i] = runner.Call{Command: "EXISTS", Keys: keys, Repeatable: true}
+	}
+	for _, reply := range n.Runner.DoAll(ctx, calls) {
+		exists, _ := reply.Message.AsBool()
+		found, err = found || exists, cmp.Or(err, reply.Err)
+	}
+	return found, err
 }
 
 // openRediskv returns nil unless a store on rediskv has something to invalidate. A
 // load in flight needs the purge log, an entry needs the empty tag's marker, and
-// a memory tier needs the channel's head. The log is checked first, because a
-// fill creates its markers before it passes the log.
+// a memory tier needs its lease.
 func (n *Namespace) openRediskv(ctx context.Context) (*versioned.Store, error) {
 	o, names := n.Options, keyname.OnBackend(n.Options.Namespace)
-	for _, key := range []string{names.Log(), names.Marker(""), keyname.ChannelHead(names.Channel())} {
-		reply, err := n.Runner.Do(ctx, runner.Call{Command: "EXISTS", Keys: []string{key}, Repeatable: true})
-		if err != nil {
-			return nil, fmt.Errorf("look for a store on rediskv: %w", err)
-		}
-		if found, _ := reply.AsBool(); !found {
-			continue
-		}
-		backend, err := rediskv.New(n.Runner.Client(), rediskv.Options{Timeout: o.Timeout, WaitReplicas: o.WaitReplicas})
-		if err != nil {
-			return nil, err
-		}
-		return versioned.NewStoreOn(backend, versioned.Options{
-			Namespace: o.Namespace, Timeout: o.Timeout, ReadOnly: o.ReadOnly, Logger: o.Logger, MeterProvider: o.MeterProvider,
-		})
+	found, err := n.anyExists(ctx, [][]string{{names.Log()}, {names.Marker("")}, {names.Tiers()}})
+	if !found && err != nil {
+		return nil, fmt.Errorf("look for a store on rediskv: %w", err)
+	} else if !found {
+		return nil, nil
 	}
-	return nil, nil
+	backend, err := rediskv.New(n.Runner.Client(), rediskv.Options{Timeout: o.Timeout, WaitReplicas: o.WaitReplicas, Logger: o.Logger, MeterProvider: o.MeterProvider})
+	if err != nil {
+		return nil, err
+	}
+	return versioned.NewStoreOn(backend, versioned.Options{
+		Namespace: o.Namespace, Timeout: o.Timeout, ReadOnly: o.ReadOnly, Logger: o.Logger, MeterProvider: o.MeterProvider,
+	})
 }
 
 // MissingError reports a namespace or a store that does not exist.
@@ -221,25 +240,4 @@ func Namespaces(ctx context.Context, run *runner.Runner, found func(name string)
 		err = fmt.Errorf("list the namespaces %w", err)
 	}
 	return slices.Sorted(maps.Keys(names)), err
-}
-
-// Probe asks each shard for the keys that its scripts declare, so it is refused
-// exactly where a purge would be. Unlike PING, it needs no further right. It returns
-// the shards, and for each its error.
-func (n *Namespace) Probe(ctx context.Context) (shards []int, errs []error) {
-	shards = []int{0}
-	if n.Runner.Cluster() {
-		shards = keyname.Layout(keyname.ClusterShards)
-	}
-	if e := cmp.Or(n.tagSets.Load(), n.lazy.Load()); e != nil {
-		shards = e.Shards()
-	}
-	calls := make([]runner.Call, len(shards))
-	for i, shard := range shards {
-		calls[i] = runner.Call{Command: "EXISTS", Keys: keyname.TagSets(n.Options.Namespace).Shard(shard).ScriptKeys(), Repeatable: true}
-	}
-	for _, reply := range n.Runner.DoAll(ctx, calls) {
-		errs = append(errs, reply.Err)
-	}
-	return shards, errs
 }

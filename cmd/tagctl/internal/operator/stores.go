@@ -4,11 +4,10 @@ import (
 	"cmp"
 	"context"
 	"fmt"
-	"slices"
 	"time"
 
-	"github.com/tagevict/tagevict"
 	"github.com/tagevict/tagevict/internal/redis/engine"
+	"github.com/tagevict/tagevict/internal/store"
 	"github.com/tagevict/tagevict/versioned"
 )
 
@@ -24,9 +23,7 @@ type Stores struct {
 }
 
 // Has reports whether a store of any of the kinds exists.
-func (s Stores) Has(kinds Kinds) bool {
-	return kinds&TagSets != 0 && s.tagSets != nil || kinds&Lazy != 0 && (s.lazy != nil || s.onRediskv != nil)
-}
+func (s Stores) Has(kinds Kinds) bool { return len(s.backends(kinds)) > 0 }
 
 // Require returns a *MissingError if there is no store, which says what the server
 // has instead. It may scan the keyspace.
@@ -44,86 +41,68 @@ func (s Stores) Require(ctx context.Context) error {
 	return &MissingError{text: fmt.Sprintf("%s has no %s; %s", s.namespace, s.kinds, hint)}
 }
 
-// Change is a delete, a purge or a clear.
-type Change struct {
-	Keys, Tags []string
-	All        bool
-	Soft       time.Duration
-	Progress   func(removed int)
+// backends returns the stores of some kinds, the tag sets last.
+func (s Stores) backends(kinds Kinds) (all []store.Backend) {
+	if kinds&Lazy != 0 && s.onRediskv != nil {
+		all = append(all, s.onRediskv.Backend())
+	}
+	if kinds&Lazy != 0 && s.lazy != nil {
+		all = append(all, s.lazy.Client().Backend())
+	}
+	if kinds&TagSets != 0 && s.tagSets != nil {
+		all = append(all, s.tagSets.Client().Backend())
+	}
+	return all
 }
 
-// Invalidate makes a change in every store, even if one fails, and returns the number
-// of tag-set entries that it removed or marked. The lazy stores cannot count.
+// Invalidate makes a change in every store, even if one fails, until ctx ends. It returns
+// the number of tag-set entries that it removed or marked. The lazy stores cannot count.
 //
 // An entry of any store may be built from entries of another, and so be refilled from
 // one that has yet to be reached. The lazy stores cost next to nothing, so they are
 // done both before the tag sets and after them.
-func (s Stores) Invalidate(ctx context.Context, change Change) (removed int, err error) {
-	request := tagevict.InvalidateRequest{Keys: change.Keys, Tags: change.Tags, All: change.All}
-	inLazy := func(store tagevict.Store) func() error {
-		return func() error {
-			if _, err := store.Invalidate(ctx, request); err != nil {
-				return fmt.Errorf("in the lazy store: %w", err)
-			}
-			return nil
+func (s Stores) Invalidate(ctx context.Context, change store.Change) (removed int, err error) {
+	change.Interruptible = true
+	inLazy := change
+	inLazy.Soft, inLazy.Progress = 0, nil
+	all := s.backends(Both)
+	step := func(i int) (err error) {
+		if s.tagSets != nil && i == len(all)-1 {
+			removed, err = all[i].Invalidate(ctx, change)
+		} else if _, err = all[i].Invalidate(ctx, inLazy); err != nil {
+			err = fmt.Errorf("in the lazy store: %w", err)
 		}
+		return err
 	}
-	var steps []func() error
-	if s.onRediskv != nil {
-		steps = append(steps, inLazy(s.onRediskv))
+	for i := range all {
+		err = cmp.Or(step(i), err)
 	}
-	if s.lazy != nil {
-		steps = append(steps, inLazy(s.lazy))
+	for i := len(all) - 2; i >= 0 && err == nil; i-- {
+		err = step(i)
 	}
-	if s.tagSets != nil {
-		steps = append(steps, func() (err error) {
-			switch {
-			case change.All:
-				removed, err = s.tagSets.ClearWithProgress(ctx, change.Progress)
-			case len(change.Keys) == 0:
-				removed, err = s.tagSets.SoftPurgeWithProgress(ctx, change.Progress, change.Soft, change.Tags...)
-			default:
-				var result tagevict.InvalidateResult
-				result, err = s.tagSets.Invalidate(ctx, request)
-				removed = result.Removed
-			}
-			return err
-		})
-	}
-	for _, step := range steps {
-		err = cmp.Or(step(), err)
-	}
-	for _, step := range slices.Backward(steps[:max(len(steps)-1, 0)]) {
-		if err == nil {
-			err = step()
-		}
-	}
-	if err == nil && s.unopened != nil {
-		err = fmt.Errorf("%w: %w", tagevict.ErrIncomplete, s.unopened)
-	}
-	return removed, err
+	return removed, cmp.Or(err, store.Incomplete(s.unopened))
 }
 
 // Target makes a target for package purge of a function that makes a change.
-type Target func(context.Context, Change) (int, error)
+type Target func(context.Context, store.Change) (int, error)
 
 // Purge implements purge.Target.
 func (t Target) Purge(ctx context.Context, tags ...string) (int, error) {
-	return t(ctx, Change{Tags: tags})
+	return t(ctx, store.Change{Tags: tags})
 }
 
 // SoftPurge implements purge.SoftPurger.
 func (t Target) SoftPurge(ctx context.Context, window time.Duration, tags ...string) (int, error) {
-	return t(ctx, Change{Tags: tags, Soft: window})
+	return t(ctx, store.Change{Tags: tags, Soft: window})
 }
 
 // Clear implements purge.Clearer.
-func (t Target) Clear(ctx context.Context) (int, error) { return t(ctx, Change{All: true}) }
+func (t Target) Clear(ctx context.Context) (int, error) { return t(ctx, store.Change{All: true}) }
 
 // Target returns the stores of some kinds as a target. It fails while none exists,
 // so that whoever holds the purges of a mistyped namespace keeps them.
 func (n *Namespace) Target(kinds Kinds) Target {
-	return func(ctx context.Context, change Change) (int, error) {
+	return func(ctx context.Context, change store.Change) (int, error) {
 		stores, err := n.Stores(ctx, kinds)
 		if err == nil && !stores.Has(kinds) {
 			return 0, &MissingError{text: fmt.Sprintf("%s has no %s", n, kinds)}

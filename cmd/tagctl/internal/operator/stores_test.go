@@ -12,6 +12,7 @@ import (
 
 	"github.com/tagevict/tagevict"
 	"github.com/tagevict/tagevict/internal/redis/keyname"
+	"github.com/tagevict/tagevict/internal/store"
 	"github.com/tagevict/tagevict/internal/testing/testserver"
 	"github.com/tagevict/tagevict/versioned"
 	"github.com/tagevict/tagevict/versioned/kv/rediskv"
@@ -37,7 +38,7 @@ type site struct {
 	service *versioned.Store
 }
 
-func newSite(t *testing.T, client rueidis.Client, options Options) site {
+func newSite(t *testing.T, client rueidis.Client, options store.Options) site {
 	options.Namespace, options.Timeout = testserver.Namespace(), time.Minute
 	s := site{Namespace: New(client, "test", options), t: t, client: client, names: keyname.OnBackend(options.Namespace)}
 	t.Cleanup(s.Close)
@@ -51,20 +52,20 @@ func newSite(t *testing.T, client rueidis.Client, options Options) site {
 }
 
 // filled returns a store that holds the key "k" with the tag "t".
-func (s site) filled(kind Kinds) *Store {
-	store, err := s.Create(s.t.Context(), kind)
+func (s site) filled(kind Kinds) *store.Client {
+	client, err := s.Create(s.t.Context(), kind)
 	check(s.t, err)
-	check(s.t, store.Set(s.t.Context(), "k", nil, 0, "t"))
-	return store
+	check(s.t, client.Set(s.t.Context(), "k", nil, 0, "t"))
+	return client
 }
 
-func has(t *testing.T, store *Store) bool {
+func has(t *testing.T, store *store.Client) bool {
 	_, ok, err := store.Get(t.Context(), "k")
 	check(t, err)
 	return ok
 }
 
-func (s site) change(kinds Kinds, change Change) error {
+func (s site) change(kinds Kinds, change store.Change) error {
 	stores, _ := s.Stores(s.t.Context(), kinds)
 	return failure(stores.Invalidate(s.t.Context(), change))
 }
@@ -90,10 +91,10 @@ func (s site) wantInUse(want bool) {
 
 // removals has each way to remove the key "k" with the tag "t".
 var removals = map[string]func(site) error{
-	"purge":      func(s site) error { return s.change(Both, Change{Tags: []string{"t"}}) },
-	"clear":      func(s site) error { return s.change(Both, Change{All: true}) },
-	"lazy purge": func(s site) error { return s.change(Lazy, Change{Tags: []string{"t"}}) },
-	"delete":     func(s site) error { return s.change(Both, Change{Keys: []string{"k"}}) },
+	"purge":      func(s site) error { return s.change(Both, store.Change{Tags: []string{"t"}}) },
+	"clear":      func(s site) error { return s.change(Both, store.Change{All: true}) },
+	"lazy purge": func(s site) error { return s.change(Lazy, store.Change{Tags: []string{"t"}}) },
+	"delete":     func(s site) error { return s.change(Both, store.Change{Keys: []string{"k"}}) },
 }
 
 var siteCases = map[string]func(site, func(site) error){
@@ -140,11 +141,11 @@ func TestAStoreOnRediskvIsReached(t *testing.T) {
 		client := server.Client(t)
 		for how, remove := range removals {
 			for name, test := range siteCases {
-				t.Run(how+" "+name, func(t *testing.T) { test(newSite(t, client, Options{}), remove) })
+				t.Run(how+" "+name, func(t *testing.T) { test(newSite(t, client, store.Options{}), remove) })
 			}
 		}
 		t.Run("match", func(t *testing.T) {
-			s, want := newSite(t, client, Options{}), []string{"p*", "p:1", "p:2", "p:3", "p:{4}"}
+			s, want := newSite(t, client, store.Options{}), []string{"p*", "p:1", "p:2", "p:3", "p:{4}"}
 			s.set("matched", want...)
 			s.set("other", "q")
 			stores, _ := s.Stores(t.Context(), Both)
@@ -152,12 +153,12 @@ func TestAStoreOnRediskvIsReached(t *testing.T) {
 			if !slices.Equal(tags, want) || err != nil {
 				t.Fatalf("matched %q, %v", tags, err)
 			}
-			if check(t, s.change(Both, Change{Tags: tags})); s.has("matched") || !s.has("other") {
+			if check(t, s.change(Both, store.Change{Tags: tags})); s.has("matched") || !s.has("other") {
 				t.Error("the purge missed its entry, or took another")
 			}
 		})
 		t.Run("read-only", func(t *testing.T) {
-			s := newSite(t, client, Options{ReadOnly: true})
+			s := newSite(t, client, store.Options{ReadOnly: true})
 			s.set("k", "t")
 			if err := removals["purge"](s); !errors.Is(err, tagevict.ErrReadOnly) || !s.has("k") {
 				t.Errorf("got %v, or the entry is gone", err)
@@ -169,7 +170,7 @@ func TestAStoreOnRediskvIsReached(t *testing.T) {
 func TestAPurgeOnRediskvWaitsForReplicas(t *testing.T) {
 	t.Parallel()
 	server := testserver.Redis(t)
-	s := newSite(t, server.Client(t), Options{WaitReplicas: 1})
+	s := newSite(t, server.Client(t), store.Options{WaitReplicas: 1})
 	s.set("k", "t")
 	done := make(chan error, 1)
 	go func() { done <- removals["purge"](s) }()
@@ -186,7 +187,7 @@ func TestAPurgeOnRediskvWaitsForReplicas(t *testing.T) {
 func TestAPurgeThatCannotLookForAStoreOnRediskvIsIncomplete(t *testing.T) {
 	t.Parallel()
 	admin := testserver.Redis(t).Client(t)
-	s := newSite(t, admin, Options{})
+	s := newSite(t, admin, store.Options{})
 	lazy := s.filled(Lazy)
 	testserver.Do(t, admin, "ACL", "SETUSER", "default", "resetkeys", "~"+string(keyname.Lazy(s.Options.Namespace))+"*")
 	if err := removals["lazy purge"](s); !errors.Is(err, tagevict.ErrIncomplete) || !errors.Is(err, tagevict.ErrDenied) || has(t, lazy) {
@@ -198,7 +199,7 @@ func TestNeitherLazyStoreCanBeRefilledFromTheOther(t *testing.T) {
 	t.Parallel()
 	server := testserver.Miniredis(t)
 	view, proxy := server.Proxied(t)
-	s := newSite(t, view.Client(t), Options{})
+	s := newSite(t, view.Client(t), store.Options{})
 	direct := site{Namespace: New(server.Client(t), "test", s.Options), t: t}
 	defer direct.Close()
 	scripted := direct.filled(Lazy)
@@ -216,9 +217,9 @@ func TestNeitherLazyStoreCanBeRefilledFromTheOther(t *testing.T) {
 }
 
 func TestNeitherStoreCanBeRefilledFromTheOther(t *testing.T) {
-	s := newSite(t, testserver.Miniredis(t).Client(t), Options{})
+	s := newSite(t, testserver.Miniredis(t).Client(t), store.Options{})
 	tagSets, lazy := s.filled(TagSets), s.filled(Lazy)
-	removed, err := s.Target(Both)(t.Context(), Change{Tags: []string{"t"}, Progress: func(int) {
+	removed, err := s.Target(Both)(t.Context(), store.Change{Tags: []string{"t"}, Progress: func(int) {
 		if has(t, lazy) {
 			t.Error("the tag sets could be refilled from a lazy entry")
 		}
@@ -230,7 +231,7 @@ func TestNeitherStoreCanBeRefilledFromTheOther(t *testing.T) {
 }
 
 func TestAFailingLazyStoreIsReportedAndTheTagSetsArePurged(t *testing.T) {
-	s := newSite(t, testserver.Miniredis(t).Client(t), Options{})
+	s := newSite(t, testserver.Miniredis(t).Client(t), store.Options{})
 	s.filled(TagSets)
 	_ = s.filled(Lazy).Close()
 	removed, err := s.Target(Both).Purge(t.Context(), "t")
@@ -241,7 +242,7 @@ func TestAFailingLazyStoreIsReportedAndTheTagSetsArePurged(t *testing.T) {
 
 func TestATargetFailsWithoutAStoreAndFindsThoseThatStartLater(t *testing.T) {
 	client := testserver.Miniredis(t).Client(t)
-	s := newSite(t, client, Options{})
+	s := newSite(t, client, store.Options{})
 	if _, err := s.Target(Both).Purge(t.Context(), "t"); !errors.As(err, new(*MissingError)) {
 		t.Errorf("a purge that reached nothing returned %v", err)
 	}

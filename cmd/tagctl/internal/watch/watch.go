@@ -18,6 +18,7 @@ import (
 	"github.com/tagevict/tagevict/internal/redis/listen"
 	"github.com/tagevict/tagevict/internal/redis/purgehistory"
 	"github.com/tagevict/tagevict/internal/redis/runner"
+	"github.com/tagevict/tagevict/internal/store"
 	"github.com/tagevict/tagevict/purge"
 )
 
@@ -185,8 +186,8 @@ func (w *watcher) receive(channel, text string) {
 	default:
 		if notice, err := bus.Decode(text); err == nil && notice.All {
 			w.offer(Item{Time: now, Kind: Clear, Namespace: w.Namespace})
-		} else if len(notice.Tags) > 0 {
-			w.offer(Item{Time: now, Kind: Purge, Namespace: w.Namespace, Tags: notice.Tags})
+		} else if tags := store.UserTags(notice.Tags); len(tags) > 0 {
+			w.offer(Item{Time: now, Kind: Purge, Namespace: w.Namespace, Tags: tags})
 		}
 	}
 }
