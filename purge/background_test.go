@@ -55,8 +55,8 @@ func TestATagThatIsPurgedWithoutABreakReachesEveryBackgroundStage(t *testing.T) 
 		}
 		last := time.Now()
 		for _, n := range []int{cdn.tries(), events.tries()} {
-			if n < 5 || n > 15 {
-				t.Errorf("%d purges in 10 s, want about one a second", n)
+			if n < 50 || n > 100 {
+				t.Errorf("%d purges, want most of the 90 that have settled", n)
 			}
 		}
 		left, err := p.Close(t.Context())
@@ -67,15 +67,29 @@ func TestATagThatIsPurgedWithoutABreakReachesEveryBackgroundStage(t *testing.T) 
 	})
 }
 
+func TestAStageThatIsNeverDoneWithATagStillPassesItOn(t *testing.T) {
+	bubble(t, func(t *testing.T) {
+		slow, events := new(spy).on(func(context.Context, []string) error { time.Sleep(time.Second); return nil }), new(spy)
+		p := behind(t, Options{}, new(spy), slow, events)
+		for range 100 {
+			time.Sleep(100 * time.Millisecond)
+			announce(t, p, "hot")
+		}
+		if n := events.tries(); n < 5 || n > 15 {
+			t.Errorf("%d purges in 10 s, want one for each of the slow stage's", n)
+		}
+	})
+}
+
 func TestABackgroundStageIsPurgedAgainAfterAQueuedOne(t *testing.T) {
 	bubble(t, func(t *testing.T) {
-		data, cdn := new(spy).fail(errDown), new(spy)
-		mustQueue(t, behind(t, Options{}, data, cdn), "x")
+		data, cdn, events := new(spy).fail(errDown), new(spy), new(spy)
+		mustQueue(t, behind(t, Options{}, data, cdn, events), "x")
 		time.Sleep(time.Minute)
-		equal(t, "while data is down", cdn.history(), []string{"x"})
+		equal(t, "while data is down", [][]string{cdn.history(), events.history()}, [][]string{{"x"}, {"x"}})
 		data.fail(nil)
 		time.Sleep(time.Minute)
-		equal(t, "afterwards", cdn.history(), []string{"x", "x"})
+		equal(t, "afterwards", [][]string{cdn.history(), events.history()}, [][]string{{"x", "x"}, {"x", "x"}})
 	})
 }
 

@@ -96,7 +96,7 @@ func (b *Batch) Commit(ctx context.Context, commit func() error) (Result, error)
 		softUntil, _ := windowEnd(tags[tag]) // AddSoft has checked it
 		requests = append(requests, request{requestKey{tag: tag}, softUntil, telemetry.Reason(ctx)})
 	}
-	result := b.purger.send(ctx, requests)
+	result := b.purger.send(ctx, purgeSpan, requests)
 	if result.Status == Failed {
 		b.purger.options.Logger.ErrorContext(ctx, "tagevict: purge after commit failed", "tags", len(tags), "error", result.Err)
 	}

@@ -9,12 +9,16 @@ import (
 	"time"
 
 	"github.com/tagevict/tagevict"
+	"github.com/tagevict/tagevict/internal/redis/keyname"
 	"github.com/tagevict/tagevict/internal/redis/runner"
 )
 
 const changesPage = 1000
 
-var changesScript = runner.Load("events/changes.lua")
+var (
+	changesScript = runner.Load("events/changes.lua")
+	changesKeys   = []string{keyname.Changes}
+)
 
 // A member of the change log is a kind, the entity type, a newline, which no type
 // contains, and then:
@@ -129,6 +133,7 @@ func (p *PubSub) ChangedSince(ctx context.Context, entityType, id string, since 
 // changeLogReply is the reply of changes.lua.
 type changeLogReply struct {
 	now, floor int64
+	runID      string
 	found      []string
 }
 
@@ -139,7 +144,7 @@ func (p *PubSub) readChangeLog(ctx context.Context, args ...string) (reply chang
 	}
 	r := readFields(message)
 	now, floor := r.text(), r.text()
-	if reply.found = r.texts(); r.err != nil {
+	if reply.runID, reply.found = r.text(), r.texts(); r.err != nil {
 		return reply, r.err
 	}
 	if reply.now, err = parseScore(now); err == nil {

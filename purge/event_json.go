@@ -39,27 +39,10 @@ type wireEvent struct {
 	SoftUntil  wireTime         `json:",omitzero"`  // a reader that does not know it purges hard
 }
 
-// wireList stops at the most tags of an event, before millions of short ones have
-// taken many times the memory of their text.
 type wireList[T string | []byte] []T
 
 func (l *wireList[T]) UnmarshalJSONFrom(decoder *jsontext.Decoder) error {
-	if decoder.PeekKind() != '[' {
-		return json.UnmarshalDecode(decoder, (*[]T)(l))
-	}
-	_, err := decoder.ReadToken()
-	for err == nil && decoder.PeekKind() != ']' {
-		if len(*l) == limits.MaxTags {
-			return fmt.Errorf("an event may have at most %d", limits.MaxTags)
-		}
-		var tag T
-		err = json.UnmarshalDecode(decoder, &tag)
-		*l = append(*l, tag)
-	}
-	if err == nil {
-		_, err = decoder.ReadToken()
-	}
-	return err
+	return strictjson.UnmarshalList(decoder, (*[]T)(l), limits.MaxTags)
 }
 
 // wireID keeps the digits of a numeric ID as they were written.
@@ -126,18 +109,6 @@ func (e Event) encode() (string, error) {
 		return "", errOversized
 	}
 	return string(data), err
-}
-
-// encodeAll refuses all events if one is invalid.
-func encodeAll(events []Event) ([]string, error) {
-	texts := make([]string, len(events))
-	for i, event := range events {
-		var err error
-		if texts[i], err = event.encode(); err != nil {
-			return nil, err
-		}
-	}
-	return texts, nil
 }
 
 func decodeEvent(text string) (Event, error) {

@@ -45,7 +45,7 @@ func Example() {
 	_ = store.Set(ctx, "/products/42", []byte("<html>"), time.Hour, "product:42")
 
 	purger := must(purge.New(purge.Options{Stages: []purge.Stage{
-		{{Name: "data", Target: store, ClearOnOverflow: true}},
+		{{Name: "data", Target: store}},
 		{{Name: "cdn", Target: printer}, {Name: "events", Target: events}},
 	}}))
 	defer purger.Close(ctx)

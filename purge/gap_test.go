@@ -131,13 +131,13 @@ var gapCases = map[string]func(*testing.T, *testserver.Server){
 		s := wasUp(t, server)
 		veteran, err := s.newConsumer(SubscribeOptions{Group: "g", Target: new(spy)})
 		check(t, err)
-		_, err = veteran.step(t.Context(), 0)
+		_, _, err = veteran.step(t.Context(), 0)
 		check(t, err)
 		s.do("DEL", s.key, s.names.Groups())
 		check(t, s.join(new(spy)).Close())
-		step, err := veteran.step(t.Context(), 0)
+		_, gap, err := veteran.step(t.Context(), 0)
 		check(t, err)
-		equal(t, "a gap", step.gap != "", true)
+		equal(t, "a gap", gap != nil, true)
 	},
 
 	"gap: GapIfNew, once": func(t *testing.T, server *testserver.Server) {

@@ -4,13 +4,14 @@ import (
 	"context"
 	"log/slog"
 	"slices"
+	"strconv"
 	"time"
 
 	"github.com/tagevict/tagevict"
 	"github.com/tagevict/tagevict/internal/backoff"
 	"github.com/tagevict/tagevict/internal/limits"
-	"github.com/tagevict/tagevict/internal/telemetry"
 	"github.com/tagevict/tagevict/purge/internal/refusal"
+	"github.com/tagevict/tagevict/purge/internal/retry"
 )
 
 const (
@@ -22,125 +23,177 @@ const (
 	readInterval = time.Millisecond
 
 	// This many failed events, or bytes of them, stop a subscriber from taking more.
-	maxHeld      = 2 * handleBatch
-	maxHeldBytes = 2 * maxEventBytes
+	maxFailed      = 2 * handleBatch
+	maxFailedBytes = 2 * maxEventBytes
 )
 
-// meters are the instruments of one transport.
-type meters struct {
-	telemetry.Source
-	published, handled, setAside, gaps *telemetry.Counter
-}
+// reconnect spaces out the attempts to reach the server.
+var reconnect = backoff.Policy{First: retry.Policy.First, Max: time.Second}
 
-func newMeters(source telemetry.Source) meters {
-	return meters{
-		Source:    source,
-		published: source.Counter("tagevict.events.published", "Events published."),
-		handled:   source.Counter("tagevict.events.handled", "Events that a subscriber has handled."),
-		setAside:  source.Counter("tagevict.events.set_aside", "Events that were malformed or refused."),
-		gaps:      source.Counter("tagevict.events.gaps", "Times that a subscriber may have missed events."),
-	}
+// transport is where a subscription's events come from. One goroutine calls it.
+type transport interface {
+	// next returns the events that are waiting, if there is room for any. It
+	// returns a gap at every call until gapHandled. It does not wait.
+	next(ctx context.Context, room bool) ([]delivery, *gap, error)
+
+	// wait returns when next may have something, or sooner, and after patience.
+	wait(ctx context.Context, patience time.Duration) error
+
+	// ack is told of each event that is finished with, and why if it was set aside.
+	ack(ctx context.Context, d delivery, refusal error)
+
+	gapHandled()
 }
 
 // delivery is an event on its way to the user.
 type delivery struct {
-	event Event
-	id    string // the stream entry, if any
+	id    string // the stream entry; on pub/sub, empty unless the event has failed
 	text  string // as it came
+	event Event  // once it is decoded
 }
 
-// handler is the half of a subscriber that both transports share. It calls the
-// user's code and holds what failed for another try. One goroutine uses it.
+// gap is a Gap, and whether the default is to clear the target.
+type gap struct {
+	Gap
+	clear bool
+}
+
+// handler takes events from either transport to the user's code, and keeps those
+// that failed for another try.
 type handler struct {
-	options SubscribeOptions
-	logger  *slog.Logger
-	meters  meters
-	health  *health
+	*Subscription
+	transport transport
+	options   SubscribeOptions
+	logger    *slog.Logger
+	meters    meters
 
-	// done is told of each event that is finished with: handled if err is
-	// nil, and otherwise set aside. It may be nil.
-	done func(ctx context.Context, d delivery, err error)
+	failed      retry.Queue[string, delivery] // by id
+	failedBytes int
+	retryAt     time.Time
+	lastID      int // that was made up for a pub/sub event
 
-	held    []delivery
-	failed  failures
-	retryAt time.Time
+	gapFailures int // attempts at the current gap
 }
 
-// appendDecoded appends the event in text to list, or sets it aside if it is malformed.
-func (h *handler) appendDecoded(ctx context.Context, list []delivery, id, text string) []delivery {
-	event, err := decodeEvent(text)
-	d := delivery{event, id, text}
-	if err != nil {
-		h.setAside(ctx, d, err)
-		return list
+// newHandler also returns the context for the subscription's goroutines, which has
+// the values of ctx and ends at Close.
+func newHandler(ctx context.Context, t transport, options SubscribeOptions, logger *slog.Logger, m meters) (*handler, context.Context) {
+	ctx, stop := context.WithCancel(context.WithoutCancel(ctx))
+	return &handler{transport: t, options: options, logger: logger, meters: m, Subscription: &Subscription{
+		stop:       stop,
+		connection: health{logger: logger, message: "tagevict: cannot receive events"},
+		handling:   health{logger: logger, message: "tagevict: cannot handle events"},
+	}}, ctx
+}
+
+// round handles what the transport has, and waits until it is worth asking again.
+// Its errors are the transport's.
+func (h *handler) round(ctx context.Context) error {
+	began, room := time.Now(), h.gapFailures == 0 && !h.full()
+	fresh, gap, err := h.transport.next(ctx, room)
+	if err != nil || ctx.Err() != nil {
+		return err
 	}
-	return append(list, d)
-}
-
-func (h *handler) wants(event Event) bool {
-	return len(h.options.Types) == 0 || slices.Contains(h.options.Types, event.Type)
-}
-
-func (h *handler) setAside(ctx context.Context, d delivery, err error) {
-	h.meters.setAside.Add(ctx, 1)
-	h.logger.ErrorContext(ctx, "tagevict: event was set aside", "event", limits.Quote(d.text), "error", err)
-	if h.done != nil {
-		h.done(ctx, d, err)
-	}
-}
-
-func (h *handler) full() bool {
-	bytes := 0
-	for _, d := range h.held {
-		bytes += len(d.text)
-	}
-	return len(h.held) >= maxHeld || bytes >= maxHeldBytes
-}
-
-// untilRetry returns the time until a retry is due, or longest.
-func (h *handler) untilRetry(longest time.Duration) time.Duration {
-	if len(h.held) == 0 {
-		return longest
-	}
-	return min(time.Until(h.retryAt), longest)
-}
-
-// handle tries fresh events, and then held ones if they are due.
-func (h *handler) handle(ctx context.Context, fresh []delivery) {
 	for batch := range slices.Chunk(fresh, handleBatch) {
-		failed := h.try(ctx, batch)
-		if len(failed) > 0 && len(h.held) == 0 {
-			h.failed = 1
-			h.retryAt = time.Now().Add(h.failed.pause())
-		}
-		h.held = append(h.held, failed...)
+		h.tryFresh(ctx, batch)
 	}
-	if len(h.held) == 0 || time.Now().Before(h.retryAt) {
+	h.retryFailed(ctx)
+	if gap != nil {
+		h.handleGap(ctx, *gap)
+		return nil
+	}
+	h.gapFailures = 0 // another consumer may have handled it
+	if h.failed.Len() == 0 {
+		h.handling.set(ctx, nil)
+	}
+
+	patience := time.Second // a quiet stream is checked for gaps this often
+	if h.failed.Len() > 0 {
+		patience = min(patience, time.Until(h.retryAt))
+	}
+	switch {
+	case h.full():
+		backoff.Sleep(ctx, patience)
+	case !room || len(fresh) >= handleBatch:
+	case len(fresh) > 0:
+		backoff.Sleep(ctx, readInterval-time.Since(began))
+	default:
+		return h.transport.wait(ctx, patience)
+	}
+	return nil
+}
+
+func (h *handler) full() bool { return h.failed.Len() >= maxFailed || h.failedBytes >= maxFailedBytes }
+
+// tryFresh decodes and handles events, and queues those that fail.
+func (h *handler) tryFresh(ctx context.Context, batch []delivery) {
+	wanted := batch[:0]
+	for _, d := range batch {
+		if _, queued := h.failed.Get(d.id); queued {
+			continue
+		}
+		var err error
+		switch d.event, err = decodeEvent(d.text); {
+		case err != nil:
+			h.finish(ctx, d, err)
+		case len(h.options.Types) > 0 && !slices.Contains(h.options.Types, d.event.Type):
+			h.finish(ctx, d, nil)
+		default:
+			wanted = append(wanted, d)
+		}
+	}
+	for _, d := range h.try(ctx, wanted) {
+		if h.failed.Len() == 0 {
+			h.failed.Failed()
+			h.retryAt = time.Now().Add(h.failed.Pause())
+		}
+		if d.id == "" {
+			h.lastID++
+			d.id = strconv.Itoa(h.lastID)
+		}
+		h.failed.Add(d.id, d)
+		h.failedBytes += len(d.text)
+	}
+}
+
+// retryFailed makes one attempt at the events that failed, if that is due.
+func (h *handler) retryFailed(ctx context.Context) {
+	if h.failed.Len() == 0 || time.Now().Before(h.retryAt) {
 		return
 	}
-	// What fails again goes to the back, so that each event gets its turn.
-	n := min(h.failed.batchSize(len(h.held)), handleBatch)
-	failed := h.try(ctx, h.held[:n])
-	h.held = append(slices.Delete(h.held, 0, n), failed...)
-	if len(failed) < n {
-		h.failed = 0
+	batch := h.failed.Batch(handleBatch, func(delivery) bool { return true })
+	failed := h.try(ctx, batch)
+	if len(failed) < len(batch) {
+		h.failed.Succeeded()
 	}
 	if len(failed) > 0 {
-		h.failed++
-		h.retryAt = time.Now().Add(h.failed.pause())
+		h.failed.Failed()
+		h.retryAt = time.Now().Add(h.failed.Pause())
 	}
-	if len(h.held) == 0 {
-		h.health.set(ctx, nil)
+}
+
+// finish is done with an event, and sets it aside if there is a refusal.
+func (h *handler) finish(ctx context.Context, d delivery, refusal error) {
+	if refusal != nil {
+		h.meters.setAside.Add(ctx, 1)
+		h.logger.ErrorContext(ctx, "tagevict: event was set aside", "event", limits.Quote(d.text), "error", refusal)
 	}
+	if h.failed.Remove(d.id) {
+		h.failedBytes -= len(d.text)
+	}
+	h.transport.ack(ctx, d, refusal)
 }
 
 // try returns the events that have to be tried again.
 func (h *handler) try(ctx context.Context, batch []delivery) (failed []delivery) {
+	if len(batch) == 0 {
+		return nil
+	}
 	ctx, span := h.meters.Start(ctx, "tagevict.events.handle")
 	span.Count("tagevict.events", len(batch))
 	var last error
 	handled := 0
-	finish := func(d delivery, err error) {
+	afterPurge := func(d delivery, err error) {
 		if err == nil && h.options.OnEvent != nil {
 			if err = ctx.Err(); err == nil {
 				err = recovering(func() error { return h.options.OnEvent(ctx, d.event) })
@@ -148,13 +201,12 @@ func (h *handler) try(ctx context.Context, batch []delivery) (failed []delivery)
 		}
 		switch {
 		case refusal.Is(err):
-			h.setAside(ctx, d, err)
+			h.finish(ctx, d, err)
 		case err != nil:
 			failed, last = append(failed, d), err
 		default:
-			if handled++; h.done != nil {
-				h.done(ctx, d, nil)
-			}
+			handled++
+			h.finish(ctx, d, nil)
 		}
 	}
 	// Each part is finished here unless it was refused, so Bisect has no error left.
@@ -164,13 +216,13 @@ func (h *handler) try(ctx context.Context, batch []delivery) (failed []delivery)
 			return err
 		}
 		for _, d := range part {
-			finish(d, err)
+			afterPurge(d, err)
 		}
 		return nil
-	}, finish)
+	}, afterPurge)
 	h.meters.handled.Add(ctx, handled)
 	if last != nil {
-		h.health.set(ctx, last)
+		h.handling.set(ctx, last)
 	}
 	span.End(last)
 	return failed
@@ -198,33 +250,28 @@ func (h *handler) purge(ctx context.Context, batch []delivery) error {
 	})
 }
 
-// gap runs the gap handler until it succeeds, and reports whether it did before
-// ctx ended. It calls meanwhile, if that is not nil, between attempts.
-func (h *handler) gap(ctx context.Context, gap Gap, meanwhile func()) bool {
-	h.meters.gaps.Add(ctx, 1)
-	h.logger.WarnContext(ctx, "tagevict: events may have been missed", "cause", gap.Cause, "caught_up", gap.CaughtUp)
-	ctx = tagevict.WithReason(ctx, "events may have been missed: "+gap.Cause)
-	for failed := failures(1); ; failed++ {
-		err := recovering(func() (err error) {
-			switch {
-			case h.options.OnGap != nil:
-				err = h.options.OnGap(ctx, gap)
-			case !gap.CaughtUp && canClear(h.options.Target):
-				_, err = h.options.Target.(Clearer).Clear(ctx)
-			}
-			return err
-		})
-		if err != nil || len(h.held) == 0 {
-			h.health.set(ctx, err)
-		}
-		if err == nil {
-			return true
-		}
-		if !backoff.Sleep(ctx, failed.pause()) {
-			return false
-		}
-		if meanwhile != nil {
-			meanwhile()
-		}
+// handleGap makes one attempt at a gap, and pauses if that fails.
+func (h *handler) handleGap(ctx context.Context, g gap) {
+	if h.gapFailures == 0 {
+		h.meters.gaps.Add(ctx, 1)
+		h.logger.WarnContext(ctx, "tagevict: events may have been missed", "cause", g.Cause, "caught_up", g.CaughtUp)
 	}
+	ctx = tagevict.WithReason(ctx, "events may have been missed: "+g.Cause)
+	err := recovering(func() (err error) {
+		switch {
+		case h.options.OnGap != nil:
+			err = h.options.OnGap(ctx, g.Gap)
+		case g.clear && canClear(h.options.Target):
+			_, err = h.options.Target.(Clearer).Clear(ctx)
+		}
+		return err
+	})
+	if err == nil {
+		h.gapFailures = 0
+		h.transport.gapHandled()
+		return
+	}
+	h.handling.set(ctx, err)
+	retry.Policy.Wait(ctx, h.gapFailures)
+	h.gapFailures++
 }

@@ -193,6 +193,17 @@ func announce(t *testing.T, p Publisher, tags ...string) {
 	check(t, err)
 }
 
+// onlyPurges hides a target's Clear.
+func onlyPurges(s *spy) Target { return TargetFunc(s.Purge) }
+
+// newTestHandler returns a handler of pub/sub events that the test puts in the inbox.
+func newTestHandler(t *testing.T, p *PubSub, options SubscribeOptions) (*handler, *subscriber) {
+	s := &subscriber{source: p, ready: make(chan struct{}, 1)}
+	h, _ := newHandler(t.Context(), s, options, quiet, meters{})
+	t.Cleanup(h.stop)
+	return h, s
+}
+
 func subscribe(t testing.TB, source Source, options SubscribeOptions) *Subscription {
 	t.Helper()
 	subscription, err := source.Subscribe(context.Background(), options)

@@ -34,10 +34,9 @@ func TestAStreamSendsLargeEventsInPartsAndNoOversizedOne(t *testing.T) {
 
 func TestAnOversizedEventIsNeitherKeptNorReadNorSent(t *testing.T) {
 	t.Parallel()
-	text, b := padded("over", maxEventBytes), newInbox()
-	b.put("", text)
-	texts, _ := b.take(nil)
-	_, err := decodeEvent(texts[0])
+	text, s := padded("over", maxEventBytes), new(subscriber)
+	s.put("", text)
+	_, err := decodeEvent(s.inbox[0].text)
 	matches(t, err, errOversized, tagevict.ErrInvalid)
 	matches(t, new(Event).UnmarshalJSON([]byte(text)), errOversized)
 	_, err = Event{Type: "p", ID: "1", Tags: slices.Repeat([]string{strings.Repeat("\x01", limits.MaxTag)}, 3000)}.encode()
@@ -67,7 +66,17 @@ func TestNamedTypesNeedNoPatternSubscription(t *testing.T) {
 
 func TestLargeEventsThatFailStopASubscriberFromTakingMore(t *testing.T) {
 	t.Parallel()
-	d := delivery{text: long(maxEventBytes)}
-	equal(t, "full with one", (&handler{held: []delivery{d}}).full(), false)
-	equal(t, "full with two", (&handler{held: []delivery{d, d}}).full(), true)
+	target := new(spy).fail(errDown)
+	h, s := newTestHandler(t, nil, SubscribeOptions{Target: target})
+	for _, want := range []bool{false, true} {
+		s.put("", padded("1", maxEventBytes-100))
+		check(t, h.round(t.Context()))
+		s.put("", padded("2", 100))
+		check(t, h.round(t.Context()))
+		equal(t, "full", h.full(), want)
+	}
+	for target.fail(nil); h.failed.Len() > 0; {
+		check(t, h.round(t.Context()))
+	}
+	equal(t, "bytes once they have succeeded", h.failedBytes, 0)
 }

@@ -30,13 +30,13 @@ type Route struct {
 
 	Target Target
 
-	// ClearOnOverflow lets a full retry queue collapse into one Clear of the
-	// target, which must be a Clearer. Without it the oldest tags are dropped.
+	// ClearOnOverflow makes New refuse a target that is no Clearer, and whose
+	// tags would therefore be dropped if its queue overflowed.
 	ClearOnOverflow bool
 
 	// Settle is how long the target may go on serving what it has purged. A
 	// purge or clear counts as done only that much later, so that later stages
-	// cannot refill from it. Memory tiers of other processes need a second.
+	// cannot refill from it. Stores and caches of this module need none.
 	Settle time.Duration
 }
 
@@ -56,7 +56,8 @@ type Options struct {
 	Background []Stage
 
 	// QueueSize bounds the tags that wait for each target: 10,000 if it is 0.
-	// NoQueue turns the queue off.
+	// Beyond that a Clearer is cleared instead, and any other target's oldest
+	// tags are dropped. NoQueue turns the queue off.
 	QueueSize int
 
 	// OnDrop is told of queued tags that are given up before Close, because
@@ -89,41 +90,45 @@ func (o *Options) setDefaults() error {
 	return limits.NotNegative("Timeout", o.Timeout)
 }
 
-// lanes checks the routes and links each to those before and after it.
-func (o *Options) lanes() (stages [][]*lane, all []*lane, err error) {
+// routes checks the routes and links each to those before and after it. It leaves
+// out empty stages, and counts those that are left of Stages.
+func (o *Options) routes() (stages [][]*route, foreground int, err error) {
+	var all []*route
 	names := map[string]bool{}
-	last := -1 // the index of the last of Stages that has a target
-	for i, stage := range o.Stages {
-		if len(stage) > 0 {
-			last = i
-		}
-	}
 	for i, stage := range slices.Concat(o.Stages, o.Background) {
-		earlier := all[:len(all):len(all)]
-		for j, route := range stage {
-			route.Name = cmp.Or(route.Name, fmt.Sprintf("%T[%d][%d]", route.Target, i, j))
-			switch {
-			case route.Target == nil:
-				err = errors.Join(err, invalid("route %d of stage %d has no Target", j, i))
-			case names[route.Name]:
-				err = errors.Join(err, invalid("two routes are named %q", route.Name))
-			case route.Settle < 0:
-				err = errors.Join(err, invalid("route %q has a negative Settle", route.Name))
-			case route.ClearOnOverflow && !canClear(route.Target):
-				err = errors.Join(err, invalid("route %q has ClearOnOverflow, but its target cannot be cleared", route.Name))
-			}
-			names[route.Name] = true
-			l := newLane(route, i, o.QueueSize, earlier)
-			l.lastInForeground, l.background = i == last, i > last
-			for _, e := range earlier {
-				e.later = append(e.later, l)
-			}
-			all = append(all, l)
+		if len(stage) == 0 {
+			continue
 		}
-		stages = append(stages, all[len(earlier):])
+		earlier := slices.Clip(all)
+		for j, given := range stage {
+			r := &route{
+				Route: given, index: len(all), stage: i, earlier: earlier, canClear: canClear(given.Target), timeout: o.Timeout,
+				wake: make(chan struct{}, 1), hurry: make(chan struct{}, 1),
+			}
+			_, r.publishes = r.Target.(Publisher)
+			r.Name = cmp.Or(r.Name, fmt.Sprintf("%T[%d][%d]", r.Target, i, j))
+			r.health = health{logger: o.Logger.With("target", r.Name), message: "tagevict: purge failed and is queued"}
+			switch {
+			case r.Target == nil:
+				err = errors.Join(err, invalid("route %d of stage %d has no Target", j, i))
+			case names[r.Name]:
+				err = errors.Join(err, invalid("two routes are named %q", r.Name))
+			case r.Settle < 0:
+				err = errors.Join(err, invalid("route %q has a negative Settle", r.Name))
+			case r.ClearOnOverflow && !r.canClear:
+				err = errors.Join(err, invalid("route %q has ClearOnOverflow, but its target cannot be cleared", r.Name))
+			}
+			for _, e := range earlier {
+				e.later = append(e.later, r)
+			}
+			all, names[r.Name] = append(all, r), true
+		}
+		if stages = append(stages, all[len(earlier):]); i < len(o.Stages) {
+			foreground++
+		}
 	}
-	if last < 0 {
+	if foreground == 0 {
 		err = invalid("Stages has no target")
 	}
-	return stages, all, err
+	return stages, foreground, err
 }

@@ -332,36 +332,66 @@ func TestASubscriberThatFallsBehindCatchesUpFromTheRecord(t *testing.T) {
 	server := testserver.Redis(t)
 	p, target := newTestPubSub(t, server, 0), new(spy)
 	var gaps journal[Gap]
-	began, release := make(chan struct{}), make(chan struct{})
-	target.on(func(context.Context, []string) error { target.fail(nil); close(began); <-release; return nil })
-	s := &subscriber{source: p, inbox: newInbox()}
-	s.inbox.advance(serverTime(t, p))
-	var ctx context.Context
-	s.Subscription, ctx = newSubscription(t.Context(), quiet)
-	s.handler = handler{options: SubscribeOptions{Target: target, OnGap: gaps.add}, logger: quiet, health: &s.handling}
-	s.workers.Go(func() { s.work(ctx) })
-	defer s.Close()
+	h, s := newTestHandler(t, p, SubscribeOptions{Target: target, OnGap: gaps.add})
+	s.advance(s.now(t.Context()))
 
-	s.inbox.put("", `{"EntityType":"p","EntityId":"slow"}`)
-	<-began
-	s.inbox.put("", strings.Repeat("\xff", inboxBytes))
+	s.put("", strings.Repeat("\xff", inboxBytes))
 	announce(t, p, "p:dropped")
-	s.inbox.put("", `{"EntityType":"p","EntityId":"dropped"}`)
-	equal(t, "messages kept", len(s.inbox.texts), 1)
-	close(release)
-	equal(t, "gaps", gaps.await(t, 1), []Gap{{Cause: "events came faster than they were handled", CaughtUp: true}})
+	s.put("", `{"EntityType":"p","EntityId":"dropped"}`)
+	equal(t, "messages kept", len(s.inbox), 1)
+	check(t, h.round(t.Context()))
+	equal(t, "gaps", gaps.all(), []Gap{{Cause: "events came faster than they were handled", CaughtUp: true}})
 	equal(t, "purged", target.has("p:dropped"), true)
+}
+
+func TestABreakClearsTheTargetIfTheChangeLogMayLackSomething(t *testing.T) {
+	t.Parallel()
+	server := testserver.Redis(t, "--appendonly", "yes")
+	p := newTestPubSub(t, server, 0)
+	own, err := Event{Type: "p", ID: "1"}.encode()
+	check(t, err)
+	for name, c := range map[string]struct {
+		heard   string
+		restart bool
+		clears  int
+	}{
+		"it lacks nothing":                     {own, false, 0},
+		"a publisher does not keep it":         {`{"EntityType":"p","EntityId":1}`, false, 1},
+		"another run of the server has it now": {own, true, 1},
+	} {
+		target := new(spy)
+		h, s := newTestHandler(t, p, SubscribeOptions{Target: target})
+		s.advance(s.now(t.Context()))
+		s.put("", c.heard)
+		if c.restart {
+			server.Nodes[0].Kill()
+			check(t, server.Nodes[0].Start())
+			testserver.Eventually(t, "the server is back", func() bool { return s.now(t.Context()).runID != "" })
+		}
+		s.askForCatchUp("a break", "")
+		check(t, h.round(t.Context()))
+		equal(t, name, target.clears(), c.clears)
+	}
 }
 
 func TestAFailoverIsNotHiddenBehindAnEarlierBreak(t *testing.T) {
 	t.Parallel()
-	b := newInbox()
+	s := new(subscriber)
 	for _, cause := range []string{"a break", failedOver, "another"} {
-		b.noteMissed(cause, cause == failedOver)
+		s.noteMissed(cause)
 	}
-	_, m := b.take(nil)
-	equal(t, "cause", m.cause, failedOver)
-	equal(t, "failover", m.failover, true)
+	equal(t, "cause", s.missed.cause, failedOver)
+}
+
+func TestAnEventIsPublishedEvenIfItsContextHasEnded(t *testing.T) {
+	t.Parallel()
+	p, target := newTestPubSub(t, testserver.Miniredis(t), 0), new(spy)
+	subscribe(t, p, SubscribeOptions{Target: target})
+	ended, cancel := context.WithCancel(t.Context())
+	cancel()
+	matches(t, p.Publish(WithWait(ended), Event{Type: "p", ID: "1"}), context.Canceled)
+	check(t, p.Publish(ended, Event{Type: "p", ID: "2"}))
+	target.await(t, "p:2")
 }
 
 func TestSubscribeEndsWhenTheClientHasNoConnectionToSpare(t *testing.T) {

@@ -16,14 +16,19 @@ import (
 	"github.com/tagevict/tagevict/internal/telemetry"
 )
 
+const (
+	purgeSpan = "tagevict.purger.purge"
+	clearSpan = "tagevict.purger.clear"
+)
+
 // Purger sends each purge to many targets, stage by stage, and retries what
 // failed. It is safe for concurrent use, and is itself a [SoftPurger], a
 // [Clearer] and a [Publisher].
 type Purger struct {
 	options    Options
-	stages     [][]*lane
-	lanes      []*lane
-	background []*lane // the last of lanes
+	routes     []*route
+	stages     [][]*route
+	foreground int // how many of stages come before those of Options.Background
 	telemetry  telemetry.Source
 
 	stop       context.CancelFunc
@@ -31,11 +36,12 @@ type Purger struct {
 	stopGauges []func()
 	progress   chan struct{} // signalled when a call ends or a queue shrinks
 
-	mu       sync.Mutex // guards the lanes' queues too
-	calls    int        // in progress
-	reserved int        // tags that those calls will add to the background queues
-	closing  bool       // no new calls
-	closed   bool       // nothing more is queued
+	mu         sync.Mutex     // guards the routes' queues and the calls' results too
+	calls      map[*call]bool // in progress
+	reserved   int            // tags that those calls will add to the background queues
+	lastNumber uint64         // of a queued request
+	closing    bool           // no new calls
+	closed     bool           // nothing more is queued
 }
 
 // New returns a Purger, which the caller must Close before it closes the targets.
@@ -43,44 +49,47 @@ func New(options Options) (*Purger, error) {
 	if err := options.setDefaults(); err != nil {
 		return nil, fmt.Errorf("purge: %w", err)
 	}
-	stages, lanes, err := options.lanes()
+	stages, foreground, err := options.routes()
 	if err != nil {
 		return nil, fmt.Errorf("purge: %w", err)
 	}
 	ctx, stop := context.WithCancel(context.Background())
 	p := &Purger{
-		options: options, stages: stages, lanes: lanes, stop: stop, progress: make(chan struct{}, 1),
+		options: options, routes: slices.Concat(stages...), stages: stages, foreground: foreground,
 		telemetry: telemetry.New(options.MeterProvider, options.TracerProvider),
+		stop:      stop, progress: make(chan struct{}, 1), calls: map[*call]bool{},
 	}
-	for _, l := range lanes {
-		if l.background {
-			p.background = append(p.background, l)
-		}
-		p.instrument(l)
+	for _, r := range p.routes {
+		p.instrument(r)
 		if options.QueueSize != NoQueue {
-			p.workers.Go(func() { p.retry(ctx, l) })
+			p.workers.Go(func() { p.workOff(ctx, r) })
 		}
 	}
 	return p, nil
 }
 
-func (p *Purger) instrument(l *lane) {
-	target := attribute.String("target", l.Name)
-	l.outcomes = map[Status]*telemetry.Counter{}
+func (p *Purger) instrument(r *route) {
+	target := attribute.String("target", r.Name)
+	r.outcomes = map[Status]*telemetry.Counter{}
 	for _, status := range statuses {
-		l.outcomes[status] = p.telemetry.Counter("tagevict.purger.calls", "Purges sent to a target, by outcome.",
+		r.outcomes[status] = p.telemetry.Counter("tagevict.purger.calls", "Purges sent to a target, by outcome.",
 			target, attribute.String("status", string(status)))
 	}
 	if p.options.QueueSize == NoQueue {
 		return
 	}
-	l.drops = p.telemetry.Counter("tagevict.queue.dropped", "Queued tags that were given up.", target)
+	r.drops = p.telemetry.Counter("tagevict.queue.dropped", "Queued tags that were given up.", target)
 	p.stopGauges = append(p.stopGauges, p.telemetry.Gauge("tagevict.queue.depth", "Tags that wait for a retry.", func() int64 {
 		p.mu.Lock()
 		defer p.mu.Unlock()
-		return int64(l.depth())
+		return int64(r.queue.Len())
 	}, target))
 }
+
+// Options returns what the Purger was made with, for a caller that keeps each
+// stage's progress itself, as the outbox's relay does. The stages must not be
+// changed.
+func (p *Purger) Options() Options { return p.options }
 
 // Purge is [Purger.PurgeWithResult] for callers that need only the total. The
 // error is nil only if every target is done, or is in Options.Background.
@@ -95,6 +104,9 @@ func (p *Purger) Purge(ctx context.Context, tags ...string) (int, error) {
 // A target that fails does not stop the others. If it is queued, the later
 // stages are purged now and once more after it has succeeded, because they may
 // have refilled from it meanwhile.
+//
+// The purge is carried out even if ctx has ended. The call then returns early, with
+// the targets that are not done yet as Queued, and Close waits for them.
 func (p *Purger) PurgeWithResult(ctx context.Context, tags ...string) (Result, error) {
 	result := p.purge(ctx, 0, tags)
 	return result, result.Err
@@ -118,7 +130,7 @@ func (p *Purger) purge(ctx context.Context, window time.Duration, tags []string)
 	for _, tag := range limits.Distinct(tags) {
 		requests = append(requests, request{requestKey{tag: tag}, softUntil, reason})
 	}
-	return p.send(ctx, requests)
+	return p.send(ctx, purgeSpan, requests)
 }
 
 // Publish is [Purger.Purge] of the events' tags, except that targets that are
@@ -134,131 +146,24 @@ func (p *Purger) Publish(ctx context.Context, events ...Event) error {
 			requests = append(requests, request{requestKey{tag, key}, event.SoftUntil, reason})
 		}
 	}
-	return p.send(ctx, requests).Err
+	return p.send(ctx, purgeSpan, requests).Err
 }
 
-// Clear clears, stage by stage, every target that is a [Clearer]. It logs the
-// others, publishers apart, and fails if there is no Clearer at all. It runs
-// the Background stages too, and a clear that fails is not queued.
+// Clear is [Purger.Purge] of everything, for every target that is a [Clearer]. It
+// logs the others, publishers apart, and fails if there is no Clearer at all. It
+// runs the Background stages too.
 func (p *Purger) Clear(ctx context.Context) (int, error) {
 	if !canClear(p) {
 		return 0, fmt.Errorf("purge: clear: %w: no target can be cleared", errors.ErrUnsupported)
 	}
-	result := p.run(ctx, "tagevict.purger.clear", func(ctx context.Context, l *lane) TargetResult {
-		if !canClear(l.Target) {
-			if !l.publishes {
-				p.options.Logger.WarnContext(ctx, "tagevict: target cannot be cleared and may be stale", "target", l.Name)
-			}
-			return TargetResult{Status: Done}
-		}
-		removed, err := l.clear(ctx, p.options.Timeout)
-		if err != nil {
-			return TargetResult{Status: Failed, Removed: removed, Err: err}
-		}
-		return TargetResult{Status: Done, Removed: removed}
-	})
+	result := p.send(WithWait(ctx), clearSpan, []request{{requestKey: requestKey{tag: allTags}}})
 	return result.Removed, result.Err
 }
 
-func (p *Purger) send(ctx context.Context, requests []request) Result {
-	if len(requests) == 0 {
-		return Result{Status: Done}
-	}
-	scheduling := p.reserve(ctx, len(requests))
-	if scheduling {
-		defer p.release(len(requests))
-	}
-	// One call queues the requests for all background lanes.
-	schedule := sync.OnceValue(func() bool { return p.schedule(ctx, requests) })
-	return p.run(ctx, "tagevict.purger.purge", func(ctx context.Context, l *lane) (result TargetResult) {
-		switch {
-		case !scheduling || !l.background:
-			result = p.sendTo(ctx, l, requests, !scheduling || !l.lastInForeground)
-		case schedule():
-			result = TargetResult{Status: Scheduled}
-		default:
-			result = TargetResult{Status: Failed, Err: tagevict.ErrClosed}
-		}
-		l.outcomes[result.Status].Add(ctx, 1)
-		return result
-	})
-}
-
-// sendTo makes the caller's own attempt at one target, and queues it if it fails.
-func (p *Purger) sendTo(ctx context.Context, l *lane, requests []request, settle bool) TargetResult {
-	var refused error
-	removed, err := l.send(ctx, p.options.Timeout, requests, func(_ request, err error) { refused = err })
-	if settle {
-		err = l.settle(ctx, err)
-	}
-	result := TargetResult{Status: Failed, Removed: removed, Err: err}
-	switch {
-	case err == nil:
-		if l.failing.Load() {
-			signal(l.hurry)
-		}
-		if result.Err = refused; refused == nil {
-			result.Status = Done
-		}
-	case !permanent(err) && p.queueFailed(ctx, l, requests, err) && refused == nil:
-		result.Status = Queued
-	}
-	return result
-}
-
-// run calls each for every lane, stage by stage.
-func (p *Purger) run(ctx context.Context, name string, each func(context.Context, *lane) TargetResult) Result {
-	if !p.enter() {
-		return failure(fmt.Errorf("purge: %w", tagevict.ErrClosed))
-	}
-	defer p.leave()
-	ctx, span := p.telemetry.Start(ctx, name)
-	results := make([]TargetResult, len(p.lanes))
-	rest := results
-	for _, stage := range p.stages {
-		var wg sync.WaitGroup
-		for i, l := range stage {
-			call := func() {
-				rest[i] = each(ctx, l)
-				rest[i].Name, rest[i].Stage = l.Name, l.stage
-			}
-			if i < len(stage)-1 {
-				wg.Go(call)
-			} else {
-				call()
-			}
-		}
-		wg.Wait()
-		rest = rest[len(stage):]
-	}
-	result := summarize(results)
-	span.Count("tagevict.removed", result.Removed)
-	span.End(result.Err)
-	return result
-}
-
-func (p *Purger) enter() bool {
-	p.mu.Lock()
-	defer p.mu.Unlock()
-	if !p.closing {
-		p.calls++
-	}
-	return !p.closing
-}
-
-func (p *Purger) leave() {
-	p.mu.Lock()
-	defer p.mu.Unlock()
-	p.calls--
-	if p.closing {
-		signal(p.progress)
-	}
-}
-
-// Close refuses new calls and retries what is queued until nothing is left or
-// ctx ends. If ctx has no deadline, it waits for Options.Timeout at most. It
-// returns what is left, with an error that matches tagevict.ErrIncomplete. A
-// second Close does nothing.
+// Close refuses new calls, and waits for those in progress and for the queues until
+// nothing is left or ctx ends. If ctx has no deadline, it waits for Options.Timeout
+// at most. It returns what is left, with an error that matches
+// tagevict.ErrIncomplete. A second Close does nothing.
 func (p *Purger) Close(ctx context.Context) ([]Undone, error) {
 	p.mu.Lock()
 	again := p.closing
@@ -272,8 +177,8 @@ func (p *Purger) Close(ctx context.Context) ([]Undone, error) {
 		ctx, cancel = context.WithTimeout(ctx, p.options.Timeout)
 		defer cancel()
 	}
-	for _, l := range p.lanes {
-		signal(l.hurry)
+	for _, r := range p.routes {
+		signal(r.hurry)
 	}
 	for ctx.Err() == nil && p.busy() {
 		select {
@@ -292,23 +197,30 @@ func (p *Purger) Close(ctx context.Context) ([]Undone, error) {
 func (p *Purger) busy() bool {
 	p.mu.Lock()
 	defer p.mu.Unlock()
-	return p.calls > 0 || slices.ContainsFunc(p.lanes, func(l *lane) bool { return l.depth() > 0 })
+	return len(p.calls) > 0 || slices.ContainsFunc(p.routes, func(r *route) bool { return r.queue.Len() > 0 })
 }
 
-// giveUp ends the queues, and returns what is left in them.
-func (p *Purger) giveUp(cause error) ([]Undone, error) {
+// giveUp ends the calls and the queues, and returns what they have left undone.
+func (p *Purger) giveUp(cause error) (left []Undone, err error) {
 	p.mu.Lock()
 	defer p.mu.Unlock()
 	p.closed = true
-	var left []Undone
 	var names []string
-	for _, l := range p.lanes {
-		if l.depth() > 0 {
-			undone := l.undone()
-			if undone.Err == nil {
-				undone.Err = cause
+	for _, r := range p.routes {
+		for c := range p.calls {
+			c.cancel()
+			if status := c.results[r.index].Status; status == "" || status == Scheduled {
+				for _, request := range c.requests {
+					r.add(&queued{request: request})
+				}
 			}
-			left, names = append(left, undone), append(names, l.Name)
+		}
+		var tags []string
+		for item := range r.queue.All() {
+			tags = append(tags, item.tag)
+		}
+		if tags != nil {
+			left, names = append(left, r.undone(tags, cmp.Or(r.health.get(), cause))), append(names, r.Name)
 		}
 	}
 	if left == nil {

@@ -13,6 +13,9 @@ import (
 	"github.com/tagevict/tagevict/internal/limits"
 )
 
+// allTags is the tag of a request to clear the target. No real tag is empty.
+const allTags = ""
+
 // request is one tag to purge from a target.
 type request struct {
 	requestKey
@@ -23,6 +26,8 @@ type request struct {
 
 	reason string
 }
+
+func (r request) isClear() bool { return r.tag == allTags }
 
 // requestKey is what makes two requests the same, so that a queue keeps only one.
 type requestKey struct {
@@ -55,6 +60,12 @@ func stricter(a, b time.Time) time.Time {
 // the shortest of them. A window that has ended makes a hard purge, and one from
 // an event may be longer than a store takes, so it is cut.
 func purgeTarget(ctx context.Context, target Target, requests []request) (removed int, err error) {
+	if reason := joinReasons(requests); reason != "" {
+		ctx = tagevict.WithReason(ctx, reason)
+	}
+	if slices.ContainsFunc(requests, request.isClear) {
+		return target.(Clearer).Clear(ctx)
+	}
 	soft, canSoft := target.(SoftPurger)
 	ends := make(map[string]time.Time, len(requests))
 	for _, r := range requests {
@@ -80,9 +91,6 @@ func purgeTarget(ctx context.Context, target Target, requests []request) (remove
 		calls[class] = call{append(c.tags, tag), end}
 	}
 
-	if reason := joinReasons(requests); reason != "" {
-		ctx = tagevict.WithReason(ctx, reason)
-	}
 	for _, class := range slices.Sorted(maps.Keys(calls)) {
 		c, n := calls[class], 0
 		slices.Sort(c.tags)

@@ -2,6 +2,7 @@ package purge
 
 import (
 	"context"
+	"errors"
 	"fmt"
 	"maps"
 	"math/rand/v2"
@@ -11,6 +12,7 @@ import (
 	"time"
 
 	"github.com/tagevict/tagevict"
+	"github.com/tagevict/tagevict/purge/internal/retry"
 )
 
 func mustQueue(t *testing.T, p *Purger, tags ...string) {
@@ -33,7 +35,7 @@ func TestFailedPurgesAreRetriedWithBackoffAndWithoutRepeats(t *testing.T) {
 		}
 		equal(t, "depth", metric("tagevict.queue.depth"), 2)
 		broken.fail(nil)
-		time.Sleep(retryPolicy.Max)
+		time.Sleep(retry.Policy.Max)
 		synctest.Wait()
 		equal(t, "purged once each", len(broken.history()) == 2 && broken.has("x", "y"), true)
 		equal(t, "depth", metric("tagevict.queue.depth"), 0)
@@ -76,7 +78,7 @@ func TestATagQueuedAgainDuringItsRetryIsNotLost(t *testing.T) {
 		t.Run(name, func(t *testing.T) {
 			bubble(t, func(t *testing.T) {
 				target := new(spy).fail(errDown)
-				p := newPurger(t, Options{Stages: []Stage{{{Target: target, ClearOnOverflow: true}}}, QueueSize: size})
+				p := newPurger(t, Options{Stages: []Stage{{{Target: target}}}, QueueSize: size})
 				mustQueue(t, p, "x", "y")
 				began, release := make(chan struct{}), make(chan struct{})
 				target.on(func(context.Context, []string) error { close(began); <-release; return nil })
@@ -127,28 +129,28 @@ func TestATagThatAlwaysFailsDoesNotHoldUpTheQueue(t *testing.T) {
 	})
 }
 
-func TestHeldEventsTakeTurns(t *testing.T) {
+func TestAnEventThatAlwaysFailsDoesNotHoldUpTheOthers(t *testing.T) {
 	bubble(t, func(t *testing.T) {
 		target := new(spy).failOn("p:poison", errDown)
-		h := handler{options: SubscribeOptions{Target: target}, logger: quiet, health: &health{logger: quiet}}
-		for range 20 {
-			h.handle(t.Context(), []delivery{{event: Event{Type: "p", ID: "poison"}}, {event: Event{Type: "p", ID: "sound"}}})
-			for range fullBatchTries + 1 {
-				time.Sleep(retryPolicy.Max)
-				h.handle(t.Context(), nil)
-			}
-			equal(t, "events held", len(h.held), 1)
-			h.held = nil
+		h, s := newTestHandler(t, nil, SubscribeOptions{Target: target})
+		for _, id := range []string{"poison", "sound"} {
+			s.put("", `{"EntityType":"p","EntityId":"`+id+`"}`)
 		}
+		for start := time.Now(); time.Since(start) < 5*time.Minute; {
+			check(t, h.round(t.Context()))
+		}
+		equal(t, "calls", target.history(), []string{"p:sound"})
+		equal(t, "events left", h.failed.Len(), 1)
+		matches(t, h.Err(), errDown)
 	})
 }
 
-func TestOverflowDropsTheOldestAndSaysSo(t *testing.T) {
+func TestOverflowDropsTheOldestTagsOfATargetThatCannotBeCleared(t *testing.T) {
 	bubble(t, func(t *testing.T) {
 		var drops journal[Undone]
 		meters, metric := newMetrics(t)
 		target := new(spy).fail(errDown)
-		p := newPurger(t, Options{QueueSize: 2, MeterProvider: meters, OnDrop: func(u Undone) { _ = drops.add(t.Context(), u) }}, target)
+		p := newPurger(t, Options{QueueSize: 2, MeterProvider: meters, OnDrop: func(u Undone) { _ = drops.add(t.Context(), u) }}, onlyPurges(target))
 		for _, tag := range []string{"z", "y", "y", "x"} {
 			mustQueue(t, p, tag)
 		}
@@ -160,12 +162,12 @@ func TestOverflowDropsTheOldestAndSaysSo(t *testing.T) {
 	})
 }
 
-func TestOverflowCollapsesIntoAClearWhereThatIsAllowed(t *testing.T) {
+func TestOverflowClearsEachTargetThatCanBeCleared(t *testing.T) {
 	bubble(t, func(t *testing.T) {
 		var drops journal[Undone]
 		data, pages, cdn := new(spy).fail(errDown), new(spy), new(spy)
 		p := newPurger(t, Options{QueueSize: 2, OnDrop: func(u Undone) { _ = drops.add(t.Context(), u) }, Stages: []Stage{
-			{{Target: data, ClearOnOverflow: true}}, {{Target: pages, ClearOnOverflow: true}}, {{Name: "cdn", Target: cdn}},
+			{{Target: data}}, {{Target: pages}}, {{Name: "cdn", Target: onlyPurges(cdn)}},
 		}})
 		mustQueue(t, p, "x", "y", "z")
 		time.Sleep(time.Minute)
@@ -223,9 +225,53 @@ func TestACallThatFailsAfterCloseIsNotCalledQueued(t *testing.T) {
 			status <- result.Status
 		}()
 		synctest.Wait()
-		_, _ = p.Close(context.Background())
+		left, _ := p.Close(context.Background())
+		equal(t, "left", left, []Undone{{Target: "a", Tags: []string{"x"}, Err: context.DeadlineExceeded}})
 		close(release)
 		equal(t, "status", <-status, Failed)
+	})
+}
+
+func TestACallIsCarriedOutEvenIfItsContextHasEnded(t *testing.T) {
+	tags := numbered("t", 0, 50) // more than the queue holds
+	calls := map[string]func(context.Context, *Purger) error{
+		"purge": func(ctx context.Context, p *Purger) error { _, err := p.Purge(ctx, tags...); return err },
+		"publish": func(ctx context.Context, p *Purger) error {
+			return p.Publish(ctx, Event{Type: "t", ID: "1", Tags: tags})
+		},
+		"clear": func(ctx context.Context, p *Purger) error { _, err := p.Clear(ctx); return err },
+	}
+	bubble(t, func(t *testing.T) {
+		slow := func(ctx context.Context, _ []string) error { time.Sleep(time.Second); return ctx.Err() }
+		ended, cancel := context.WithCancel(t.Context())
+		cancel()
+		for name, call := range calls {
+			for _, size := range []int{NoQueue, 10} {
+				data, cdn := new(spy).on(slow), new(spy).on(slow)
+				p, start := newPurger(t, Options{QueueSize: size}, data, cdn), time.Now()
+				err := call(ended, p)
+				matches(t, err, context.Canceled, tagevict.ErrIncomplete)
+				equal(t, name+" is queued", errors.Is(err, ErrQueued), size != NoQueue)
+				equal(t, name+" took", time.Since(start), 0)
+				_, err = p.Close(t.Context())
+				check(t, err)
+				for _, target := range []*spy{data, cdn} {
+					equal(t, name+" was made once", target.tries() == 1 && (target.has(tags...) || name == "clear" && target.clears() == 1), true)
+				}
+			}
+		}
+	})
+}
+
+func TestAClearThatFailsIsQueued(t *testing.T) {
+	bubble(t, func(t *testing.T) {
+		data, pages, cdn := new(spy).fail(errDown), new(spy), new(spy)
+		_, err := newPurger(t, Options{}, data, pages, onlyPurges(cdn)).Clear(t.Context())
+		matches(t, err, ErrQueued)
+		time.Sleep(time.Minute)
+		data.fail(nil)
+		time.Sleep(time.Minute)
+		equal(t, "clears", []int{data.clears(), pages.clears(), cdn.tries()}, []int{1, 2, 0})
 	})
 }
 
@@ -240,7 +286,7 @@ func TestNoCacheStaysStaleAfterRandomFaults(t *testing.T) {
 			down := make([]bool, len(layers))
 			var stages []Stage
 			for i := 1; i < len(layers); i++ {
-				stages = append(stages, Stage{{ClearOnOverflow: true, Target: new(spy).on(func(_ context.Context, tags []string) error {
+				stages = append(stages, Stage{{Target: new(spy).on(func(_ context.Context, tags []string) error {
 					defer time.Sleep(20 * time.Millisecond) // the reply's way back
 					mu.Lock()
 					defer mu.Unlock()

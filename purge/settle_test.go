@@ -67,7 +67,7 @@ func TestLaterStagesWaitUntilAPurgeHasSettled(t *testing.T) {
 				l.pages, l.cdn = new(spy).on(l.purgePages), new(spy).on(l.purgeCDN)
 				// The wait is no part of the timeout.
 				p := newPurger(t, Options{QueueSize: 1, Timeout: time.Second / 2, Stages: []Stage{
-					{{Target: l.pages, ClearOnOverflow: true, Settle: time.Second}}, {{Target: l.cdn, ClearOnOverflow: true}},
+					{{Target: l.pages, Settle: time.Second}}, {{Target: l.cdn}},
 				}})
 				purge(t, p, l)
 				ctx, cancel := context.WithTimeout(t.Context(), time.Minute)

@@ -17,7 +17,6 @@ import (
 	"go.opentelemetry.io/otel/trace"
 
 	"github.com/tagevict/tagevict"
-	"github.com/tagevict/tagevict/internal/batch"
 	"github.com/tagevict/tagevict/internal/limits"
 	"github.com/tagevict/tagevict/internal/redis/keyname"
 	"github.com/tagevict/tagevict/internal/redis/listen"
@@ -61,14 +60,11 @@ type StreamOptions struct {
 // event at least once, or is told of a gap. A Stream is safe for concurrent use,
 // and needs no closing.
 type Stream struct {
-	runner   *runner.Runner
-	merger   *batch.Queue[[]string, error]
+	*publisher
 	names    keyname.Stream
 	keys     []string // the KEYS of consume.lua and groups.lua
 	maxLen   string
 	replicas int
-	logger   *slog.Logger
-	meters   meters
 }
 
 // NewStream returns a Stream on a client that the caller owns. It sends nothing.
@@ -77,66 +73,27 @@ func NewStream(client rueidis.Client, options StreamOptions) (*Stream, error) {
 	if limit := (*limits.Error)(nil); errors.As(err, &limit) {
 		limit.What = "stream name"
 	}
-	err = errors.Join(err, checkClient(client), limits.NotNegative("MaxLen", options.MaxLen),
-		limits.NotNegative("WaitReplicas", options.WaitReplicas), limits.NotNegative("Timeout", options.Timeout))
+	publisher, badClient := newPublisher(client, options.Timeout, options.Logger, telemetry.New(options.MeterProvider, options.TracerProvider,
+		attribute.String("transport", "stream"), attribute.String("stream", name)))
+	err = errors.Join(err, badClient, limits.NotNegative("MaxLen", options.MaxLen), limits.NotNegative("WaitReplicas", options.WaitReplicas))
 	if err != nil {
 		return nil, fmt.Errorf("purge: %w", err)
 	}
 	names := keyname.EventStream(name)
 	s := &Stream{
-		runner:   runner.New(client, options.Timeout),
-		names:    names,
-		keys:     []string{string(names), names.Events(), names.Groups()},
-		maxLen:   strconv.Itoa(cmp.Or(options.MaxLen, defaultMaxLen)),
-		replicas: options.WaitReplicas,
-		logger:   orDefault(options.Logger).With("stream", name),
-		meters: newMeters(telemetry.New(options.MeterProvider, options.TracerProvider,
-			attribute.String("transport", "stream"), attribute.String("stream", name))),
+		publisher: publisher, names: names, keys: []string{string(names), names.Events(), names.Groups()},
+		maxLen: strconv.Itoa(cmp.Or(options.MaxLen, defaultMaxLen)), replicas: options.WaitReplicas,
 	}
-	s.merger = batch.New(batch.ScriptLanes, publishBatch, s.sendMerged)
+	s.send, s.logger = s.addEvents, s.logger.With("stream", name)
 	return s, nil
 }
 
-// Purge publishes an event for each tag, as [PubSub.Purge] does, and returns 0.
-func (s *Stream) Purge(ctx context.Context, tags ...string) (int, error) {
-	return s.SoftPurge(ctx, 0, tags...)
-}
-
-// SoftPurge is [Stream.Purge] with events whose SoftUntil is window from now.
-func (s *Stream) SoftPurge(ctx context.Context, window time.Duration, tags ...string) (int, error) {
-	return 0, publishTags(ctx, s, window, tags)
-}
-
-// Publish returns nil once the events are in the stream, which works with the
-// server's memory full too. It adds none if one is invalid. After any other
-// error, some may have been added; repeating them does no harm.
-func (s *Stream) Publish(ctx context.Context, events ...Event) (err error) {
-	texts, err := encodeAll(events)
-	if err != nil {
-		return fmt.Errorf("purge: publish: %w", err)
+func (s *Stream) addEvents(ctx context.Context, events []encodedEvent) error {
+	calls := make([]runner.Call, len(events))
+	for i, event := range events {
+		calls[i] = xadd(s.keys[1:2], "MAXLEN", "~", s.maxLen, "*", listen.EventField, event.text)
 	}
-	ctx, span := s.meters.Start(ctx, "tagevict.events.publish")
-	defer func() { span.End(err) }()
-	for chunk := range slices.Chunk(texts, publishBatch) {
-		failure, err := s.merger.Do(ctx, chunk, len(chunk))
-		if err = cmp.Or(err, failure); err != nil {
-			return fmt.Errorf("purge: publish: %w", err)
-		}
-		s.meters.published.Add(ctx, len(chunk))
-	}
-	return nil
-}
-
-// sendMerged lets callers who would wait for each other share one pipeline, and
-// its outcome.
-func (s *Stream) sendMerged(ctx context.Context, requests [][]string) []error {
-	calls := make([]runner.Call, 0, len(requests))
-	for _, texts := range requests {
-		for _, text := range texts {
-			calls = append(calls, xadd(s.keys[1:2], "MAXLEN", "~", s.maxLen, "*", listen.EventField, text))
-		}
-	}
-	return slices.Repeat([]error{s.add(ctx, calls, s.replicas)}, len(requests))
+	return s.add(ctx, calls, s.replicas)
 }
 
 func xadd(key []string, args ...string) runner.Call {

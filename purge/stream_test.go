@@ -132,11 +132,11 @@ var streamCases = map[string]func(*testing.T, *testserver.Server){
 
 	"a consumer whose target is down stops taking events": func(t *testing.T, server *testserver.Server) {
 		s, target := newTestStream(t, server, StreamOptions{}), new(spy).fail(errDown)
-		tags := numbered("p", 0, maxHeld+5)
+		tags := numbered("p", 0, maxFailed+5)
 		announce(t, s, tags...)
 		s.join(target)
 		testserver.Eventually(t, "it was retried", func() bool { return target.tries() > 3 })
-		equal(t, "group", s.group(), Group{Name: "g", Lag: 5, Pending: maxHeld, Consumers: 1})
+		equal(t, "group", s.group(), Group{Name: "g", Lag: 5, Pending: maxFailed, Consumers: 1})
 		target.fail(nil).await(t, tags...)
 	},
 

@@ -1,7 +1,6 @@
 package purge
 
 import (
-	"cmp"
 	"context"
 	"errors"
 	"log/slog"
@@ -31,7 +30,8 @@ type SubscribeOptions struct {
 	OnEvent func(ctx context.Context, event Event) error
 
 	// OnGap is called when events may have been missed, and again until it
-	// returns nil. The default clears the Target, unless Gap.CaughtUp is set.
+	// returns nil. The default clears the Target, unless Gap.CaughtUp is set and
+	// no event has ever come from a publisher outside this package.
 	// A stream subscription needs OnGap if its Target is no Clearer.
 	OnGap func(ctx context.Context, gap Gap) error
 
@@ -78,7 +78,7 @@ type Gap struct {
 	// CaughtUp says that a pub/sub subscription has read what it missed from
 	// the change log. Only events that were published without this
 	// package, such as those of .NET services, may still be missing. It is
-	// false after a failover by Sentinel, which may cut the change log short.
+	// false after a failover or restart, which may cut the change log short.
 	CaughtUp bool
 }
 
@@ -88,17 +88,6 @@ type Subscription struct {
 	workers sync.WaitGroup
 
 	connection, handling health
-}
-
-// newSubscription returns the context of the subscription's workers, which has
-// the values of ctx and ends at Close.
-func newSubscription(ctx context.Context, logger *slog.Logger) (*Subscription, context.Context) {
-	ctx, stop := context.WithCancel(context.WithoutCancel(ctx))
-	return &Subscription{
-		stop:       stop,
-		connection: health{logger: logger, message: "tagevict: cannot receive events"},
-		handling:   health{logger: logger, message: "tagevict: cannot handle events"},
-	}, ctx
 }
 
 // Err returns what keeps the subscription from receiving or handling events at
@@ -140,5 +129,3 @@ func (h *health) get() error {
 	defer h.mu.Unlock()
 	return h.err
 }
-
-func orDefault(logger *slog.Logger) *slog.Logger { return cmp.Or(logger, slog.Default()) }

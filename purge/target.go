@@ -3,6 +3,7 @@ package purge
 import (
 	"context"
 	"fmt"
+	"slices"
 	"time"
 
 	"github.com/tagevict/tagevict"
@@ -51,12 +52,7 @@ type Publisher interface {
 // canClear looks inside a Purger, which has the method whatever its targets are.
 func canClear(target Target) bool {
 	if p, ok := target.(*Purger); ok {
-		for _, l := range p.lanes {
-			if canClear(l.Target) {
-				return true
-			}
-		}
-		return false
+		return slices.ContainsFunc(p.routes, func(r *route) bool { return r.canClear })
 	}
 	_, ok := target.(Clearer)
 	return ok

@@ -4,9 +4,10 @@
 -- KEYS[1]  the change log
 -- ARGV[1]  'scores', then members; or 'page', a lowest score, a highest score
 --          and a count
--- Reply    the server's time, the change log's floor, and a list: each member's
---          score or '', or else members and scores in turn. All are strings, and
---          times are in microseconds.
+-- Reply    the server's time, the change log's floor, the server's run ID, and a
+--          list: each member's score or '', or else members and scores in turn.
+--          All are strings, and times are in microseconds. The run ID is '' if
+--          the server does not tell, and if anything else was asked for.
 --
 -- Invariant: a page ends with all members of its last score, so that the next
 -- one can start after that score. Every later change scores above a time that a
@@ -43,4 +44,6 @@ else
     found = redis.call('ZRANGEBYSCORE', log, ARGV[2], found[#found], 'WITHSCORES')
   end
 end
-return {now, floor, found}
+
+local info = #ARGV == 1 and redis.pcall('INFO', 'server')
+return {now, floor, type(info) == 'string' and string.match(info, 'run_id:(%x+)') or '', found}
