@@ -3,17 +3,13 @@ package purgehistory
 import (
 	"bytes"
 	"context"
-	"crypto/tls"
 	"encoding/hex"
 	"log/slog"
-	"net"
 	"os"
 	"reflect"
 	"strings"
 	"sync/atomic"
-	"syscall"
 	"testing"
-	"testing/synctest"
 	"time"
 
 	"github.com/redis/rueidis"
@@ -33,7 +29,7 @@ func TestBatchesKeepTheirStoredFormat(t *testing.T) {
 	soft := Change{Kind: SoftPurge, Names: []string{"a", "bc", "left out"}, Deleted: 300, Window: time.Second}
 	cleared := Change{Kind: Clear, Uncounted: true, Incomplete: true}
 
-	batch := appendRecord(appendRecord(appendHeader(nil, "me"), at, soft, "why", 5), at, cleared, "", 5)
+	batch := appendRecord(appendRecord(appendHeader(nil, 1, "me"), at, soft, "why", 5), at, cleared, "", 5)
 	if copy(batch[1:], "12345678"); !bytes.Equal(batch, snapshot) {
 		t.Errorf("encoded as %x", batch)
 	}
@@ -85,7 +81,7 @@ func TestOnARealServer(t *testing.T) {
 
 	t.Run("takes a batch that is sent twice once", func(t *testing.T) {
 		c := config()
-		call := logOf(c.Namespace).Append(string(appendRecord(appendHeader(nil, ""), time.Now(), purges(1)[0], "", 100)), time.Now())
+		call := logOf(c.Namespace).Append(string(appendRecord(appendHeader(nil, 1, ""), time.Now(), purges(1)[0], "", 100)), time.Now())
 		var sizes [2]string
 		for i := range sizes {
 			if _, err := c.Runner.Do(t.Context(), call); err != nil {
@@ -98,7 +94,7 @@ func TestOnARealServer(t *testing.T) {
 		}
 	})
 
-	t.Run("needs only its commands, and turns itself off without one", func(t *testing.T) {
+	t.Run("needs only its commands, and logs what it drops without one", func(t *testing.T) {
 		rule := []string{"on", ">PASSWORD", "~te:*", "+eval", "+evalsha", "+cluster", "+zmscore", "+zadd", "+zrem", "+zrangebyscore", "+pexpire"}
 		var log bytes.Buffer
 		c := config()
@@ -108,16 +104,22 @@ func TestOnARealServer(t *testing.T) {
 		}
 
 		server.Nodes[0].Do(t, "ACL", "SETUSER", "shop", "-zadd")
+		warned := make(chan struct{})
+		c.Logger = slog.New(slog.NewTextHandler(writerFunc(func(line []byte) { log.Write(line); close(warned) }), nil))
 		w := NewWriter(c)
-		defer w.Close()
 		w.Add(t.Context(), purges(1)[0])
-		w.sender.Wait()
+		<-warned
+		server.Nodes[0].Do(t, "ACL", "SETUSER", "shop", "+zadd")
 		w.Add(t.Context(), purges(1)[0])
-		if w.sending || strings.Count(log.String(), "history of purges is off") != 1 {
-			t.Errorf("sending: %v; log: %s", w.sending, &log)
+		if w.Close(); len(read(t, c)) != 2 || !strings.Contains(log.String(), "records=1 error=") {
+			t.Errorf("%d records; log: %s", len(read(t, c)), &log)
 		}
 	})
 }
+
+type writerFunc func([]byte)
+
+func (f writerFunc) Write(p []byte) (int, error) { f(p); return len(p), nil }
 
 func TestAnOutageDelaysNobodyAndLosesOnlyTheOldestRecords(t *testing.T) {
 	t.Parallel()
@@ -132,10 +134,13 @@ func TestAnOutageDelaysNobodyAndLosesOnlyTheOldestRecords(t *testing.T) {
 	if err := server.Nodes[0].Start(); err != nil {
 		t.Fatal(err)
 	}
-	w.sender.Wait()
+	var records []Record
+	testserver.Eventually(t, "the newest record has arrived", func() bool {
+		records, _, _ = Read(t.Context(), c.Runner, c.Namespace, time.Time{})
+		return len(records) > 0 && records[0].Names[0] == "product:199999"
+	})
 	w.Close()
-	records := read(t, c)
-	if len(records) < 50_000 || len(records) > 190_000 || records[0].Names[0] != "product:199999" || !strings.Contains(log.String(), "could not be added") {
+	if len(records) < 50_000 || len(records) > 190_000 || !strings.Contains(log.String(), "could not be added") {
 		t.Errorf("%d records; log: %s", len(records), &log)
 	}
 }
@@ -165,29 +170,6 @@ func TestASilentServerDelaysNeitherAddNorClose(t *testing.T) {
 	if !strings.Contains(log.String(), "records=3") {
 		t.Errorf("the log has no warning of the lost records: %s", &log)
 	}
-}
-
-func TestWriterThatNobodyClosesGivesUp(t *testing.T) {
-	synctest.Test(t, func(t *testing.T) {
-		client, _ := rueidis.NewClient(rueidis.ClientOption{
-			InitAddress: []string{"nowhere"}, ForceSingleClient: true,
-			DialCtxFn: func(context.Context, string, *net.Dialer, *tls.Config) (net.Conn, error) {
-				return nil, &net.OpError{Op: "dial", Err: syscall.ECONNREFUSED}
-			},
-		})
-		defer client.Close()
-		w := NewWriter(Config{Runner: runner.New(client, 0), Namespace: "shop"})
-		defer w.Close()
-		w.Add(t.Context(), purges(1)[0])
-		for _, want := range []bool{true, false} {
-			time.Sleep(maxAge * 2 / 3)
-			w.mu.Lock()
-			if w.sending != want {
-				t.Errorf("still sending: %v, want %v", w.sending, want)
-			}
-			w.mu.Unlock()
-		}
-	})
 }
 
 func BenchmarkAdd(b *testing.B) {

@@ -5,7 +5,6 @@ package purgehistory
 
 import (
 	"encoding/binary"
-	"math/rand/v2"
 	"time"
 	"unicode/utf8"
 
@@ -94,8 +93,8 @@ const (
 )
 
 // appendHeader starts a batch. Its random ID makes it safe to send twice.
-func appendHeader(batch []byte, actor string) []byte {
-	batch = binary.BigEndian.AppendUint64(append(batch, formatVersion), rand.Uint64())
+func appendHeader(batch []byte, id uint64, actor string) []byte {
+	batch = binary.BigEndian.AppendUint64(append(batch, formatVersion), id)
 	return wire.AppendString(batch, cut(actor))
 }
 
