@@ -1,12 +1,11 @@
 package manifestfile
 
 import (
+	"cmp"
 	"errors"
-	"fmt"
 	"io"
 	"math"
 	"slices"
-	"strconv"
 	"strings"
 
 	"github.com/tagevict/tagevict/internal/limits"
@@ -17,7 +16,7 @@ import (
 // The limits of a file, whose pairs are held in memory.
 const (
 	maxFileBytes  = 512 << 20
-	maxValueBytes = 16 << 20  // of one string, or of a member that is passed over
+	maxValueBytes = 16 << 20  // of one pair, or of a member that is passed over
 	maxNames      = 2_000_000 // distinct pairs, and also revalidated tags
 )
 
@@ -39,14 +38,6 @@ type File struct {
 	Complete bool
 }
 
-// Parsed is input that Read has been through, with the result. Read returns that
-// again, so that tagctl can check a file before it connects and then import it,
-// without keeping its text or parsing it twice.
-type Parsed struct {
-	io.Reader
-	File *File
-}
-
 type reader struct {
 	*strictjson.Decoder
 	prefix      string // the build's ID and a slash
@@ -60,9 +51,6 @@ type reader struct {
 // build's ID and a slash before tags and paths, Read strips them. Malformed input
 // gives a *strictjson.Error.
 func Read(input io.Reader, build string) (*File, error) {
-	if parsed, ok := input.(Parsed); ok {
-		return parsed.File, nil
-	}
 	return read(input, build, maxFileBytes, maxNames)
 }
 
@@ -78,7 +66,7 @@ func read(input io.Reader, build string, mostBytes int64, mostNames int) (*File,
 	case '{':
 		err = r.object()
 	case '[':
-		err = r.Array("a manifest", r.openNextRow)
+		err = r.Elements(r.openNextRow)
 	default:
 		err = r.unknownShape()
 	}
@@ -98,142 +86,116 @@ func read(input io.Reader, build string, mostBytes int64, mostNames int) (*File,
 
 // object reads Azion's shape or Next.js's, which differ in the type of "items".
 func (r *reader) object() error {
-	start, lists, version := r.Position(), 0, "1"
-	err := r.Fields("a manifest", []string{"items", "revalidations", "version"}, func(name string) error {
-		if name == "version" {
-			value, err := r.Value()
-			version = string(value)
-			return err
+	seen, version := map[string]bool{}, strictjson.Value("1")
+	err := r.Members(func(written string) error {
+		name := strings.ToLower(written)
+		if name != "items" && name != "revalidations" && name != "version" {
+			if err := cmp.Or(r.misspelt(written, "item", "items"), r.misspelt(written, "revalid", "revalidations")); err != nil {
+				return err
+			}
+			return r.Skip()
 		}
-		switch lists++; {
-		case r.Null():
-			return nil
+		if seen[name] {
+			return r.Errorf("%s is given twice", limits.Quote(written))
+		}
+		switch seen[name] = true; {
+		case name == "version":
+			return strictjson.Decode(r.Decoder, &version)
+		case r.Peek() == 'n':
+			return r.Skip()
 		case r.Peek() == '[':
-			return r.Array(name, func() error { return r.azionPair(name == "revalidations") })
+			return r.Elements(func() error { return r.azionPair(name == "revalidations") })
 		case r.Peek() == '{' && name == "items":
 			r.byTag = true
-			return r.Members(name, r.nextItem)
+			return r.Members(r.nextItem)
 		}
 		return r.unknownShape()
-	}, misspelt(map[string]string{"item": "items", "revalid": "revalidations"}))
+	})
 	switch {
 	case err != nil:
 		return err
-	case lists == 0:
-		return start.Errorf("%w", errShape)
-	case r.byTag && !slices.Contains([]string{`1`, `1.0`, `"1"`}, version):
-		return start.Errorf("the version of a tags-manifest.json must be 1, got %.20s", version)
+	case !seen["items"] && !seen["revalidations"]:
+		return r.Errorf("%w", errShape)
+	case r.byTag && !slices.Contains([]string{`1`, `1.0`, `"1"`}, string(version)):
+		return r.Errorf("the version of a tags-manifest.json must be 1, got %.20s", version)
 	}
 	return nil
 }
 
 // unknownShape returns the error for a next value that no shape has in this place.
 func (r *reader) unknownShape() error {
-	at := r.Position()
 	if kind := r.Peek(); kind != '{' && kind != '[' {
-		if _, err := r.Value(); err != nil { // it is not JSON at all
+		if err := r.Skip(); err != nil { // it is not JSON at all
 			return err
 		}
 	}
-	return at.Errorf("%w", errShape)
+	return r.Errorf("%w", errShape)
 }
 
-// misspelt refuses the unknown fields that start like an optional one: to pass
-// over them would lose revalidations without a word.
-func misspelt(meant map[string]string) func(name string) error {
-	return func(name string) error {
-		for stem, field := range meant {
-			if strings.HasPrefix(strings.ToLower(strings.TrimSpace(name)), stem) {
-				return fmt.Errorf("unknown field %s; did you mean %q?", limits.Quote(name), field)
-			}
-		}
-		return nil
+// misspelt refuses an unknown field that starts like an optional one: to pass over
+// it would lose revalidations without a word.
+func (r *reader) misspelt(name, stem, meant string) error {
+	if strings.HasPrefix(strings.ToLower(strings.TrimSpace(name)), stem) {
+		return r.Errorf("unknown field %s; did you mean %q?", limits.Quote(name), meant)
 	}
+	return nil
 }
 
-// pair is a tag and a path as a file gives them.
-type pair struct {
-	start     strictjson.Position
-	tag, path string
-	time      int64
-	partial   bool
+// unknownFields holds the members of a pair that its shape does not have.
+type unknownFields = map[string]strictjson.Value
+
+// decodePair decodes the next value into a struct that has unknown as a field.
+func decodePair[T any](r *reader, pair *T, unknown *unknownFields) error {
+	if r.Peek() != '{' {
+		return r.unknownShape()
+	}
+	err := strictjson.Decode(r.Decoder, pair)
+	for name := range *unknown {
+		err = cmp.Or(err, r.misspelt(name, "revalid", "revalidatedAt"))
+	}
+	return err
 }
 
-func (r *reader) add(p pair) error {
+// add notes a pair as the file gives it, and returns its tag. prefix, unless it is
+// empty, is stripped from both names.
+func (r *reader) add(prefix, tag, path string, at int64, partial bool) (string, error) {
 	switch {
-	case p.tag == "":
-		return p.start.Errorf(`this pair has no "tag", so %w`, errShape)
-	case p.path == "":
-		return p.start.Errorf(`this pair has no "path"`)
+	case tag == "":
+		return "", r.Errorf(`this pair has no "tag", so %w`, errShape)
+	case path == "":
+		return "", r.Errorf(`this pair has no "path"`)
 	}
-	page, err := r.pages.Add(p.tag, p.path, p.time)
+	tag, path = strings.TrimPrefix(tag, prefix), cmp.Or(strings.TrimPrefix(path, prefix), "/")
+	page, err := r.pages.Add(tag, path, at)
 	if err != nil {
-		return p.start.Errorf("%w", err)
+		return "", r.Errorf("%w", err)
 	}
 	if r.pages.pairs > r.mostNames {
-		return p.start.Errorf("a manifest must have at most %d pairs", r.mostNames)
+		return "", r.Errorf("a manifest must have at most %d pairs", r.mostNames)
 	}
-	page.Partial = page.Partial || p.partial
-	return nil
+	page.Partial = page.Partial || partial
+	return tag, nil
 }
 
 // revalidate notes a time for all of a tag's paths. 0 is no time.
-func (r *reader) revalidate(at strictjson.Position, tag string, time int64) error {
-	if time > r.revalidated[tag] {
-		r.revalidated[tag] = time
+func (r *reader) revalidate(tag string, at int64) error {
+	if at > r.revalidated[tag] {
+		r.revalidated[tag] = at
 	}
 	if len(r.revalidated) > r.mostNames {
-		return at.Errorf("a manifest must have at most %d revalidated tags", r.mostNames)
+		return r.Errorf("a manifest must have at most %d revalidated tags", r.mostNames)
 	}
 	return nil
 }
 
-// prefixedName reads the "tag" or "path" that field names, and strips the build's
-// prefix from what decode makes of it.
-func (r *reader) prefixedName(field string, decode func(string) string) (string, error) {
-	at := r.Position()
-	name, err := r.String(field)
-	if err != nil {
-		return "", err
-	}
-	name, prefixed := strings.CutPrefix(decode(name), r.prefix)
-	most := limits.MaxTag
-	if field == "path" {
-		if most = limits.MaxKey; prefixed && name == "" {
-			name = "/"
-		}
-	}
-	if err := limits.Length(field, name, most); err != nil {
-		return "", at.Errorf("%w", err)
-	}
-	return name, nil
-}
-
-// time reads a number of milliseconds, or null as 0.
-func (r *reader) time(field string) (int64, error) {
-	if r.Null() {
-		return 0, nil
-	}
-	at := r.Position()
-	if r.Peek() != '0' {
-		return 0, r.Mismatch(field, "a number, "+TimeLimit)
-	}
-	number, err := r.Value()
-	if err != nil {
-		return 0, err
-	}
-	return parseTime(at, field, string(number))
-}
-
-// parseTime takes any number in range. A float64 holds every whole one exactly,
-// and a fraction rounds towards rebuilding.
-func parseTime(at strictjson.Position, field, number string) (int64, error) {
-	ms, err := strconv.ParseFloat(number, 64)
-	if err != nil || math.IsNaN(ms) || ms < 0 || ms > MaxTime {
-		return 0, at.Errorf("%s must be a number, %s, got %s", field, TimeLimit, limits.Quote(number))
+// millis takes any number in range. A float64 holds every whole one exactly, and a
+// fraction rounds towards rebuilding.
+func (r *reader) millis(field string, ms float64) (int64, error) {
+	if math.IsNaN(ms) || ms < 0 || ms > MaxTime {
+		return 0, r.Errorf("%s must be a number, %s, got %v", field, TimeLimit, ms)
 	}
 	if LooksLikeSeconds(int64(ms)) {
-		return 0, at.Errorf("%s must be in milliseconds, and %.40s looks like seconds", field, number)
+		return 0, r.Errorf("%s must be in milliseconds, and %.0f looks like seconds", field, ms)
 	}
 	return int64(math.Ceil(ms)), nil
 }

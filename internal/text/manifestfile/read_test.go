@@ -47,30 +47,30 @@ func TestSpellingsOfOneManifestReadAlike(t *testing.T) {
 func TestMalformedInputIsRefusedWithItsPosition(t *testing.T) {
 	for _, c := range []struct{ text, want string }{
 		{" \n", "line 1, column 1: the input is empty"},
-		{"{\"items\":[\r\n{\"tag\":\"é\",}]}", "line 2, column 11: not JSON: invalid character ','"},
+		{"{\"items\":[\r\n{\"tag\":\"é\",}]}", "line 2, column 12: not JSON: invalid character '}'"},
 		{"{\r“items”:[]}", "line 2, column 1: not JSON: invalid character '“'"},
 		{"{\"items\":[\n", "line 2, column 1: the JSON is cut short"},
 		{`{"items":nul}`, "line 1, column 13: not JSON"},
 		{`{"items":[]} {}`, "line 1, column 14: more follows the end"},
-		{"{\"items\":[{\"tag\":\"\xe9\"}]}", "line 1, column 18: the text is not UTF-8"},
-		{`{"items":[{"tag":"a\ud800","path":"p"}]}`, "line 1, column 18: tag has half a surrogate pair"},
-		{`{"items":{"a\udc00":{}}}`, "line 1, column 11: a name has half a surrogate pair"},
-		{`[{"path":{"S":"\ud800"}}]`, "line 1, column 15: path has half a surrogate pair"},
+		{"{\"items\":[{\"tag\":\"\xe9\"}]}", "line 1, column 19: the text is not UTF-8"},
+		{`{"items":[{"tag":"a\ud800","path":"p"}]}`, `line 1, column 20: \ud800 is half a surrogate pair`},
+		{`{"items":{"a\udc00":{}}}`, `line 1, column 13: \udc00 is half a surrogate pair`},
+		{`[{"path":{"S":"\ud800"}}]`, `line 1, column 16: \ud800 is half a surrogate pair`},
 		{`{"items":[{"tag":"a","Tag":"b","path":"p"}]}`, `line 1, column 22: "Tag" is given twice`},
 		{`{"items":{"t":{"expired":5}}}`, `line 1, column 16: a field of an item in tags-manifest.json must be "keys" or`},
-		{`{"items":{},"version":2}`, "line 1, column 1: the version of a tags-manifest.json must be 1, got 2"},
-		{`[{"revalidatedAt":{"N":"NaN"}}]`, "line 1, column 24: revalidatedAt must be a number"},
+		{`{"items":{},"version":2}`, "line 1, column 24: the version of a tags-manifest.json must be 1, got 2"},
+		{`[{"revalidatedAt":{"N":"NaN"}}]`, "line 1, column 2: revalidatedAt must be a number"},
 		{`{"items":[{"tag":"t"}]}`, `line 1, column 11: this pair has no "path"`},
 		{`{"items":[{"path":"p"}]}`, `line 1, column 11: this pair has no "tag"`},
-		{`{"items":[{"tag":"b/","path":"p"}]}`, "line 1, column 18: tag must be 1 to 1024 bytes"},
+		{`{"items":[{"tag":"b/","path":"p"}]}`, "line 1, column 11: tag must be 1 to 1024 bytes"},
 		{`{"items":[],"items":[]}`, `line 1, column 13: "items" is given twice`},
 		{`{"items":[],"Revalidation":[]}`, `line 1, column 13: unknown field "Revalidation"; did you mean "revalidations"?`},
-		{`{"items":[{"revalidated_at":1}]}`, `line 1, column 12: unknown field "revalidated_at"`},
-		{`{"items":[{"revalidatedAt":"1"}]}`, "line 1, column 28: revalidatedAt must be a number"},
-		{`{"items":[{"revalidatedAt":-1}]}`, "line 1, column 28: revalidatedAt must be a number"},
-		{`{"items":[{"revalidatedAt":9007199254740992}]}`, "line 1, column 28: revalidatedAt must be a number"},
-		{`{"items":[{"revalidatedAt":1700000000}]}`, "line 1, column 28: revalidatedAt must be in milliseconds, and 1700000000 looks like seconds"},
-		{`{"items":[{"partial":1}]}`, "line 1, column 22: partial must be true or false"},
+		{`{"items":[{"revalidated_at":1}]}`, `line 1, column 11: unknown field "revalidated_at"`},
+		{`{"items":[{"revalidatedAt":"1"}]}`, `line 1, column 28: "revalidatedAt" must be a number`},
+		{`{"items":[{"revalidatedAt":-1}]}`, "line 1, column 11: revalidatedAt must be a number"},
+		{`{"items":[{"revalidatedAt":9007199254740992}]}`, "line 1, column 11: revalidatedAt must be a number"},
+		{`{"items":[{"revalidatedAt":1700000000}]}`, "line 1, column 11: revalidatedAt must be in milliseconds, and 1700000000 looks like seconds"},
+		{`{"items":[{"partial":1}]}`, `line 1, column 22: "partial" must be true or false`},
 	} {
 		_, err := Read(strings.NewReader(c.text), "b")
 		if !errors.Is(err, limits.ErrInvalid) || !strings.HasPrefix(err.Error(), c.want) {
@@ -168,8 +168,8 @@ func TestEndlessInputIsRefused(t *testing.T) {
 	}
 	for want, input := range map[string]io.Reader{
 		`line 1, column 1: not JSON: invalid character '\x00'`: generated("", repeat("\x00")),
-		"line 1, column 18: a single value must be at most":    generated(`{"items":[{"tag":"`, repeat("x")),
-		"line 1, column 6: a single value must be at most":     generated(`{"x":[`, repeat("1111111,")),
+		"line 1, column 11: a single value must be at most":    generated(`{"items":[{"tag":"`, repeat("x")),
+		"line 1, column 5: a single value must be at most":     generated(`{"x":[`, repeat("1111111,")),
 	} {
 		if _, err := Read(input, "b"); !errors.Is(err, limits.ErrInvalid) || !strings.HasPrefix(err.Error(), want) {
 			t.Errorf("got %v, want %s", err, want)
@@ -182,12 +182,21 @@ func TestAFileEndsAtItsLimits(t *testing.T) {
 		return generated(head, func(i int) string { return strings.ReplaceAll(line, "#", strconv.Itoa(i)) + ",\n" })
 	}
 	for want, input := range map[string]io.Reader{
-		"line 101, column 1: a manifest must have at most 100 pairs":            lines(`{"items":[`, `{"tag":"t","path":"#"}`),
-		"line 101, column 1: a manifest must have at most 100 revalidated tags": lines(`{"items":{`, `"#":{"revalidatedAt":5}`),
-		"the input must be at most 64.0 KiB":                                    lines(`{"items":[`, `{"tag":"t","path":"same"}`),
+		"line 101, column 1: a manifest must have at most 100 pairs":             lines(`{"items":[`, `{"tag":"t","path":"#"}`),
+		"line 101, column 24: a manifest must have at most 100 revalidated tags": lines(`{"items":{`, `"#":{"revalidatedAt":5}`),
+		"the input must be at most 64.0 KiB":                                     lines(`{"items":[`, `{"tag":"t","path":"same"}`),
 	} {
 		if _, err := read(io.LimitReader(input, 1<<20), "b", 64<<10, 100); !errors.Is(err, limits.ErrInvalid) || !strings.Contains(err.Error(), want) {
 			t.Errorf("got %v, want %s", err, want)
+		}
+	}
+}
+
+func TestAFailedReadIsNoFaultOfTheFile(t *testing.T) {
+	for _, head := range []string{"", `{"items":[{"tag":"a`, `{"items":[]}`} {
+		_, err := Read(io.MultiReader(strings.NewReader(head), iotest.ErrReader(io.ErrClosedPipe)), "b")
+		if !errors.Is(err, io.ErrClosedPipe) || errors.Is(err, limits.ErrInvalid) {
+			t.Errorf("after %s: got %v", head, err)
 		}
 	}
 }

@@ -1,21 +1,17 @@
 package manifestfile
 
 import (
+	"cmp"
 	"encoding/base64"
+	"errors"
+	"fmt"
+	"strconv"
 	"strings"
 	"time"
 
 	"github.com/tagevict/tagevict/internal/limits"
 	"github.com/tagevict/tagevict/internal/text/display"
 	"github.com/tagevict/tagevict/internal/text/strictjson"
-)
-
-var (
-	azionFields    = []string{"tag", "path", "revalidatedAt", "partial"}
-	openNextFields = []string{"tag", "path", "revalidatedAt", "stale", "expire"}
-	nextFields     = []string{"keys", "revalidatedAt"}
-
-	misspeltTime = misspelt(map[string]string{"revalid": "revalidatedAt"})
 )
 
 // azionPair reads an element of "items" or "revalidations" in the file of Azion's
@@ -26,33 +22,24 @@ var (
 // The adapter writes one revalidation for a tag, with any one of its paths, and
 // applies it to all of them.
 func (r *reader) azionPair(revalidation bool) error {
-	p := pair{start: r.Position()}
-	if r.Peek() != '{' {
-		return r.unknownShape()
+	var p struct {
+		Tag, Path     string
+		RevalidatedAt float64
+		Partial       bool
+		Unknown       unknownFields `json:",embed"`
 	}
-	err := r.Fields("a pair", azionFields, func(field string) (err error) {
-		switch field {
-		case "tag":
-			p.tag, err = r.prefixedName(field, decodeName)
-		case "path":
-			p.path, err = r.prefixedName(field, decodeName)
-		case "revalidatedAt":
-			p.time, err = r.time(field)
-		case "partial":
-			if p.partial = r.Peek() == 't'; !p.partial && r.Peek() != 'f' {
-				return r.Mismatch(field, "true or false")
-			}
-			_, err = r.Value()
-		}
+	if err := decodePair(r, &p, &p.Unknown); err != nil {
 		return err
-	}, misspeltTime)
-	if err == nil {
-		err = r.add(p)
 	}
-	if err == nil && revalidation {
-		err = r.revalidate(p.start, p.tag, p.time)
+	at, err := r.millis("revalidatedAt", p.RevalidatedAt)
+	if err != nil {
+		return err
 	}
-	return err
+	tag, err := r.add(r.prefix, decodeName(p.Tag), decodeName(p.Path), at, p.Partial)
+	if err != nil || !revalidation {
+		return err
+	}
+	return r.revalidate(tag, at)
 }
 
 // decodeName undoes display.JSONName, and leaves alone what that cannot have
@@ -66,97 +53,93 @@ func decodeName(text string) string {
 	return text
 }
 
+// attribute is DynamoDB's wrapper around a string or a number, as in {"S": "text"}.
+type attribute struct{ S, N string }
+
+// UnmarshalJSON names the known shapes if the value is anything else.
+func (a *attribute) UnmarshalJSON(data []byte) error {
+	type plain attribute
+	err := strictjson.UnmarshalKnown(data, (*plain)(a))
+	if fault, ok := errors.AsType[*strictjson.Error](err); ok {
+		return fmt.Errorf("%w, so %w", fault.Err, errShape)
+	}
+	return err
+}
+
 // openNextRow reads an element of OpenNext's dynamodb-cache.json, whose times are
 // those of the one pair:
 //
 //	{"tag": {"S": "BUILD/t"}, "path": {"S": "BUILD/p"}, "revalidatedAt": {"N": "1"}}
 func (r *reader) openNextRow() error {
-	p := pair{start: r.Position()}
-	if r.Peek() != '{' {
-		return r.unknownShape()
-	}
-	asWritten := func(name string) string { return name }
-	err := r.Fields("a row", openNextFields, func(field string) error {
-		switch field {
-		case "tag":
-			return r.attribute("S", func() (err error) { p.tag, err = r.prefixedName(field, asWritten); return err })
-		case "path":
-			return r.attribute("S", func() (err error) { p.path, err = r.prefixedName(field, asWritten); return err })
-		}
-		return r.attribute("N", func() error {
-			ms, err := r.openNextTime(field)
-			p.time = max(p.time, ms)
-			return err
-		})
-	}, misspeltTime)
-	if err != nil {
-		return err
-	}
-	return r.add(p)
-}
-
-// attribute reads DynamoDB's wrapper around a value of one type, as in {"S": "text"}.
-func (r *reader) attribute(kind string, read func() error) error {
-	if r.Peek() != '{' {
-		return r.unknownShape()
-	}
-	return r.Fields("an attribute", []string{kind}, func(string) error { return read() }, func(string) error { return errShape })
-}
-
-// openNextTime returns the time before which the field outdates a page, or 0.
-func (r *reader) openNextTime(field string) (int64, error) {
 	const never = 1 // what a build writes
 
-	at := r.Position()
-	number, err := r.String(field)
-	if err != nil {
-		return 0, err
+	var row struct {
+		Tag, Path                    attribute
+		RevalidatedAt, Stale, Expire *attribute
+		Unknown                      unknownFields `json:",embed"`
 	}
-	ms, err := parseTime(at, field, number)
-	// An "expire" that is still to come only ends the grace after "stale". Taken
-	// for a revalidation, it would keep every rebuild from being fresh.
-	if ms == never || field == "expire" && ms > time.Now().UnixMilli() {
-		return 0, err
+	if err := decodePair(r, &row, &row.Unknown); err != nil {
+		return err
 	}
-	return ms, err
+	var latest int64
+	for field, value := range map[string]*attribute{"revalidatedAt": row.RevalidatedAt, "stale": row.Stale, "expire": row.Expire} {
+		if value == nil {
+			continue
+		}
+		number, err := strconv.ParseFloat(value.N, 64)
+		if err != nil {
+			return r.Errorf(`%s must be a number such as {"N":"1700000000000"}`, field)
+		}
+		at, err := r.millis(field, number)
+		if err != nil {
+			return err
+		}
+		// An "expire" that is still to come only ends the grace after "stale". Taken
+		// for a revalidation, it would keep every rebuild from being fresh.
+		if at != never && (field != "expire" || at <= time.Now().UnixMilli()) {
+			latest = max(latest, at)
+		}
+	}
+	_, err := r.add(r.prefix, row.Tag.S, row.Path.S, latest, false)
+	return err
 }
 
 // nextItem reads a member of "items" in Next.js's tags-manifest.json. Its names
 // have no prefix, and it may lack either field:
 //
 //	"t": {"keys": ["/p"], "revalidatedAt": 1700000000000}
-func (r *reader) nextItem(tag string, at strictjson.Position) error {
+func (r *reader) nextItem(tag string) error {
 	if err := limits.Tags(tag); err != nil {
-		return at.Errorf("%w", err)
+		return r.Errorf("%w", err)
 	}
 	if r.Peek() != '{' {
 		return r.unknownShape()
 	}
-	return r.Fields("an item", nextFields, func(field string) error {
-		if r.Null() {
-			return nil
+	return r.Members(func(field string) error {
+		switch isKeys := strings.EqualFold(field, "keys"); {
+		case isKeys && r.Peek() == '[':
+			return r.Elements(func() error { return r.nextKey(tag) })
+		case isKeys: // null, or else an error that names what it must be
+			return strictjson.Decode(r.Decoder, new([]string))
+		case !strings.EqualFold(field, "revalidatedAt"):
+			// Both known fields are optional, so a file that keeps its times under
+			// another name would import as an empty one.
+			return r.Errorf(`a field of an item in tags-manifest.json must be "keys" or "revalidatedAt", got %s`, limits.Quote(field))
 		}
-		if field == "keys" {
-			return r.Array(`"keys"`, func() error { return r.nextKey(tag) })
-		}
-		ms, err := r.time(field)
-		if err != nil {
+		var number float64
+		if err := strictjson.Decode(r.Decoder, &number); err != nil {
 			return err
 		}
-		return r.revalidate(at, tag, ms)
-	}, unknownInItem)
+		at, err := r.millis(field, number)
+		return cmp.Or(err, r.revalidate(tag, at))
+	})
 }
 
-// unknownInItem refuses every other field. Both known ones are optional, so a
-// file that keeps its times under another name would import as an empty one.
-func unknownInItem(name string) error {
-	return &limits.Error{What: "a field of an item in tags-manifest.json", Limit: `"keys" or "revalidatedAt"`, Got: limits.Quote(name)}
-}
-
-func (r *reader) nextKey(tag string) (err error) {
-	p := pair{start: r.Position(), tag: tag}
-	if p.path, err = r.String("a key"); err != nil {
-		return err
+func (r *reader) nextKey(tag string) error {
+	var path string
+	err := strictjson.Decode(r.Decoder, &path)
+	if err == nil {
+		_, err = r.add("", tag, path, 0, false)
 	}
-	return r.add(p)
+	return err
 }

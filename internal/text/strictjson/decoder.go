@@ -2,228 +2,138 @@ package strictjson
 
 import (
 	"bytes"
+	"cmp"
 	"errors"
 	"fmt"
 	"io"
-	"slices"
-	"strings"
-	"unicode/utf8"
 
+	"github.com/go-json-experiment/json"
 	"github.com/go-json-experiment/json/jsontext"
 
 	"github.com/tagevict/tagevict/internal/limits"
 )
 
-// Decoder reads a value piece by piece. It is for input that is too large to
-// hold, or to decode before its limits are checked.
-//
-// It is as strict as Unmarshal about the strings and fields that it decodes. Inside
-// a value that it only hands on or passes over, a repeated member or half a
-// surrogate pair changes no name, and is allowed.
-//
-// A fault in the input is an *Error. Any other error is the source's.
+// Decoder steps through the outer arrays and objects of input that is too large to
+// hold, and leaves their elements to Unmarshal. A fault in the input is an *Error.
+// Any other error is the source's.
 type Decoder struct {
 	tokens *jsontext.Decoder
+	source io.Reader
+	most   int
+	failed error // why the source gave no more
 
-	// pending is the input that has been read from the source and lies after at,
-	// which is offset bytes from the start.
-	pending *bytes.Buffer
-	at      Position
-	offset  int64
+	// latest is the offset of the last thing that was read. Errors lie at or after
+	// it, so only the input from about there on is kept to find their line.
+	latest     int64
+	kept       bytes.Buffer
+	keptOffset int64
+	keptAt     position
 }
 
-// A Decoder makes these checks itself, on what it decodes.
-var unchecked = []jsontext.Options{jsontext.AllowDuplicateNames(true), jsontext.AllowInvalidUTF8(true)}
-
-// NewDecoder reads r, and holds at most maxValue bytes of it at a time. No string,
-// and no value that is taken or passed over whole, can be longer.
+// NewDecoder reads r. No value that is decoded or skipped whole may have more than
+// maxValue bytes.
 func NewDecoder(r io.Reader, maxValue int) *Decoder {
-	d := &Decoder{pending: new(bytes.Buffer), at: start}
-	d.tokens = jsontext.NewDecoder(&recorder{r, d.pending, maxValue}, unchecked...)
+	d := &Decoder{source: r, most: maxValue, keptAt: start}
+	// Unmarshal checks what is decoded. The rest changes no name.
+	d.tokens = jsontext.NewDecoder((*recorder)(d), jsontext.AllowDuplicateNames(true), jsontext.AllowInvalidUTF8(true))
 	return d
 }
 
-// NewBytesDecoder reads data, without copying it.
-func NewBytesDecoder(data []byte) *Decoder {
-	return &Decoder{tokens: jsontext.NewDecoder(bytes.NewBuffer(data), unchecked...), pending: bytes.NewBuffer(data), at: start}
-}
-
-// recorder adds what it reads to a Decoder's pending input.
-type recorder struct {
-	source  io.Reader
-	pending *bytes.Buffer
-	most    int
-}
+// recorder is a Decoder as the source of its tokens.
+type recorder Decoder
 
 func (r *recorder) Read(p []byte) (int, error) {
-	room := r.most - r.pending.Len()
-	if room == 0 {
-		return 0, &limits.Error{What: "a single value", Limit: fmt.Sprintf("at most %d bytes", r.most), Got: "more"}
+	r.keptAt, r.keptOffset = r.keptAt.after(r.kept.Next(int(r.latest-r.keptOffset))), r.latest
+	room := r.most - int(r.keptOffset+int64(r.kept.Len())-r.tokens.InputOffset())
+	if room <= 0 {
+		r.latest = r.tokens.InputOffset()
+		r.failed = (*Decoder)(r).Errorf("%w", &limits.Error{What: "a single value", Limit: fmt.Sprintf("at most %d bytes", r.most), Got: "more"})
+		return 0, r.failed
 	}
 	n, err := r.source.Read(p[:min(len(p), room)])
-	r.pending.Write(p[:n])
+	if r.kept.Write(p[:n]); !errors.Is(err, io.EOF) {
+		r.failed = cmp.Or(r.failed, err)
+	}
 	return n, err
+}
+
+// Errorf returns an *Error at the last thing that was read.
+func (d *Decoder) Errorf(format string, args ...any) error {
+	return d.keptAt.after(d.kept.Bytes()[:d.latest-d.keptOffset]).errorAt(fmt.Errorf(format, args...))
+}
+
+// fault explains an error of the library, whose offsets count from base.
+func (d *Decoder) fault(err error, base int64) error {
+	if d.failed != nil {
+		return d.failed
+	} else if errors.Is(err, io.EOF) {
+		return start.errorAt(errEmpty)
+	}
+	return explain(err, d.kept.Bytes(), d.keptAt, d.keptOffset-base)
 }
 
 // Peek returns the first byte of the next value, '0' for any number, or 0 if
 // there is none.
 func (d *Decoder) Peek() byte { return byte(d.tokens.PeekKind()) }
 
-// Position returns the position of the next value.
-func (d *Decoder) Position() Position {
-	d.Peek()
-	rest := d.from(d.tokens.InputOffset())
-	n := d.pending.Len() - len(bytes.TrimLeft(rest, " \t\r\n,:"))
-	if d.Peek() == 0 { // a stray comma may be the fault, so stop before it
-		n = d.pending.Len() - len(rest)
-	}
-	d.at, d.offset = d.at.after(d.pending.Next(n)), d.offset+int64(n)
-	return d.at
-}
-
-// from returns the pending input from an offset on.
-func (d *Decoder) from(offset int64) []byte {
-	return d.pending.Bytes()[min(max(offset-d.offset, 0), int64(d.pending.Len())):]
-}
-
-// fault turns an error of the library into an *Error, unless the source failed.
-func (d *Decoder) fault(err error) error {
-	if errors.Is(err, io.EOF) {
-		return start.errorAt(ErrEmpty)
-	}
-	if limit, ok := errors.AsType[*limits.Error](err); ok {
-		return d.at.errorAt(limit)
-	}
-	syntax, ok := errors.AsType[*jsontext.SyntacticError](err)
-	if !ok {
-		return err
-	}
-	rest := d.from(syntax.ByteOffset)
-	return d.at.after(d.pending.Bytes()[:d.pending.Len()-len(rest)]).errorAt(syntaxCause(syntax, rest))
-}
-
-// Value returns the next value as it was written, valid until the next call.
-func (d *Decoder) Value() (Value, error) {
-	at := d.Position()
+// Skip passes over the next value.
+func (d *Decoder) Skip() error {
 	value, err := d.tokens.ReadValue()
 	if err != nil {
-		return nil, d.fault(err)
+		return d.fault(err, 0)
 	}
-	if !utf8.Valid(value) {
-		return nil, at.errorAt(ErrNotUTF8)
-	}
-	return value, nil
+	d.latest = d.tokens.InputOffset() - int64(len(value))
+	return nil
 }
 
-// Null passes over the next value if it is null.
-func (d *Decoder) Null() bool {
-	if d.Peek() != 'n' {
-		return false
-	}
-	_, err := d.Value()
-	return err == nil // else the next read meets the same fault
-}
-
-// Mismatch returns the error for the next value, which is not what it must be.
-func (d *Decoder) Mismatch(what, want string) error {
-	at, kind := d.Position(), d.tokens.PeekKind()
-	if kind == '{' || kind == '[' {
-		return at.Errorf("%s must be %s, got %s", what, want, kindName(kind))
-	}
-	value, err := d.Value()
-	if err != nil {
+// Decode is Unmarshal of the next value.
+func Decode[T any](d *Decoder, v *T) error {
+	if err := d.Skip(); err != nil {
 		return err
 	}
-	return at.Errorf("%s must be %s, got %.80s", what, want, value)
+	value := d.kept.Bytes()[d.latest-d.keptOffset : d.tokens.InputOffset()-d.keptOffset]
+	if err := json.Unmarshal(value, v, anyCase); err != nil {
+		return d.fault(err, d.latest)
+	}
+	return nil
 }
 
-// String reads a string. Here and below, what names the value in errors.
-func (d *Decoder) String(what string) (string, error) {
-	if d.Peek() != '"' {
-		return "", d.Mismatch(what, "a string")
+// Elements calls element, which must read one value, for each element of the array
+// that Peek has found.
+func (d *Decoder) Elements(element func() error) error {
+	err := d.bracket()
+	for err == nil && d.Peek() != ']' && d.Peek() != '}' {
+		err = element()
 	}
-	quoted, err := d.Value()
 	if err != nil {
-		return "", err
-	}
-	text, err := jsontext.AppendUnquote(make([]byte, 0, len(quoted)), quoted)
-	if err != nil { // Value has ruled out every other cause
-		return "", d.at.Errorf("%s has half a surrogate pair", what)
-	}
-	return string(text), nil
-}
-
-// Array calls element, which must read one value, for each element of an array.
-func (d *Decoder) Array(what string, element func() error) error {
-	return d.each(what, '[', ']', element)
-}
-
-// Members calls member, which must read one value, for each member of an object,
-// repeated ones too.
-func (d *Decoder) Members(what string, member func(name string, at Position) error) error {
-	return d.each(what, '{', '}', func() error {
-		at := d.Position()
-		name, err := d.String("a name")
-		if err != nil {
-			return err
-		}
-		return member(name, at)
-	})
-}
-
-// Fields reads an object with up to 64 known fields. It matches them in any letter
-// case, refuses a repeated one, and calls field with the spelling in known. Other
-// members are passed over, unless unknown returns an error for their name.
-func (d *Decoder) Fields(what string, known []string, field, unknown func(name string) error) error {
-	var seen uint64
-	return d.Members(what, func(name string, at Position) error {
-		i := slices.IndexFunc(known, func(field string) bool { return strings.EqualFold(field, name) })
-		if i < 0 {
-			if err := unknown(name); err != nil {
-				return at.errorAt(err)
-			}
-			_, err := d.Value()
-			return err
-		}
-		if seen&(1<<i) != 0 {
-			return at.errorAt(repeated(name))
-		}
-		seen |= 1 << i
-		return field(known[i])
-	})
-}
-
-func (d *Decoder) each(what string, opening, closing byte, item func() error) error {
-	if d.Peek() != opening {
-		return d.Mismatch(what, kindName(jsontext.Kind(opening)))
-	}
-	if err := d.bracket(); err != nil {
 		return err
-	}
-	for d.Peek() != closing {
-		if err := item(); err != nil {
-			return err
-		}
 	}
 	return d.bracket()
 }
 
+// Members is Elements for an object. It visits repeated names too.
+func (d *Decoder) Members(member func(name string) error) error {
+	return d.Elements(func() error {
+		var name string
+		if err := Decode(d, &name); err != nil {
+			return err
+		}
+		return member(name)
+	})
+}
+
 func (d *Decoder) bracket() error {
-	d.Position() // lets go of the input before it
 	if _, err := d.tokens.ReadToken(); err != nil {
-		return d.fault(err)
+		return d.fault(err, 0)
 	}
+	d.latest = d.tokens.InputOffset() - 1
 	return nil
 }
 
 // End checks that the input ends after the value that was read.
 func (d *Decoder) End() error {
-	at := d.Position()
-	switch _, err := d.tokens.ReadToken(); {
-	case errors.Is(err, io.EOF):
-		return nil
-	case err != nil:
-		return d.fault(err)
+	if err := d.Skip(); !errors.Is(err, errEmpty) {
+		return cmp.Or(err, d.Errorf("more follows the end of the JSON"))
 	}
-	return at.Errorf("more follows the end of the JSON")
+	return nil
 }

@@ -17,11 +17,11 @@ import (
 
 // Causes of an Error that a caller may have its own advice for.
 var (
-	ErrEmpty         = errors.New("the input is empty")
 	ErrCutShort      = errors.New("the JSON is cut short")
-	ErrNotUTF8       = errors.New("the text is not UTF-8")
 	ErrUnknownMember = errors.New("unknown field")
 )
+
+var errEmpty = errors.New("the input is empty")
 
 // Error reports malformed input. It matches limits.ErrInvalid.
 type Error struct {
@@ -34,55 +34,54 @@ func (e *Error) Error() string { return fmt.Sprintf("line %d, column %d: %v", e.
 // Unwrap returns the cause and limits.ErrInvalid.
 func (e *Error) Unwrap() []error { return []error{e.Err, limits.ErrInvalid} }
 
-// Position is a place in text whose lines end in LF, CRLF or CR.
-type Position struct{ line, column int }
+// position is a place in text whose lines end in LF, CRLF or CR.
+type position struct{ line, column int }
 
-var start = Position{1, 1}
+var start = position{1, 1}
 
 // after returns the position at the end of text, which begins at p.
-func (p Position) after(text []byte) Position {
+func (p position) after(text []byte) position {
 	if end := bytes.LastIndexAny(text, "\r\n"); end >= 0 {
 		ends := bytes.Count(text, []byte("\n")) + bytes.Count(text, []byte("\r")) - bytes.Count(text, []byte("\r\n"))
-		p, text = Position{p.line + ends, 1}, text[end+1:]
+		p, text = position{p.line + ends, 1}, text[end+1:]
 	}
 	p.column += utf8.RuneCount(text)
 	return p
 }
 
-func (p Position) errorAt(cause error) error { return &Error{p.line, p.column, cause} }
+func (p position) errorAt(cause error) error { return &Error{p.line, p.column, cause} }
 
-// Errorf returns an *Error for this position.
-func (p Position) Errorf(format string, args ...any) error {
-	return p.errorAt(fmt.Errorf(format, args...))
-}
-
-// explain returns the offset of one of the library's errors, and its cause in
-// words for whoever wrote the input. from returns the input from an offset on.
-func explain(err error, from func(offset int64) []byte) (int64, error) {
+// explain puts an error of the library in words for whoever wrote the input. text is
+// the input from an offset on, which is at the position at.
+func explain(err error, text []byte, at position, offset int64) error {
+	split := func(fault int64) (position, []byte) {
+		n := min(max(fault-offset, 0), int64(len(text)))
+		return at.after(text[:n]), text[n:]
+	}
 	if syntax, ok := errors.AsType[*jsontext.SyntacticError](err); ok {
-		return syntax.ByteOffset, syntaxCause(syntax, from(syntax.ByteOffset))
+		at, rest := split(syntax.ByteOffset)
+		return at.errorAt(syntaxCause(syntax, rest))
 	}
 	if semantic, ok := errors.AsType[*json.SemanticError](err); ok {
-		return semantic.ByteOffset, semanticCause(semantic)
+		at, _ := split(semantic.ByteOffset)
+		return at.errorAt(semanticCause(semantic))
 	}
-	return 0, err
+	return at.errorAt(err)
 }
 
 func syntaxCause(err *jsontext.SyntacticError, rest []byte) error {
 	switch r, size := utf8.DecodeRune(rest); {
 	case errors.Is(err, jsontext.ErrDuplicateName):
-		return repeated(err.JSONPointer.LastToken())
+		return fmt.Errorf("%s is given twice", limits.Quote(err.JSONPointer.LastToken()))
 	case errors.Is(err, io.ErrUnexpectedEOF):
 		return ErrCutShort
 	case r == utf8.RuneError && size == 1:
-		return ErrNotUTF8
+		return errors.New("the text is not UTF-8")
 	case len(rest) >= 6 && strings.Contains(err.Err.Error(), "surrogate"): // the library exports no error for it
 		return fmt.Errorf("%s is half a surrogate pair", rest[:6])
 	}
 	return fmt.Errorf("not JSON: %w", err.Err)
 }
-
-func repeated(name string) error { return fmt.Errorf("%s is given twice", limits.Quote(name)) }
 
 func semanticCause(err *json.SemanticError) error {
 	what := subject(err.JSONPointer)

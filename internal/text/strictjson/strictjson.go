@@ -8,6 +8,7 @@ package strictjson
 
 import (
 	"bytes"
+	"fmt"
 
 	"github.com/go-json-experiment/json"
 	"github.com/go-json-experiment/json/jsontext"
@@ -39,8 +40,28 @@ func unmarshal[T any](data []byte, v *T, options json.Options) error {
 		return nil
 	}
 	if len(bytes.TrimSpace(data)) == 0 {
-		return start.errorAt(ErrEmpty)
+		return start.errorAt(errEmpty)
 	}
-	offset, cause := explain(err, func(offset int64) []byte { return data[min(offset, int64(len(data))):] })
-	return start.after(data[:min(offset, int64(len(data)))]).errorAt(cause)
+	return explain(err, data, start, 0)
+}
+
+// UnmarshalList is the UnmarshalJSONFrom of a list of up to most elements. It stops
+// there, before millions of short ones have taken many times the memory of their text.
+func UnmarshalList[T any](decoder *jsontext.Decoder, list *[]T, most int) error {
+	if decoder.PeekKind() != '[' {
+		return json.UnmarshalDecode(decoder, list)
+	}
+	_, err := decoder.ReadToken()
+	for err == nil && decoder.PeekKind() != ']' {
+		if len(*list) == most {
+			return fmt.Errorf("there may be at most %d", most)
+		}
+		var element T
+		err = json.UnmarshalDecode(decoder, &element)
+		*list = append(*list, element)
+	}
+	if err == nil {
+		_, err = decoder.ReadToken()
+	}
+	return err
 }

@@ -2,55 +2,34 @@
 package textfile
 
 import (
-	"bufio"
-	"bytes"
 	"io"
 
 	"golang.org/x/text/encoding/unicode"
 	"golang.org/x/text/transform"
+
+	"github.com/tagevict/tagevict/internal/limits"
+	"github.com/tagevict/tagevict/internal/text/display"
 )
 
-const bufferSize = 64 << 10
-
 // NewReader returns r as UTF-8, without its byte-order mark. Input is UTF-16 if
-// its mark says so, and otherwise passes unchanged. Whatever is not valid text
-// comes out as invalid UTF-8, for the caller to refuse with its line.
+// its mark says so, and otherwise passes unchanged.
 func NewReader(r io.Reader) io.Reader {
-	source := bufio.NewReaderSize(r, bufferSize)
-	return &reader{source, transform.NewReader(source, &keepFaults{Transformer: unicode.BOMOverride(transform.Nop)})}
+	return transform.NewReader(r, unicode.BOMOverride(transform.Nop))
 }
 
-// reader returns all the text that has arrived, where a transform.Reader stops
-// at 4 KiB. Lines.Ready relies on that to tell a fast source from a slow one.
-type reader struct {
-	source *bufio.Reader
-	text   io.Reader
+// Limit returns a reader that fails with a *limits.Error if r has more than most
+// bytes. An io.LimitReader would end there, and pass a part for the whole.
+func Limit(r io.Reader, most int64) io.Reader { return &limited{source: r, most: most, left: most} }
+
+type limited struct {
+	source     io.Reader
+	most, left int64
 }
 
-func (r *reader) Read(p []byte) (int, error) {
-	for total := 0; ; {
-		n, err := r.text.Read(p[total:])
-		if total += n; err != nil || total == len(p) || r.source.Buffered() == 0 {
-			return total, err
-		}
+func (l *limited) Read(p []byte) (int, error) {
+	n, err := l.source.Read(p)
+	if l.left -= int64(n); l.left < 0 {
+		return int(max(int64(n)+l.left, 0)), &limits.Error{What: "the input", Limit: "at most " + display.Bytes(l.most), Got: "more"}
 	}
-}
-
-// keepFaults stops the UTF-16 decoder from hiding a cut-off character or half a
-// surrogate pair. It writes U+FFFD for those, which would make a valid name of a
-// broken one, so every U+FFFD from UTF-16 is made invalid.
-type keepFaults struct {
-	transform.Transformer
-	started, utf16 bool
-}
-
-func (k *keepFaults) Transform(dst, src []byte, atEOF bool) (nDst, nSrc int, err error) {
-	if !k.started && len(src) > 0 {
-		k.started, k.utf16 = true, src[0] >= 0xfe // either order of the mark; UTF-8 has neither byte
-	}
-	nDst, nSrc, err = k.Transformer.Transform(dst, src, atEOF)
-	if k.utf16 {
-		copy(dst, bytes.ReplaceAll(dst[:nDst], []byte("\ufffd"), []byte("\xff\xff\xff")))
-	}
-	return nDst, nSrc, err
+	return n, err
 }

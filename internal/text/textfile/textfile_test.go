@@ -7,7 +7,6 @@ import (
 	"strings"
 	"testing"
 	"testing/iotest"
-	"unicode/utf8"
 
 	"github.com/tagevict/tagevict/internal/limits"
 )
@@ -33,25 +32,6 @@ func TestEveryEncodingReadsAsUTF8(t *testing.T) {
 	}
 }
 
-func TestBrokenUTF16IsNotValidText(t *testing.T) {
-	for name, text := range map[string]string{
-		"cut in a character": "\xff\xfea\x00b",
-		"cut in a pair":      "\xff\xfea\x00\x3d\xd8",
-		"lone surrogate":     "\xfe\xff\x00a\xdc\x00\x00b",
-	} {
-		got, err := io.ReadAll(NewReader(iotest.OneByteReader(strings.NewReader(text))))
-		if err != nil || got[0] != 'a' || utf8.Valid(got) {
-			t.Errorf("%s: got %q, %v", name, got, err)
-		}
-	}
-}
-
-func TestAReadReturnsAllThatHasArrived(t *testing.T) {
-	if n, err := NewReader(strings.NewReader(strings.Repeat("x", 50_000))).Read(make([]byte, bufferSize)); n != 50_000 {
-		t.Errorf("got %d bytes, %v", n, err)
-	}
-}
-
 func TestLimitRefusesRatherThanCuts(t *testing.T) {
 	if got, err := io.ReadAll(Limit(strings.NewReader("abc"), 3)); string(got) != "abc" || err != nil {
 		t.Errorf("got %q, %v", got, err)
@@ -61,21 +41,19 @@ func TestLimitRefusesRatherThanCuts(t *testing.T) {
 	}
 }
 
-func all(lines *Lines) (got []string, err error) {
-	for {
-		line, err := lines.Next()
-		if err != nil {
-			return got, err
-		}
+func all(r io.Reader, most int) (got []string, err error) {
+	err = EachLine(r, most, func(_ int, line []byte) error {
 		got = append(got, string(line))
-	}
+		return nil
+	})
+	return got, err
 }
 
 func TestLinesEndAtLFAndCRLFAndCR(t *testing.T) {
 	const text = "a\nb\r\n\r\nc\rd\r\r\n\ne"
 	want := []string{"a", "b", "", "c", "d", "", "", "e"}
 	for _, source := range []io.Reader{strings.NewReader(text), iotest.OneByteReader(strings.NewReader(text))} {
-		if got, err := all(NewLines(source, 1)); !slices.Equal(got, want) || !errors.Is(err, io.EOF) {
+		if got, err := all(source, 1); !slices.Equal(got, want) || err != nil {
 			t.Errorf("got %q, %v; want %q", got, err, want)
 		}
 	}
@@ -83,7 +61,7 @@ func TestLinesEndAtLFAndCRLFAndCR(t *testing.T) {
 
 func TestAnOverlongLineIsNamed(t *testing.T) {
 	long := strings.Repeat("x", 200_000)
-	got, err := all(NewLines(strings.NewReader(long+"\r\n"+long+"x\n"), len(long)))
+	got, err := all(strings.NewReader(long+"\r\n"+long+"x\n"), len(long))
 	if len(got) != 1 || got[0] != long || err.Error() != "line 2: it is longer than 200000 bytes" {
 		t.Errorf("got %d lines, %v", len(got), err)
 	}
@@ -91,7 +69,7 @@ func TestAnOverlongLineIsNamed(t *testing.T) {
 
 func TestALineCutByAFailedReadIsNotReturned(t *testing.T) {
 	broken := errors.New("broken")
-	got, err := all(NewLines(NewReader(io.MultiReader(strings.NewReader("product:41\nproduct:4"), iotest.ErrReader(broken))), 100))
+	got, err := all(NewReader(io.MultiReader(strings.NewReader("product:41\nproduct:4"), iotest.ErrReader(broken))), 100)
 	if !slices.Equal(got, []string{"product:41"}) || !errors.Is(err, broken) {
 		t.Errorf("got %q, %v", got, err)
 	}

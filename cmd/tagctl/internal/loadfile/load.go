@@ -3,6 +3,8 @@
 package loadfile
 
 import (
+	"bufio"
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -18,6 +20,7 @@ const (
 	maxLine = 4 * limits.DefaultMaxValue
 
 	batchEntries = 1000
+	readBytes    = 64 << 10
 
 	byteOrderMark = "\ufeff"
 )
@@ -29,50 +32,48 @@ type Writer interface {
 	Write(ctx context.Context, req tagevict.WriteRequest) (tagevict.WriteResult, error)
 }
 
-// Load writes the entries of r, which is UTF-8, to store, and returns how many
-// it wrote. It calls progress with that number after each batch. At a bad line
+// Load writes the entries of r, a file as it was saved, to store, and returns how
+// many it wrote. It calls progress with that number after each batch. At a bad line
 // it stops, with every earlier line written and no later one.
 func Load(ctx context.Context, r io.Reader, store Writer, progress func(written int)) (int, error) {
-	lines := textfile.NewLines(r, maxLine)
 	b := batch{store: store, progress: progress, keys: map[string]bool{}}
-	for {
-		// Writing before each wait for input bounds a batch's bytes, and keeps
-		// a slow producer's entries from being held back.
-		if !lines.Ready() || len(b.entries) == batchEntries {
-			if err := b.flush(ctx); err != nil {
-				return b.written, err
-			}
+	// Writing before each wait for input bounds a batch's bytes, and keeps a slow
+	// producer's entries from being held back.
+	source := bufio.NewReaderSize(readerFunc(func(p []byte) (int, error) {
+		if err := b.flush(ctx); err != nil {
+			return 0, err
 		}
-		line, err := lines.Next()
-		if line = textfile.Trim(line); err == nil && len(line) == 0 {
-			continue
+		return r.Read(p)
+	}), readBytes)
+	err := textfile.EachLine(textfile.NewReader(source), maxLine, func(number int, line []byte) error {
+		if line = textfile.Trim(line); len(line) == 0 {
+			return nil
 		}
-		var entry tagevict.Entry
-		if err == nil {
-			if entry, err = parseEntry(line); err != nil {
-				err = lines.Errorf("%w", err)
-			}
+		entry, err := parseEntry(line)
+		if err != nil {
+			return &textfile.LineError{Line: number, Err: err}
 		}
 		// The entries of one batch are written in no particular order, and
 		// of two lines with one key the later must win.
-		if err != nil || b.keys[entry.Key] {
-			if err := b.flush(ctx); err != nil {
-				return b.written, err
-			}
+		if b.keys[entry.Key] || len(b.entries) == batchEntries {
+			err = b.flush(ctx)
 		}
-		if errors.Is(err, io.EOF) {
-			return b.written, nil
-		} else if err != nil {
-			return b.written, err
-		}
-		b.add(entry, lines.Number())
-	}
+		b.add(entry, number)
+		return err
+	})
+	err = cmp.Or(b.flush(ctx), err)
+	return b.written, err
 }
+
+type readerFunc func([]byte) (int, error)
+
+func (f readerFunc) Read(p []byte) (int, error) { return f(p) }
 
 type batch struct {
 	store    Writer
 	progress func(written int)
 	written  int
+	err      error // of a write; nothing follows it
 
 	entries []tagevict.Entry
 	lines   []int
@@ -84,8 +85,8 @@ func (b *batch) add(entry tagevict.Entry, line int) {
 }
 
 func (b *batch) flush(ctx context.Context) error {
-	if len(b.entries) == 0 {
-		return nil
+	if len(b.entries) == 0 || b.err != nil {
+		return b.err
 	}
 	result, err := b.store.Write(ctx, tagevict.WriteRequest{Entries: b.entries})
 	firstLost := len(result.Writes)
@@ -97,7 +98,8 @@ func (b *batch) flush(ctx context.Context) error {
 		}
 	}
 	if err != nil {
-		return fmt.Errorf("stopped at line %d: %w", b.lines[min(firstLost, len(b.lines)-1)], err)
+		b.err = fmt.Errorf("stopped at line %d: %w", b.lines[min(firstLost, len(b.lines)-1)], err)
+		return b.err
 	}
 	b.progress(b.written)
 	clear(b.entries)

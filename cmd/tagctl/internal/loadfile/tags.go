@@ -1,7 +1,7 @@
 package loadfile
 
 import (
-	"bytes"
+	"bufio"
 	"cmp"
 	"errors"
 	"fmt"
@@ -22,22 +22,32 @@ const (
 	maxTagLine = 64 * limits.MaxTag
 )
 
+var errTooManyLines = fmt.Errorf("a list must have at most %d lines; split it", maxListLines)
+
 // Tags reads one tag a line from UTF-8 text, and passes over blank lines. It
 // drops the white space around a tag, and returns the number of the first line
 // that had any, or 0.
 func Tags(r io.Reader) (tags []string, padded int, err error) {
-	lines := textfile.NewLines(textfile.Limit(r, maxListBytes), maxTagLine)
-	err = eachLine(lines, func(line []byte) error {
+	next := 1
+	err = textfile.EachLine(textfile.Limit(r, maxListBytes), maxTagLine, func(number int, line []byte) error {
+		if next = number + 1; number > maxListLines {
+			return &textfile.LineError{Line: number, Err: errTooManyLines}
+		}
 		tag := string(textfile.Trim(line))
 		if tag == "" {
 			return nil
 		}
-		if padded == 0 && len(tag) < len(line) {
-			padded = lines.Number()
+		if err := cmp.Or(checkText(tag), limits.Tags(tag)); err != nil {
+			return &textfile.LineError{Line: number, Err: err}
 		}
-		tags = append(tags, tag)
-		return cmp.Or(checkText(tag), limits.Tags(tag))
+		if tags = append(tags, tag); padded == 0 && len(tag) < len(line) {
+			padded = number
+		}
+		return nil
 	})
+	if errors.Is(err, limits.ErrInvalid) && !errors.As(err, new(*textfile.LineError)) {
+		err = &textfile.LineError{Line: next, Err: err} // the list is too large
+	}
 	if err != nil {
 		return nil, 0, err
 	}
@@ -50,7 +60,7 @@ func checkText(line string) error {
 	switch {
 	case strings.Contains(line, "\x00"):
 		return errors.New("it has a NUL byte; save the file as UTF-8, or add -0 if NUL ends each tag")
-	case !utf8.ValidString(line):
+	case strings.ContainsRune(line, utf8.RuneError): // or invalid bytes; broken UTF-16 turns into it
 		return fmt.Errorf("%s is not UTF-8, or is cut short; save the file as UTF-8, or end each tag with NUL and add -0", limits.Quote(line))
 	case strings.Contains(line, byteOrderMark):
 		return errInnerMark
@@ -59,39 +69,29 @@ func checkText(line string) error {
 }
 
 // ExactTags reads tags that each end in NUL, byte for byte.
-func ExactTags(r io.Reader) (tags []string, err error) {
-	records := textfile.NewRecords(textfile.Limit(r, maxListBytes), maxTagLine)
-	err = eachLine(records, func(record []byte) error {
-		// Lines are the likelier meaning, and as one tag they would match nothing.
-		if len(tags) == 0 && !records.Terminated() && bytes.ContainsAny(record, "\r\n") {
-			return errors.New("it has line ends and no NUL; leave -0 out to read one tag a line")
-		}
-		tag := string(record)
-		tags = append(tags, tag)
-		return limits.Tags(tag)
-	})
-	if err != nil {
-		return nil, err
-	}
-	return tags, nil
-}
-
-// eachLine gives visit the lines of a list, and adds the line's number to a fault.
-func eachLine(lines *textfile.Lines, visit func(line []byte) error) error {
-	for {
-		line, err := lines.Next()
+func ExactTags(r io.Reader) ([]string, error) {
+	var tags []string
+	for records := bufio.NewReaderSize(textfile.Limit(r, maxListBytes), maxTagLine); ; {
+		record, err := records.ReadSlice(0)
+		tag, last := strings.TrimSuffix(string(record), "\x00"), errors.Is(err, io.EOF)
 		switch {
-		case errors.Is(err, io.EOF):
-			return nil
-		case errors.Is(err, limits.ErrInvalid):
-			return lines.Errorf("%w", err)
-		case err != nil:
-			return err
-		case lines.Number() > maxListLines:
-			return lines.Errorf("a list must have at most %d lines; split it", maxListLines)
+		case last && tag == "":
+			return tags, nil
+		case err != nil && len(tags) == 0 && strings.ContainsAny(tag, "\r\n"):
+			// Lines are the likelier meaning, and as one tag they would match nothing.
+			err = errors.New("it has line ends and no NUL; leave -0 out to read one tag a line")
+		case len(tags) == maxListLines:
+			err = errTooManyLines
+		case err == nil || last || errors.Is(err, bufio.ErrBufferFull):
+			err = limits.Tags(tag)
+		case !errors.Is(err, limits.ErrInvalid):
+			return nil, err
 		}
-		if err := visit(line); err != nil {
-			return lines.Errorf("%w", err)
+		if err != nil {
+			return nil, &textfile.LineError{Line: len(tags) + 1, Err: err}
+		}
+		if tags = append(tags, tag); last {
+			return tags, nil
 		}
 	}
 }
