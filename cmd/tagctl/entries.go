@@ -93,7 +93,7 @@ line before it written and none after.`,
 	}
 	a.lazyFlag(cmd)
 	return runs(cmd, func(ctx context.Context, args []string) error {
-		in, err := a.openText(ctx, args[0])
+		in, err := a.openBytes(ctx, args[0])
 		if err != nil {
 			return err
 		}

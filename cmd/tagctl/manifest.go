@@ -1,9 +1,11 @@
 package main
 
 import (
+	"bytes"
 	"context"
 	"errors"
 	"fmt"
+	"io"
 	"slices"
 
 	"github.com/spf13/cobra"
@@ -127,7 +129,8 @@ is safe.`,
 		}
 		// A malformed file is refused without a server, and before --new has
 		// created the build.
-		file, err := manifestfile.Read(in, a.build)
+		var text bytes.Buffer
+		file, err := manifestfile.Read(io.TeeReader(in, &text), a.build)
 		if errors.Is(err, limits.ErrInvalid) {
 			return usagef("%s: %v; nothing was imported", in.name, err)
 		} else if err != nil {
@@ -143,7 +146,7 @@ is safe.`,
 			return err
 		}
 		a.spinner("importing")
-		pairs, err := a.manifest.Import(ctx, manifestfile.Parsed{Reader: in, File: file})
+		pairs, err := a.manifest.Import(ctx, &text)
 		if err != nil {
 			return fmt.Errorf("%w; some pairs may have been imported, and repeating is safe", err)
 		}
