@@ -16,7 +16,12 @@ import (
 	"github.com/tagevict/tagevict/purge/outbox"
 )
 
-const databaseVariable = "TAGCTL_DATABASE_URL"
+const (
+	databaseVariable = "TAGCTL_DATABASE_URL"
+
+	// relayConnections is what a relay uses if all of serve's stages are stuck at once.
+	relayConnections = 8
+)
 
 // databaseFlag is the --database of pg and serve.
 type databaseFlag struct {
@@ -57,6 +62,7 @@ func (f *databaseFlag) open(ctx context.Context, a *app) (*database, error) {
 		return nil, usagef("the database's URL is not valid: it must be like postgres://user:password@host:5432/name?sslmode=require, " +
 			"with any of @ : / ? # %% in the password percent-encoded, and the files that it names must exist")
 	}
+	config.MaxConns = max(config.MaxConns, relayConnections)
 	conn := config.ConnConfig
 	conn.ConnectTimeout = cmp.Or(conn.ConnectTimeout, a.timeout)
 	conn.RuntimeParams["application_name"] = cmp.Or(conn.RuntimeParams["application_name"], "tagctl")

@@ -1,6 +1,7 @@
 package main
 
 import (
+	"context"
 	"fmt"
 	"slices"
 	"strings"
@@ -13,7 +14,7 @@ import (
 
 const (
 	// relaySilence is how long after its last report a relay counts as stopped.
-	// One that runs reports every 5 s.
+	// One that runs reports every 2 s.
 	relaySilence = 20 * time.Second
 
 	// outboxLag is the age at which a row in the outbox is overdue.
@@ -54,38 +55,33 @@ func pgStatusCommand(a *app) *cobra.Command {
 	cmd := &cobra.Command{
 		Use:   "status",
 		Short: "Show the outbox's backlog, its relay and any trigger that does not work",
-		Long: `Show the outbox's backlog, when a relay last reported, and any table whose
-triggers do not work as the rules say.
+		Long: `Show the outbox's backlog, when a relay last reported, any table whose changes
+are not purged as the rules say, and the tables that no rule covers.
 
 The exit status is 1 if the relay has stopped, a tag has waited for over a minute
 or a table has such a problem, and 3 if there is no outbox.`,
 		Example: `  tagctl pg status --database postgres://app@db/shop`,
-		Args:    cobra.ExactArgs(0),
 	}
 	database := newDatabaseFlag(cmd)
-	cmd.RunE = func(cmd *cobra.Command, _ []string) error {
-		db, err := database.open(cmd.Context(), a)
+	return runs(cmd, func(ctx context.Context, _ []string) error {
+		db, err := database.open(ctx, a)
 		if err != nil {
 			return err
 		}
-		status, err := db.status(cmd.Context(), a)
+		status, err := db.status(ctx, a)
 		if err != nil {
 			return err
 		}
-		if a.json {
-			err = a.printJSON(struct {
-				Database string `json:"database"`
-				*outboxJSON
-			}{db.name, newOutboxJSON(status)})
-		} else {
-			err = a.printOutbox(db.name, status)
-		}
+		err = a.printTable(struct {
+			Database string `json:"database"`
+			*outboxJSON
+			Uncovered []string `json:"uncovered"`
+		}{db.name, newOutboxJSON(status), append([]string{}, status.Uncovered...)}, func(t *table) { describeOutbox(t, db.name, status) })
 		if faults := outboxFaults(status); err == nil && len(faults) > 0 {
 			return fmt.Errorf("%s: %s", db.name, strings.Join(faults, "; "))
 		}
 		return err
-	}
-	return cmd
+	})
 }
 
 // outboxFaults says what an operator must act on. An outbox that is empty and
@@ -98,12 +94,12 @@ func outboxFaults(s outbox.Status) (faults []string) {
 		faults = append(faults, fmt.Sprintf("a tag has waited for %v", s.OldestAge.Round(time.Second)))
 	}
 	if hasBrokenTable(s) {
-		faults = append(faults, "some triggers do not work as the rules say; tagctl pg install mends them, given rules that fit the tables")
+		faults = append(faults, "some changes are not purged as the rules say; a running relay mends triggers, and tagctl pg install replaces rules")
 	}
 	return faults
 }
 
-func (a *app) printOutbox(name string, s outbox.Status) error {
+func describeOutbox(t *table, name string, s outbox.Status) {
 	backlog := count(s.Backlog, "tag", "tags")
 	if s.Backlog > 0 {
 		backlog += fmt.Sprintf(", the oldest from %v ago", s.OldestAge.Round(time.Millisecond))
@@ -114,7 +110,6 @@ func (a *app) printOutbox(name string, s outbox.Status) error {
 			relay = "stopped, " + relay
 		}
 	}
-	t := a.table()
 	t.row("Database", name)
 	t.row("Backlog", backlog)
 	t.row("Relay", relay)
@@ -126,10 +121,12 @@ func (a *app) printOutbox(name string, s outbox.Status) error {
 	}
 	for _, p := range s.Problems {
 		if p.Minor {
-			t.row("Note", p.Table+": "+p.Text+"; select tagevict.refresh() adds it")
+			t.row("Note", p.Table+": "+p.Text+"; a relay adds it")
 		} else {
 			t.row("Problem", p.Table+": "+p.Text)
 		}
 	}
-	return t.flush()
+	for _, name := range s.Uncovered {
+		t.row("No rule", name)
+	}
 }

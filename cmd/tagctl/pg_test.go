@@ -28,7 +28,7 @@ func TestFromInstallToUninstallOfAnOutbox(t *testing.T) {
 	postgres := testserver.Postgres(t)
 	url := strings.Replace(postgres.Database(t), "@", ":hunter2@", 1)
 	sql := func(script string) { t.Helper(); testserver.SQL(t, url, script) }
-	sql("create table products (id int, price int); insert into products values (1), (2), (3)")
+	sql("create table products (id int, price int); insert into products values (1), (2), (3); create table logs ()")
 	cache := newServiceCache(t, redisKind.shared(t), "product:1", "product:2", "product:3")
 	pg := func(args ...string) []string { return append([]string{"pg", "--database", url}, args...) }
 	expect := func(args []string, status int, parts ...string) {
@@ -48,12 +48,14 @@ func TestFromInstallToUninstallOfAnOutbox(t *testing.T) {
 	expect(pg("install", "--rules", rulesFile(t, `{"tables":{"products":["product:${sku}"]}}`)), statusUsage, `no column "sku"`, "a $ before a column")
 	sql(cache.run(append(install, "--print")...))
 	expect(install, statusDone, "with 1 rule")
-	expect(pg("status"), statusDone, "0 tags", "none has run yet", "all in place")
+	expect(pg("status"), statusDone, "0 tags", "none has run yet", "all in place", "No rule", "public.logs")
+	expect(pg("install"), statusUsage, "--auto, --rules FILE or both")
 
 	// A change waits for the relay, and meanwhile is not to be lost.
 	sql("update products set price = 1 where id = 1")
 	expect(pg("status"), statusFailed, "1 tag, the oldest from", "no relay is running")
 	expect(pg("uninstall"), statusUsage, "1 waiting tag", "--yes")
+	expect(pg("wait", "--limit", "50ms"), statusFailed, "still waiting after 50ms")
 	sidecar := startServe(t, cache.cli, "", "--database", url)
 	cache.awaitOnly("product:2", "product:3")
 	testserver.Eventually(t, "the history names the origin", func() bool { return strings.Contains(cache.run("history", "--json"), `"reason":"outbox"`) })
@@ -77,15 +79,19 @@ func TestFromInstallToUninstallOfAnOutbox(t *testing.T) {
 	awaitHealth(http.StatusOK, `"outbox":{"backlog":0,"oldest_age_ms":0,`)
 	sidecar.expect("/metrics", "", http.StatusOK, "\ntagevict_outbox_oldest_age_seconds ")
 
-	sql("alter table products disable trigger user")
-	awaitHealth(http.StatusServiceUnavailable, `{"table":"public.products","problem":"its row trigger is disabled","minor":false}`)
-	expect(pg("status"), statusFailed, "public.products: its row trigger is disabled")
-	expect(append(install, "--json"), statusDone, `"installed":true`)
+	sql("alter table products rename id to sku")
+	awaitHealth(http.StatusServiceUnavailable, `{"table":"public.products","problem":"its column id was renamed to sku","minor":false}`)
+	expect(pg("status"), statusFailed, "public.products: its column id was renamed to sku")
+	sql("alter table products rename sku to id")
+	expect(append(install, "--auto", "--json"), statusDone, `"installed":true`)
+	expect(pg("status", "--json"), statusDone, `"uncovered":[]`)
+	expect(install, statusDone, "with 1 rule")
+	expect(pg("wait"), statusDone, "is purged")
 	if status := sidecar.stop(syscall.SIGTERM); status != 0 || strings.Contains(sidecar.stdout.String()+sidecar.stderr.String(), "hunter2") {
 		t.Errorf("serve ended with status %d, or printed the password", status)
 	}
 
-	sql("update tagevict.state set relay_seen = now() - interval '1 hour'")
+	sql("delete from tagevict.outbox; update tagevict.state set relay_seen = now() - interval '1 hour'")
 	expect(pg("status"), statusFailed, "stopped, last seen 1h0m", "no relay is running")
 	sql("update tagevict.state set relay_seen = now(); select tagevict.purge('a', 'b'); update tagevict.outbox set added = now() - interval '2 min'")
 	var status outboxJSON

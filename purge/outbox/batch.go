@@ -6,18 +6,18 @@ import (
 	"maps"
 	"slices"
 	"strings"
+	"time"
 
 	"github.com/jackc/pgx/v5"
+	"github.com/jackc/pgx/v5/pgxpool"
 
-	"github.com/tagevict/tagevict"
 	"github.com/tagevict/tagevict/internal/limits"
-	"github.com/tagevict/tagevict/purge"
-	"github.com/tagevict/tagevict/purge/internal/refusal"
+	"github.com/tagevict/tagevict/internal/redis/runner"
 )
 
 const (
-	// maxBatch bounds the rows of a batch, and so the relay's memory: schema.sql
-	// puts at most 20 tags in a row.
+	// maxBatch bounds the rows of a batch, and so the relay's memory: the triggers
+	// put at most 20 tags in a row.
 	maxBatch = 2000
 
 	// freshPerTransaction is how many of one transaction's rows count as fresh.
@@ -26,147 +26,171 @@ const (
 
 	// maxSetAside is how many tags the table set_aside keeps.
 	maxSetAside = 1000
+
+	// replicaWait is how long a batch from the outbox waits for Redis's replicas.
+	replicaWait = 20 * time.Millisecond
 )
 
-// selection is a query that locks rows of the outbox and returns their ctids.
+// position is a place in the outbox's index.
+type position struct{ xid, id int64 }
+
+// selection is a query that locks rows of the outbox and returns their ctids. Its
+// arguments start at $2.
 type selection struct {
 	sql  string
 	args []any
 }
 
-func takeOldest(rows, skipped int) selection {
-	return selection{"select ctid from tagevict.outbox order by xid limit $1 offset $2 for update skip locked", []any{rows, skipped}}
+func takeAfter(after position, rows int) selection {
+	return selection{`
+		select ctid from tagevict.outbox where (xid, id) > ($2::xid8, $3::bigint)
+		order by xid, id limit $4 for update skip locked`, []any{after.xid, after.id, rows}}
 }
 
 func takeFresh(transactions []int64) selection {
 	return selection{`
-		select o.ctid from unnest($1::xid8[]) t(xid), lateral (
-			select ctid from tagevict.outbox where xid = t.xid limit $2 for update skip locked) o
-		limit $3`, []any{transactions, freshPerTransaction, maxBatch}}
+		select o.ctid from unnest($2::xid8[]) t(xid), lateral (
+			select ctid from tagevict.outbox where xid = t.xid limit $3 for update skip locked) o
+		limit $4`, []any{transactions, freshPerTransaction, maxBatch}}
 }
 
 // batch is what one transaction has taken from the outbox.
 type batch struct {
 	tags               []string // distinct
 	rows               int
+	last               position
 	largestTransaction int // the most rows that came from one transaction
 }
 
-// relayBatch purges the selected rows:
+// relayBatch purges the selected rows from the first stage:
 //
 //  1. A transaction deletes them, which also hides them from other relays.
-//  2. The target purges their tags.
-//  3. The transaction commits.
+//  2. The first stage purges their tags.
+//  3. The transaction queues the tags for the second stage, and commits.
 //
 // After a failure or a crash at any point, PostgreSQL rolls back, and the rows are
-// purged again later.
+// purged again later. Tags that Redis's replicas have not confirmed at once are
+// queued for the first stage as well, which repeats them until they are.
 func (r *Relay) relayBatch(ctx context.Context, rows selection) (b batch, err error) {
-	limit := r.options.Timeout + queryTimeout
+	wait := &runner.ShortWait{Limit: replicaWait}
+	if r.replicasBehind.Load() {
+		wait.Limit = 0
+	}
+	var rejected []refused
+	var next []*stage
+	err = inBatch(ctx, r.pool, r.options.Timeout, func(ctx context.Context, tx pgx.Tx) error {
+		if b, err = r.take(ctx, tx, rows); err != nil || len(b.tags) == 0 {
+			return err
+		}
+		if rejected, err = r.purge(wait.Context(ctx), r.stages[0], b.tags); err != nil {
+			return err
+		}
+		if next = r.stages[:min(2, len(r.stages))]; wait.Unconfirmed.Load() {
+			r.replicasBehind.Store(true)
+		} else {
+			next = next[1:]
+		}
+		valid := slices.DeleteFunc(slices.Clone(b.tags), func(tag string) bool { return limits.Tags(tag) != nil })
+		if err := enqueue(ctx, tx, next, nil, valid); err != nil {
+			return err
+		}
+		return setAside(ctx, tx, rejected)
+	})
+	if err == nil {
+		r.purged.Add(ctx, len(b.tags)-len(rejected))
+		r.finishBatch(ctx, next, rejected)
+	}
+	return b, err
+}
+
+// inBatch runs a batch's transaction, whose target may take as long as limit.
+func inBatch(ctx context.Context, pool *pgxpool.Pool, limit time.Duration, work func(context.Context, pgx.Tx) error) error {
+	limit += queryTimeout
 	ctx, cancel := context.WithTimeout(ctx, limit)
 	defer cancel()
-	// The idle timeout frees the rows of a relay that hangs or is cut off. A lost
+	// The idle timeout frees the locks of a relay that hangs or is cut off. A lost
 	// commit only repeats a purge, so none waits for the disk. The planner's
 	// statistics are never right about a table that is mostly empty.
 	begin := fmt.Sprintf(`begin isolation level read committed;
 		set local idle_in_transaction_session_timeout = %d; set local synchronous_commit = off;
 		set local enable_seqscan = off; set local enable_bitmapscan = off; set local jit = off`, min(limit.Milliseconds(), 1<<31-1))
-	var refused []refusedTag
-	var purgeErr error
-	err = pgx.BeginTxFunc(ctx, r.pool, pgx.TxOptions{BeginQuery: begin}, func(tx pgx.Tx) error {
-		if b, err = take(ctx, tx, rows); err != nil || len(b.tags) == 0 {
-			return err
-		}
-		if refused, purgeErr = r.purge(ctx, b.tags); purgeErr != nil {
-			return purgeErr
-		}
-		return setAside(ctx, tx, refused)
-	})
-	if purgeErr != nil {
-		return b, fmt.Errorf("purge the outbox's tags: %w", purgeErr)
-	} else if err != nil {
-		return b, fmt.Errorf("read the outbox: %w", classify(err))
+	err := pgx.BeginTxFunc(ctx, pool, pgx.TxOptions{BeginQuery: begin}, func(tx pgx.Tx) error { return work(ctx, tx) })
+	if err != nil {
+		return fmt.Errorf("relay the outbox: %w", classify(err))
 	}
-	r.purged.Add(ctx, len(b.tags)-len(refused))
-	if r.setAside.Add(ctx, len(refused)); len(refused) > 0 {
-		r.options.Logger.ErrorContext(ctx, "tagevict: tags that can never be purged were moved to the table tagevict.set_aside",
-			"tags", len(refused), "first", limits.Quote(refused[0].tag), "error", refused[0].cause)
-	}
-	return b, nil
+	return nil
 }
 
-// take deletes the selected rows, or none in a schema of another version.
-func take(ctx context.Context, tx pgx.Tx, selected selection) (b batch, err error) {
+// finishBatch follows a batch's commit.
+func (r *Relay) finishBatch(ctx context.Context, next []*stage, rejected []refused) {
+	for _, s := range next {
+		s.queue.wakeUp()
+	}
+	if r.setAside.Add(ctx, len(rejected)); len(rejected) > 0 {
+		r.options.Logger.ErrorContext(ctx, "tagevict: purges that can never be made were moved to the table tagevict.set_aside",
+			"purges", len(rejected), "first", limits.Quote(rejected[0].text), "error", rejected[0].cause)
+	}
+}
+
+// claimed is an SQL condition: the outbox has this version, and belongs to the
+// target that $1 names.
+var claimed = fmt.Sprintf("(select version = %d and target = $1 from tagevict.state)", schemaVersion)
+
+// take deletes the selected rows, and turns their changes into tags.
+func (r *Relay) take(ctx context.Context, tx pgx.Tx, selected selection) (b batch, err error) {
 	rows, _ := tx.Query(ctx, fmt.Sprintf(`
-		delete from tagevict.outbox
-		where ctid = any (array(%s)) and (select version from tagevict.state) = %d
-		returning xid::text::bigint, tags`, selected.sql, schemaVersion), append([]any{unprepared}, selected.args...)...)
-	distinct, perTransaction := map[string]bool{}, map[int64]int{}
-	var xid int64
-	var tags []string
-	_, err = pgx.ForEachRow(rows, []any{&xid, &tags}, func() error {
-		b.rows++
-		perTransaction[xid]++
-		b.largestTransaction = max(b.largestTransaction, perTransaction[xid])
-		for _, tag := range tags {
-			distinct[tag] = true
+		with taken as (
+			delete from tagevict.outbox where ctid = any (array(%s)) and %s returning xid, id, tags, changes)
+		select xid::text::bigint, id, tags, changes from taken order by taken.xid, id`, selected.sql, claimed),
+		append([]any{unprepared, r.name}, selected.args...)...)
+	tags, changes, inTransaction := map[string]bool{}, map[string]bool{}, 0
+	var at position
+	var rowTags, rowChanges []string
+	_, err = pgx.ForEachRow(rows, []any{&at.xid, &at.id, &rowTags, &rowChanges}, func() error {
+		if at.xid != b.last.xid {
+			inTransaction = 0
 		}
+		inTransaction++
+		b.rows, b.last, b.largestTransaction = b.rows+1, at, max(b.largestTransaction, inTransaction)
+		addAll(tags, rowTags)
+		addAll(changes, rowChanges)
 		return nil
 	})
-	b.tags = slices.Sorted(maps.Keys(distinct))
+	if err == nil && len(changes) > 0 {
+		err = tx.QueryRow(ctx, "select tagevict.relay_expand($1)", unprepared, slices.Collect(maps.Keys(changes))).Scan(&rowTags)
+		addAll(tags, rowTags)
+	}
+	b.tags = slices.Sorted(maps.Keys(tags))
 	return b, err
 }
 
-// refusedTag is a tag that can never be purged.
-type refusedTag struct {
-	tag   string
-	cause error
+func addAll(set map[string]bool, texts []string) {
+	for _, text := range texts {
+		set[text] = true
+	}
 }
 
-// purge returns a nil error only if every tag was either purged or refused.
-func (r *Relay) purge(ctx context.Context, tags []string) (refused []refusedTag, err error) {
-	ctx, cancel := context.WithTimeout(purge.WithWait(tagevict.WithReason(ctx, "outbox")), r.options.Timeout)
-	defer cancel()
-	ctx, span := r.telemetry.Start(ctx, "tagevict.outbox.purge")
-	defer func() {
-		// The target runs on the relay's goroutine, where its owner cannot recover.
-		if value := recover(); value != nil {
-			err = fmt.Errorf("panic: %v", value)
-		}
-		span.End(err)
-	}()
-	reject := func(tag string, cause error) { refused = append(refused, refusedTag{tag, cause}) }
-	var valid []string
-	for _, tag := range tags {
-		if cause := limits.Tags(tag); cause != nil {
-			reject(tag, cause)
-		} else {
-			valid = append(valid, tag)
-		}
-	}
-	if len(valid) > 0 {
-		err = refusal.Bisect(valid, func(tags []string) error {
-			_, err := r.options.Target.Purge(ctx, tags...)
-			return err
-		}, reject)
-	}
-	return refused, err
-}
-
-func setAside(ctx context.Context, tx pgx.Tx, refused []refusedTag) error {
-	if len(refused) == 0 {
+func setAside(ctx context.Context, tx pgx.Tx, rejected []refused) error {
+	if len(rejected) == 0 {
 		return nil
 	}
-	var tags, causes []string
-	for _, one := range refused[:min(len(refused), maxSetAside)] {
-		// PostgreSQL takes no NUL and no broken UTF-8, and a failure here would block the outbox.
-		cause := strings.ToValidUTF8(strings.ReplaceAll(fmt.Sprintf("%.500v", one.cause), "\x00", ""), "?")
-		tags, causes = append(tags, one.tag), append(causes, cause)
+	var clears []bool
+	var texts, causes []string
+	for _, one := range rejected[:min(len(rejected), maxSetAside)] {
+		clears, texts = append(clears, one.clear), append(texts, one.text)
+		causes = append(causes, storable(fmt.Sprintf("%.500v", one.cause)))
 	}
-	_, err := tx.Exec(ctx, "insert into tagevict.set_aside (tag, cause) select * from unnest($1::text[], $2::text[])", unprepared, tags, causes)
+	_, err := tx.Exec(ctx, "insert into tagevict.set_aside (clear, tag, cause) select * from unnest($1::bool[], $2::text[], $3::text[])",
+		unprepared, clears, texts, causes)
 	if err == nil {
 		_, err = tx.Exec(ctx, `
 			delete from tagevict.set_aside where id in (
-				select id from tagevict.set_aside order by id desc offset $1 for update skip locked)`, unprepared, maxSetAside)
+				select id from tagevict.set_aside order by clear desc, id desc offset $1 for update skip locked)`, unprepared, maxSetAside)
 	}
 	return err
+}
+
+// storable leaves out what PostgreSQL refuses in a text: NUL and broken UTF-8.
+func storable(text string) string {
+	return strings.ToValidUTF8(strings.ReplaceAll(text, "\x00", ""), "?")
 }

@@ -16,13 +16,17 @@ var (
 
 	// ErrBacklog marks an [Uninstall] that would have lost purges.
 	ErrBacklog = errors.New("purges are waiting")
+
+	// ErrOtherTarget marks a relay that does nothing, because one with another
+	// target is running on the same outbox.
+	ErrOtherTarget = errors.New("a relay with another target is running")
 )
 
 // classify makes a database's error match one of this module's.
 func classify(err error) error {
 	if server, ok := errors.AsType[*pgconn.PgError](err); ok {
 		switch server.Code {
-		case "TE001": // schema.sql raises the codes that begin with TE
+		case "TE001": // the SQL raises the codes that begin with TE
 			return fmt.Errorf("%w: %s", tagevict.ErrInvalid, server.Message)
 		case "TE002":
 			return fmt.Errorf("%w: %s", tagevict.ErrFormat, server.Message)

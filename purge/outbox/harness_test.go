@@ -5,6 +5,7 @@ import (
 	"context"
 	"errors"
 	"log/slog"
+	"maps"
 	"os/exec"
 	"slices"
 	"strings"
@@ -113,9 +114,9 @@ func (db *database) texts(sql string) []string {
 	return texts
 }
 
-func (db *database) install(rules outbox.Rules) {
+func (db *database) install(rules outbox.Rules, options ...outbox.InstallOption) {
 	db.t.Helper()
-	db.must(outbox.Install(db.t.Context(), db.Pool, rules))
+	db.must(outbox.Install(db.t.Context(), db.Pool, rules, options...))
 }
 
 // takeTags empties the outbox, and returns its distinct tags in order.
@@ -147,9 +148,16 @@ func (db *database) expectProblems(want ...outbox.Problem) {
 	}
 }
 
+// unpurged is the problem of a table whose change a relay has yet to notice.
+func unpurged(table string) outbox.Problem {
+	return outbox.Problem{Table: table, Text: "it has changed without a trigger, and no relay has purged for that yet"}
+}
+
 func (db *database) awaitDrained() {
 	db.t.Helper()
-	testserver.Eventually(db.t, "the outbox is empty", func() bool { return len(db.texts("select '' from tagevict.outbox limit 1")) == 0 })
+	testserver.Eventually(db.t, "the outbox is empty", func() bool {
+		return len(db.texts("select '' from tagevict.outbox union all select '' from tagevict.queue limit 1")) == 0
+	})
 }
 
 func (db *database) startRelay(options outbox.Options) *outbox.Relay {
@@ -198,4 +206,59 @@ func (r *recorder) count(tag string) int {
 func (r *recorder) await(t *testing.T, tag string) {
 	t.Helper()
 	testserver.Eventually(t, tag+" is purged", func() bool { return r.count(tag) > 0 })
+}
+
+// cleared is what a watcher records for a Clear.
+const cleared = "CLEAR"
+
+// clearer is a recorder that can be cleared.
+type clearer struct{ recorder }
+
+func (c *clearer) Clear(ctx context.Context) (int, error) { return c.Purge(ctx, cleared) }
+
+// take returns the tags that were purged since the last call, joined by spaces.
+func (r *recorder) take() string {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	defer clear(r.purged)
+	return strings.Join(slices.Sorted(maps.Keys(r.purged)), " ")
+}
+
+// watcher is a running relay and its target.
+type watcher struct {
+	*outbox.Relay
+	*clearer
+	db *database
+}
+
+// watch starts a relay, and lets it purge what is waiting.
+func (db *database) watch() *watcher {
+	db.t.Helper()
+	target := &clearer{}
+	w := &watcher{db.startRelay(outbox.Options{Target: target}), target, db}
+	db.drain(w.Relay)
+	return w
+}
+
+func (db *database) drain(relay *outbox.Relay) {
+	db.t.Helper()
+	ctx, cancel := context.WithTimeout(db.t.Context(), time.Minute)
+	defer cancel()
+	db.must(relay.Drain(ctx))
+}
+
+// after runs sql, and returns what the relay purges for it.
+func (w *watcher) after(sql string) string {
+	w.db.t.Helper()
+	w.take()
+	w.db.exec(sql)
+	w.db.drain(w.Relay)
+	return w.take()
+}
+
+func (w *watcher) expect(sql, want string) {
+	w.db.t.Helper()
+	if got := w.after(sql); got != want {
+		w.db.t.Errorf("%s\n got %q\nwant %q", sql, got, want)
+	}
 }

@@ -2,9 +2,12 @@ package outbox
 
 import (
 	"context"
-	_ "embed"
+	"crypto/sha256"
+	"embed"
+	"encoding/json"
 	"errors"
 	"fmt"
+	"slices"
 	"strings"
 	"unicode/utf8"
 
@@ -23,25 +26,52 @@ const (
 	maxColumns   = 32  // in one template
 )
 
-var (
-	//go:embed schema.sql
-	schemaSQL string
-
-	//go:embed uninstall.sql
-	uninstallSQL string
-)
+//go:embed sql
+var sqlFiles embed.FS
 
 // Rules says which tags a table's rows stand for. They are the webhook's rules,
-// and webhook.ReadRules reads them from a file.
+// and webhook.ReadRules reads them from a file. The outbox knows three more forms:
+//
+//   - "tenant:{product_id.tenant_id}" follows the foreign key product_id to a
+//     column of the row that it refers to.
+//   - "{ignore {views} {updated_at}}" keeps an UPDATE of these columns alone from
+//     purging the rule's tags.
+//   - "{narrow {status}}" lets a column narrow the tags of [Auto], as a key does.
 type Rules = webhook.Rules
 
-// Install creates the schema tagevict unless it exists, and replaces its triggers
-// with those for the rules. It is atomic and can be repeated. An error for a
-// table or column that does not exist names it, and matches tagevict.ErrInvalid.
+// InstallOption is an option of [Install] and [InstallSQL].
+type InstallOption func(*config)
+
+// Auto watches every table, later ones too, for the tags that package sqltags
+// gives to queries. Rules work beside it.
+func Auto() InstallOption { return func(c *config) { c.Auto = true } }
+
+// config is what the function tagevict.config returns.
+type config struct {
+	Auto  bool         `json:"auto"`
+	Rules []configRule `json:"rules,omitempty"`
+}
+
+type configRule struct {
+	Name      string           `json:"name"`
+	Templates []configTemplate `json:"templates,omitempty"`
+	Ignore    []string         `json:"ignore,omitempty"`
+}
+
+// configTemplate without Texts has a rule's narrowing columns.
+type configTemplate struct {
+	Texts   []string `json:"texts,omitempty"`
+	Columns []string `json:"columns,omitempty"`
+}
+
+// Install creates or upgrades the schema tagevict, and replaces its triggers with
+// those for the rules. It is atomic, and locks only the tables whose triggers
+// change, so a service may call it at each start. An error for a table or column
+// that does not exist names it, and matches tagevict.ErrInvalid.
 //
 // The role needs the right to create a schema, and should own the tables.
-func Install(ctx context.Context, pool *pgxpool.Pool, rules Rules) error {
-	script, err := InstallSQL(rules)
+func Install(ctx context.Context, pool *pgxpool.Pool, rules Rules, options ...InstallOption) error {
+	script, err := InstallSQL(rules, options...)
 	if err != nil {
 		return err
 	}
@@ -53,36 +83,67 @@ func Install(ctx context.Context, pool *pgxpool.Pool, rules Rules) error {
 
 // InstallSQL returns what [Install] runs, for a migration tool. It is a single
 // statement, which looks the tables up when it runs.
-func InstallSQL(tables Rules) (string, error) {
+func InstallSQL(tables Rules, options ...InstallOption) (string, error) {
 	parsed, err := rules.Parse(tables)
 	if err != nil {
 		return "", fmt.Errorf("install the outbox: %w", err)
 	}
-	var script strings.Builder
-	script.WriteString("do $tagevict$\ndeclare\n  first_install boolean;\nbegin\n\n" + schemaSQL + "\ndelete from tagevict.rules;\n")
+	var c config
+	for _, option := range options {
+		option(&c)
+	}
 	for _, rule := range parsed {
-		if err := checkRule(rule); err != nil {
+		if err := checkRule(rule, tables[rule.Name], c.Auto); err != nil {
 			return "", fmt.Errorf("install the outbox: %w: table %s %w", tagevict.ErrInvalid, limits.Quote(rule.Name), err)
 		}
+		stored := configRule{Name: rule.Name, Ignore: rule.Ignored}
 		for _, t := range rule.Templates {
-			fmt.Fprintf(&script, "insert into tagevict.rules values (%s, %s, %s);\n", literal(rule.Name), array(t.Texts), array(t.Columns))
+			stored.Templates = append(stored.Templates, configTemplate{t.Texts, t.Columns})
 		}
+		if len(rule.Narrowing) > 0 {
+			stored.Templates = append(stored.Templates, configTemplate{Columns: rule.Narrowing})
+		}
+		c.Rules = append(c.Rules, stored)
 	}
-	script.WriteString("perform tagevict.refresh();\n\nend $tagevict$;\n")
-	return script.String(), nil
+	text, err := json.Marshal(c)
+	return installScript(literal(string(text))), err
 }
 
-func checkRule(rule rules.Rule) error {
-	if len(rule.Templates) > maxTemplates {
-		return fmt.Errorf("has %d templates, and may have %d", len(rule.Templates), maxTemplates)
+// installScript puts the SQL together. config is an SQL expression.
+func installScript(config string) string {
+	code := readSQL("rules", "write", "generate", "survey", "repair", "relay", "rights")
+	return strings.NewReplacer(
+		"{{.Config}}", config, "{{.Version}}", versionQuery, "{{.Tables}}", readSQL("tables"), "{{.Code}}", code,
+		"{{.Digest}}", fmt.Sprintf("%.8x", sha256.Sum256([]byte(code))),
+	).Replace(readSQL("install"))
+}
+
+func readSQL(names ...string) string {
+	var texts []string
+	for _, name := range names {
+		text, err := sqlFiles.ReadFile("sql/" + name + ".sql")
+		if err != nil {
+			panic(err)
+		}
+		texts = append(texts, string(text))
 	}
-	for _, t := range rule.Templates {
-		if len(t.Columns) > maxColumns {
-			return fmt.Errorf("has a template of %d columns, which may have %d", len(t.Columns), maxColumns)
-		}
-		if text := rule.Name + " " + t.Source; !utf8.ValidString(text) || strings.ContainsRune(text, 0) {
-			return errors.New("has a NUL, or bytes that are not UTF-8, in its name or a template")
-		}
+	return strings.Join(texts, "\n")
+}
+
+func checkRule(rule rules.Rule, sources []string, auto bool) error {
+	text := rule.Name + " " + strings.Join(sources, " ")
+	switch {
+	case !utf8.ValidString(text) || strings.ContainsRune(text, 0):
+		return errors.New("has a NUL, or bytes that are not UTF-8, in its name or a template")
+	case len(rule.Templates) > maxTemplates:
+		return fmt.Errorf("has %d templates, and may have %d", len(rule.Templates), maxTemplates)
+	case len(rule.Ignored) > 0 && len(rule.Templates) == 0:
+		return errors.New("has {ignore} but no template; it applies to those of its own rule")
+	case len(rule.Narrowing) > 0 && !auto:
+		return errors.New("has {narrow}, which needs automatic tags")
+	}
+	if i := slices.IndexFunc(rule.Templates, func(t rules.Template) bool { return len(t.Columns) > maxColumns }); i >= 0 {
+		return fmt.Errorf("has a template of %d columns, which may have %d", len(rule.Templates[i].Columns), maxColumns)
 	}
 	return nil
 }
@@ -106,32 +167,27 @@ func literal(text string) string {
 	return "E'" + escaped.String() + "'"
 }
 
-func array(texts []string) string {
-	literals := make([]string, len(texts))
-	for i, text := range texts {
-		literals[i] = literal(text)
-	}
-	return "array[" + strings.Join(literals, ", ") + "]::text[]"
-}
-
 // Uninstall removes the triggers and the schema. If purges are waiting and force
 // is false, it changes nothing and returns an error that matches [ErrBacklog].
 func Uninstall(ctx context.Context, pool *pgxpool.Pool, force bool) error {
 	err := pgx.BeginTxFunc(ctx, pool, pgx.TxOptions{IsoLevel: pgx.ReadCommitted}, func(tx pgx.Tx) error {
-		if err := checkVersion(ctx, tx); err != nil {
+		version, err := readVersion(ctx, tx)
+		if err != nil {
 			return err
 		}
 		// This waits for the writers and then locks them out, so the count is final.
-		if _, err := tx.Exec(ctx, uninstallSQL); err != nil {
+		if _, err := tx.Exec(ctx, readSQL("uninstall")); err != nil {
 			return err
 		}
-		var waiting int64
-		if err := tx.QueryRow(ctx, "select coalesce(sum(cardinality(tags)), 0) from tagevict.outbox", unprepared).Scan(&waiting); err != nil {
+		var status Status
+		if err := readBacklog(ctx, tx, version, &status); err != nil {
 			return err
-		} else if waiting > 0 && !force {
-			return fmt.Errorf("%w: the backlog is %d", ErrBacklog, waiting)
+		} else if status.Backlog > 0 && !force {
+			return fmt.Errorf("%w: the backlog is %d", ErrBacklog, status.Backlog)
 		}
-		_, err := tx.Exec(ctx, "drop table tagevict.outbox; drop schema tagevict")
+		_, err = tx.Exec(ctx, `
+			drop table if exists tagevict.outbox, tagevict.queue, tagevict.set_aside, tagevict.state, tagevict.tables, tagevict.templates, tagevict.rules;
+			drop schema tagevict`)
 		return err
 	})
 	if err != nil {

@@ -117,11 +117,11 @@ func TestASchemaOfAnotherVersionOrOwnerIsLeftAlone(t *testing.T) {
 	}
 	db.exec("drop table tagevict.mine")
 	db.install(productRules)
-	db.exec("update tagevict.state set version = 2; select tagevict.purge('a')")
+	db.exec("update tagevict.state set version = 3; select tagevict.purge('a')")
 	relay := db.startRelay(outbox.Options{Target: &recorder{}})
 	testserver.Eventually(t, "the relay fails", func() bool { return relay.Err() != nil })
 	for _, err := range []error{relay.Err(), outbox.Install(t.Context(), db.Pool, productRules), outbox.Uninstall(t.Context(), db.Pool, true)} {
-		if !errors.Is(err, tagevict.ErrFormat) || !strings.Contains(err.Error(), "version 2") {
+		if !errors.Is(err, tagevict.ErrFormat) || !strings.Contains(err.Error(), "version 3") {
 			t.Errorf("got %v", err)
 		}
 	}
@@ -165,7 +165,7 @@ func TestATableThatAnotherHasReplacedLosesItsTriggers(t *testing.T) {
 
 func TestAnInstallThatCannotGetALockGivesUpAndNamesTheTable(t *testing.T) {
 	db := newDatabase(t, productsTable, productRules)
-	db.exec("alter function tagevict.refresh set lock_timeout = '10ms'")
+	db.exec("alter function tagevict.refresh set lock_timeout = '10ms'; alter table products disable trigger user")
 	db.begin("insert into products values (1)")
 	if _, err := db.Exec(t.Context(), "select tagevict.refresh()"); err == nil || !strings.Contains(err.Error(), "table public.products is in use") {
 		t.Errorf("got %v", err)

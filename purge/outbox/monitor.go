@@ -1,18 +1,22 @@
 package outbox
 
 import (
+	"cmp"
 	"context"
 	"fmt"
 	"slices"
+	"sync"
 	"time"
 
+	"github.com/jackc/pgx/v5"
 	"go.opentelemetry.io/otel/attribute"
 
 	"github.com/tagevict/tagevict/internal/backoff"
+	"github.com/tagevict/tagevict/internal/limits"
 )
 
 const (
-	monitorInterval = 5 * time.Second
+	monitorInterval = 2 * time.Second
 
 	// statusLifetime is how long Relay.Status reuses an answer.
 	statusLifetime = time.Second
@@ -31,8 +35,7 @@ func (r *Relay) Status(ctx context.Context) (Status, error) {
 	status, err, read := r.status, r.statusErr, r.statusRead
 	r.mu.Unlock()
 	if time.Since(read) < statusLifetime {
-		status.Problems = slices.Clone(status.Problems)
-		return status, err
+		return status.clone(), err
 	}
 
 	bounded, cancel := context.WithTimeout(ctx, queryTimeout)
@@ -44,50 +47,113 @@ func (r *Relay) Status(ctx context.Context) (Status, error) {
 	r.mu.Lock()
 	defer r.mu.Unlock()
 	if r.statusErr, r.statusRead = err, time.Now(); err == nil {
-		r.status = status
-		r.status.Problems = slices.Clone(status.Problems)
+		r.status = status.clone()
 	}
 	return status, err
 }
 
-// monitorLoop shows that the relay runs, logs new problems and owns the gauges.
+func (s Status) clone() Status {
+	s.Problems, s.Uncovered = slices.Clone(s.Problems), slices.Clone(s.Uncovered)
+	return s
+}
+
+// monitorLoop claims the outbox, has the tables repaired, logs the problems that are
+// left and owns the gauges. It starts the other loops once the outbox is this relay's.
 func (r *Relay) monitorLoop(ctx context.Context) {
 	defer r.startGauges()()
 	var known []Problem
 	stopTableGauges := func() {}
 	defer func() { stopTableGauges() }()
-	for ctx.Err() == nil {
-		status, err := r.Status(ctx)
-		if err == nil && !slices.Equal(status.Problems, known) {
+	start := sync.OnceFunc(func() { r.startLoops(ctx) })
+	for failed := 0; ctx.Err() == nil; {
+		err := r.claim(ctx)
+		if err == nil {
+			start()
+			_, err = r.repair(ctx)
+		}
+		status, statusErr := r.Status(ctx)
+		if statusErr == nil && !slices.Equal(status.Problems, known) {
 			r.logProblems(ctx, status.Problems, known)
 			stopTableGauges()
 			known, stopTableGauges = status.Problems, r.startTableGauges(status)
 		}
-		if err == nil {
-			err = r.heartbeat(ctx)
-		}
-		if err != nil {
+		err = cmp.Or(err, statusErr)
+		if r.monitor.err.Store(&err); err != nil {
 			r.logFailure(ctx, err)
-			backoff.Sleep(ctx, statusLifetime)
+			retries.Wait(ctx, failed)
+			failed++
 		} else {
+			failed = 0
 			backoff.Sleep(ctx, monitorInterval)
 		}
 	}
 }
 
-func (r *Relay) heartbeat(ctx context.Context) error {
+// claim reports that the relay runs, and fails if another target has the outbox. It
+// upgrades a schema of version 1.
+func (r *Relay) claim(ctx context.Context) error {
 	ctx, cancel := context.WithTimeout(ctx, queryTimeout)
 	defer cancel()
-	if _, err := r.pool.Exec(ctx, "update tagevict.state set relay_seen = now()"); err != nil {
-		return fmt.Errorf("report to the outbox: %w", classify(err))
+	version, err := readVersion(ctx, r.pool)
+	if version == 1 {
+		if _, err := r.pool.Exec(ctx, "set local lock_timeout = '500ms';"+installScript("null")); err != nil {
+			return fmt.Errorf("upgrade the outbox, as an install by its owner would: %w", classify(err))
+		}
+	}
+	holder := r.name
+	if err == nil {
+		err = r.call(ctx, &holder, "relay_claim($1)", r.name)
+	}
+	if err == nil && holder != r.name {
+		err = fmt.Errorf("%w: it purges %s, and this one %s", ErrOtherTarget, limits.Quote(holder), limits.Quote(r.name))
+	}
+	if err != nil {
+		return fmt.Errorf("claim the outbox: %w", classify(err))
 	}
 	return nil
+}
+
+// repair purges for the changes that fired no trigger, and mends the triggers. It
+// reports false if a table's turn must wait for another transaction.
+func (r *Relay) repair(ctx context.Context) (done bool, err error) {
+	done = true
+	seen, claimed := map[uint32]bool{}, time.Now()
+	// One table's repair can call for another's, and those that cannot be mended stay listed.
+	for err == nil {
+		var tables []uint32
+		err = r.call(ctx, &tables, "relay_check()")
+		if tables = slices.DeleteFunc(tables, func(table uint32) bool { return seen[table] }); len(tables) == 0 {
+			break
+		}
+		for i := 0; i < len(tables) && err == nil; i++ {
+			var repaired bool
+			err = r.call(ctx, &repaired, "relay_repair($1)", tables[i])
+			seen[tables[i]], done = true, done && repaired
+			if err == nil && time.Since(claimed) > monitorInterval {
+				claimed, err = time.Now(), r.claim(ctx)
+			}
+		}
+		r.wakeUp()
+	}
+	if err != nil {
+		return false, fmt.Errorf("check the outbox's tables: %w", classify(err))
+	}
+	return done, nil
+}
+
+// call runs a function of sql/relay.sql in a transaction of its own.
+func (r *Relay) call(ctx context.Context, result any, function string, args ...any) error {
+	ctx, cancel := context.WithTimeout(ctx, queryTimeout)
+	defer cancel()
+	return pgx.BeginTxFunc(ctx, r.pool, pgx.TxOptions{IsoLevel: pgx.ReadCommitted}, func(tx pgx.Tx) error {
+		return tx.QueryRow(ctx, "select tagevict."+function, append([]any{unprepared}, args...)...).Scan(result)
+	})
 }
 
 func (r *Relay) logProblems(ctx context.Context, problems, known []Problem) {
 	for _, p := range problems {
 		if !slices.Contains(known, p) {
-			r.options.Logger.WarnContext(ctx, "tagevict: changes to a table may not be purged; install the rules again", "table", p.Table, "problem", p.Text)
+			r.options.Logger.WarnContext(ctx, "tagevict: changes to a table may not be purged", "table", p.Table, "problem", p.Text)
 		}
 	}
 }

@@ -16,7 +16,7 @@ func TestAWritePathLearnsItsOwnTags(t *testing.T) {
 	db := newDatabase(t, productsTable+"insert into products values (42, 7)", productRules)
 	standard := stdlib.OpenDBFromPool(db.Pool)
 	defer standard.Close()
-	const change = "update products set price = 1; select tagevict.purge('home', 'product:42', '')"
+	const change = "update products set price = coalesce(price, 0) + 1; select tagevict.purge('home', 'product:42', '')"
 	for name, write := range map[string]func(ctx context.Context, tags *outbox.Tags) error{
 		"pgx": func(ctx context.Context, tags *outbox.Tags) error {
 			return pgx.BeginFunc(ctx, db.Pool, func(tx pgx.Tx) error {

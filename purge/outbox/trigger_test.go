@@ -56,7 +56,7 @@ func TestPartitionsAreCoveredHoweverTheyAreWritten(t *testing.T) {
 	db.expect("insert into products_high values (8, 101), (8, 102)", "category:8 product:101 product:102")
 	db.expect("update products set id = 3 where id = 102", "category:8 product:102 product:3")
 	db.expect("truncate products", "category:8 product:101 product:3")
-	db.expectProblems(outbox.Problem{Table: "public.products_high", Text: "its TRUNCATE trigger is missing", Minor: true})
+	db.expectProblems(unpurged("public.products"), outbox.Problem{Table: "public.products_high", Text: "its TRUNCATE trigger is missing", Minor: true})
 	db.exec("select tagevict.refresh()")
 	db.expectProblems()
 	db.expect("insert into products values (103); delete from tagevict.outbox; truncate products_high", "product:103")
@@ -89,7 +89,7 @@ func TestAColumnsTagIsTheSameAsTheWebhooks(t *testing.T) {
 		templates = append(templates, name+":{"+name+"}", "{"+name+"}")
 	}
 	rules := outbox.Rules{"t": append(templates, "{{{cAa}}}/{cAu}/{cAv}/end", "{cAm}/{cAu}", "constant")}
-	db := newDatabase(t, "create type mood as enum ('glad'); create domain ids as int[]; create table t ("+strings.Join(definitions, ",")+")", rules)
+	db := newDatabase(t, "create type mood as enum ('glad'); create domain ids as int[]; create table t ("+strings.Join(definitions, ",")+", other int)", rules)
 	body := db.texts("insert into t values (" + strings.Join(values, ",") + `)
 		returning jsonb_build_object('type', 'INSERT', 'table', 't', 'record', to_jsonb(t))::text`)[0]
 
@@ -105,7 +105,7 @@ func TestAColumnsTagIsTheSameAsTheWebhooks(t *testing.T) {
 	if !slices.Contains(want, "{9223372036854775807}/9007199254740993/a,b/end") {
 		t.Fatalf("the webhook purged %q", want)
 	}
-	for _, sql := range []string{"", `update t set "cAa" = "cAa"`, "truncate t"} {
+	for _, sql := range []string{"", `update t set other = 1`, "truncate t"} {
 		db.exec(sql)
 		if got := db.takeTags(); !slices.Equal(got, want) {
 			t.Errorf("%s\n got %q\nwant %q", sql, got, want)
@@ -155,7 +155,7 @@ func TestWritesGoOnAfterAMigrationAndSayWhatIsWrong(t *testing.T) {
 
 	db.exec("alter table products alter category_id type bigint")
 	write("update products set category_id = 8", "category:7 category:8 product:1", "")
-	db.expectProblems()
+	db.expectProblems(unpurged("public.products"))
 
 	db.exec("alter table products rename category_id to aisle")
 	write("update products set aisle = 9", "category:8 category:9 product:1", "column category_id")
@@ -168,13 +168,13 @@ func TestWritesGoOnAfterAMigrationAndSayWhatIsWrong(t *testing.T) {
 	db.expectProblems(outbox.Problem{Table: "public.products", Text: "its column category_id was dropped"})
 
 	db.exec("alter table products add category_id int[]")
-	db.expectProblems(outbox.Problem{Table: "public.products", Text: "its column category_id has changed its type"})
+	db.expectProblems(unpurged("public.products"))
 	db.install(productRules)
 	write("insert into products (id, category_id) values (3, '{1,2}')", "category:1 category:2 product:3", "")
 
 	db.exec("alter table products rename to goods")
 	write("truncate goods", "category:1 category:2 product:3", "")
-	db.expectProblems(outbox.Problem{Table: "products", Text: "no table matches this rule"})
+	db.expectProblems(outbox.Problem{Table: "products", Text: "no table matches this rule"}, unpurged("public.goods"))
 	db.exec("drop table goods")
 }
 

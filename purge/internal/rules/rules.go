@@ -5,6 +5,7 @@ package rules
 import (
 	"fmt"
 	"maps"
+	"regexp"
 	"slices"
 	"strings"
 
@@ -15,6 +16,14 @@ import (
 type Rule struct {
 	Name      string
 	Templates []Template
+
+	// Ignored are the columns of "{ignore {a} {b}}": an UPDATE of these alone does
+	// not concern the templates.
+	Ignored []string
+
+	// Narrowing are the columns of "{narrow {a} {b}}", which narrow automatic tags
+	// as keys do.
+	Narrowing []string
 }
 
 // Parse checks rules in the form of webhook.Rules, and returns them in the order
@@ -27,15 +36,36 @@ func Parse(tables map[string][]string) ([]Rule, error) {
 		}
 		rule := Rule{Name: name}
 		for _, source := range tables[name] {
-			t, err := parseTemplate(source)
-			if err != nil {
+			if err := rule.add(source); err != nil {
 				return nil, fmt.Errorf("%w: table %s: template %s %w", limits.ErrInvalid, limits.Quote(name), limits.Quote(source), err)
 			}
-			rule.Templates = append(rule.Templates, t)
 		}
 		rules = append(rules, rule)
 	}
 	return rules, nil
+}
+
+// directive matches what no template can be, since it has braces within braces.
+var directive = regexp.MustCompile(`(?s)^\{\s*(ignore|narrow)\s*(\{.*\})\s*\}$`)
+
+// add parses a template or a directive.
+func (r *Rule) add(source string) error {
+	parts := directive.FindStringSubmatch(source)
+	if parts == nil {
+		t, err := parseTemplate(source)
+		r.Templates = append(r.Templates, t)
+		return err
+	}
+	list, err := parseTemplate(parts[2])
+	if err != nil || strings.Trim(strings.Join(list.Texts, ""), " ,") != "" {
+		return fmt.Errorf("must be a list of columns, such as {%s {a} {b}}", parts[1])
+	}
+	if parts[1] == "ignore" {
+		r.Ignored = append(r.Ignored, list.Columns...)
+	} else {
+		r.Narrowing = append(r.Narrowing, list.Columns...)
+	}
+	return nil
 }
 
 // Warnings describes the templates that are valid but look like mistakes.
@@ -52,7 +82,7 @@ func Warnings(rules []Rule) []string {
 }
 
 // Matches reports whether the rule applies to a table. The view ruled_tables in
-// the outbox's schema.sql is the same test in SQL.
+// the outbox's sql/rules.sql is the same test in SQL.
 func (r Rule) Matches(schema, table string) bool {
 	return matches(r.Name, table) || schema != "" && strings.Contains(r.Name, ".") && matches(r.Name, schema+"."+table)
 }
