@@ -1,0 +1,102 @@
+package sqltags
+
+import (
+	"slices"
+	"strings"
+
+	"github.com/tagevict/tagevict/purge/sqltags/internal/sqltext"
+)
+
+// statement is what the text of a statement shows without a server's help.
+type statement struct {
+	sql     string
+	outline string // the start of the text, with ? for each literal
+	kind    statementKind
+
+	// changesSession says that it may change the role, the search path or the
+	// temporary tables. In doubt it is true, which costs the next load a round trip.
+	changesSession bool
+}
+
+type statementKind int
+
+const (
+	other           statementKind = iota
+	query                         // whether it writes as well shows in its plan
+	readsNothing                  // BEGIN, SET and the like
+	endsTransaction               // which undoes a SET LOCAL
+	importsSnapshot
+)
+
+const outlineLength = 200
+
+// harmlessCalls are the commonest words before a parenthesis that are no function
+// of the application's, which could run SET.
+var harmlessCalls = strings.Fields(`select from join on using where and or not in any all exists values as set
+	by having over filter when then else union lateral conflict returning distinct limit offset
+	array row cast coalesce nullif greatest least count sum min max avg lower upper now unnest`)
+
+func splitStatements(sql string) (statements []statement) {
+	for tokens := sqltext.Split(sql); len(tokens) > 0; {
+		end := slices.IndexFunc(tokens, func(t sqltext.Token) bool { return t.Is(";") })
+		if end < 0 {
+			end = len(tokens)
+		}
+		if end > 0 {
+			statements = append(statements, newStatement(sql, tokens[:end]))
+		}
+		tokens = tokens[min(end+1, len(tokens)):]
+	}
+	return statements
+}
+
+func newStatement(sql string, tokens sqltext.Tokens) statement {
+	s := statement{sql: sql[tokens[0].Start:tokens[len(tokens)-1].End], outline: outline(sql, tokens)}
+	switch first := tokens[:1]; {
+	case first.Has("select", "with", "values", "table", "("):
+		if s.changesSession = mayChangeSession(tokens); !tokens.Has("into") {
+			s.kind = query
+		}
+	case first.Has("insert", "update", "delete", "merge"):
+		s.changesSession = mayChangeSession(tokens)
+	case first.Has("begin", "start", "savepoint", "release"):
+		s.kind = readsNothing
+	case first.Has("commit", "end", "rollback", "abort"):
+		s.kind = endsTransaction
+	case first.Has("set") && tokens.Has("snapshot"):
+		s.kind = importsSnapshot
+	case first.Has("set", "reset"):
+		s.kind, s.changesSession = readsNothing, true
+	default:
+		s.changesSession = true
+	}
+	return s
+}
+
+func mayChangeSession(tokens sqltext.Tokens) bool {
+	for i, t := range tokens {
+		insertedTable := tokens.At(i-1).Is("into") || tokens.At(i-1).Is(".") && tokens.At(i-3).Is("into")
+		if tokens.IsCall(i) && !insertedTable && !slices.Contains(harmlessCalls, t.Text) {
+			return true
+		}
+	}
+	return tokens.Has("temp", "temporary", "pg_temp", "pg_settings")
+}
+
+func outline(sql string, tokens sqltext.Tokens) string {
+	var text strings.Builder
+	for i, t := range tokens {
+		if text.Len() > outlineLength {
+			break
+		}
+		if i > 0 && tokens[i-1].End < t.Start {
+			text.WriteByte(' ')
+		}
+		if t.Kind == sqltext.String || t.Kind == sqltext.Number {
+			text.WriteByte('?')
+		} else {
+			text.WriteString(sql[t.Start:t.End])
+		}
+	}
+	return text.String()
+}
