@@ -8,6 +8,9 @@ import (
 	"strconv"
 
 	"github.com/redis/rueidis"
+
+	"github.com/tagevict/tagevict"
+	"github.com/tagevict/tagevict/purge"
 )
 
 type product struct {
@@ -35,17 +38,22 @@ type database interface {
 	product(ctx context.Context, id string) (product, error)
 	inCategory(ctx context.Context, category string) (ids []string, err error)
 
-	// setPrice returns the tags that the change has outdated.
-	setPrice(ctx context.Context, id string, cents int64) (tags []string, err error)
+	// setPrice returns when all that showed the old price is purged.
+	setPrice(ctx context.Context, id string, cents int64) error
 }
 
-// standIn lets the shop run with nothing installed. It keeps changed prices in a
-// Redis hash only so that instances have something to share.
-type standIn struct{ client rueidis.Client }
+// standIn lets the shop run with nothing installed. It shows the way for any source
+// but PostgreSQL: a read names its tags, and a write purges them. It keeps changed
+// prices in a Redis hash only so that instances have something to share.
+type standIn struct {
+	client rueidis.Client
+	purger purge.Target
+}
 
 const pricesKey = "shop-example:prices"
 
 func (db standIn) product(ctx context.Context, id string) (product, error) {
+	tagevict.FillFrom(ctx).Tag("product:" + id)
 	i := slices.IndexFunc(catalogue, func(p product) bool { return p.ID == id })
 	if i < 0 {
 		return product{}, errNoRow
@@ -59,7 +67,8 @@ func (db standIn) product(ctx context.Context, id string) (product, error) {
 	return p, err
 }
 
-func (db standIn) inCategory(_ context.Context, category string) (ids []string, _ error) {
+func (db standIn) inCategory(ctx context.Context, category string) (ids []string, _ error) {
+	tagevict.FillFrom(ctx).Tag("category:" + category)
 	for _, p := range catalogue {
 		if p.Category == category {
 			ids = append(ids, p.ID)
@@ -68,10 +77,15 @@ func (db standIn) inCategory(_ context.Context, category string) (ids []string, 
 	return ids, nil
 }
 
-func (db standIn) setPrice(ctx context.Context, id string, cents int64) ([]string, error) {
+// setPrice changes the price first and purges second. It need not know the pages.
+func (db standIn) setPrice(ctx context.Context, id string, cents int64) error {
 	if _, err := db.product(ctx, id); err != nil {
-		return nil, err
+		return err
 	}
 	set := db.client.B().Hset().Key(pricesKey).FieldValue().FieldValue(id, strconv.FormatInt(cents, 10)).Build()
-	return []string{"product:" + id}, db.client.Do(ctx, set).Error()
+	if err := db.client.Do(ctx, set).Error(); err != nil {
+		return err
+	}
+	_, err := db.purger.Purge(ctx, "product:"+id)
+	return err
 }

@@ -1,17 +1,19 @@
 // Shop is an example: a small web shop whose pages are cached, and purged when a
 // price changes. It uses only tagevict's public API.
 //
-//	go run ./docs/shop                                 # on an embedded server
+// On PostgreSQL no tag is written by hand (postgres.go), and every change to the
+// table reaches the pages, whoever makes it:
+//
+//	go run ./docs/shop -postgres postgres://localhost/shop
+//	psql shop -c "update products set cents = 999 where id = '1'"
+//
+// Any other source names its own tags, as the stand-in does (database.go):
+//
+//	go run ./docs/shop                                 # needs only Go
 //	go run ./docs/shop -redis redis://127.0.0.1:6379   # instances share it
 //
 //	curl -i http://127.0.0.1:8080/products/1               # see Cache-Status
 //	curl -d cents=1999 http://127.0.0.1:8080/products/1/price
-//
-// With -postgres the products live in a table, and every change to it reaches the
-// pages, whoever makes it:
-//
-//	go run ./docs/shop -postgres postgres://localhost/shop
-//	psql shop -c "update products set cents = 999 where id = '1'"
 package main
 
 import (
@@ -92,7 +94,7 @@ func run(ctx context.Context, c config, out io.Writer) error {
 	}
 	defer purger.Close(context.WithoutCancel(ctx))
 
-	s := &shop{db: standIn{client}, products: products, purger: purger}
+	s := &shop{db: standIn{client, purger}, products: products}
 	if c.postgresURL != "" {
 		db, err := openPostgres(ctx, c.postgresURL, purger)
 		if err != nil {

@@ -10,27 +10,36 @@ import (
 
 	"github.com/tagevict/tagevict/purge"
 	"github.com/tagevict/tagevict/purge/outbox"
+	"github.com/tagevict/tagevict/purge/sqltags"
 )
 
-// rules say which tags a row stands for. A product that is added, moved or
-// removed changes its category's list too.
-var rules = outbox.Rules{"products": {"product:{id}", "category:{category}"}}
+// rules adds to the keys that tags are made from. A category is no foreign key
+// here, so without it a change to one category would purge the others' lists too.
+var rules = outbox.Rules{"products": {"{narrow {category}}"}}
 
-// postgres is the real thing: any change to its table is purged, even one made in
-// psql or by an instance that dies right after its commit.
+// postgres names no tag: each query gives its own to the entry or the page that
+// runs it. Any change to the table is purged, even one made in psql or by an
+// instance that dies right after its commit.
 type postgres struct {
-	pool  *pgxpool.Pool
-	relay *outbox.Relay
+	pool   *pgxpool.Pool
+	relay  *outbox.Relay
+	purger purge.Target
 }
 
-// openPostgres migrates the database, and relays its outbox to target.
-func openPostgres(ctx context.Context, url string, target purge.Target) (db postgres, err error) {
-	if db.pool, err = pgxpool.New(ctx, url); err != nil {
+// openPostgres migrates the database, and relays its outbox to purger.
+func openPostgres(ctx context.Context, url string, purger purge.Target) (postgres, error) {
+	db := postgres{purger: purger}
+	config, err := pgxpool.ParseConfig(url)
+	if err != nil {
 		// The error can quote the password.
 		return db, errors.New("-postgres must be a URL such as postgres://user@host/name")
 	}
+	config.ConnConfig.Tracer = sqltags.NewTracer(sqltags.Options{})
+	if db.pool, err = pgxpool.NewWithConfig(ctx, config); err != nil {
+		return db, fmt.Errorf("open PostgreSQL: %w", err)
+	}
 	if err = db.migrate(ctx); err == nil {
-		db.relay, err = outbox.NewRelay(db.pool, outbox.Options{Target: target})
+		db.relay, err = outbox.NewRelay(db.pool, outbox.Options{Target: purger})
 	}
 	if err != nil {
 		db.pool.Close()
@@ -40,7 +49,7 @@ func openPostgres(ctx context.Context, url string, target purge.Target) (db post
 }
 
 func (db postgres) migrate(ctx context.Context) error {
-	installOutbox, err := outbox.InstallSQL(rules)
+	installOutbox, err := outbox.InstallSQL(rules, outbox.Auto())
 	if err != nil {
 		return err
 	}
@@ -80,17 +89,14 @@ func (db postgres) inCategory(ctx context.Context, category string) ([]string, e
 	return pgx.CollectRows(rows, pgx.RowTo[string])
 }
 
-// setPrice names no tag. It asks the outbox which ones the triggers have added.
-func (db postgres) setPrice(ctx context.Context, id string, cents int64) ([]string, error) {
-	var tags outbox.Tags
-	err := pgx.BeginFunc(ctx, db.pool, func(tx pgx.Tx) error {
+// setPrice could leave the purge to the relay. InTx makes it at once, so that the
+// writer's next page already has the new price.
+func (db postgres) setPrice(ctx context.Context, id string, cents int64) error {
+	return outbox.InTx(ctx, db.pool, db.purger, func(ctx context.Context, tx pgx.Tx) error {
 		result, err := tx.Exec(ctx, "update products set cents = $2 where id = $1", id, cents)
-		if err != nil {
-			return err
-		} else if result.RowsAffected() == 0 {
+		if err == nil && result.RowsAffected() == 0 {
 			return errNoRow
 		}
-		return tx.QueryRow(ctx, "select tagevict.pending()").Scan(&tags)
+		return err
 	})
-	return tags, err
 }

@@ -10,13 +10,11 @@ import (
 	"time"
 
 	"github.com/tagevict/tagevict"
-	"github.com/tagevict/tagevict/purge"
 )
 
 type shop struct {
 	db       database
 	products *tagevict.Cache[product]
-	purger   purge.Target
 }
 
 func (s *shop) routes() http.Handler {
@@ -26,8 +24,6 @@ func (s *shop) routes() http.Handler {
 	})
 	mux.HandleFunc("GET /categories/{name}", func(w http.ResponseWriter, r *http.Request) {
 		name := r.PathValue("name")
-		// The list is not read through a cache, so the page names its tag.
-		tagevict.FillFrom(r.Context()).Tag("category:" + name)
 		ids, err := s.db.inCategory(r.Context(), name)
 		if err != nil {
 			fail(w, r, err)
@@ -42,11 +38,9 @@ func (s *shop) routes() http.Handler {
 	return mux
 }
 
-// product is the only place that says what depends on a product. Every page that
-// calls it gets the tag.
+// product gets its tags from the read that loads it. So does every page that calls it.
 func (s *shop) product(ctx context.Context, id string) (product, error) {
-	return s.products.GetOrLoad(ctx, id, func(ctx context.Context, fill *tagevict.Fill) (product, error) {
-		fill.Tag("product:" + id)
+	return s.products.GetOrLoad(ctx, id, func(ctx context.Context, _ *tagevict.Fill) (product, error) {
 		ctx, cancel := context.WithTimeout(ctx, 5*time.Second)
 		defer cancel()
 		return s.db.product(ctx, id)
@@ -74,9 +68,6 @@ func (s *shop) show(w http.ResponseWriter, r *http.Request, title string, ids ..
 	}
 }
 
-// setPrice changes the row first and purges second. It need not know the pages.
-// On PostgreSQL the relay would purge too; doing it here as well means that the
-// redirect already shows the new price.
 func (s *shop) setPrice(w http.ResponseWriter, r *http.Request) {
 	id := r.PathValue("id")
 	cents, err := strconv.ParseInt(r.FormValue("cents"), 10, 64)
@@ -87,11 +78,7 @@ func (s *shop) setPrice(w http.ResponseWriter, r *http.Request) {
 	// The purge must follow the change even if the client leaves in between.
 	ctx, cancel := context.WithTimeout(context.WithoutCancel(r.Context()), 10*time.Second)
 	defer cancel()
-	tags, err := s.db.setPrice(ctx, id, cents)
-	if err == nil {
-		_, err = s.purger.Purge(ctx, tags...)
-	}
-	if err != nil {
+	if err := s.db.setPrice(ctx, id, cents); err != nil {
 		fail(w, r, err)
 		return
 	}

@@ -1,75 +1,51 @@
 package manual
 
 import (
-	"fmt"
-	"io"
-	"net/http"
 	"os"
+	"os/exec"
+	"regexp"
 	"strings"
 	"testing"
 
 	"github.com/tagevict/tagevict/internal/testing/testserver"
 )
 
+// TestTutorialWorksAsWritten pastes the page's commands into one shell, with no pause
+// between them. A comment after a command is what it must print.
 func TestTutorialWorksAsWritten(t *testing.T) {
 	t.Parallel()
 	if os.Getenv(testserver.BinaryVariable) != "" {
 		t.Skip("the run on the default server covers this")
 	}
-	const page = "docs/tutorial.md"
-	m := newModule(t, "prices")
-	for _, code := range codeBlocks(t, page, "go") {
-		m.write(strings.Fields(code)[1], code)
+	for _, program := range []string{"bash", "curl", "psql"} {
+		if _, err := exec.LookPath(program); err != nil {
+			testserver.Missing(t, program)
+		}
 	}
-	m.write("rules.json", codeBlocks(t, page, "json")[0])
-	m.run("go", "test", "-vet=off")
-	m.run("go", "build")
+	const page = "docs/tutorial.md"
+
+	// This stands in for the first block, with servers of the test's own.
+	m := newModule(t, "prices")
+	m.env = append(m.env, "PATH="+m.dir+":"+os.Getenv("PATH"), "no_proxy=127.0.0.1",
+		"DATABASE_URL="+testserver.Postgres(t).Database(t), "REDIS_ADDR="+testserver.Redis(t).Addr,
+		"LISTEN="+testserver.FreeAddr(), "RELAY="+testserver.FreeAddr())
 	m.run("go", "build", "github.com/tagevict/tagevict/cmd/tagctl")
 
-	redis, database := testserver.Redis(t).Addr, testserver.Postgres(t).Database(t)
-	listen := fmt.Sprint("127.0.0.1:", testserver.FreePort())
-	m.env = append(m.env, "DATABASE_URL="+database, "REDIS_ADDR="+redis, "LISTEN="+listen, "TAGCTL_URL="+redis, "TAGCTL_NAMESPACE=prices")
-	testserver.SQL(t, database, codeBlocks(t, page, "sql")[0])
-	m.start("./prices")
-	call := func(method, path string) string {
-		req, _ := http.NewRequestWithContext(t.Context(), method, "http://"+listen+path, nil)
-		response, err := http.DefaultClient.Do(req)
-		if err != nil {
-			return err.Error()
-		}
-		defer response.Body.Close()
-		body, _ := io.ReadAll(response.Body)
-		return strings.TrimSpace(string(body))
+	for _, code := range append(codeBlocks(t, page, "go"), codeBlocks(t, page, "sql")...) {
+		m.write(strings.Fields(code)[1], code)
 	}
-	shows := func(cents int) bool {
-		return call("GET", "/products/42") == fmt.Sprintf(`{"ID":42,"Category":7,"Cents":%d}`, cents)
-	}
-	testserver.Eventually(t, "the service answers", func() bool { return shows(999) })
-	if call("PUT", "/products/42/cents/799"); !shows(799) {
-		t.Fatal("the service does not show its own change")
-	}
-	if testserver.SQL(t, database, "update products set cents = 500"); !shows(799) {
-		t.Fatal("the price was not cached")
-	}
+	script := strings.Join(codeBlocks(t, page, "sh")[1:], "")
+	script = strings.ReplaceAll(script, "go mod tidy && ", "") // it would download
+	output := m.run("bash", "-ec", "trap 'kill $(jobs -p)' EXIT\n"+script)
 
-	// Each of the page's tagctl commands, in order. Only the relay's port differs.
-	output := ""
-	for line := range strings.Lines(strings.Join(codeBlocks(t, page, "sh"), "")) {
-		line = strings.Replace(line, "127.0.0.1:8081", fmt.Sprint("127.0.0.1:", testserver.FreePort()), 1)
-		if !strings.HasPrefix(line, "tagctl ") {
-			continue
-		}
-		if command, background := strings.CutSuffix(line, "&\n"); background {
-			m.start("sh", "-c", "exec ./"+command)
-			testserver.SQL(t, database, "update products set cents = 450")
-			testserver.Eventually(t, "the relay has purged the change", func() bool { return shows(450) })
-		} else {
-			output += m.run("sh", "-c", "./"+line)
+	rest := output
+	for _, comment := range regexp.MustCompile(`(?m) # (.+)$`).FindAllStringSubmatch(script, -1) {
+		var found bool
+		if _, rest, found = strings.Cut(rest, comment[1]); !found {
+			t.Fatalf("the commands do not print %s in its turn:\n%s", comment[1], output)
 		}
 	}
-	for _, want := range []string{"category:7", "autumn sale"} {
-		if !strings.Contains(output, want) {
-			t.Errorf("tagctl's output lacks %q:\n%s", want, output)
-		}
+	if tag := ":products:id=42/cents"; strings.Count(output, tag) < 2 {
+		t.Errorf("explain and inspect do not both show %s:\n%s", tag, output)
 	}
 }

@@ -53,7 +53,11 @@ func New(t testing.TB, url, schema string, options Options) *Fixture {
 	if options.Target != nil {
 		target = options.Target(target)
 	}
-	Check(t, install(t.Context(), f.Pool, options))
+	if options.Manual {
+		Check(t, outbox.Install(t.Context(), f.Pool, options.Rules))
+	} else {
+		Check(t, outbox.Install(t.Context(), f.Pool, options.Rules, outbox.Auto()))
+	}
 	var err error
 	f.Cache, err = tagevict.New[string](f.Store, tagevict.Options{Logger: slog.New(slog.NewTextHandler(&f.log, nil))})
 	Check(t, err)
