@@ -2,6 +2,7 @@ package outbox_test
 
 import (
 	"errors"
+	"fmt"
 	"os"
 	"slices"
 	"strings"
@@ -75,7 +76,8 @@ func TestOnlyRolesNamedInAGrantReachTheOutbox(t *testing.T) {
 			}
 		}
 	}
-	denied("select tagevict.purge('a')", "select tagevict.pending()", "select tagevict.refresh()", "create table tagevict.x ()",
+	denied("select tagevict.purge('a')", "select tagevict.pending()", "select tagevict.refresh()", "select tagevict.relay_check()",
+		"select tagevict.relay_claim('a')", "select tagevict.relay_repair(1)", "select tagevict.relay_expand(null)", "create table tagevict.x ()",
 		"create temp table mine (id int); create trigger t after insert on mine for each row execute function "+
 			db.texts("select tgfoid::regprocedure::text from pg_trigger where tgtype & 1 = 1")[0])
 
@@ -128,19 +130,63 @@ func TestASchemaOfAnotherVersionOrOwnerIsLeftAlone(t *testing.T) {
 	db.expect("", "a")
 }
 
-func TestAVersion1SchemaIsRelayedAndReinstalled(t *testing.T) {
+func TestEachReleasedSchemaIsRelayedWithItsWaitingRows(t *testing.T) {
+	t.Parallel()
+	for _, version := range []string{"v1", "v2"} {
+		for _, install := range []bool{false, true} {
+			t.Run(fmt.Sprint(version, " install ", install), func(t *testing.T) {
+				script, err := os.ReadFile("../../testdata/formats/" + version + "/outbox.sql")
+				if err != nil {
+					t.Fatal(err)
+				}
+				db := newDatabase(t, productsTable+string(script)+"insert into products values (1, 7)", nil)
+				name, as := db.newRole("relay")
+				db.exec("grant select, insert, update, delete on all tables in schema tagevict to " + name)
+				if got := as.status(); got.Backlog != 2 {
+					t.Errorf("got %+v", got)
+				}
+				relay := db // which upgrades the schema, as its owner
+				if install {
+					db.install(productRules)
+					relay = as
+				}
+				w := relay.watch()
+				if got := w.take(); got != "category:7 product:1" {
+					t.Errorf("got %q", got)
+				}
+				db.exec("update products set category_id = 8")
+				w.await(t, "category:8")
+				as.expectProblems()
+			})
+		}
+	}
+}
+
+func TestAnUpgradeKeepsARuleWhoseColumnWasRenamed(t *testing.T) {
 	script, err := os.ReadFile("../../testdata/formats/v1/outbox.sql")
 	if err != nil {
 		t.Fatal(err)
 	}
-	db := newDatabase(t, productsTable+string(script)+"insert into products values (1, 7)", nil)
-	target := &recorder{}
-	db.startRelay(outbox.Options{Target: target})
-	target.await(t, "category:7")
-	db.install(outbox.Rules{"products": {"item:{id}"}})
-	db.exec("delete from products")
-	target.await(t, "item:1")
-	db.expectProblems()
+	db := newDatabase(t, productsTable+string(script)+"alter table products rename category_id to aisle", nil)
+	db.watch().expect("insert into products values (1, 7)", "category:7 product:1")
+}
+
+func TestAnInstallThatChangesNothingLocksNoTable(t *testing.T) {
+	db := newDatabase(t, variantTables+splitItems, nil)
+	rules := outbox.Rules{"variants": variantRules["variants"], "items": {"item:{id}"}}
+	db.install(rules, outbox.Auto())
+	script, err := outbox.InstallSQL(rules, outbox.Auto())
+	db.must(err)
+	db.begin("lock table products, variants, items; lock table tagevict.outbox in row exclusive mode; select from tagevict.problems, tagevict.watched")
+	db.exec("set local lock_timeout = '100ms';" + script)
+}
+
+func TestAPublisherOfAllTablesIsRefusedWithTheRemedy(t *testing.T) {
+	db := newDatabase(t, productsTable, nil)
+	connect(t, server.URL("postgres", db.Config().ConnConfig.Database)).exec("create publication everything for all tables")
+	if err := outbox.Install(t.Context(), db.Pool, productRules); !errors.Is(err, tagevict.ErrUnsupported) || !strings.Contains(err.Error(), "list its tables") {
+		t.Errorf("got %v", err)
+	}
 }
 
 func TestStatusNamesTriggersThatAreMissingOrDisabled(t *testing.T) {

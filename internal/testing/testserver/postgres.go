@@ -62,8 +62,15 @@ func LaunchPostgres(args ...string) (*PostgresServer, error) {
 	return p, nil
 }
 
-// postgresProgram looks where Debian keeps PostgreSQL's programs, off the PATH.
+// PostgresVariable names the environment variable that selects a PostgreSQL by the
+// folder of its programs. Under root, the user nobody must be able to run them.
+const PostgresVariable = "TAGEVICT_POSTGRES_BIN"
+
+// postgresProgram otherwise looks where Debian keeps them, off the PATH.
 func postgresProgram(name string) string {
+	if dir := os.Getenv(PostgresVariable); dir != "" {
+		return filepath.Join(dir, name)
+	}
 	if found, _ := filepath.Glob("/usr/lib/postgresql/*/bin/" + name); len(found) > 0 {
 		return found[len(found)-1]
 	}
@@ -96,6 +103,19 @@ func SQL(t testing.TB, url, script string) string {
 		t.Fatalf("psql: %v: %s", err, &stderr)
 	}
 	return strings.TrimSuffix(string(out), "\n")
+}
+
+// Dump returns what pg_dump prints for a database, for SQL to restore.
+func Dump(t testing.TB, url string, flags ...string) string {
+	t.Helper()
+	cmd := exec.Command(postgresProgram("pg_dump"), append(flags, url)...)
+	var stderr strings.Builder
+	cmd.Stderr = &stderr
+	out, err := cmd.Output()
+	if err != nil {
+		t.Fatalf("pg_dump: %v: %s", err, &stderr)
+	}
+	return string(out)
 }
 
 // PgBouncer starts a pooler in transaction mode in front of the database that
