@@ -102,7 +102,7 @@ line before it written and none after.`,
 		if err != nil {
 			return err
 		}
-		written, err := loadfile.Load(ctx, in, store, a.inputProgress("loading", in))
+		written, err := loadfile.Load(ctx, in, store.Backend(), a.inputProgress("loading", in))
 		done := count(written, "entry was", "entries were") + " written"
 		switch {
 		case errors.As(err, new(*textfile.LineError)):

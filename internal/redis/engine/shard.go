@@ -86,7 +86,7 @@ func (e *Engine) newShard(v *view, index int) *shard {
 		Confirm: func(ctx context.Context, state epoch.State) error { return s.confirm(ctx, v, state) },
 		Lost: func(ctx context.Context, reason string) {
 			names := []string{fmt.Sprintf("%s shard %d", e.config.Kind, index)}
-			e.history.Add(telemetry.WithReason(ctx, reason), purgehistory.Change{Kind: purgehistory.Clear, Names: names, Uncounted: true})
+			e.history.Add(telemetry.WithReason(ctx, reason), purgehistory.Change{Kind: purgehistory.Rollback, Names: names, Uncounted: true})
 		},
 	})
 	s.reads = batch.New(readLanes, readCapacity, s.sendReads)

@@ -29,7 +29,9 @@ import (
 )
 
 const (
-	version    = 2
+	// Version is that of the entries that are written, and of the storage format.
+	Version = 2
+
 	firstEpoch = "00000000"
 )
 
@@ -123,7 +125,7 @@ func Encode(value []byte, tags []string, fields Fields, options Options) []byte 
 		tagsSize += len(tag) + 1
 	}
 	out := slices.Grow(options.Buffer[:0], fixedSize+tagsSize+graceSize+writtenSize+shapeSize+lengthSize+len(value)+stamps)
-	out = append(binary.BigEndian.AppendUint32(append(out, version, 0), uint32(tagsSize)), firstEpoch...)
+	out = append(binary.BigEndian.AppendUint32(append(out, Version, 0), uint32(tagsSize)), firstEpoch...)
 	for _, tag := range tags {
 		out = append(append(out, separator...), tag...)
 	}
@@ -178,7 +180,7 @@ type Entry struct {
 // Decode reads an entry, or its first bytes if they hold the whole header. It
 // reports false for anything else.
 func Decode(data []byte) (e Entry, ok bool) {
-	if len(data) < fixedSize || data[0] != 1 && data[0] != version || data[1]&^knownFlags != 0 {
+	if len(data) < fixedSize || data[0] != 1 && data[0] != Version || data[1]&^knownFlags != 0 {
 		return Entry{}, false
 	}
 	flags, tagsSize, rest := data[1], binary.BigEndian.Uint32(data[2:]), data[fixedSize:]
@@ -186,7 +188,7 @@ func Decode(data []byte) (e Entry, ok bool) {
 		return Entry{}, false
 	}
 	e.tags, rest, ok = rest[:tagsSize], rest[tagsSize:], true
-	if e.version, e.Epoch = data[0], firstEpoch; e.version == version {
+	if e.version, e.Epoch = data[0], firstEpoch; e.version == Version {
 		if len(e.tags) < epochSize {
 			return Entry{}, false
 		}

@@ -16,6 +16,7 @@ import (
 	"github.com/tagevict/tagevict/internal/redis/cappedlog"
 	"github.com/tagevict/tagevict/internal/redis/keyname"
 	"github.com/tagevict/tagevict/internal/redis/runner"
+	"github.com/tagevict/tagevict/internal/store"
 	"github.com/tagevict/tagevict/internal/telemetry"
 )
 

@@ -47,7 +47,6 @@ var sections = []struct {
 	{"profile", benchProfile},
 	{"tagctl", benchTagctl},
 	{"cache", benchCache},
-	{"bus", benchBus},
 	{"lazy", benchLazy},
 	{"counters", benchCounters},
 	{"soak", benchSoak},

@@ -12,6 +12,7 @@ import (
 
 	"github.com/tagevict/tagevict"
 	"github.com/tagevict/tagevict/internal/limits"
+	"github.com/tagevict/tagevict/internal/store"
 	"github.com/tagevict/tagevict/internal/text/textfile"
 )
 
@@ -29,7 +30,7 @@ var errInnerMark = errors.New("it has a byte-order mark, as where two files were
 
 // Writer is the part of a store that Load needs.
 type Writer interface {
-	Write(ctx context.Context, req tagevict.WriteRequest) (tagevict.WriteResult, error)
+	Write(ctx context.Context, entries []store.Entry) ([]store.Verdict, error)
 }
 
 // Load writes the entries of r, a file as it was saved, to store, and returns how
@@ -88,10 +89,10 @@ func (b *batch) flush(ctx context.Context) error {
 	if len(b.entries) == 0 || b.err != nil {
 		return b.err
 	}
-	result, err := b.store.Write(ctx, tagevict.WriteRequest{Entries: b.entries})
-	firstLost := len(result.Writes)
-	for i, write := range result.Writes {
-		if write.Stored {
+	verdicts, err := b.store.Write(ctx, b.entries)
+	firstLost := len(verdicts)
+	for i, verdict := range verdicts {
+		if verdict == store.Stored {
 			b.written++
 		} else {
 			firstLost = min(firstLost, i)
