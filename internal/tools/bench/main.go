@@ -59,10 +59,6 @@ func main() {
 	charts := flag.String("charts", "", "draw the charts of the performance page in this `directory`")
 	profile := flag.String("cpuprofile", "", "write the client's CPU profile to this `file`")
 	flag.Parse()
-	if addr := os.Getenv(watcherVariable); addr != "" {
-		watch(addr)
-		return
-	}
 	wanted := must(regexp.Compile(*only))
 	if *profile != "" {
 		check(pprof.StartCPUProfile(must(os.Create(*profile))))
