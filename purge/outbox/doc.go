@@ -10,7 +10,7 @@
 //
 // A [Relay] takes the tags from there to a purge.Target, and removes them once
 // they are purged. A write path that must read its own writes purges at once as
-// well: see [Tags].
+// well: see [InTx].
 //
 // It needs PostgreSQL 14 or later, and no extension or superuser. It keeps no
 // state in a session, so it works through PgBouncer in transaction mode.
