@@ -12,6 +12,7 @@ import (
 	"github.com/tagevict/tagevict/internal/redis/engine"
 	"github.com/tagevict/tagevict/internal/redis/index"
 	"github.com/tagevict/tagevict/internal/redis/keyname"
+	"github.com/tagevict/tagevict/internal/store"
 	"github.com/tagevict/tagevict/internal/testing/testserver"
 )
 
@@ -21,7 +22,7 @@ func TestSurveyAndPruneAgree(t *testing.T) {
 			server.Mini.ClockTTL(false)
 		}
 		ctx, client := t.Context(), server.Client(t)
-		e, err := engine.Open(ctx, client, engine.Config{ReadMode: engine.ReadPlain})
+		e, err := engine.Open(ctx, client, engine.Config{Kind: engine.TagSets, Options: store.Options{ReadMode: store.ReadPlain}})
 		if err != nil {
 			t.Fatal(err)
 		}
@@ -38,19 +39,19 @@ func TestSurveyAndPruneAgree(t *testing.T) {
 			}
 		}
 		entries[0].Tags = []string{"all", "lost"}
-		if err := errors.Join(e.SetMany(ctx, entries), e.Delete(ctx, deleted...)); err != nil {
+		if err := errors.Join(e.Client().SetMany(ctx, entries), e.Client().Delete(ctx, deleted...)); err != nil {
 			t.Fatal(err)
 		}
-		shard := e.Space().Shard(keyname.ShardOf("k0", e.Status().Shards))
+		shard := e.Space().Shard(e.Status().Layout.ShardOf("k0"))
 		testserver.Do(t, client, "DEL", shard.Key(keyname.Sets, "lost"))
 
 		survey := func(want index.Stats) {
 			t.Helper()
 			got, err := index.Survey(ctx, e, 2, nil)
-			if slices.Min(got.PerShard) == 0 {
+			if slices.ContainsFunc(got.Shards, func(shard int) bool { return got.PerShard[shard] == 0 }) {
 				t.Errorf("entries on each shard: %v", got.PerShard)
 			}
-			want.Shards, want.StoredBytes, got.PerShard = e.Status().Shards, want.ValueBytes, nil
+			want.Shards, want.StoredBytes, got.PerShard = e.Status().Layout.Shards(), want.ValueBytes, nil
 			if diff := cmp.Diff(want, got); diff != "" || err != nil {
 				t.Errorf("Survey: %v (-want +got):\n%s", err, diff)
 			}

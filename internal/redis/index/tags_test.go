@@ -9,12 +9,13 @@ import (
 	"github.com/tagevict/tagevict/internal/redis/engine"
 	"github.com/tagevict/tagevict/internal/redis/index"
 	"github.com/tagevict/tagevict/internal/redis/keyname"
+	"github.com/tagevict/tagevict/internal/store"
 	"github.com/tagevict/tagevict/internal/testing/testserver"
 )
 
 func keyOn(shard int, prefix string) string {
 	for i := 0; ; i++ {
-		if key := fmt.Sprint(prefix, i); keyname.ShardOf(key, keyname.ClusterShards) == shard {
+		if key := fmt.Sprint(prefix, i); keyname.Place(key, store.MaxShards) == shard {
 			return key
 		}
 	}
@@ -23,13 +24,13 @@ func keyOn(shard int, prefix string) string {
 func TestTagsOnACluster(t *testing.T) {
 	client := testserver.Cluster(t).Client(t)
 	open := func(t *testing.T) (e *engine.Engine, set func(shard int, tag string)) {
-		e, err := engine.Open(t.Context(), client, engine.Config{Namespace: testserver.Namespace()})
+		e, err := engine.Open(t.Context(), client, engine.Config{Kind: engine.TagSets, Options: store.Options{Namespace: testserver.Namespace(), Shards: store.MaxShards}})
 		if err != nil {
 			t.Fatal(err)
 		}
 		t.Cleanup(func() { _ = e.Close() })
 		return e, func(shard int, tag string) {
-			if err := e.Set(t.Context(), keyOn(shard, tag), nil, tagevict.NoExpiry, tag); err != nil {
+			if err := e.Client().Set(t.Context(), keyOn(shard, tag), nil, tagevict.NoExpiry, tag); err != nil {
 				t.Fatal(err)
 			}
 		}
@@ -65,7 +66,7 @@ func TestTagsOnACluster(t *testing.T) {
 		}
 	})
 	t.Run("works with fewer shards", func(t *testing.T) {
-		e, err := engine.Open(t.Context(), client, engine.Config{Namespace: testserver.Namespace(), Shards: 4})
+		e, err := engine.Open(t.Context(), client, engine.Config{Kind: engine.TagSets, Options: store.Options{Namespace: testserver.Namespace(), Shards: 4}})
 		if err != nil {
 			t.Fatal(err)
 		}
@@ -75,7 +76,7 @@ func TestTagsOnACluster(t *testing.T) {
 		for i := range 1200 {
 			entries = append(entries, tagevict.Entry{Key: fmt.Sprint(i), Tags: []string{"all", fmt.Sprint("half", i/600)}})
 		}
-		if err := e.SetMany(t.Context(), entries); err != nil {
+		if err := e.Client().SetMany(t.Context(), entries); err != nil {
 			t.Fatal(err)
 		}
 		got := slices.Sorted(slices.Values(list(t, e, index.TagQuery{}, func() {})))
@@ -89,7 +90,7 @@ func TestTagsOnACluster(t *testing.T) {
 			}
 		}
 		stats, err := index.Survey(t.Context(), e, 1, nil)
-		if err != nil || keys != 600 || stats.Entries != 1200 || stats.Shards != 4 {
+		if err != nil || keys != 600 || stats.Entries != 1200 || len(stats.Shards) != 4 {
 			t.Errorf("%d keys; %+v, %v", keys, stats, err)
 		}
 	})
