@@ -10,7 +10,6 @@ import (
 	"syscall"
 	"testing"
 
-	"github.com/tagevict/tagevict"
 	"github.com/tagevict/tagevict/internal/testing/testserver"
 )
 
@@ -122,8 +121,7 @@ func TestServeTakesSoftPurgesAndBodiesUpToItsLimit(t *testing.T) {
 	sidecar := startServe(t, cache.cli, serveTestToken, "--max-body-bytes", "3000000")
 	sidecar.expect(serveHookPath, `{"tags":["a"],"soft":"1h"}`, http.StatusOK, `"tags":1`)
 	sidecar.expect(serveHookPath, `{"tags":["b"]}`+strings.Repeat(" ", 2<<20), http.StatusOK, `"deleted":1`)
-	read, err := cache.store.Read(t.Context(), tagevict.ReadRequest{Keys: cache.keys})
-	if err != nil || !read.Hits[0].SoftPurged || read.Hits[1].Found {
-		t.Errorf("got %+v, %v", read, err)
+	if a := cache.run("inspect", "a"); !strings.Contains(a, "soft-purged") || cache.try("", "inspect", "b").status != statusNotFound {
+		t.Errorf("b is left, or a is not marked:\n%s", a)
 	}
 }

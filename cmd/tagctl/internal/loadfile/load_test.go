@@ -15,18 +15,19 @@ import (
 	"github.com/google/go-cmp/cmp/cmpopts"
 
 	"github.com/tagevict/tagevict"
+	"github.com/tagevict/tagevict/internal/store"
 	"github.com/tagevict/tagevict/internal/text/textfile"
 )
 
 type writerFunc func(entries []tagevict.Entry) (stored int, err error)
 
-func (f writerFunc) Write(_ context.Context, req tagevict.WriteRequest) (tagevict.WriteResult, error) {
-	stored, err := f(req.Entries)
-	writes := make([]tagevict.Write, len(req.Entries))
+func (f writerFunc) Write(_ context.Context, entries []store.Entry) ([]store.Verdict, error) {
+	stored, err := f(entries)
+	verdicts := make([]store.Verdict, len(entries))
 	for i := range stored {
-		writes[i].Stored = true
+		verdicts[i] = store.Stored
 	}
-	return tagevict.WriteResult{Writes: writes}, err
+	return verdicts, err
 }
 
 func load(t *testing.T, text string) (batches [][]tagevict.Entry, written int, err error) {
@@ -50,7 +51,7 @@ func TestTheFormatSnapshotLoads(t *testing.T) {
 		{Key: "empty", TTL: tagevict.NoExpiry},
 		{Key: "binary", Value: []byte{0xff, 0}},
 	}
-	if diff := cmp.Diff(want, slices.Concat(batches...), cmpopts.EquateEmpty()); diff != "" || written != len(want) || err != nil {
+	if diff := cmp.Diff(want, slices.Concat(batches...), cmpopts.EquateEmpty(), cmpopts.IgnoreFields(store.Entry{}, "Ticket")); diff != "" || written != len(want) || err != nil {
 		t.Errorf("wrote %d, %v\n%s", written, err, diff)
 	}
 }
