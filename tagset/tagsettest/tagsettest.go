@@ -1,4 +1,5 @@
-// Package tagsettest gives a test a tag-set store that needs no Redis.
+// Package tagsettest gives a test a tag-set store that needs no Redis, and checks
+// an application's tags on it.
 package tagsettest
 
 import (
@@ -18,9 +19,8 @@ import (
 type Store struct {
 	*tagset.Store
 
-	server  *miniredis.Miniredis
-	client  rueidis.Client
-	holdOff time.Duration
+	server *miniredis.Miniredis
+	client rueidis.Client
 
 	mu  sync.Mutex
 	now time.Time
@@ -29,7 +29,7 @@ type Store struct {
 // New starts a store, and stops it when the test ends.
 func New(t testing.TB, options tagset.Options) *Store {
 	t.Helper()
-	s := &Store{server: miniredis.RunT(t), holdOff: options.HoldOff, now: time.Now()}
+	s := &Store{server: miniredis.RunT(t), now: time.Now()}
 	s.server.SetTime(s.now)
 
 	var err error

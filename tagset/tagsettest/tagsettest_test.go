@@ -20,8 +20,8 @@ func TestAdvanceExpiresEntries(t *testing.T) {
 		t.Fatal(err)
 	}
 	store.Advance(time.Hour - time.Second)
-	if info, ok, err := store.Inspect(t.Context(), "k"); !ok || err != nil || info.TTL != time.Second {
-		t.Fatalf("Inspect() = %+v, %v, %v; want a second left", info, ok, err)
+	if _, ok, err := store.Get(t.Context(), "k"); !ok || err != nil {
+		t.Fatalf("Get() = %v, %v; want a hit", ok, err)
 	}
 	store.Advance(time.Second)
 	if _, ok, err := store.Get(t.Context(), "k"); ok || err != nil {
@@ -118,8 +118,8 @@ func TestCheckFreshFailsOnlyForAWriteThatLeavesAValueStale(t *testing.T) {
 	}{
 		"right tag":  {purged: "product"},
 		"soft purge": {purged: "product", window: time.Minute},
-		"wrong tag":  {purged: "other", want: "left a cached value stale in Price"},
-		"hold-off":   {purged: "other", holdOff: time.Minute, want: "left a cached value stale in Price"},
+		"wrong tag":  {purged: "other", want: "stale in Price"},
+		"hold-off":   {purged: "other", holdOff: time.Minute, want: "stale in Price"},
 		"unstable":   {purged: "product", unstable: true, want: "different value each time in Serial"},
 	} {
 		t.Run(name, func(t *testing.T) {

@@ -38,9 +38,6 @@ func Compare[T any](a, b T) Diff {
 	return c.Diff
 }
 
-// Names returns the Fields of Compare.
-func Names[T any](a, b T) []string { return Compare(a, b).Fields }
-
 type comparison struct {
 	Diff
 	path    []string

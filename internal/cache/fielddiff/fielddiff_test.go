@@ -38,11 +38,11 @@ func TestNamesComeFromTheTypeAlone(t *testing.T) {
 	} {
 		changed := sample()
 		change(changed)
-		if got := fmt.Sprint(Names(sample(), changed)); got != want {
+		if got := fmt.Sprint(Compare(sample(), changed).Fields); got != want {
 			t.Errorf("got %s, want %s", got, want)
 		}
 	}
-	if got := Names("a", "b"); len(got) != 0 {
+	if got := Compare("a", "b").Fields; len(got) != 0 {
 		t.Errorf("got %q for two strings", got)
 	}
 }
@@ -50,7 +50,7 @@ func TestNamesComeFromTheTypeAlone(t *testing.T) {
 func TestValueThatContainsItselfHasABoundedAnswer(t *testing.T) {
 	a, b := &order{}, &order{base: base{1}}
 	a.Next, b.Next = a, b
-	if n := len(Names(a, b)); n == 0 || n > maxNames {
+	if n := len(Compare(a, b).Fields); n == 0 || n > maxNames {
 		t.Errorf("got %d names", n)
 	}
 }
