@@ -1,6 +1,7 @@
 package versioned_test
 
 import (
+	"fmt"
 	"net"
 	"strconv"
 	"strings"
@@ -13,6 +14,7 @@ import (
 
 	"github.com/tagevict/tagevict"
 	"github.com/tagevict/tagevict/internal/redis/keyname"
+	"github.com/tagevict/tagevict/internal/store"
 	"github.com/tagevict/tagevict/internal/testing/testserver"
 	"github.com/tagevict/tagevict/versioned"
 )
@@ -27,9 +29,9 @@ type lazyRig struct {
 
 func newLazyRig(t *testing.T, client rueidis.Client) lazyRig {
 	namespace := testserver.Namespace()
-	store := must(versioned.NewStore(t.Context(), client, versioned.Options{Namespace: namespace, Timeout: time.Minute}))(t)
-	t.Cleanup(func() { check(t, store.Close()) })
-	return lazyRig{store, t, client, keyname.Lazy(namespace)}
+	lazy := must(versioned.NewStore(t.Context(), client, versioned.Options{Namespace: namespace, Timeout: time.Minute}))(t)
+	t.Cleanup(func() { check(t, lazy.Close()) })
+	return lazyRig{lazy, t, client, keyname.Lazy(namespace)}
 }
 
 func (r lazyRig) set(ttl time.Duration, tag string, keys ...string) {
@@ -88,28 +90,24 @@ func TestLazyStoreOnAFrozenClock(t *testing.T) {
 	r.loseMarkers("DEL")
 }
 
-// loseMarkers runs a command on the markers of a tag, and of all entries.
+// loseMarkers runs a command on the markers of a tag.
 func (r lazyRig) loseMarkers(command string, args ...string) {
 	r.t.Helper()
-	for _, suffix := range []string{"m:a", "m:"} {
-		r.set(time.Hour, "a", "k")
-		r.want(1, "k")
-		for _, marker := range r.stored(keyname.Markers) {
-			if strings.HasSuffix(marker, suffix) {
-				testserver.Do(r.t, r.client, append([]string{command, marker}, args...)...)
-			}
-		}
-		// The marker is made anew before a read can delete the entry.
-		r.set(time.Hour, "a", neighbourOf("k"))
-		r.want(0, "k")
-		r.want(1, neighbourOf("k"))
+	r.set(time.Hour, "a", "k")
+	r.want(1, "k")
+	for _, marker := range r.stored(keyname.Markers) {
+		testserver.Do(r.t, r.client, append([]string{command, marker}, args...)...)
 	}
+	// The marker is made anew before a read can delete the entry.
+	r.set(time.Hour, "a", neighbourOf("k"))
+	r.want(0, "k")
+	r.want(1, neighbourOf("k"))
 }
 
-// neighbourOf returns another key of the same shard.
+// neighbourOf returns another key of the same shard, on a Cluster of three primaries.
 func neighbourOf(key string) string {
 	for i := 0; ; i++ {
-		if other := strconv.Itoa(i); keyname.ShardOf(other, keyname.ClusterShards) == keyname.ShardOf(key, keyname.ClusterShards) {
+		if other := strconv.Itoa(i); keyname.Place(other, 3) == keyname.Place(key, 3) {
 			return other
 		}
 	}
@@ -130,12 +128,12 @@ func TestLazyMarkers(t *testing.T) {
 				markers := r.stored(keyname.Markers)
 				for _, marker := range markers {
 					left := time.Duration(must(testserver.Do(t, client, "PTTL", marker).AsInt64())(t)) * time.Millisecond
-					entry := must(r.Read(t.Context(), tagevict.ReadRequest{Keys: []string{"k"}, WithTTL: true}))(t).Hits[0]
+					entry := must(r.Backend().Lookup(t.Context(), store.Query{Keys: []string{"k"}, Details: true}))(t)[0]
 					if left < entry.TTL || entry.TTL < life-time.Minute || left > 2*life {
 						t.Fatalf("%s has %v left, and its entry %v", marker, left, entry.TTL)
 					}
 				}
-				if len(markers) != 2 {
+				if len(markers) != 1 {
 					t.Fatalf("the markers are %q", markers)
 				}
 			}
@@ -143,7 +141,7 @@ func TestLazyMarkers(t *testing.T) {
 			r.set(time.Hour, "a", "k")
 			r.set(time.Minute, "a", neighbourOf("k"))
 			wantLife(time.Hour)
-			must(r.Expire(t.Context(), "k", 5*time.Hour))(t)
+			r.set(5*time.Hour, "a", "k")
 			wantLife(5 * time.Hour)
 		})
 		t.Run("a read reclaims a purged entry that has no TTL", func(t *testing.T) {
@@ -175,19 +173,24 @@ func TestLazyMarkersAreReclaimed(t *testing.T) {
 // joinAsCluster makes each miniredis report that they share the slots.
 func joinAsCluster(nodes ...*miniredis.Miniredis) {
 	for _, node := range nodes {
-		node.Server().SetPreHook(func(c *server.Peer, command string, _ ...string) bool {
+		node.Server().SetPreHook(func(c *server.Peer, command string, args ...string) bool {
 			if command != "CLUSTER" {
 				return false
 			}
-			c.WriteLen(len(nodes)) // the reply to CLUSTER SHARDS
+			c.WriteLen(len(nodes))
 			for i, node := range nodes {
 				host, port, _ := net.SplitHostPort(node.Addr())
 				number, _ := strconv.Atoi(port)
-				c.WriteMapLen(2)
+				first, last := i*16384/len(nodes), (i+1)*16384/len(nodes)-1
+				if args[0] == "SLOTS" {
+					c.WriteRaw(fmt.Sprintf("*3\r\n:%d\r\n:%d\r\n*2\r\n+%s\r\n:%d\r\n", first, last, host, number))
+					continue
+				}
+				c.WriteMapLen(2) // CLUSTER SHARDS
 				c.WriteBulk("slots")
 				c.WriteLen(2)
-				c.WriteInt(i * 16384 / len(nodes))
-				c.WriteInt((i+1)*16384/len(nodes) - 1)
+				c.WriteInt(first)
+				c.WriteInt(last)
 				c.WriteBulk("nodes")
 				c.WriteLen(1)
 				c.WriteMapLen(4)

@@ -147,19 +147,20 @@ func (s *shard) fetch(ctx context.Context, keys []wanted, tickets bool) (again [
 			calls = append(calls, runner.Call{Command: "PTTL", Keys: names[i : i+1]})
 		}
 	}
-	if tickets = tickets && s.needsTime(); tickets {
+	timed := tickets && s.needsTime()
+	if timed {
 		calls = append(calls, runner.Call{Command: "TIME"})
 	}
 	r, err := s.guard.Read(ctx, calls, names)
 	if err != nil {
 		return nil, err
 	}
-	if s.noteState(r.Checked, &r.State); s.verified.Load() && !verified {
+	if s.noteState(r.Checked, &r.State); s.verified.Load() && !verified || tickets && !timed && s.needsTime() {
 		return keys, nil
 	}
 
 	var now *rueidis.RedisMessage
-	if tickets {
+	if timed {
 		now = &r.Replies[len(calls)-1]
 	}
 	moment := s.moment(&r.State, now)

@@ -73,8 +73,8 @@ func TestDecompressionIsBounded(t *testing.T) {
 	const size = 16 << 20
 	data := Encode(make([]byte, size), nil, Fields{}, Options{Compress: true})
 	understated, damaged := bytes.Clone(data), bytes.Clone(data)
-	binary.BigEndian.PutUint32(understated[fixedSize:], 100)
-	damaged[fixedSize+lengthSize] ^= 1
+	binary.BigEndian.PutUint32(understated[TagsEnd(data):], 100)
+	damaged[TagsEnd(data)+lengthSize] ^= 1
 
 	var before, after runtime.MemStats
 	runtime.ReadMemStats(&before)

@@ -2,6 +2,7 @@ package epoch
 
 import (
 	"context"
+	"errors"
 	"fmt"
 	"math/rand/v2"
 	"strconv"
@@ -53,10 +54,15 @@ func (g *Guard) check(step context.Context, c *Checked, wanted update) error {
 	if c.ID != g.Last().ID || c.Clock < highest {
 		g.highest.Store(c.Clock) // another server's clock may be slower
 	}
+	var err error
 	if g.config.Confirm != nil && !c.Void {
-		return runner.Final(g.config.Confirm(step, c.State))
+		err = g.config.Confirm(step, c.State)
 	}
-	return nil
+	// A state that went with its layout is no loss.
+	if u.loss != "" && !g.config.ReadOnly && !errors.Is(err, ErrLayout) {
+		g.report(step, u)
+	}
+	return runner.Final(err)
 }
 
 // send makes a call whose reply is the state.
@@ -169,9 +175,6 @@ func (g *Guard) apply(step context.Context, c *Checked, highest int64, u update)
 	}})
 	if IsStale(err) {
 		return errChanged
-	}
-	if err == nil && u.loss != "" {
-		g.report(step, u)
 	}
 	return err
 }

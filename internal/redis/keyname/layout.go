@@ -18,7 +18,7 @@ var hashTags = [...]string{
 	"dx8", "ej9", "d8p", "eny", "aqu", "af4", "hym", "abt",
 }
 
-// Slot returns a shard's slot, which is the middle of a 32nd of all.
+// Slot returns a shard's slot, give or take one: the middle of a 32nd of all.
 func Slot(shard int) int { return (2*shard + 1) * 16384 / (2 * len(hashTags)) }
 
 // Layout says which shards a namespace has. Each has the first. The zero Layout has none.
