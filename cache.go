@@ -12,6 +12,7 @@ package tagevict
 import (
 	"context"
 	"fmt"
+	"reflect"
 	"time"
 
 	"github.com/tagevict/tagevict/internal/cache"
@@ -26,7 +27,7 @@ var ErrNotFound = cache.ErrNotFound
 
 // Cache is a read-through cache of values of type T. It is safe for concurrent
 // use.
-type Cache[T any] struct{ inner *cache.Cache[T] }
+type Cache[T any] struct{ inner *cache.Cache }
 
 // Codec turns a cache's values into bytes and back. It must be safe for
 // concurrent use.
@@ -44,7 +45,7 @@ type Codec[T any] interface {
 // that JSON would not bring back as it was is not stored, and the log names the
 // field. An entry that was written as a type with other fields is a miss.
 func New[T any](store Store, options Options) (*Cache[T], error) {
-	return newCache(store, cache.Format[T]{}, options)
+	return newCache[T](store, cache.Format{}, options)
 }
 
 // NewWithCodec is [New] with another encoding, which is trusted to bring values back.
@@ -52,10 +53,12 @@ func NewWithCodec[T any](store Store, codec Codec[T], options Options) (*Cache[T
 	if codec == nil {
 		return nil, fmt.Errorf("new cache: %w: the codec must not be nil", ErrInvalid)
 	}
-	return newCache(store, cache.Format[T]{Codec: codec}, options)
+	structure := cache.StructureOf(codec, reflect.TypeFor[T]())
+	return newCache[T](store, cache.Format{Codec: untypedCodec[T]{codec}, Structure: structure}, options)
 }
 
-func newCache[T any](store Store, format cache.Format[T], options Options) (*Cache[T], error) {
+func newCache[T any](store Store, format cache.Format, options Options) (*Cache[T], error) {
+	format.Type = reflect.TypeFor[T]()
 	inner, err := cache.New(store, format, cache.Options(options))
 	if err != nil {
 		return nil, err
@@ -79,13 +82,8 @@ func (c *Cache[T]) Close() error { return c.inner.Close() }
 // it takes over a minute, another takes over. The others wait until their deadlines, or
 // for five minutes if they have none, and then fail with [context.DeadlineExceeded].
 func (c *Cache[T]) GetOrLoad(ctx context.Context, key string, load func(ctx context.Context, fill *Fill) (T, error)) (T, error) {
-	return c.inner.GetOrLoad(ctx, key, loader[T](load))
-}
-
-type loader[T any] func(context.Context, *Fill) (T, error)
-
-func (load loader[T]) Run(l *cache.Load[T]) {
-	_ = l.Commit(load(l.Context(), (*Fill)(l.Fill()))) // the call returns the error
+	value, err := c.inner.GetOrLoad(ctx, key, loader[T](load))
+	return typed[T](value), err
 }
 
 // GetOrLoadMany is GetOrLoad for several keys, with one read of the store and
@@ -100,24 +98,19 @@ func (c *Cache[T]) GetOrLoadMany(
 	ctx context.Context, keys []string,
 	load func(ctx context.Context, missing []string, fills map[string]*Fill) (map[string]T, error),
 ) (map[string]T, error) {
-	return c.inner.GetOrLoadMany(ctx, keys, batchLoader[T](load))
-}
-
-type batchLoader[T any] func(context.Context, []string, map[string]*Fill) (map[string]T, error)
-
-func (load batchLoader[T]) Run(l *cache.Load[T]) {
-	keys, fills := l.Batch()
-	byKey := make(map[string]*Fill, len(keys))
-	for i, key := range keys {
-		byKey[key] = (*Fill)(fills[i])
+	values := make(map[string]T, len(keys))
+	err := c.inner.GetOrLoadMany(ctx, keys, batchLoader[T](load), func(key string, value any) { values[key] = typed[T](value) })
+	if err != nil {
+		return nil, err
 	}
-	l.CommitMany(load(l.Context(), keys, byKey))
+	return values, nil
 }
 
 // Get returns the fresh value of key, from memory or the store. ok is false for
 // a miss, for a soft-purged entry and for a cached [ErrNotFound].
 func (c *Cache[T]) Get(ctx context.Context, key string) (value T, ok bool, err error) {
-	return c.inner.Get(ctx, key)
+	found, ok, err := c.inner.Get(ctx, key)
+	return typed[T](found), ok, err
 }
 
 // Set stores a value, removes the entries that were built from the key, and refuses

@@ -72,7 +72,7 @@ type encoded struct {
 }
 
 // audit returns the job of comparing a hit with its loader, or nil.
-func (c *Cache[T]) audit(ctx context.Context, key string, value T, absent bool) Job[T] {
+func (c *Cache) audit(ctx context.Context, key string, value any, absent bool) Job {
 	if !c.auditor.begin(key) {
 		return nil
 	}
@@ -82,9 +82,9 @@ func (c *Cache[T]) audit(ctx context.Context, key string, value T, absent bool) 
 		c.auditor.end(key)
 		return nil
 	}
-	return c.job(ctx, auditFailed, func() { c.auditor.end(key) }, func(ctx context.Context, loader Loader[T]) {
+	return c.job(ctx, auditFailed, func() { c.auditor.end(key) }, func(ctx context.Context, loader Loader) {
 		ctx, span := c.observer.Start(ctx, "tagevict.cache.audit")
-		a := hitAudit[T]{c, key, c.options.Prefix + key, loader, hit}
+		a := hitAudit{c, key, c.options.Prefix + key, loader, hit}
 		err := a.run(ctx)
 		if errors.Is(err, errInconclusive) || c.tasks.Closed() {
 			err = nil
@@ -95,7 +95,7 @@ func (c *Cache[T]) audit(ctx context.Context, key string, value T, absent bool) 
 	})
 }
 
-func (c *Cache[T]) encode(value T, absent bool) (e encoded, err error) {
+func (c *Cache) encode(value any, absent bool) (e encoded, err error) {
 	if e.absent = absent; !absent {
 		e.data, err = c.format.Codec.Encode(value)
 	}
@@ -103,10 +103,10 @@ func (c *Cache[T]) encode(value T, absent bool) (e encoded, err error) {
 }
 
 // hitAudit is the audit of one hit.
-type hitAudit[T any] struct {
-	*Cache[T]
+type hitAudit struct {
+	*Cache
 	key, storeKey string
-	loader        Loader[T]
+	loader        Loader
 	hit           encoded
 }
 
@@ -116,7 +116,7 @@ type hitAudit[T any] struct {
 //  2. It loads again. That entry was outdated by now, unless the loader is unstable.
 //  3. It waits for a purge, and loads a third time.
 //  4. It checks that the same entry is still being served.
-func (a *hitAudit[T]) run(ctx context.Context) error {
+func (a *hitAudit) run(ctx context.Context) error {
 	first, _, err := a.loadAgain(ctx)
 	if err != nil {
 		return err
@@ -166,7 +166,7 @@ func (a *hitAudit[T]) run(ctx context.Context) error {
 }
 
 // loadAgain calls the loader without a lease, and stores nothing.
-func (a *hitAudit[T]) loadAgain(ctx context.Context) (value encoded, tags []string, err error) {
+func (a *hitAudit) loadAgain(ctx context.Context) (value encoded, tags []string, err error) {
 	select {
 	case a.auditor.loads <- struct{}{}:
 		defer func() { <-a.auditor.loads }()
@@ -177,8 +177,8 @@ func (a *hitAudit[T]) loadAgain(ctx context.Context) (value encoded, tags []stri
 	if !ok {
 		return value, nil, errInconclusive
 	}
-	call, k := call[T]{Cache: a.Cache}, &item[T]{key: a.key, storeKey: a.storeKey}
-	call.begin(ctx, []*item[T]{k}, slot, forAudit).run(a.loader)
+	call, k := call{Cache: a.Cache}, &item{key: a.key, storeKey: a.storeKey}
+	call.begin(ctx, []*item{k}, slot, forAudit).run(a.loader)
 	// An item that is not found may not be cached, but is known to be gone.
 	if k.err == nil && (!k.done || k.cacheability == private || k.cacheability == unstorable && !k.absent) {
 		k.err = errInconclusive
@@ -188,7 +188,7 @@ func (a *hitAudit[T]) loadAgain(ctx context.Context) (value encoded, tags []stri
 
 // served returns the store's entry and the tier's copy, each if it is fresh and has
 // the value of the hit.
-func (a *hitAudit[T]) served(ctx context.Context) (stored store.Found, kept *tier.Copy[T], err error) {
+func (a *hitAudit) served(ctx context.Context) (stored store.Found, kept *tier.Copy, err error) {
 	found, err := a.store.Lookup(ctx, store.Query{Keys: []string{a.storeKey}, Details: true})
 	if err != nil {
 		return stored, nil, err
@@ -211,13 +211,13 @@ func (a *hitAudit[T]) served(ctx context.Context) (stored store.Found, kept *tie
 	return stored, kept, found[0].Err
 }
 
-func (a *hitAudit[T]) equal(x, y encoded) bool {
+func (a *hitAudit) equal(x, y encoded) bool {
 	_, differ := a.compare(x, y)
 	return !differ
 }
 
 // compare also looks at decoded values, as a codec need not write a map in order.
-func (a *hitAudit[T]) compare(x, y encoded) (fields []string, differ bool) {
+func (a *hitAudit) compare(x, y encoded) (fields []string, differ bool) {
 	if x.absent || y.absent || bytes.Equal(x.data, y.data) {
 		return nil, x.absent != y.absent
 	}
@@ -230,7 +230,7 @@ func (a *hitAudit[T]) compare(x, y encoded) (fields []string, differ bool) {
 }
 
 // remove deletes a stale entry and those that were built from it, and then reports it.
-func (a *hitAudit[T]) remove(ctx context.Context, f store.Finding) error {
+func (a *hitAudit) remove(ctx context.Context, f store.Finding) error {
 	f.Tags, f.LoadedTags = limits.Distinct(store.UserTags(f.Tags)), limits.Distinct(store.UserTags(f.LoadedTags))
 	reason := "audit: stale entry in cache " + a.observer.name
 	_, err := a.store.Invalidate(telemetry.WithReason(ctx, reason), store.Change{Keys: []string{f.Key}})

@@ -9,7 +9,6 @@ import (
 	"cmp"
 	"context"
 	"fmt"
-	"reflect"
 	"strings"
 	"sync"
 
@@ -19,14 +18,15 @@ import (
 	"github.com/tagevict/tagevict/internal/tasks"
 )
 
-// Cache is a read-through cache of values of type T. It is safe for concurrent use.
-type Cache[T any] struct {
+// Cache is a read-through cache of values of its Format's type. It is safe for concurrent
+// use. It has no type parameter, so that a program compiles it once and not for each type.
+type Cache struct {
 	options  Options
-	format   format[T]
+	format   format
 	store    store.Backend
-	memory   *tier.Tier[T] // nil without MemoryBytes
-	slots    slots         // nil without MaxLoads
-	auditor  *auditor      // nil without AuditRate
+	memory   *tier.Tier // nil without MemoryBytes
+	slots    slots      // nil without MaxLoads
+	auditor  *auditor   // nil without AuditRate
 	observer *observer
 	tasks    *tasks.Group
 
@@ -38,20 +38,20 @@ type Cache[T any] struct {
 }
 
 // New returns a cache over a store.
-func New[T any](s store.Store, format Format[T], options Options) (*Cache[T], error) {
+func New(s store.Store, format Format, options Options) (*Cache, error) {
 	if s == nil {
 		return nil, fmt.Errorf("new cache: %w: the store must not be nil", store.ErrInvalid)
 	}
 	if err := options.complete(); err != nil {
 		return nil, fmt.Errorf("new cache: %w", err)
 	}
-	c := &Cache[T]{
+	c := &Cache{
 		options:  options,
 		format:   newFormat(format, &options),
 		store:    s.Backend(),
 		slots:    newSlots(options.MaxLoads),
 		auditor:  newAuditor(options.AuditRate),
-		observer: newObserver(&options, s.Backend(), reflect.TypeFor[T]().String()),
+		observer: newObserver(&options, s.Backend(), format.Type.String()),
 		tasks:    tasks.New(),
 		flights:  newFlights(),
 	}
@@ -66,8 +66,8 @@ func New[T any](s store.Store, format Format[T], options Options) (*Cache[T], er
 	return c, nil
 }
 
-func (c *Cache[T]) startMemory() (err error) {
-	c.memory = tier.New[T](c.options.MemoryBytes)
+func (c *Cache) startMemory() (err error) {
+	c.memory = tier.New(c.options.MemoryBytes)
 	if c.options.DisableBus {
 		c.memory.TrustForever()
 	}
@@ -80,14 +80,14 @@ func (c *Cache[T]) startMemory() (err error) {
 
 // notify applies a notice to the tier. The tier holds keys without the prefix, so
 // that a hit need not build a string.
-func (c *Cache[T]) notify(n store.Notice) {
+func (c *Cache) notify(n store.Notice) {
 	if n.All {
 		c.memory.DropAll()
 		return
 	}
 	for _, storeKey := range n.Keys {
 		if key, ours := strings.CutPrefix(storeKey, c.options.Prefix); ours {
-			c.memory.DropKey(key, n.Writer)
+			c.memory.DropKey(key)
 		}
 		c.memory.DropTag(store.KeyTag(storeKey))
 	}
@@ -97,7 +97,7 @@ func (c *Cache[T]) notify(n store.Notice) {
 }
 
 // Close cancels refreshes and audits, waits for them and frees the memory tier.
-func (c *Cache[T]) Close() error {
+func (c *Cache) Close() error {
 	c.closeOnce.Do(func() {
 		c.tasks.Close()
 		c.observer.sendReport()
@@ -110,7 +110,7 @@ func (c *Cache[T]) Close() error {
 }
 
 // storeKey checks a call for key, and returns the key's name in the store.
-func (c *Cache[T]) storeKey(verb, key string) (string, error) {
+func (c *Cache) storeKey(verb, key string) (string, error) {
 	err := limits.Length("key", key, limits.MaxKey-len(c.options.Prefix))
 	if c.tasks.Closed() {
 		err = cmp.Or(err, store.ErrClosed)
@@ -122,7 +122,7 @@ func (c *Cache[T]) storeKey(verb, key string) (string, error) {
 }
 
 // Delete removes keys, and the entries that were built from them.
-func (c *Cache[T]) Delete(ctx context.Context, keys ...string) (err error) {
+func (c *Cache) Delete(ctx context.Context, keys ...string) (err error) {
 	change := store.Change{Keys: make([]string, len(keys))}
 	for i, key := range keys {
 		if change.Keys[i], err = c.storeKey("delete", key); err != nil {
@@ -134,7 +134,7 @@ func (c *Cache[T]) Delete(ctx context.Context, keys ...string) (err error) {
 }
 
 // Invalidate makes a change to the whole store, in a span of the given name.
-func (c *Cache[T]) Invalidate(ctx context.Context, spanName string, change store.Change) (int, error) {
+func (c *Cache) Invalidate(ctx context.Context, spanName string, change store.Change) (int, error) {
 	if c.tasks.Closed() {
 		return 0, fmt.Errorf("invalidate: %w", store.ErrClosed)
 	}
@@ -146,18 +146,18 @@ func (c *Cache[T]) Invalidate(ctx context.Context, spanName string, change store
 
 // remember offers the tier an entry that the store has taken. The copy is made from the
 // bytes, so that it is what other processes see, and nothing that the writer may change.
-func (c *Cache[T]) remember(mark tier.Mark, key string, e *store.Entry) {
+func (c *Cache) remember(mark tier.Mark, key string, e *store.Entry) {
 	if !mark.Valid() {
 		return
 	}
-	kept, err := tier.Copy[T]{Absent: e.Absent}, error(nil)
+	kept, err := tier.Copy{Absent: e.Absent}, error(nil)
 	if c.format.shared {
 		kept.Value, err = c.format.decodeCopy(e.Value, e.Absent)
 	} else {
 		kept.Encoded = e.Value
 	}
 	if err == nil {
-		c.memory.Put(mark, tier.Entry[T]{Copy: kept, Key: key, Tags: e.Tags, Size: len(e.Value), TTL: e.TTL})
+		c.memory.Put(mark, tier.Entry{Copy: kept, Key: key, Tags: e.Tags, Size: c.format.size + len(e.Value), TTL: e.TTL})
 	}
 }
 

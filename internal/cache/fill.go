@@ -115,7 +115,7 @@ func Bypass(ctx context.Context) context.Context {
 func WithFill(ctx context.Context) (context.Context, *Fill) { return withFill(ctx, nil) }
 
 // WithFill is the function of that name, with the cache's log and store.
-func (c *Cache[T]) WithFill(ctx context.Context) (context.Context, *Fill) {
+func (c *Cache) WithFill(ctx context.Context) (context.Context, *Fill) {
 	return withFill(ctx, c.observer)
 }
 

@@ -14,61 +14,68 @@ import (
 	"github.com/tagevict/tagevict/internal/cache/jsonshape"
 )
 
-// Codec is tagevict.Codec.
-type Codec[T any] interface {
-	Encode(value T) ([]byte, error)
-	Decode(data []byte) (T, error)
+// Codec is tagevict.Codec, for values of a Format's type.
+type Codec interface {
+	Encode(value any) ([]byte, error)
+	Decode(data []byte) (any, error)
 }
 
-// Format says how a cache stores its values. Each field has a default.
-type Format[T any] struct {
-	// Codec replaces the default, which keeps []byte and string as they are, and all
-	// else as JSON.
-	Codec Codec[T]
+// Format says how a cache stores its values. Each field but Type has a default.
+type Format struct {
+	Type reflect.Type
 
-	// Structure names what Codec writes, in place of the structure of T.
+	// Codec replaces the default, which keeps []byte and string as they are, and all
+	// else as JSON. Structure then names what it writes.
+	Codec     Codec
 	Structure string
 
 	// Differ is how the audit compares two values.
-	Differ func(a, b T) (fields []string, differ bool)
+	Differ func(a, b any) (fields []string, differ bool)
 }
 
 // format is a Format with what follows from it.
-type format[T any] struct {
-	Format[T]
+type format struct {
+	Format
 
 	// shape is stored with each entry. Its high half is a checksum of the cache's
 	// Name, or 0, and its low half one of the structure.
 	shape uint64
 
 	json      *jsonshape.Shape // nil unless the codec is the default one for JSON
+	size      int              // of a value, without what it points to
 	keepsData bool             // a decoded value may point into its bytes
 	shared    bool             // callers can all have the same value
 }
 
-func newFormat[T any](given Format[T], options *Options) format[T] {
-	t := reflect.TypeFor[T]()
-	f := format[T]{Format: given, keepsData: true, shared: options.ShareValues || !hasReferences(t)}
-	var structure uint32
-	if f.Codec != nil {
-		codec, _, _ := strings.Cut(fmt.Sprintf("%T", f.Codec), "[") // a type argument may be renamed
-		structure = checksum(cmp.Or(f.Structure, fmt.Sprint(codec, " ", jsonshape.Of(t, true).Structure)))
-	} else if raw, ok := any(bytesCodec{}).(Codec[T]); ok {
-		f.Codec, structure = raw, checksum("raw bytes")
-	} else if raw, ok := any(stringCodec{}).(Codec[T]); ok {
-		f.Codec, f.keepsData, structure = raw, false, checksum("raw string")
-	} else {
-		f.Codec, f.keepsData, f.json = jsonCodec[T]{}, false, new(jsonshape.Of(t, false))
+func newFormat(given Format, options *Options) format {
+	t := given.Type
+	f := format{Format: given, size: int(t.Size()), shared: options.ShareValues || !hasReferences(t)}
+	structure := checksum(f.Structure)
+	switch {
+	case f.Codec != nil:
+		f.keepsData = true
+	case t == reflect.TypeFor[[]byte]():
+		f.Codec, f.keepsData, structure = bytesCodec{}, true, checksum("raw bytes")
+	case t == reflect.TypeFor[string]():
+		f.Codec, structure = stringCodec{}, checksum("raw string")
+	default:
+		f.Codec, f.json = jsonCodec{t}, new(jsonshape.Of(t, false))
 		structure = f.json.Structure
 	}
 	f.shape = uint64(checksum(options.Name))<<32 | uint64(structure)
 	if f.Differ == nil {
-		f.Differ = func(a, b T) ([]string, bool) {
+		f.Differ = func(a, b any) ([]string, bool) {
 			diff := fielddiff.Compare(a, b)
 			return diff.Fields, diff.Differs
 		}
 	}
 	return f
+}
+
+// StructureOf is the Structure of a user's codec for values of type t.
+func StructureOf(codec any, t reflect.Type) string {
+	name, _, _ := strings.Cut(fmt.Sprintf("%T", codec), "[") // a type argument may be renamed
+	return fmt.Sprint(name, " ", jsonshape.Of(t, true).Structure)
 }
 
 // checksum is 0 for the empty text.
@@ -93,23 +100,23 @@ func hasReferences(t reflect.Type) bool {
 
 // accepts reports whether an entry of this shape is meant for the cache. One without
 // a shape was written through the store.
-func (f *format[T]) accepts(shape uint64) bool {
+func (f *format) accepts(shape uint64) bool {
 	if shape == 0 || shape == f.shape || f.json != nil && shape == f.json.Named {
 		return true
 	}
 	return uint32(shape) == uint32(f.shape) && (shape>>32 == 0 || f.shape>>32 == 0)
 }
 
-// decode may keep data. It returns the zero value for an absent item.
-func (f *format[T]) decode(data []byte, absent bool) (value T, err error) {
+// decode may keep data. It returns nil for an absent item.
+func (f *format) decode(data []byte, absent bool) (value any, err error) {
 	if absent {
-		return value, nil
+		return nil, nil
 	}
 	return f.Codec.Decode(data)
 }
 
 // decodeCopy is decode for data that others use too.
-func (f *format[T]) decodeCopy(data []byte, absent bool) (T, error) {
+func (f *format) decodeCopy(data []byte, absent bool) (any, error) {
 	if f.keepsData {
 		data = bytes.Clone(data)
 	}
@@ -118,7 +125,7 @@ func (f *format[T]) decodeCopy(data []byte, absent bool) (T, error) {
 
 // loss names what a hit would lack of the value that data encodes, or is "". If a hit
 // would only have nil in place of something empty, it makes the value the same.
-func (f *format[T]) loss(value *T, data []byte) string {
+func (f *format) loss(value *any, data []byte) string {
 	// JSON writes the replacement character for a byte that is not UTF-8.
 	if f.json == nil || !f.json.Lossy && !bytes.Contains(data, []byte(`\ufffd`)) && !bytes.ContainsRune(data, '\ufffd') {
 		return ""
@@ -139,21 +146,28 @@ func (f *format[T]) loss(value *T, data []byte) string {
 
 type bytesCodec struct{}
 
-func (bytesCodec) Encode(value []byte) ([]byte, error) { return bytes.Clone(value), nil }
-func (bytesCodec) Decode(data []byte) ([]byte, error)  { return data, nil }
+func (bytesCodec) Encode(value any) ([]byte, error) { return bytes.Clone(value.([]byte)), nil }
+func (bytesCodec) Decode(data []byte) (any, error)  { return data, nil }
 
 type stringCodec struct{}
 
-func (stringCodec) Encode(value string) ([]byte, error) { return []byte(value), nil }
-func (stringCodec) Decode(data []byte) (string, error)  { return string(data), nil }
+func (stringCodec) Encode(value any) ([]byte, error) { return []byte(value.(string)), nil }
+func (stringCodec) Decode(data []byte) (any, error)  { return string(data), nil }
 
-type jsonCodec[T any] struct{}
+type jsonCodec struct{ of reflect.Type }
 
-// Encode passes a pointer so that a MarshalJSON on *T is used, as Decode uses
-// its UnmarshalJSON.
-func (jsonCodec[T]) Encode(value T) ([]byte, error) { return json.Marshal(&value) }
+// Encode passes a pointer, so that a MarshalJSON on the pointer type is used, as Decode
+// uses its UnmarshalJSON.
+func (c jsonCodec) Encode(value any) ([]byte, error) {
+	pointer := reflect.New(c.of)
+	if value != nil {
+		pointer.Elem().Set(reflect.ValueOf(value))
+	}
+	return json.Marshal(pointer.Interface())
+}
 
-func (jsonCodec[T]) Decode(data []byte) (value T, err error) {
-	err = json.Unmarshal(data, &value)
-	return value, err
+func (c jsonCodec) Decode(data []byte) (any, error) {
+	pointer := reflect.New(c.of)
+	err := json.Unmarshal(data, pointer.Interface())
+	return pointer.Elem().Interface(), err
 }

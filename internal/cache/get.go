@@ -21,19 +21,19 @@ var (
 )
 
 // call is one read of some keys.
-type call[T any] struct {
-	*Cache[T]
-	items  []*item[T]
+type call struct {
+	*Cache
+	items  []*item
 	outer  *Fill // that of the loader which makes the call, or nil
 	bypass bool
-	policy Policy[T]
+	policy Policy
 
 	began   sequence
 	timeout <-chan time.Time // see waitLimit
 }
 
 // item is the state of one key within one call.
-type item[T any] struct {
+type item struct {
 	key, storeKey string
 	ticket        store.Ticket // that of the latest read
 	expired       bool         // the store has an entry that is no longer fresh
@@ -41,7 +41,7 @@ type item[T any] struct {
 
 	done  bool
 	stale bool // the answer is that entry
-	value T
+	value any
 	data  []byte // a loaded value, encoded
 	answer
 
@@ -57,12 +57,12 @@ type answer struct {
 
 func failed(err error) answer { return answer{err: err, lineage: lineage{cacheability: unstorable}} }
 
-func (k *item[T]) pending() bool { return !k.done }
+func (k *item) pending() bool { return !k.done }
 
 // filter returns the items that keep accepts. It asks about each once, and copies
 // them only if it must, so the result must not be changed.
-func filter[T any](items []*item[T], keep func(*item[T]) bool) []*item[T] {
-	rejected := slices.IndexFunc(items, func(k *item[T]) bool { return !keep(k) })
+func filter(items []*item, keep func(*item) bool) []*item {
+	rejected := slices.IndexFunc(items, func(k *item) bool { return !keep(k) })
 	if rejected < 0 {
 		return items
 	}
@@ -75,7 +75,7 @@ func filter[T any](items []*item[T], keep func(*item[T]) bool) []*item[T] {
 	return kept
 }
 
-func storeKeys[T any](items []*item[T]) []string {
+func storeKeys(items []*item) []string {
 	keys := make([]string, len(items))
 	for i, k := range items {
 		keys[i] = k.storeKey
@@ -83,28 +83,28 @@ func storeKeys[T any](items []*item[T]) []string {
 	return keys
 }
 
-func (c *Cache[T]) newCall(ctx context.Context, items []*item[T]) call[T] {
+func (c *Cache) newCall(ctx context.Context, items []*item) call {
 	outer, bypass := scope(ctx)
-	return call[T]{Cache: c, items: items, outer: outer, bypass: bypass, began: c.flights.now()}
+	return call{Cache: c, items: items, outer: outer, bypass: bypass, began: c.flights.now()}
 }
 
 // single returns a list of one item, in one allocation.
-func single[T any](key string) []*item[T] {
+func single(key string) []*item {
 	both := &struct {
-		item item[T]
-		list [1]*item[T]
-	}{item: item[T]{key: key}}
+		item item
+		list [1]*item
+	}{item: item{key: key}}
 	both.list[0] = &both.item
 	return both.list[:]
 }
 
 // Get returns the fresh value of key, from memory or the store.
-func (c *Cache[T]) Get(ctx context.Context, key string) (value T, ok bool, err error) {
+func (c *Cache) Get(ctx context.Context, key string) (value any, ok bool, err error) {
 	if value, absent, ok := c.fromMemory(ctx, key); ok {
 		return value, !absent, nil
 	}
 	ctx, span := c.observer.Start(ctx, "tagevict.cache.get")
-	call := c.newCall(ctx, single[T](key))
+	call := c.newCall(ctx, single(key))
 	k := call.items[0]
 	if err = call.get(ctx, k); err != nil {
 		call.outer.restrict(unstorable)
@@ -113,7 +113,7 @@ func (c *Cache[T]) Get(ctx context.Context, key string) (value T, ok bool, err e
 	return k.value, k.done && !k.absent, err
 }
 
-func (c *call[T]) get(ctx context.Context, k *item[T]) (err error) {
+func (c *call) get(ctx context.Context, k *item) (err error) {
 	if k.storeKey, err = c.storeKey("get", k.key); err != nil || c.bypass {
 		return err
 	}
@@ -134,10 +134,10 @@ func (c *call[T]) get(ctx context.Context, k *item[T]) (err error) {
 }
 
 // GetOrLoad returns the value of key, from memory, from the store or from loader.
-func (c *Cache[T]) GetOrLoad(ctx context.Context, key string, loader Loader[T]) (T, error) {
+func (c *Cache) GetOrLoad(ctx context.Context, key string, loader Loader) (any, error) {
 	value, absent, ok := c.fromMemory(ctx, key)
 	if !ok {
-		items := single[T](key)
+		items := single(key)
 		if err := c.getOrLoad(ctx, "tagevict.cache.get_or_load", items, loader); err != nil {
 			return value, err
 		}
@@ -151,10 +151,10 @@ func (c *Cache[T]) GetOrLoad(ctx context.Context, key string, loader Loader[T]) 
 	return value, nil
 }
 
-// GetOrLoadMany is GetOrLoad for several keys. It leaves out those that are not found.
-func (c *Cache[T]) GetOrLoadMany(ctx context.Context, keys []string, loader Loader[T]) (map[string]T, error) {
-	var items []*item[T]
-	values, seen := make(map[string]T, len(keys)), make(map[string]bool, len(keys))
+// GetOrLoadMany is GetOrLoad for several keys. It yields those that are found.
+func (c *Cache) GetOrLoadMany(ctx context.Context, keys []string, loader Loader, yield func(key string, value any)) error {
+	var items []*item
+	seen := make(map[string]bool, len(keys))
 	for _, key := range keys {
 		if seen[key] {
 			continue
@@ -162,26 +162,26 @@ func (c *Cache[T]) GetOrLoadMany(ctx context.Context, keys []string, loader Load
 		seen[key] = true
 		value, absent, ok := c.fromMemory(ctx, key)
 		if !ok {
-			items = append(items, &item[T]{key: key})
+			items = append(items, &item{key: key})
 			continue
 		}
 		if c.audit(ctx, key, value, absent).start(loader); !absent {
-			values[key] = value
+			yield(key, value)
 		}
 	}
 	if err := c.getOrLoad(ctx, "tagevict.cache.get_or_load_many", items, loader); err != nil {
-		return nil, err
+		return err
 	}
 	for _, k := range items {
 		if !k.absent {
-			values[k.key] = k.value
+			yield(k.key, k.value)
 		}
 	}
-	return values, nil
+	return nil
 }
 
 // getOrLoad answers the items from the store or from loader.
-func (c *Cache[T]) getOrLoad(ctx context.Context, spanName string, items []*item[T], loader Loader[T]) (err error) {
+func (c *Cache) getOrLoad(ctx context.Context, spanName string, items []*item, loader Loader) (err error) {
 	ctx, span := c.observer.Start(ctx, spanName)
 	span.Count("tagevict.keys", len(items))
 	call := c.newCall(ctx, items)
@@ -216,7 +216,7 @@ func (c *Cache[T]) getOrLoad(ctx context.Context, spanName string, items []*item
 
 // fromMemory looks in the tier. A read inside a loader does not: a copy that a purge
 // has yet to reach would be built into an entry that the fence accepts.
-func (c *Cache[T]) fromMemory(ctx context.Context, key string) (value T, absent, ok bool) {
+func (c *Cache) fromMemory(ctx context.Context, key string) (value any, absent, ok bool) {
 	if c.memory == nil {
 		return value, false, false
 	}
@@ -239,7 +239,7 @@ func (c *Cache[T]) fromMemory(ctx context.Context, key string) (value T, absent,
 }
 
 // lookUp answers the items that the store has, unless it is down.
-func (c *call[T]) lookUp(ctx context.Context) (err error) {
+func (c *call) lookUp(ctx context.Context) (err error) {
 	for _, k := range c.items {
 		if k.storeKey, err = c.storeKey("get", k.key); err != nil {
 			return err
@@ -269,7 +269,7 @@ func (c *call[T]) lookUp(ctx context.Context) (err error) {
 
 // tolerate returns the error of a call to the store if it is the caller's doing, and
 // otherwise reports it.
-func (c *Cache[T]) tolerate(ctx context.Context, err error) error {
+func (c *Cache) tolerate(ctx context.Context, err error) error {
 	switch {
 	case err == nil, errors.Is(err, store.ErrInvalid), errors.Is(err, store.ErrClosed):
 		return err
@@ -287,23 +287,23 @@ type readStart struct {
 	mark tier.Mark
 }
 
-func (c *Cache[T]) beforeRead() readStart { return readStart{time.Now(), c.memory.Mark()} }
+func (c *Cache) beforeRead() readStart { return readStart{time.Now(), c.memory.Mark()} }
 
 // needsDetails reports whether anything will use a hit's tags or TTL.
-func (c *call[T]) needsDetails(asked readStart) bool {
+func (c *call) needsDetails(asked readStart) bool {
 	return asked.mark.Valid() || c.outer != nil || c.options.grace() > 0
 }
 
 // takeFresh notes what the store has for k. If that is a fresh entry, it answers k
 // and goes into the tier.
-func (c *call[T]) takeFresh(ctx context.Context, k *item[T], found *store.Found, asked readStart) {
+func (c *call) takeFresh(ctx context.Context, k *item, found *store.Found, asked readStart) {
 	if found.Err != nil {
 		c.observer.storeFailed(ctx, found.Err)
 	}
 	if k.ticket, k.expired, k.softPurged = found.Ticket, found.Expired, found.SoftPurged; !found.Fresh() {
 		return
 	}
-	kept := tier.Copy[T]{Absent: found.Absent}
+	kept := tier.Copy{Absent: found.Absent}
 	if asked.mark.Valid() && !c.format.shared {
 		kept.Encoded = bytes.Clone(found.Value) // the codec may keep the original
 	}
@@ -316,12 +316,12 @@ func (c *call[T]) takeFresh(ctx context.Context, k *item[T], found *store.Found,
 		kept.Value = value
 	}
 	if asked.mark.Valid() {
-		c.memory.Put(asked.mark, tier.Entry[T]{Copy: kept, Key: k.key, Tags: found.Tags, Size: len(found.Value), TTL: found.TTL})
+		c.memory.Put(asked.mark, tier.Entry{Copy: kept, Key: k.key, Tags: found.Tags, Size: c.format.size + len(found.Value), TTL: found.TTL})
 	}
 }
 
 // decodeFound reports an entry that the cache cannot use.
-func (c *Cache[T]) decodeFound(ctx context.Context, storeKey string, found *store.Found) (value T, ok bool) {
+func (c *Cache) decodeFound(ctx context.Context, storeKey string, found *store.Found) (value any, ok bool) {
 	if !c.format.accepts(found.Shape) {
 		c.observer.fault(ctx, otherShape, keyError("decode", storeKey, errShape))
 		return value, false
@@ -334,7 +334,7 @@ func (c *Cache[T]) decodeFound(ctx context.Context, storeKey string, found *stor
 }
 
 // finish answers k, and tells the entry that is being built from it.
-func (c *call[T]) finish(k *item[T], value T, a answer) {
+func (c *call) finish(k *item, value any, a answer) {
 	k.done, k.value, k.answer = true, value, a
 	c.outer.inherit(k.storeKey, a.lineage)
 }

@@ -9,19 +9,19 @@ import (
 )
 
 // Policy replaces some of a cache's options for one call of Acquire.
-type Policy[T any] struct {
+type Policy struct {
 	// MaxWait, unless it is 0, bounds the wait for others' loads and for a slot.
 	MaxWait time.Duration
 
 	// ServeStale is asked about an entry that expired overdue ago, or was purged softly,
 	// unless the call is inside a loader. If it says yes, that is the answer, and the
 	// caller sees to its refresh.
-	ServeStale func(value T, softPurged bool, overdue time.Duration) bool
+	ServeStale func(value any, softPurged bool, overdue time.Duration) bool
 }
 
 // Hit is a value that Acquire did not leave to its caller to load.
-type Hit[T any] struct {
-	Value T
+type Hit struct {
+	Value any
 	Stale bool
 
 	// Unstored says that the store does not hold the value as a fresh one. It is stale,
@@ -31,11 +31,11 @@ type Hit[T any] struct {
 
 // Acquire is GetOrLoad for a caller that runs its own loader. It returns a value, or
 // else a Load, which the caller must end.
-func (c *Cache[T]) Acquire(ctx context.Context, key string, policy Policy[T]) (hit Hit[T], load *Load[T], err error) {
+func (c *Cache) Acquire(ctx context.Context, key string, policy Policy) (hit Hit, load *Load, err error) {
 	value, absent, ok := c.fromMemory(ctx, key)
 	if hit.Value = value; !ok {
 		ctx, span := c.observer.Start(ctx, "tagevict.cache.get_or_load")
-		call := c.newCall(ctx, single[T](key))
+		call := c.newCall(ctx, single(key))
 		k := call.items[0]
 		call.policy = policy
 		if err = call.lookUp(ctx); err == nil {
@@ -47,7 +47,7 @@ func (c *Cache[T]) Acquire(ctx context.Context, key string, policy Policy[T]) (h
 		if span.End(err); err != nil || load != nil {
 			return hit, load, err
 		}
-		hit, absent = Hit[T]{k.value, k.stale, k.cacheability != storable}, k.absent
+		hit, absent = Hit{k.value, k.stale, k.cacheability != storable}, k.absent
 	}
 	if absent {
 		return hit, nil, ErrNotFound
@@ -57,7 +57,7 @@ func (c *Cache[T]) Acquire(ctx context.Context, key string, policy Policy[T]) (h
 
 // Peek returns the store's entry for key, even a stale one. ok is false if there is
 // none with a value, or the store fails.
-func (c *Cache[T]) Peek(ctx context.Context, key string) (value T, entry store.Found, ok bool) {
+func (c *Cache) Peek(ctx context.Context, key string) (value any, entry store.Found, ok bool) {
 	storeKey := c.options.Prefix + key
 	found, err := c.store.Lookup(ctx, store.Query{Keys: []string{storeKey}, Details: true, Optional: true})
 	if err != nil || !found[0].Hit || found[0].Absent {
@@ -69,13 +69,13 @@ func (c *Cache[T]) Peek(ctx context.Context, key string) (value T, entry store.F
 
 // Refresh returns the job of reloading key, or nil if that is being done, or there
 // is no room for it.
-func (c *Cache[T]) Refresh(ctx context.Context, key string) Job[T] {
-	return c.refresh(ctx, []*item[T]{{key: key, storeKey: c.options.Prefix + key}})
+func (c *Cache) Refresh(ctx context.Context, key string) Job {
+	return c.refresh(ctx, []*item{{key: key, storeKey: c.options.Prefix + key}})
 }
 
 // Audit returns the job of comparing a fresh hit with its loader, or nil if the hit
 // is not among those that are checked.
-func (c *Cache[T]) Audit(ctx context.Context, key string, hit Hit[T]) Job[T] {
+func (c *Cache) Audit(ctx context.Context, key string, hit Hit) Job {
 	if hit.Unstored {
 		return nil
 	}

@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"log/slog"
+	"reflect"
 	"strings"
 	"testing"
 	"testing/synctest"
@@ -18,7 +19,7 @@ import (
 
 type fixture struct {
 	*testing.T
-	cache *Cache[string]
+	cache *Cache
 	log   *strings.Builder
 }
 
@@ -30,9 +31,9 @@ func staged(t *testing.T, storeOptions store.Options, options Options, test func
 		s := store.NewClient(kvstore.New(kv.NewMemory(kv.MemoryOptions{}), storeOptions), storeOptions.Telemetry("lazy"))
 		defer s.Close()
 		options.Logger = slog.New(slog.NewTextHandler(f.log, nil))
-		ignoreCase := func(a, b string) ([]string, bool) { return []string{"body"}, !strings.EqualFold(a, b) }
+		ignoreCase := func(a, b any) ([]string, bool) { return []string{"body"}, !strings.EqualFold(a.(string), b.(string)) }
 		var err error
-		f.cache, err = New(s, Format[string]{Differ: ignoreCase}, options)
+		f.cache, err = New(s, Format{Type: reflect.TypeFor[string](), Differ: ignoreCase}, options)
 		f.check(err)
 		defer f.cache.Close()
 		test(f)
@@ -53,7 +54,7 @@ func (f fixture) expect(what string, ok bool) {
 	}
 }
 
-func (f fixture) acquire(policy Policy[string]) (Hit[string], *Load[string]) {
+func (f fixture) acquire(policy Policy) (Hit, *Load) {
 	hit, load, err := f.cache.Acquire(f.Context(), "k", policy)
 	if err != nil {
 		f.Error(err)
@@ -61,19 +62,19 @@ func (f fixture) acquire(policy Policy[string]) (Hit[string], *Load[string]) {
 	return hit, load
 }
 
-func (f fixture) load() *Load[string] {
-	_, load := f.acquire(Policy[string]{})
+func (f fixture) load() *Load {
+	_, load := f.acquire(Policy{})
 	return load
 }
 
-func gives(value string) Loader[string] {
-	return LoaderFunc[string](func(load *Load[string]) { _ = load.Commit(value, nil) })
+func gives(value string) Loader {
+	return LoaderFunc(func(load *Load) { _ = load.Commit(value, nil) })
 }
 
 func TestHowALoadEndsDecidesHowManyWaitersLoad(t *testing.T) {
-	for want, end := range []func(*Load[string]){gives("v").Run, (*Load[string]).Abandon, (*Load[string]).Skip} {
+	for want, end := range []func(*Load){gives("v").Run, (*Load).Abandon, (*Load).Skip} {
 		staged(t, store.Options{}, Options{}, func(f fixture) {
-			load, granted := f.load(), make(chan *Load[string], 2)
+			load, granted := f.load(), make(chan *Load, 2)
 			for range 2 {
 				go func() {
 					if load := f.load(); load != nil {
@@ -99,7 +100,7 @@ func TestAcquireWaitsNoLongerThanMaxWait(t *testing.T) {
 	staged(t, store.Options{}, Options{}, func(f fixture) {
 		defer f.load().Abandon()
 		start := time.Now()
-		_, _, err := f.cache.Acquire(f.Context(), "k", Policy[string]{MaxWait: time.Second})
+		_, _, err := f.cache.Acquire(f.Context(), "k", Policy{MaxWait: time.Second})
 		f.expect("it gives up after a second", errors.Is(err, context.DeadlineExceeded) && time.Since(start) == time.Second)
 	})
 }
@@ -110,13 +111,13 @@ func TestCallerDecidesAboutAStaleEntryAndRefreshesIt(t *testing.T) {
 		load.Fill().SetGrace(time.Hour)
 		f.check(load.Commit("old", nil))
 		time.Sleep(3 * time.Minute)
-		within := func(window time.Duration) Policy[string] {
-			return Policy[string]{ServeStale: func(_ string, _ bool, overdue time.Duration) bool { return overdue < window }}
+		within := func(window time.Duration) Policy {
+			return Policy{ServeStale: func(_ any, _ bool, overdue time.Duration) bool { return overdue < window }}
 		}
 		_, load = f.acquire(within(time.Minute))
 		load.Abandon()
 		hit, _ := f.acquire(within(time.Hour))
-		f.expect("the hit is stale", hit == Hit[string]{"old", true, true})
+		f.expect("the hit is stale", hit == Hit{"old", true, true})
 		value, entry, _ := f.cache.Peek(f.Context(), "k")
 		f.expect("Peek finds it", value == "old" && entry.Overdue == 2*time.Minute)
 
@@ -124,14 +125,14 @@ func TestCallerDecidesAboutAStaleEntryAndRefreshesIt(t *testing.T) {
 		f.expect("there is one refresh at a time", f.cache.Refresh(f.Context(), "k") == nil)
 		<-job(gives("new"))
 		hit, _ = f.acquire(within(time.Hour))
-		f.expect("the hit is fresh", hit == Hit[string]{Value: "new"})
+		f.expect("the hit is fresh", hit == Hit{Value: "new"})
 	})
 }
 
 func TestAuditComparesWithTheFormatsDiffer(t *testing.T) {
 	staged(t, store.Options{}, Options{AuditRate: 1}, func(f fixture) {
 		f.check(f.load().Commit("page", nil))
-		hit, _ := f.acquire(Policy[string]{})
+		hit, _ := f.acquire(Policy{})
 		for _, current := range []string{"PAGE", "another"} {
 			<-f.cache.Audit(f.Context(), "k", hit)(gives(current))
 			_, _, kept := f.cache.Peek(f.Context(), "k")
@@ -153,12 +154,12 @@ func TestCodeInsideALoaderCanKeepItsValueOutOfTheStore(t *testing.T) {
 	} {
 		staged(t, store.Options{}, Options{TTL: time.Hour}, func(f fixture) {
 			for _, key := range []string{"a", "b"} {
-				_, err := f.cache.GetOrLoadMany(f.Context(), []string{key}, LoaderFunc[string](func(load *Load[string]) {
+				err := f.cache.GetOrLoadMany(f.Context(), []string{key}, LoaderFunc(func(load *Load) {
 					_, fills := load.Batch()
 					tc.restrict(ActiveFill(load.Context()), "the reason")
 					fills[0].SetTTL(tc.ttl)
-					load.CommitMany(map[string]string{key: "v"}, nil)
-				}))
+					load.CommitMany(func(string) (any, bool) { return "v", true }, nil)
+				}), func(string, any) {})
 				f.check(err)
 				_, _, stored := f.cache.Peek(f.Context(), key)
 				f.expect(name, stored == tc.stored)

@@ -19,13 +19,13 @@ const maxHold = time.Minute
 var errLoaderPanicked = errors.New("the loader panicked")
 
 // Loader fetches the values of a Load, and ends it.
-type Loader[T any] interface{ Run(load *Load[T]) }
+type Loader interface{ Run(load *Load) }
 
 // LoaderFunc is a function that is a Loader.
-type LoaderFunc[T any] func(load *Load[T])
+type LoaderFunc func(load *Load)
 
 // Run calls f.
-func (f LoaderFunc[T]) Run(load *Load[T]) { f(load) }
+func (f LoaderFunc) Run(load *Load) { f(load) }
 
 // purpose says why a loader runs. That of a refresh or an audit also holds for the
 // loads that are nested in it.
@@ -65,10 +65,10 @@ func (l *loading) within(p purpose) bool { return l != nil && (l.purpose >= p ||
 // Load is the right and the duty to load some keys. It owns their flights, their leases
 // and a slot until Commit, CommitMany, Skip or Abandon ends it. Only the first of those
 // calls has an effect, and they are for one goroutine.
-type Load[T any] struct {
+type Load struct {
 	loading
-	call  call[T]
-	items []*item[T]
+	call  call
+	items []*item
 	fill  Fill
 	fills []*Fill // one for each item, after Batch
 
@@ -83,8 +83,8 @@ type Load[T any] struct {
 }
 
 // begin returns the load of items, which are ready for it.
-func (c *call[T]) begin(ctx context.Context, items []*item[T], slot *slot, purpose purpose) *Load[T] {
-	l := &Load[T]{call: *c, items: items, start: time.Now(), started: c.flights.tick()}
+func (c *call) begin(ctx context.Context, items []*item, slot *slot, purpose purpose) *Load {
+	l := &Load{call: *c, items: items, start: time.Now(), started: c.flights.tick()}
 	l.outer, l.store, l.keys, l.slot, l.purpose = c.outer.loading(), c.store, storeKeys(items), slot, purpose
 	l.fill.load, l.fill.observer = &l.loading, c.observer
 	slices.Sort(l.keys)
@@ -116,7 +116,7 @@ func (c *call[T]) begin(ctx context.Context, items []*item[T], slot *slot, purpo
 
 // renew keeps the leases alive for maxHold. The load then goes on without them, and
 // its value is still stored if it passes the fence.
-func (l *Load[T]) renew() {
+func (l *Load) renew() {
 	c, left := l.call.Cache, maxHold-time.Since(l.start)
 	if left <= 0 {
 		l.handOver()
@@ -128,7 +128,7 @@ func (l *Load[T]) renew() {
 		return
 	}
 	l.timer.Reset(min(c.options.LeaseTTL/3, left))
-	if keys := storeKeys(filter(l.items, func(k *item[T]) bool { return k.leased })); len(keys) > 0 {
+	if keys := storeKeys(filter(l.items, func(k *item) bool { return k.leased })); len(keys) > 0 {
 		c.tasks.Go(func() {
 			ctx := c.tasks.Context()
 			c.observer.storeFailed(ctx, c.store.Renew(ctx, keys, c.options.LeaseTTL))
@@ -137,7 +137,7 @@ func (l *Load[T]) renew() {
 }
 
 // handOver lets a waiter load the keys, because this loader may never return.
-func (l *Load[T]) handOver() {
+func (l *Load) handOver() {
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	if l.ended.Load() {
@@ -150,13 +150,13 @@ func (l *Load[T]) handOver() {
 }
 
 // Context is the loader's context. Reads that are made with it add to the Fill.
-func (l *Load[T]) Context() context.Context { return l.ctx }
+func (l *Load) Context() context.Context { return l.ctx }
 
 // Fill returns the Fill in that context.
-func (l *Load[T]) Fill() *Fill { return &l.fill }
+func (l *Load) Fill() *Fill { return &l.fill }
 
 // Batch returns the keys, and a Fill for each, for CommitMany.
-func (l *Load[T]) Batch() (keys []string, fills []*Fill) {
+func (l *Load) Batch() (keys []string, fills []*Fill) {
 	keys, l.fills = make([]string, len(l.items)), make([]*Fill, len(l.items))
 	for i, k := range l.items {
 		keys[i], l.fills[i] = k.key, &Fill{batch: &l.fill, observer: l.fill.observer}
@@ -165,7 +165,7 @@ func (l *Load[T]) Batch() (keys []string, fills []*Fill) {
 	return keys, l.fills
 }
 
-func (l *Load[T]) fillOf(i int) *Fill {
+func (l *Load) fillOf(i int) *Fill {
 	if l.fills == nil {
 		return &l.fill
 	}
@@ -173,14 +173,14 @@ func (l *Load[T]) fillOf(i int) *Fill {
 }
 
 // run ends the load even if loader does not return.
-func (l *Load[T]) run(loader Loader[T]) {
+func (l *Load) run(loader Loader) {
 	defer l.commit(errLoaderPanicked)
 	loader.Run(l)
 }
 
 // Commit ends the load of one key with a loader's result, which goes to the store and to
 // the callers that wait. It returns err, or the reason why the value is invalid.
-func (l *Load[T]) Commit(value T, err error) error {
+func (l *Load) Commit(value any, err error) error {
 	k := l.items[0]
 	if !l.ended.Load() {
 		if k.absent = errors.Is(err, ErrNotFound); k.absent {
@@ -193,17 +193,17 @@ func (l *Load[T]) Commit(value T, err error) error {
 	return k.err
 }
 
-// CommitMany is Commit for a batch. A key that values lacks is not found.
-func (l *Load[T]) CommitMany(values map[string]T, err error) {
+// CommitMany is Commit for a batch. A key without a value is not found.
+func (l *Load) CommitMany(valueOf func(key string) (value any, ok bool), err error) {
 	for _, k := range l.items {
-		value, ok := values[k.key]
+		value, ok := valueOf(k.key)
 		k.value, k.absent = value, !ok
 	}
 	l.commit(err)
 }
 
 // Skip ends the load with nothing to share, so that each waiter loads for itself.
-func (l *Load[T]) Skip() {
+func (l *Load) Skip() {
 	if l.ended.Load() || l.ctx.Err() != nil { // what is wrong may be due to this one caller's leaving
 		l.Abandon()
 		return
@@ -213,7 +213,7 @@ func (l *Load[T]) Skip() {
 }
 
 // Abandon ends the load with no result, so that one of the waiters takes over.
-func (l *Load[T]) Abandon() {
+func (l *Load) Abandon() {
 	if l.end(nil) {
 		l.fill.restrict(unstorable)
 		l.call.outer.restrict(l.fill.state().cacheability)
@@ -222,7 +222,7 @@ func (l *Load[T]) Abandon() {
 }
 
 // end stops what runs beside the loader, and reports false if that was done before.
-func (l *Load[T]) end(failure error) bool {
+func (l *Load) end(failure error) bool {
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	if l.ended.Swap(true) {
@@ -238,7 +238,7 @@ func (l *Load[T]) end(failure error) bool {
 }
 
 // commit answers the items, stores what may be stored and finishes their flights.
-func (l *Load[T]) commit(failure error) {
+func (l *Load) commit(failure error) {
 	if !l.end(failure) {
 		return
 	}
@@ -261,7 +261,7 @@ func (l *Load[T]) commit(failure error) {
 	}
 	// A value is current as of the loader's start, or as of its write if that is stored.
 	sent := c.flights.tick()
-	offered := filter(l.items, func(k *item[T]) bool { return len(entries) > 0 && k.cacheability == storable })
+	offered := filter(l.items, func(k *item) bool { return len(entries) > 0 && k.cacheability == storable })
 	l.write(offered, entries)
 	c.release(ctx, l.items)
 
@@ -286,7 +286,7 @@ func (l *Load[T]) commit(failure error) {
 }
 
 // prepare completes k's answer from its Fill, and returns the entry to store.
-func (l *Load[T]) prepare(k *item[T], fill *Fill, failure error) (entry store.Entry) {
+func (l *Load) prepare(k *item, fill *Fill, failure error) (entry store.Entry) {
 	c, d := l.call.Cache, fill.state()
 	if k.lineage, k.err = d.lineage, failure; failure == nil && k.cacheability != private {
 		var fate cacheability
@@ -310,7 +310,7 @@ func (l *Load[T]) prepare(k *item[T], fill *Fill, failure error) (entry store.En
 }
 
 // write offers the items' entries to the fence, which ends their leases.
-func (l *Load[T]) write(items []*item[T], entries []store.Entry) {
+func (l *Load) write(items []*item, entries []store.Entry) {
 	if len(entries) == 0 {
 		return
 	}

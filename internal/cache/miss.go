@@ -43,9 +43,9 @@ type claim struct {
 
 // nextLoad waits until some of the keys are this call's to load. It returns nil once
 // all are answered.
-func (c *call[T]) nextLoad(ctx context.Context) (load *Load[T], err error) {
+func (c *call) nextLoad(ctx context.Context) (load *Load, err error) {
 	for load == nil && err == nil {
-		pending := filter(c.items, (*item[T]).pending)
+		pending := filter(c.items, (*item).pending)
 		if len(pending) == 0 {
 			return nil, nil
 		}
@@ -61,7 +61,7 @@ func (c *call[T]) nextLoad(ctx context.Context) (load *Load[T], err error) {
 		}
 	}
 	if errors.Is(err, errWaitedTooLong) { // a stale value may yet stand in
-		for _, k := range filter(c.items, (*item[T]).pending) {
+		for _, k := range filter(c.items, (*item).pending) {
 			k.done, k.answer = true, failed(keyError("get", k.key, err))
 		}
 		return nil, nil
@@ -70,7 +70,7 @@ func (c *call[T]) nextLoad(ctx context.Context) (load *Load[T], err error) {
 }
 
 // join puts k in a flight, and reports whether it is for this call to get.
-func (c *call[T]) join(k *item[T]) bool {
+func (c *call) join(k *item) bool {
 	if k.follows != nil || k.alone || c.bypass {
 		return k.follows == nil
 	}
@@ -87,7 +87,7 @@ func (c *call[T]) join(k *item[T]) bool {
 }
 
 // follow waits for the items' flights, and takes those outcomes that the call may.
-func (c *call[T]) follow(ctx context.Context, items []*item[T]) error {
+func (c *call) follow(ctx context.Context, items []*item) error {
 	patience := c.patience()
 	for _, k := range items {
 		f := k.follows
@@ -118,7 +118,7 @@ func (c *call[T]) follow(ctx context.Context, items []*item[T]) error {
 }
 
 // lead waits until some of the items can be loaded, or the store has them all.
-func (c *call[T]) lead(ctx context.Context, items []*item[T]) (load *Load[T], err error) {
+func (c *call) lead(ctx context.Context, items []*item) (load *Load, err error) {
 	var slot *slot
 	defer func() {
 		if load == nil {
@@ -135,12 +135,12 @@ func (c *call[T]) lead(ctx context.Context, items []*item[T]) (load *Load[T], er
 		if err := c.lease(ctx, items); err != nil {
 			return nil, err
 		}
-		if items = filter(items, (*item[T]).pending); len(items) == 0 {
+		if items = filter(items, (*item).pending); len(items) == 0 {
 			return nil, nil
 		}
-		if ready := filter(items, (*item[T]).mayLoad); len(ready) > 0 {
+		if ready := filter(items, (*item).mayLoad); len(ready) > 0 {
 			// The followers of the other keys need not wait for this loader.
-			c.abandon(ctx, filter(items, func(k *item[T]) bool { return !k.mayLoad() }))
+			c.abandon(ctx, filter(items, func(k *item) bool { return !k.mayLoad() }))
 			return c.begin(ctx, ready, slot, forCaller), nil
 		}
 		slot.release()
@@ -153,11 +153,11 @@ func (c *call[T]) lead(ctx context.Context, items []*item[T]) (load *Load[T], er
 	}
 }
 
-func (k *item[T]) mayLoad() bool { return k.holder == "" || k.impatient || k.holders > maxHolders }
+func (k *item) mayLoad() bool { return k.holder == "" || k.impatient || k.holders > maxHolders }
 
 // lease asks once for the items' leases. Afterwards each is done, as the store had its
 // entry, or has a lease, or knows its holder, or can get none.
-func (c *call[T]) lease(ctx context.Context, items []*item[T]) error {
+func (c *call) lease(ctx context.Context, items []*item) error {
 	if c.bypass {
 		return nil
 	}
@@ -183,7 +183,7 @@ func (c *call[T]) lease(ctx context.Context, items []*item[T]) error {
 			c.finishFlight(k, outcome{answer: k.answer, data: data, asOf: asOf})
 		}
 	}
-	c.release(ctx, filter(items, func(k *item[T]) bool { return k.done }))
+	c.release(ctx, filter(items, func(k *item) bool { return k.done }))
 	return nil
 }
 
@@ -191,7 +191,7 @@ func (c *call[T]) lease(ctx context.Context, items []*item[T]) error {
 //
 // The holder of a hot key will bring nothing, so the call has to load it anyway. It
 // starts as soon as a second caller can share that load, or once a value would have come.
-func (c *call[T]) awaitHolder(ctx context.Context, items []*item[T], polls int, patience <-chan time.Time) (err error) {
+func (c *call) awaitHolder(ctx context.Context, items []*item, polls int, patience <-chan time.Time) (err error) {
 	loadTime, hot := c.flights.hot(items[0].key)
 	if hot && items[0].leads != nil {
 		items[0].impatient = true
@@ -212,7 +212,7 @@ func (c *call[T]) awaitHolder(ctx context.Context, items []*item[T], polls int, 
 // patience ends a loader's wait for another load, which may be waiting for that loader
 // in turn. Loading the key itself walks such a cycle within one caller, which then comes
 // upon its own key. Outside a loader the channel is nil.
-func (c *call[T]) patience() <-chan time.Time {
+func (c *call) patience() <-chan time.Time {
 	if c.outer.loading() == nil {
 		return nil
 	}
@@ -221,7 +221,7 @@ func (c *call[T]) patience() <-chan time.Time {
 
 // waitLimit ends the waiting of a call that has no deadline. It is the same for all of
 // the call's keys, so that their waits do not add up.
-func (c *call[T]) waitLimit(ctx context.Context) <-chan time.Time {
+func (c *call) waitLimit(ctx context.Context) <-chan time.Time {
 	if _, ok := ctx.Deadline(); c.timeout == nil && (!ok || c.policy.MaxWait > 0) {
 		c.timeout = time.After(cmp.Or(c.policy.MaxWait, maxWait))
 	}
@@ -229,7 +229,7 @@ func (c *call[T]) waitLimit(ctx context.Context) <-chan time.Time {
 }
 
 // wait reports whether the event came before the timer fired. Its error ends the call.
-func (c *call[T]) wait(ctx context.Context, event <-chan struct{}, timer <-chan time.Time) (bool, error) {
+func (c *call) wait(ctx context.Context, event <-chan struct{}, timer <-chan time.Time) (bool, error) {
 	select {
 	case <-event: // while the call was busy with its other keys
 		return true, nil
@@ -248,7 +248,7 @@ func (c *call[T]) wait(ctx context.Context, event <-chan struct{}, timer <-chan 
 }
 
 // abandon releases the items' leases, and makes their followers try again.
-func (c *Cache[T]) abandon(ctx context.Context, items []*item[T]) {
+func (c *Cache) abandon(ctx context.Context, items []*item) {
 	c.release(ctx, items)
 	for _, k := range items {
 		c.finishFlight(k, outcome{})
@@ -256,7 +256,7 @@ func (c *Cache[T]) abandon(ctx context.Context, items []*item[T]) {
 }
 
 // finishFlight ends k's flight, if it leads one.
-func (c *Cache[T]) finishFlight(k *item[T], o outcome) {
+func (c *Cache) finishFlight(k *item, o outcome) {
 	if k.leads != nil {
 		c.flights.finish(k.key, k.leads, o)
 		k.leads = nil
@@ -264,7 +264,7 @@ func (c *Cache[T]) finishFlight(k *item[T], o outcome) {
 }
 
 // release ends the items' leases, even if ctx has ended. One that it fails to end lapses.
-func (c *Cache[T]) release(ctx context.Context, items []*item[T]) {
+func (c *Cache) release(ctx context.Context, items []*item) {
 	if keys := takeLeases(items); len(keys) > 0 {
 		_, _ = tasks.Detach(ctx, c.tasks, func(ctx context.Context) (struct{}, error) {
 			return struct{}{}, c.store.Renew(ctx, keys, 0)
@@ -273,7 +273,7 @@ func (c *Cache[T]) release(ctx context.Context, items []*item[T]) {
 }
 
 // takeLeases returns the keys of the items' leases, which are then the caller's to end.
-func takeLeases[T any](items []*item[T]) (keys []string) {
+func takeLeases(items []*item) (keys []string) {
 	for _, k := range items {
 		if k.leased {
 			keys, k.leased = append(keys, k.storeKey), false

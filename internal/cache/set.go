@@ -17,7 +17,7 @@ import (
 )
 
 // Set stores a value. If it may not, it removes the key's older one.
-func (c *Cache[T]) Set(ctx context.Context, key string, value T, ttl time.Duration, tags ...string) (err error) {
+func (c *Cache) Set(ctx context.Context, key string, value any, ttl time.Duration, tags ...string) (err error) {
 	ctx, span := c.observer.Start(ctx, "tagevict.cache.set")
 	defer func() { span.End(err) }()
 	storeKey, err := c.storeKey("set", key)
@@ -30,11 +30,9 @@ func (c *Cache[T]) Set(ctx context.Context, key string, value T, ttl time.Durati
 	}
 	outer, bypass := scope(ctx)
 	if !bypass && fate == storable {
-		mark := c.memory.MarkWrite()
-		entry.Ticket, entry.Writer = c.misses.take(storeKey), mark.Source
+		entry.Ticket = c.misses.take(storeKey)
 		verdicts, err := c.store.Write(ctx, []store.Entry{entry})
 		if err == nil && verdicts[0] == store.Stored {
-			c.remember(mark, key, &entry)
 			return nil
 		}
 		// A loader that uses this value gets none of its tags from the store.
@@ -51,12 +49,12 @@ func (c *Cache[T]) Set(ctx context.Context, key string, value T, ttl time.Durati
 
 // mayHoldOther reports whether the store has another entry under e's key, or one is being
 // loaded. A needless delete would refuse the next Set, whose delete would refuse the next.
-func (c *Cache[T]) mayHoldOther(ctx context.Context, e *store.Entry) bool {
+func (c *Cache) mayHoldOther(ctx context.Context, e *store.Entry) bool {
 	found, err := c.store.Lease(ctx, []string{e.Key}, c.options.LeaseTTL)
 	if err != nil || !found[0].Leased {
 		return true
 	}
-	c.release(ctx, []*item[T]{{storeKey: e.Key, claim: claim{leased: true}}})
+	c.release(ctx, []*item{{storeKey: e.Key, claim: claim{leased: true}}})
 	f := &found[0]
 	same := f.Fresh() && !f.Absent && f.Shape == e.Shape && bytes.Equal(f.Value, e.Value) && slices.Equal(limits.Distinct(f.Tags), e.Tags)
 	return f.Hit && !same
@@ -64,7 +62,7 @@ func (c *Cache[T]) mayHoldOther(ctx context.Context, e *store.Entry) bool {
 
 // entry checks what a loader or Set gave, applies the options and encodes the value. Its
 // second result says whether that can be stored.
-func (c *Cache[T]) entry(ctx context.Context, storeKey string, value *T, absent bool, d *description) (e store.Entry, _ cacheability, err error) {
+func (c *Cache) entry(ctx context.Context, storeKey string, value *any, absent bool, d *description) (e store.Entry, _ cacheability, err error) {
 	e = store.Entry{Key: storeKey, Absent: absent, Shape: c.format.shape}
 	if e.TTL, err = c.ttl(absent, d); err != nil {
 		return e, unstorable, err
@@ -88,7 +86,7 @@ func (c *Cache[T]) entry(ctx context.Context, storeKey string, value *T, absent 
 	return e, storable, cmp.Or(err, limits.Value(len(e.Value), c.store.Options().MaxValueBytes))
 }
 
-func (c *Cache[T]) ttl(absent bool, d *description) (time.Duration, error) {
+func (c *Cache) ttl(absent bool, d *description) (time.Duration, error) {
 	fallback := cmp.Or(c.options.TTL, c.store.Options().DefaultTTL)
 	if absent {
 		fallback = cmp.Or(c.options.NotFoundTTL, fallback)

@@ -56,7 +56,7 @@ func (s slots) takeLast(ctx context.Context) (taken *slot, ok bool) {
 }
 
 // takeSlot waits for a slot of the cache, or that of a loader which the call is in.
-func (c *call[T]) takeSlot(ctx context.Context) (*slot, error) {
+func (c *call) takeSlot(ctx context.Context) (*slot, error) {
 	if c.slots == nil || c.bypass { // a transaction must not wait for loaders that may wait for it
 		return nil, nil
 	}

@@ -17,9 +17,9 @@ const (
 
 // Job is background work for which a cache has made room. It must be called once. It has
 // a minute, with the values of the context that it was made with, and Close cancels it.
-type Job[T any] func(loader Loader[T]) (done <-chan struct{})
+type Job func(loader Loader) (done <-chan struct{})
 
-func (j Job[T]) start(loader Loader[T]) {
+func (j Job) start(loader Loader) {
 	if j != nil {
 		j(loader)
 	}
@@ -27,8 +27,8 @@ func (j Job[T]) start(loader Loader[T]) {
 
 // job returns a Job that runs task, and then free. A panic is reported as a fault of this
 // kind, as there is no caller to take it.
-func (c *Cache[T]) job(ctx context.Context, kind event, free func(), task func(context.Context, Loader[T])) Job[T] {
-	return func(loader Loader[T]) <-chan struct{} {
+func (c *Cache) job(ctx context.Context, kind event, free func(), task func(context.Context, Loader)) Job {
+	return func(loader Loader) <-chan struct{} {
 		done := make(chan struct{})
 		started := c.tasks.Go(func() {
 			ctx, cancel := context.WithTimeout(context.WithoutCancel(ctx), maxHold)
@@ -55,7 +55,7 @@ func (c *Cache[T]) job(ctx context.Context, kind event, free func(), task func(c
 // An entry built from a stale value cannot be stored. So a loader waits for the new
 // value of a soft-purged entry, which the outer entry's own refresh depends on, and
 // the loader of a refresh takes no stale value at all.
-func (c *call[T]) takeStale(ctx context.Context, k *item[T], found *store.Found) {
+func (c *call) takeStale(ctx context.Context, k *item, found *store.Found) {
 	servable := c.outer == nil
 	if c.policy.ServeStale == nil && !found.SoftPurged {
 		servable = found.Overdue < c.options.StaleWhileRevalidate && !c.outer.loading().within(forRefresh)
@@ -69,7 +69,7 @@ func (c *call[T]) takeStale(ctx context.Context, k *item[T], found *store.Found)
 	}
 }
 
-func (c *call[T]) finishStale(ctx context.Context, k *item[T], value T, found *store.Found) {
+func (c *call) finishStale(ctx context.Context, k *item, value any, found *store.Found) {
 	k.stale = true
 	c.finish(k, value, answer{absent: found.Absent, lineage: lineage{tags: found.Tags, cacheability: unstorable}})
 	c.observer.count(ctx, staleHit)
@@ -77,8 +77,8 @@ func (c *call[T]) finishStale(ctx context.Context, k *item[T], value T, found *s
 
 // followUp audits some of the call's fresh hits, and refreshes its stale ones with one
 // call of the loader.
-func (c *call[T]) followUp(ctx context.Context, loader Loader[T]) {
-	var stale []*item[T]
+func (c *call) followUp(ctx context.Context, loader Loader) {
+	var stale []*item
 	for _, k := range c.items {
 		if k.stale {
 			stale = append(stale, k)
@@ -108,12 +108,12 @@ func (c *call[T]) followUp(ctx context.Context, loader Loader[T]) {
 	}
 }
 
-func (c *Cache[T]) refresh(ctx context.Context, stale []*item[T]) Job[T] {
+func (c *Cache) refresh(ctx context.Context, stale []*item) Job {
 	_, fresh := c.claimRefresh(stale, maxRefreshes)
 	if len(fresh) == 0 {
 		return nil
 	}
-	return c.job(ctx, refreshFailed, c.endRefresh, func(ctx context.Context, loader Loader[T]) {
+	return c.job(ctx, refreshFailed, c.endRefresh, func(ctx context.Context, loader Loader) {
 		// It gets its slot before its flights, so that no caller follows it at the back of the queue.
 		slot, ok := c.slots.takeLast(ctx)
 		c.reload(ctx, fresh, slot, ok, loader)
@@ -122,14 +122,14 @@ func (c *Cache[T]) refresh(ctx context.Context, stale []*item[T]) Job[T] {
 
 // claimRefresh returns those of the items that no one is getting, and a new item for each.
 // If there are any, reload and endRefresh must follow.
-func (c *Cache[T]) claimRefresh(items []*item[T], limit int) (old, fresh []*item[T]) {
+func (c *Cache) claimRefresh(items []*item, limit int) (old, fresh []*item) {
 	fs := &c.flights
 	fs.mu.Lock()
 	defer fs.mu.Unlock()
 	for _, k := range items {
 		if fs.refreshes < limit && !fs.claimed[k.key] && fs.byKey[k.key] == nil {
 			fs.claimed[k.key] = true
-			old, fresh = append(old, k), append(fresh, &item[T]{key: k.key, storeKey: k.storeKey})
+			old, fresh = append(old, k), append(fresh, &item{key: k.key, storeKey: k.storeKey})
 		}
 	}
 	if len(old) > 0 {
@@ -138,7 +138,7 @@ func (c *Cache[T]) claimRefresh(items []*item[T], limit int) (old, fresh []*item
 	return old, fresh
 }
 
-func (c *Cache[T]) endRefresh() {
+func (c *Cache) endRefresh() {
 	c.flights.mu.Lock()
 	defer c.flights.mu.Unlock()
 	c.flights.refreshes--
@@ -146,9 +146,9 @@ func (c *Cache[T]) endRefresh() {
 
 // reload loads those of the claimed items whose flight and lease it gets without waiting,
 // if it has a slot. It is no part of a load that its caller is in.
-func (c *Cache[T]) reload(ctx context.Context, claimed []*item[T], slot *slot, hasSlot bool, loader Loader[T]) {
-	call := call[T]{Cache: c}
-	led := filter(claimed, func(k *item[T]) bool { return hasSlot && call.join(k) })
+func (c *Cache) reload(ctx context.Context, claimed []*item, slot *slot, hasSlot bool, loader Loader) {
+	call := call{Cache: c}
+	led := filter(claimed, func(k *item) bool { return hasSlot && call.join(k) })
 	c.flights.mu.Lock()
 	for _, k := range claimed {
 		delete(c.flights.claimed, k.key)
@@ -161,8 +161,8 @@ func (c *Cache[T]) reload(ctx context.Context, claimed []*item[T], slot *slot, h
 	if len(led) == 0 || call.lease(ctx, led) != nil {
 		return
 	}
-	c.abandon(ctx, filter(led, func(k *item[T]) bool { return !k.leased }))
-	if led = filter(led, func(k *item[T]) bool { return k.leased }); len(led) == 0 {
+	c.abandon(ctx, filter(led, func(k *item) bool { return !k.leased }))
+	if led = filter(led, func(k *item) bool { return k.leased }); len(led) == 0 {
 		return
 	}
 	load := call.begin(ctx, led, slot, forRefresh)
@@ -179,8 +179,8 @@ func (c *Cache[T]) reload(ctx context.Context, claimed []*item[T], slot *slot, h
 // serveStaleOnError replaces errors with entries that are within the window of
 // StaleOnError or of a soft purge. It reads them again, because a purge may have
 // come during the load.
-func (c *call[T]) serveStaleOnError(ctx context.Context) {
-	failed := filter(c.items, func(k *item[T]) bool {
+func (c *call) serveStaleOnError(ctx context.Context) {
+	failed := filter(c.items, func(k *item) bool {
 		return k.err != nil && (k.softPurged || k.expired && c.options.StaleOnError > 0)
 	})
 	if len(failed) == 0 {

@@ -16,8 +16,8 @@ import (
 // The handler runs before ServeHTTP returns, because routers such as chi and gin
 // give a request's state to the next request once it has. The client does not wait
 // for that: it has the whole response, and is told not to reuse the connection.
-func (x *exchange) serveHit(hit cache.Hit[*response]) {
-	var job cache.Job[*response]
+func (x *exchange) serveHit(hit cache.Hit) {
+	var job cache.Job
 	switch {
 	case !mayFill(x.r):
 	case hit.Stale:
@@ -46,7 +46,7 @@ func (x *exchange) serveHit(hit cache.Hit[*response]) {
 		_ = http.NewResponseController(x.w).Flush() // if it cannot, this one client waits
 	}
 	own := b.outer.Clone()
-	hit.Value.ApplyHeader(own)
+	hit.Value.(*response).ApplyHeader(own)
 	b.late.Edits = slices.DeleteFunc(diff(own, x.sentHeader(own)), func(e page.Edit) bool { return !slices.Contains(policyHeaders, e.Name) })
 }
 
@@ -65,7 +65,7 @@ type rebuild struct {
 	late page.Page
 }
 
-func (b *rebuild) Run(load *cache.Load[*response]) {
+func (b *rebuild) Run(load *cache.Load) {
 	ctx, sink := load.Context(), &discarder{header: b.outer.Clone(), late: &b.late}
 	x := &exchange{Middleware: b.Middleware, next: b.next, w: sink, r: b.r.WithContext(ctx), key: b.key, rebuild: b}
 	switch committed := x.fill(load, ""); {
@@ -101,7 +101,8 @@ func (d *discarder) Write(p []byte) (int, error) { return len(p), nil }
 var auditedHeaders = []string{"Content-Disposition", "Content-Encoding", "Content-Language", "Content-Type", "Link", "Location"}
 
 // differ is how the audit compares two pages.
-func differ(a, b *response) (fields []string, differs bool) {
+func differ(one, other any) (fields []string, differs bool) {
+	a, b := one.(*response), other.(*response)
 	if a.Status != b.Status {
 		fields = append(fields, "status")
 	}

@@ -81,7 +81,7 @@ func FuzzDecodedPageEncodesAgain(f *testing.F) {
 			return
 		}
 		encoded, _ := codec{&Options{TTL: time.Hour}}.Encode(page)
-		if again, err := (codec{&Options{TTL: time.Hour}}).Decode(encoded); err != nil || string(again.Body) != string(page.Body) {
+		if again, err := (codec{&Options{TTL: time.Hour}}).Decode(encoded); err != nil || string(again.(*response).Body) != string(page.(*response).Body) {
 			t.Errorf("got %+v, %v", again, err)
 		}
 	})

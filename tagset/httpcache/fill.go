@@ -18,7 +18,7 @@ const bytesBeforeStore = 2048
 //
 // The response begins before the page is stored. Outer middleware may add a
 // cookie only then, to a page that holds that visitor's token.
-func (x *exchange) fill(load *cache.Load[*response], cacheStatus string) (committed bool) {
+func (x *exchange) fill(load *cache.Load, cacheStatus string) (committed bool) {
 	defer load.Skip() // if something panics
 	fill, outer := load.Fill(), canonical(x.w.Header())
 	overtaken := x.watchForPurges(fill)
@@ -45,7 +45,7 @@ func (x *exchange) fill(load *cache.Load[*response], cacheStatus string) (commit
 
 // commit stores the page if the header that was sent allows it. f is what the
 // handler's own header said.
-func (x *exchange) commit(load *cache.Load[*response], p *response, f freshness, sent http.Header) bool {
+func (x *exchange) commit(load *cache.Load, p *response, f freshness, sent http.Header) bool {
 	final, why := x.options.judge(x.r, p.Status, sent, f.at)
 	if why == "" && hidesContext(x.next) && len(load.Fill().AllTags()) == 0 {
 		why = tagsLost
@@ -80,7 +80,7 @@ func (f freshness) limit(fill *cache.Fill) {
 
 // decline ends the load of a response that is not stored, so that each request that
 // waits runs the handler itself. If the page seems meant to be cached, it says why not.
-func (x *exchange) decline(load *cache.Load[*response], status int, why refusal, tagged bool) {
+func (x *exchange) decline(load *cache.Load, status int, why refusal, tagged bool) {
 	if x.rebuild != nil && x.rebuild.audit && (status == http.StatusNotFound || status == http.StatusGone) {
 		_ = load.Commit(nil, cache.ErrNotFound)
 	}

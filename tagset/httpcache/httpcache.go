@@ -16,6 +16,7 @@ import (
 	"errors"
 	"fmt"
 	"net/http"
+	"reflect"
 	"sync"
 	"time"
 
@@ -30,7 +31,7 @@ import (
 type Middleware struct {
 	options Options
 	store   tagevict.Store
-	pages   *cache.Cache[*response]
+	pages   *cache.Cache
 
 	warnings  struct{ untagged, refresh rate.Sometimes }
 	explained sync.Map // the refusals that have been logged
@@ -54,7 +55,8 @@ func New(store tagevict.Store, options Options) (*Middleware, error) {
 	if err := options.complete(); err != nil {
 		return nil, fmt.Errorf("httpcache: %w", err)
 	}
-	pages, err := cache.New(store, cache.Format[*response]{Codec: codec{&options}, Structure: "page", Differ: differ}, cache.Options{
+	format := cache.Format{Type: reflect.TypeFor[*response](), Codec: codec{&options}, Structure: "page", Differ: differ}
+	pages, err := cache.New(store, format, cache.Options{
 		Name: options.Name, Prefix: options.Prefix, TTL: options.TTL, MemoryBytes: options.MemoryBytes, ShareValues: true,
 		MaxLoads: options.MaxLoads, AuditRate: options.AuditRate,
 		Logger: options.Logger, MeterProvider: options.MeterProvider, TracerProvider: options.TracerProvider,
@@ -121,8 +123,8 @@ func (x *exchange) lookUp() {
 	arrived, miss := time.Now(), "fwd=uri-miss"
 	x.key = page.Key(x.r)
 	for range maxLookups {
-		hit, load, err := x.pages.Acquire(x.r.Context(), x.key, cache.Policy[*response]{MaxWait: x.options.MaxWait, ServeStale: x.servesStale})
-		switch {
+		hit, load, err := x.pages.Acquire(x.r.Context(), x.key, cache.Policy{MaxWait: x.options.MaxWait, ServeStale: x.servesStale})
+		switch p, _ := hit.Value.(*response); {
 		case load != nil && mayFill(x.r):
 			x.fill(load, miss)
 		case load != nil:
@@ -133,10 +135,10 @@ func (x *exchange) lookUp() {
 			http.Error(x.w, "request ended while waiting for the page", http.StatusServiceUnavailable)
 		case err != nil, hasNonce(x.w.Header()): // outer middleware's nonce is in no stored page
 			x.pass(miss)
-		case !hit.Value.suits(x.r):
-			x.key, miss = page.VariantKey(x.r, hit.Value.Page), "fwd=vary-miss"
+		case !p.suits(x.r):
+			x.key, miss = page.VariantKey(x.r, p.Page), "fwd=vary-miss"
 			continue
-		case !hit.Stale && hit.Value.Built.After(arrived):
+		case !hit.Stale && p.Built.After(arrived):
 			x.serve(hit, miss+"; collapsed")
 		default:
 			x.serveHit(hit)

@@ -18,9 +18,9 @@ type response struct{ *page.Page }
 
 type codec struct{ options *Options }
 
-func (codec) Encode(p *response) ([]byte, error) { return p.Encode(), nil }
+func (codec) Encode(p any) ([]byte, error) { return p.(*response).Encode(), nil }
 
-func (c codec) Decode(data []byte) (*response, error) {
+func (c codec) Decode(data []byte) (any, error) {
 	p, err := page.Decode(data)
 	if err != nil {
 		return nil, err
@@ -82,8 +82,8 @@ func (p *response) ownHeader() http.Header {
 func (p *response) age() time.Duration { return p.Age + max(time.Since(p.Built), 0) }
 
 // serve sends a page that the handler did not make for this request.
-func (x *exchange) serve(hit cache.Hit[*response], cacheStatus string) {
-	p := hit.Value
+func (x *exchange) serve(hit cache.Hit, cacheStatus string) {
+	p := hit.Value.(*response)
 	p.ApplyHeader(x.w.Header())
 	x.w.Header().Set("Age", strconv.FormatInt(int64(p.age()/time.Second), 10))
 	if hit.Stale {

@@ -9,7 +9,8 @@ import (
 
 // servesStale decides about a page that has expired or was purged softly. One that
 // may only stand in for an error is noted for that.
-func (x *exchange) servesStale(p *response, softPurged bool, overdue time.Duration) bool {
+func (x *exchange) servesStale(value any, softPurged bool, overdue time.Duration) bool {
+	p := value.(*response)
 	whileRevalidate, onError := x.staleWindows(x.w.Header(), p, softPurged, overdue)
 	if !whileRevalidate && onError && p.suits(x.r) {
 		x.fallbackHeader = x.w.Header().Clone()
@@ -35,16 +36,17 @@ func (x *exchange) staleWindows(outer http.Header, p *response, softPurged bool,
 
 // fallback returns the page that stale-if-error puts in place of a response with this
 // status. It reads the page again, because a purge may have come meanwhile.
-func (x *exchange) fallback(status int) (hit cache.Hit[*response], ok bool) {
+func (x *exchange) fallback(status int) (hit cache.Hit, ok bool) {
 	if x.fallbackHeader == nil || !isServerError(status) {
 		return hit, false
 	}
-	p, entry, ok := x.pages.Peek(x.r.Context(), x.key)
+	value, entry, _ := x.pages.Peek(x.r.Context(), x.key)
+	p, ok := value.(*response)
 	if !ok || !p.suits(x.r) {
 		return hit, false
 	}
 	_, onError := x.staleWindows(x.fallbackHeader, p, entry.SoftPurged, entry.Overdue)
-	return cache.Hit[*response]{Value: p, Stale: true, Unstored: true}, onError || !entry.Expired
+	return cache.Hit{Value: p, Stale: true, Unstored: true}, onError || !entry.Expired
 }
 
 // isServerError reports the statuses that RFC 5861 counts as errors.

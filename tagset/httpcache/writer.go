@@ -28,7 +28,7 @@ type writer struct {
 	*exchange
 	cacheStatus string
 	fill        *cache.Fill // collects tags; may be nil
-	load        *cache.Load[*response]
+	load        *cache.Load
 	conditional bool // the request's validators were kept from the handler
 
 	status    int         // 0 until the handler has written its header

@@ -11,12 +11,12 @@ const anyTag = ""
 
 // memory keeps the facts about paths in a memory tier. A nil one holds nothing.
 type memory struct {
-	tier *tier.Tier[facts]
+	tier *tier.Tier
 	stop func()
 }
 
 func newMemory(bytes int64, watch func(store.Watcher) (stop func(), err error)) (*memory, error) {
-	m := &memory{tier: tier.New[facts](bytes)}
+	m := &memory{tier: tier.New(bytes)}
 	var err error
 	if m.stop, err = watch(store.Watcher{Notify: m.notify, Trust: m.tier.Trust, Used: m.tier.Used}); err != nil {
 		m.tier.Close()
@@ -30,7 +30,7 @@ func (m *memory) notify(n store.Notice) {
 		m.tier.DropAll()
 	}
 	for _, key := range n.Keys {
-		m.tier.DropKey(key, 0)
+		m.tier.DropKey(key)
 	}
 	for _, tag := range n.Tags {
 		m.tier.DropTag(tag)
@@ -54,7 +54,7 @@ func (m *memory) put(mark tier.Mark, key string, f *facts) {
 	if m == nil || !f.known {
 		return
 	}
-	entry := tier.Entry[facts]{Copy: tier.Copy[facts]{Value: *f}, Key: key, Tags: f.tags, TTL: -1}
+	entry := tier.Entry{Copy: tier.Copy{Value: f}, Key: key, Tags: f.tags, TTL: -1}
 	for _, tag := range f.tags {
 		const perTag = 40 // its string header, and its time and length in the text that it points into
 		entry.Size += perTag + len(tag)
@@ -70,7 +70,7 @@ func (m *memory) get(key string) *facts {
 		return nil
 	}
 	if held := m.tier.Get(key); held != nil {
-		return &held.Value
+		return held.Value.(*facts)
 	}
 	return nil
 }

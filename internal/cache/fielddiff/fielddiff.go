@@ -31,7 +31,7 @@ type Diff struct {
 
 // Compare is like reflect.DeepEqual, except that equal instants are equal, and a type
 // that encodes itself is compared by its method Equal if it has one.
-func Compare[T any](a, b T) Diff {
+func Compare(a, b any) Diff {
 	var c comparison
 	c.compare(reflect.ValueOf(&a).Elem(), reflect.ValueOf(&b).Elem())
 	slices.Sort(c.Fields)

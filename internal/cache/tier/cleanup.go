@@ -12,7 +12,7 @@ const cleanEvery = time.Minute
 
 // startCleaner frees the room of purged and expired copies. They are never
 // served, but ones that were popular would keep new copies from being admitted.
-func (t *Tier[T]) startCleaner() (stop func()) {
+func (t *Tier) startCleaner() (stop func()) {
 	ctx, cancel := context.WithCancel(context.Background())
 	var wg sync.WaitGroup
 	wg.Go(func() {
@@ -32,13 +32,13 @@ func (t *Tier[T]) startCleaner() (stop func()) {
 	}
 }
 
-func (t *Tier[T]) clean() {
+func (t *Tier) clean() {
 	items, now := t.current.Load().items, time.Since(t.epoch)
 	for key, seen := range items.All() {
 		if seen.alive(now) {
 			continue
 		}
-		items.ComputeIfPresent(key, func(present *item[T]) (*item[T], otter.ComputeOp) {
+		items.ComputeIfPresent(key, func(present *item) (*item, otter.ComputeOp) {
 			if present != seen {
 				return present, otter.CancelOp
 			}

@@ -4,7 +4,6 @@ package tier
 
 import (
 	"math"
-	"reflect"
 	"strings"
 	"sync"
 	"sync/atomic"
@@ -16,25 +15,26 @@ import (
 // What an entry and each of its tags take besides their text. A tag is charged
 // to every entry that has it, so the bookkeeping is within the bound too.
 const (
-	entryOverhead = 192
+	entryOverhead = 224
 	tagOverhead   = 96
 )
 
-// Copy is what the tier holds under a key.
-type Copy[T any] struct {
-	Value   T
+// Copy is what the tier holds under a key. Its value is untyped because otter takes
+// over a second to compile for each type.
+type Copy struct {
+	Value   any
 	Encoded []byte // in place of Value, if each reader is to decode its own
 	Absent  bool   // the source has no such item
 }
 
-type item[T any] struct {
-	Copy[T]
+type item struct {
+	Copy
 	expires time.Duration // on the tier's clock
 	tags    []*tag
 	weight  uint32
 }
 
-func (i *item[T]) alive(now time.Duration) bool {
+func (i *item) alive(now time.Duration) bool {
 	for _, tag := range i.tags {
 		if tag.purged.Load() {
 			return false
@@ -45,20 +45,19 @@ func (i *item[T]) alive(now time.Duration) bool {
 
 // generation is the tier's content since it was last dropped. Replacing it
 // drops any number of entries at once.
-type generation[T any] struct {
-	items *otter.Cache[string, *item[T]]
+type generation struct {
+	items *otter.Cache[string, *item]
 	tags  tagTable
 	born  uint64 // the number of the notice that started it
 }
 
 // Tier is safe for concurrent use.
-type Tier[T any] struct {
+type Tier struct {
 	limit   uint64
-	fixed   int       // the weight of an entry with no text
 	epoch   time.Time // the zero of the tier's clock
 	trusted atomic.Int64
 	used    atomic.Bool
-	current atomic.Pointer[generation[T]]
+	current atomic.Pointer[generation]
 
 	// mu orders Put against notices: a notice either is among the recent ones when
 	// Put looks, or finds the copy in place.
@@ -72,12 +71,10 @@ type Tier[T any] struct {
 
 // New returns a tier of at most limit bytes. It serves nothing until Trust or
 // TrustForever is called.
-func New[T any](limit int64) *Tier[T] {
-	t := &Tier[T]{
+func New(limit int64) *Tier {
+	t := &Tier{
 		limit:    uint64(limit),
-		fixed:    entryOverhead + int(reflect.TypeFor[T]().Size()),
 		epoch:    time.Now(),
-		recent:   newRecentNotices(),
 		cleanNow: make(chan struct{}, 1),
 	}
 	t.DropAll()
@@ -86,23 +83,23 @@ func New[T any](limit int64) *Tier[T] {
 }
 
 // Close empties the tier and waits for its goroutine.
-func (t *Tier[T]) Close() {
+func (t *Tier) Close() {
 	t.Trust(time.Time{})
 	t.stop()
 	t.DropAll()
 }
 
 // Trust moves the time until which copies are served.
-func (t *Tier[T]) Trust(until time.Time) { t.trusted.Store(int64(until.Sub(t.epoch))) }
+func (t *Tier) Trust(until time.Time) { t.trusted.Store(int64(until.Sub(t.epoch))) }
 
 // TrustForever is for a tier that hears of every change at once.
-func (t *Tier[T]) TrustForever() { t.trusted.Store(math.MaxInt64) }
+func (t *Tier) TrustForever() { t.trusted.Store(math.MaxInt64) }
 
 // Used reports whether Get was called since the last call of Used.
-func (t *Tier[T]) Used() bool { return t.used.Swap(false) }
+func (t *Tier) Used() bool { return t.used.Swap(false) }
 
 // Get returns the copy of key, which must not be changed, or nil.
-func (t *Tier[T]) Get(key string) *Copy[T] {
+func (t *Tier) Get(key string) *Copy {
 	if !t.used.Load() { // a write at every hit would make readers contend
 		t.used.Store(true)
 	}
@@ -120,7 +117,7 @@ func (t *Tier[T]) Get(key string) *Copy[T] {
 }
 
 // Tags returns the tags of the copy of key.
-func (t *Tier[T]) Tags(key string) (names []string) {
+func (t *Tier) Tags(key string) (names []string) {
 	if item, ok := t.current.Load().items.GetIfPresent(key); ok {
 		for _, tag := range item.tags {
 			names = append(names, tag.name)
@@ -131,9 +128,6 @@ func (t *Tier[T]) Tags(key string) (names []string) {
 
 // Mark is the tier's state just before a store call whose result may go into it.
 type Mark struct {
-	// Source, if the call is a write, names it in its own notice.
-	Source uint64
-
 	notices uint64
 	time    time.Duration
 }
@@ -142,7 +136,7 @@ type Mark struct {
 func (m Mark) Valid() bool { return m.notices != 0 }
 
 // Mark returns the present state. That of a nil or untrusted tier is not valid.
-func (t *Tier[T]) Mark() Mark {
+func (t *Tier) Mark() Mark {
 	if t == nil {
 		return Mark{}
 	}
@@ -153,37 +147,25 @@ func (t *Tier[T]) Mark() Mark {
 	return Mark{notices: t.recent.count.Load(), time: now}
 }
 
-// sources is global because the tiers of one store hear each other's writes.
-var sources atomic.Uint64
-
-// MarkWrite is Mark with a Source.
-func (t *Tier[T]) MarkWrite() Mark {
-	mark := t.Mark()
-	if mark.Valid() {
-		mark.Source = sources.Add(1)
-	}
-	return mark
-}
-
 // Entry is a copy with what the store said about it.
-type Entry[T any] struct {
-	Copy[T]
+type Entry struct {
+	Copy
 	Key  string
 	Tags []string
-	Size int           // of the encoded value, uncompressed
+	Size int           // of the value, uncompressed
 	TTL  time.Duration // counted from the mark; negative for none
 }
 
 // Put keeps a copy, unless a notice since the mark may concern it.
-func (t *Tier[T]) Put(mark Mark, e Entry[T]) {
-	weight := uint64(t.fixed + len(e.Key) + e.Size)
+func (t *Tier) Put(mark Mark, e Entry) {
+	weight := uint64(entryOverhead + len(e.Key) + e.Size)
 	for _, name := range e.Tags {
 		weight += uint64(tagOverhead + len(name))
 	}
 	if !mark.Valid() || weight > min(t.limit, math.MaxUint32) {
 		return
 	}
-	item := &item[T]{Copy: e.Copy, expires: math.MaxInt64, weight: uint32(weight)}
+	item := &item{Copy: e.Copy, expires: math.MaxInt64, weight: uint32(weight)}
 	if e.TTL >= 0 && e.TTL < math.MaxInt64-mark.time {
 		item.expires = mark.time + e.TTL
 	}
@@ -199,19 +181,19 @@ func (t *Tier[T]) Put(mark Mark, e Entry[T]) {
 	g.items.Set(key, item)
 }
 
-// DropKey ends the copy of key. source is that of the write that changed it, or 0.
-func (t *Tier[T]) DropKey(key string, source uint64) {
+// DropKey ends the copy of key.
+func (t *Tier) DropKey(key string) {
 	t.mu.Lock()
 	defer t.mu.Unlock()
-	t.recent.noteKey(key, source)
+	t.recent.note(&t.recent.keys, key)
 	t.current.Load().items.Invalidate(key)
 }
 
 // DropTag ends the copies that carry a tag, in constant time.
-func (t *Tier[T]) DropTag(name string) {
+func (t *Tier) DropTag(name string) {
 	t.mu.Lock()
 	defer t.mu.Unlock()
-	t.recent.noteTag(name)
+	t.recent.note(&t.recent.tags, name)
 	g := t.current.Load()
 	ended := g.tags.purge(name)
 	if t.purged += ended; ended > 0 && t.purged > g.items.EstimatedSize()/4 {
@@ -224,12 +206,12 @@ func (t *Tier[T]) DropTag(name string) {
 }
 
 // DropAll ends every copy, in constant time.
-func (t *Tier[T]) DropAll() {
-	g := &generation[T]{tags: tagTable{live: map[string]*tag{}}}
-	g.items = otter.Must(&otter.Options[string, *item[T]]{
+func (t *Tier) DropAll() {
+	g := &generation{tags: tagTable{live: map[string]*tag{}}}
+	g.items = otter.Must(&otter.Options[string, *item]{
 		MaximumWeight:    t.limit,
-		Weigher:          func(_ string, i *item[T]) uint32 { return i.weight },
-		OnAtomicDeletion: func(e otter.DeletionEvent[string, *item[T]]) { g.tags.release(e.Value.tags) },
+		Weigher:          func(_ string, i *item) uint32 { return i.weight },
+		OnAtomicDeletion: func(e otter.DeletionEvent[string, *item]) { g.tags.release(e.Value.tags) },
 		// Upkeep in the caller leaves no goroutine without an owner.
 		Executor: func(upkeep func()) { upkeep() },
 	})

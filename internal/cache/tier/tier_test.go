@@ -12,18 +12,18 @@ import (
 	"pgregory.net/rapid"
 )
 
-func trusted(t interface{ Cleanup(func()) }, limit int64) *Tier[string] {
-	tier := New[string](limit)
+func trusted(t interface{ Cleanup(func()) }, limit int64) *Tier {
+	tier := New(limit)
 	tier.TrustForever()
 	t.Cleanup(tier.Close)
 	return tier
 }
 
-func entry(key, value string, tags ...string) Entry[string] {
-	return Entry[string]{Copy: Copy[string]{Value: value}, Key: key, Tags: tags, Size: len(value), TTL: -1}
+func entry(key, value string, tags ...string) Entry {
+	return Entry{Copy: Copy{Value: value}, Key: key, Tags: tags, Size: len(value), TTL: -1}
 }
 
-func liveTags[T any](tier *Tier[T]) int {
+func liveTags(tier *Tier) int {
 	table := &tier.current.Load().tags
 	table.mu.Lock()
 	defer table.mu.Unlock()
@@ -36,17 +36,15 @@ func TestTierNeverDiffersFromTheStore(t *testing.T) {
 	rapid.Check(t, func(t *rapid.T) {
 		tier := trusted(t, rapid.SampledFrom([]int64{1000, 1 << 20}).Draw(t, "limit"))
 		names := rapid.SampledFrom([]string{"a", "b", "c"})
-		store := map[string]Entry[string]{}
+		store := map[string]Entry{}
 		var puts []func()
 		var version int
 		t.Repeat(map[string]func(*rapid.T){
 			"write": func(t *rapid.T) {
 				version++
 				e := entry(names.Draw(t, "key"), fmt.Sprint(version), rapid.SliceOfDistinct(names, rapid.ID).Draw(t, "tags")...)
-				mark := tier.MarkWrite()
 				store[e.Key] = e
-				tier.DropKey(e.Key, mark.Source)
-				puts = append(puts, func() { tier.Put(mark, e) })
+				tier.DropKey(e.Key)
 			},
 			"read": func(t *rapid.T) {
 				mark := tier.Mark()
@@ -62,7 +60,7 @@ func TestTierNeverDiffersFromTheStore(t *testing.T) {
 			"delete": func(t *rapid.T) {
 				key := names.Draw(t, "key")
 				delete(store, key)
-				tier.DropKey(key, 0)
+				tier.DropKey(key)
 			},
 			"purge": func(t *rapid.T) {
 				tag := names.Draw(t, "tag")
@@ -86,7 +84,7 @@ func TestTierNeverDiffersFromTheStore(t *testing.T) {
 			},
 		})
 		for key := range store {
-			tier.DropKey(key, 0)
+			tier.DropKey(key)
 		}
 		tier.clean()
 		if n := liveTags(tier); n != 0 {
@@ -95,28 +93,13 @@ func TestTierNeverDiffersFromTheStore(t *testing.T) {
 	})
 }
 
-func TestWriteIsKeptOutByAnotherChangeOnEitherSideOfItsOwnNotice(t *testing.T) {
-	for order, wantKept := range map[string]bool{"own": true, "own own": true, "other own": false, "own other": false, "other own own": false} {
-		tier := trusted(t, 1<<20)
-		tier.DropKey("k", 0)
-		mark := tier.MarkWrite()
-		for who := range strings.FieldsSeq(order) {
-			tier.DropKey("k", map[string]uint64{"own": mark.Source}[who])
-		}
-		tier.Put(mark, entry("k", "v"))
-		if kept := tier.Get("k") != nil; kept != wantKept {
-			t.Errorf("after notices %q: kept is %v", order, kept)
-		}
-	}
-}
-
 func TestUnrelatedNoticesSeldomKeepACopyOut(t *testing.T) {
 	tier := trusted(t, 1<<20)
 	var kept int
 	for i := range 500 {
 		mark, key := tier.Mark(), fmt.Sprint("key", i)
 		for j := range 20 {
-			tier.DropKey(fmt.Sprint("other", i, "/", j), 0)
+			tier.DropKey(fmt.Sprint("other", i, "/", j))
 			tier.DropTag(fmt.Sprint("other", i, "/", j))
 		}
 		tier.Put(mark, entry(key, "v", key, "shared"))
