@@ -64,7 +64,6 @@ func (n *notices) changed(ctx context.Context, change store.Notice, err error) e
 		err = n.publish(ctx, m)
 	}
 	if err != nil {
-		change.Writer = 0
 		cleanUp(ctx, func(ctx context.Context) { _ = n.publish(ctx, m) })
 	}
 	n.Notify(change)

@@ -113,8 +113,8 @@ func TestAFailedChangeIsAnnouncedAllTheSame(t *testing.T) {
 			var own []store.Notice
 			_, err := writer.Backend().Watch(store.Watcher{Local: true, Notify: func(n store.Notice) { own = append(own, n) }})
 			r.check(err)
-			_, err = writer.Backend().Write(t.Context(), []store.Entry{{Key: "k", Writer: 7}})
-			if !errors.Is(err, store.ErrUnavailable) || len(own) != 1 || own[0].Writer != 0 {
+			_, err = writer.Backend().Write(t.Context(), []store.Entry{{Key: "k"}})
+			if !errors.Is(err, store.ErrUnavailable) || len(own) != 1 {
 				t.Fatalf("error %v, notices %+v", err, own)
 			}
 			c.want(t, false, true)

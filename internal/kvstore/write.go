@@ -51,15 +51,9 @@ func (s *Store) writeBatch(ctx context.Context, writes []*write) error {
 	if len(changes) == 0 {
 		return s.putRows(ctx, writes)
 	}
-	notice := store.Notice{Keys: mapped(changes, (*write).key), Writer: changes[0].Writer}
-	if slices.ContainsFunc(changes, func(w *write) bool { return w.Writer != notice.Writer }) {
-		notice.Writer = 0
-	}
+	notice := store.Notice{Keys: mapped(changes, (*write).key)}
 	p := purger{Store: s, tags: mapped(notice.Keys, store.KeyTag)}
 	err := p.purge(ctx, func() error { return s.putRows(ctx, writes) })
-	if slices.ContainsFunc(changes, func(w *write) bool { return *w.verdict != store.Stored }) {
-		notice.Writer = 0
-	}
 	return s.notices.changed(ctx, notice, err)
 }
 

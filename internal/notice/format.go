@@ -18,7 +18,7 @@ const (
 // ErrUnreadable is the error for a message of another version, or a damaged one.
 var ErrUnreadable = errors.New("unreadable notice")
 
-// Append adds the encoding of n, without its Writer, to a message.
+// Append adds the encoding of n to a message.
 func Append(message []byte, n store.Notice) []byte {
 	if n.All {
 		return appendItem(message, kindAll, "")

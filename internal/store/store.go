@@ -175,9 +175,6 @@ type Entry struct {
 	// tickets, removes the entries that were built from the key, and returns once
 	// every tier has dropped them all.
 	Fill bool
-
-	// Writer comes back as Notice.Writer, so that a tier can tell its own change.
-	Writer uint64
 }
 
 // Verdict is the outcome of writing an entry.
@@ -255,8 +252,4 @@ type Notice struct {
 	// All says that anything may have changed: the store was cleared, or notices
 	// were lost.
 	All bool
-
-	// Writer is Entry.Writer for a write through this store that succeeded, and
-	// otherwise 0.
-	Writer uint64
 }

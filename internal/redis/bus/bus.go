@@ -126,7 +126,6 @@ func (b *Bus) Encode(n store.Notice) string {
 // nothing is Watched.
 func (b *Bus) Changed(n store.Notice, err error) {
 	if err != nil {
-		n.Writer = 0
 		b.failed(n)
 	}
 	b.Notify(n)

@@ -51,7 +51,6 @@ type write struct {
 
 	ticket        store.Moment // zero for no fence
 	fill, derived bool
-	writer        uint64
 
 	verdict *store.Verdict // in the caller's result; only the caller sets it
 }
@@ -104,7 +103,7 @@ func (e *Engine) Write(ctx context.Context, entries []store.Entry) ([]store.Verd
 }
 
 func (e *Engine) encode(in *store.Entry) *write {
-	w := &write{key: in.Key, tags: in.Tags, ticket: in.Ticket.Moment, fill: in.Fill, derived: in.MayBeDerived(), writer: in.Writer}
+	w := &write{key: in.Key, tags: in.Tags, ticket: in.Ticket.Moment, fill: in.Fill, derived: in.MayBeDerived()}
 	for i, tag := range w.tags {
 		w.tags[i] = entry.StoredTag(tag)
 	}
@@ -282,7 +281,7 @@ func (s *shard) notifyWrites(writes []*write, verdicts []store.Verdict, err erro
 	}
 	for i, w := range writes {
 		if verdicts[i] == store.Stored {
-			s.bus.Changed(store.Notice{Keys: []string{w.key}, Writer: w.writer}, err)
+			s.bus.Changed(store.Notice{Keys: []string{w.key}}, err)
 		}
 	}
 }

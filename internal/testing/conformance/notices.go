@@ -89,13 +89,13 @@ var noticeCases = map[string]func(*rig){
 			}
 		}
 	},
-	"a writer can tell its own notice, and a fill has none": func(r *rig) {
+	"a write and a delete have a notice, and a fill has none": func(r *rig) {
 		w := r.watch(true)
-		r.write(store.Entry{Key: "k", Writer: 7})
+		r.write(store.Entry{Key: "k"})
 		r.wantAdmitted(r.ticket("loaded"))
 		r.delete("k")
 		// A store may announce the key's tag as well.
-		if n := slices.DeleteFunc(w.take(), func(n store.Notice) bool { return len(n.Keys) == 0 }); len(n) != 2 || n[0].Writer != 7 || n[1].Writer != 0 {
+		if n := slices.DeleteFunc(w.take(), func(n store.Notice) bool { return len(n.Keys) == 0 }); len(n) != 2 {
 			r.Fatalf("got %+v", n)
 		}
 	},
@@ -129,14 +129,14 @@ var noticeCases = map[string]func(*rig){
 				eventually(r.T, "the watcher has trust", w.trusts)
 				w.take()
 				stranger.set("k stranger")
-				peer.write(store.Entry{Key: "k", Writer: 7})
+				peer.write(store.Entry{Key: "k"})
 				a.change(peer, a.name)
 				trusted, notices := w.trusts(), w.take()
 				if trusted && !names(notices, a.name) && !names(notices, "*") {
 					r.Fatalf("the change of %q has returned, but a trusted tier has heard only %+v", a.name, notices)
 				}
-				if names(notices, "k stranger") || slices.ContainsFunc(notices, func(n store.Notice) bool { return n.Writer != 0 }) {
-					r.Fatalf("another namespace's change or another store's Writer is in %+v", notices)
+				if names(notices, "k stranger") {
+					r.Fatalf("another namespace's change is in %+v", notices)
 				}
 				return names(notices, a.name)
 			})
