@@ -3,15 +3,22 @@ package tagset_test
 import (
 	"bufio"
 	"bytes"
+	"context"
+	"errors"
 	"fmt"
+	"log/slog"
 	"os"
 	"reflect"
 	"slices"
 	"strings"
+	"sync"
 	"testing"
 	"time"
 
 	"github.com/tagevict/tagevict"
+	"github.com/tagevict/tagevict/internal/redis/engine"
+	"github.com/tagevict/tagevict/internal/redis/purgehistory"
+	"github.com/tagevict/tagevict/internal/redis/runner"
 	"github.com/tagevict/tagevict/internal/store"
 	"github.com/tagevict/tagevict/internal/testing/testserver"
 	"github.com/tagevict/tagevict/tagset"
@@ -111,9 +118,102 @@ func TestFormat1OpensWhole(t *testing.T) {
 		}
 		f.wantPurge(3, "t")
 	})
-	t.Run("cluster layout", func(t *testing.T) {
-		f := openSnapshot(t, testserver.Cluster(t), "v1/cluster.txt")
-		f.wantLive(32, sorted(t, f.Keys(t.Context(), "t"))...)
-		f.wantPurge(32, "t")
-	})
+}
+
+// Both snapshots are of the same calls, each made by the code of its format.
+func TestWhatCachesStoredOpensWhole(t *testing.T) {
+	t.Parallel()
+	for _, format := range []string{"v1", "v2"} {
+		t.Run(format, func(t *testing.T) {
+			server := testserver.Redis(t)
+			restore(t, server, format+"/namespace.txt")
+			// To format 2, a snapshot on another server is a rollback.
+			options := tagset.Options{Namespace: "shop", KeepAfterRollback: format == "v2", Logger: slog.New(slog.DiscardHandler)}
+			lazy, err := versioned.NewStore(t.Context(), server.Client(t), options)
+			if err != nil {
+				t.Fatal(err)
+			}
+			defer lazy.Close()
+			sets := open(t, server, options)
+			wantShop(t, sets.Client, `{Kettle 1 4200} <nil>; { 0} not found; { 0} loaded; {Kettle 3 4200} <nil>`)
+			wantShop(t, lazy.Client, `{Kettle 1 4200} <nil>; { 0} not found; { 0} loaded; { 0} loaded`)
+			records, unreadable, err := purgehistory.Read(t.Context(), runner.New(server.Client(t), 0), "shop", time.Time{})
+			records = slices.DeleteFunc(records, func(r purgehistory.Record) bool { return r.By != "shop" })
+			if len(records) != 4 || unreadable != 0 || err != nil {
+				t.Errorf("the history has %+v, and %d unreadable batches: %v", records, unreadable, err)
+			}
+		})
+	}
+}
+
+// wantShop reads a product that is cached, one that is absent, a purged and a soft-purged one.
+func wantShop(t *testing.T, s *store.Client, want string) {
+	t.Helper()
+	type product struct {
+		Name  string
+		Cents int
+	}
+	ctx, quiet := t.Context(), slog.New(slog.DiscardHandler)
+	products, _ := tagevict.New[product](s, tagevict.Options{Prefix: "product:", BackgroundRefresh: true, Logger: quiet})
+	defer products.Close()
+	pages, _ := tagevict.New[string](s, tagevict.Options{Prefix: "page:"})
+	defer pages.Close()
+	var got []string
+	for _, id := range []string{"1", "0", "2", "3"} {
+		p, err := products.GetOrLoad(ctx, id, func(context.Context, *tagevict.Fill) (product, error) { return product{}, errors.New("loaded") })
+		got = append(got, fmt.Sprint(p, " ", err))
+	}
+	if strings.Join(got, "; ") != want {
+		t.Errorf("the products are %q, want %q", got, want)
+	}
+	page, _, pageErr := pages.Get(ctx, "home")
+	raw, _, rawErr := s.Get(ctx, "raw")
+	if page != strings.Repeat("Kettle 1", 500) || string(raw) != "\x00\xff" {
+		t.Errorf("the page is %.20q, %v; the raw entry is %q, %v", page, pageErr, raw, rawErr)
+	}
+	_, purgeErr := s.Purge(ctx, "product:1", "odd\x1f\x1e")
+	if left, err := s.GetMany(ctx, "page:home", "product:1", "raw"); len(left) > 0 || err != nil || purgeErr != nil {
+		t.Errorf("after a purge (%v), GetMany() = %.20q, %v", purgeErr, left, err)
+	}
+}
+
+func TestMigration(t *testing.T) {
+	t.Parallel()
+	server := testserver.Cluster(t)
+	client := server.Client(t)
+	restore(t, server, "v1/cluster.txt")
+	for _, config := range []engine.Config{{}, {Migrate: true, Options: store.Options{ReadOnly: true}}} {
+		config.Namespace, config.Kind = "v1", engine.TagSets
+		if _, err := engine.Open(t.Context(), client, config); !errors.Is(err, engine.ErrUnmigrated) {
+			t.Errorf("Open(%+v) = %v", config, err)
+		}
+	}
+
+	stores, errs := make([]*tagset.Store, 4), make([]error, 4)
+	var wg sync.WaitGroup
+	for i := range stores {
+		wg.Go(func() {
+			stores[i], errs[i] = tagset.New(t.Context(), client, tagset.Options{Namespace: "v1", Timeout: time.Minute})
+		})
+	}
+	wg.Wait()
+	for i, s := range stores {
+		if errs[i] != nil {
+			t.Fatal(errs[i])
+		}
+		defer s.Close()
+		if values, err := s.GetMany(t.Context(), sorted(t, s.Keys(t.Context(), "t"))...); len(values) != 32 {
+			t.Errorf("of several stores that migrate at once, one reads %d entries: %v", len(values), err)
+		}
+	}
+	if removed, err := stores[0].Purge(t.Context(), "t"); removed != 32 || err != nil {
+		t.Errorf("Purge() = %d, %v", removed, err)
+	}
+
+	// A process of format 1 fails with ErrFormat on this record, and at once on this purge log.
+	format, _ := testserver.Do(t, client, "HGET", "te:v1:{nbd}record", "format").ToString()
+	log, _ := testserver.Do(t, client, "TYPE", "te:v1:{abt}log").ToString()
+	if format != "2" || log != "string" {
+		t.Errorf("the record has format %q, and the old purge log is a %s", format, log)
+	}
 }

@@ -22,8 +22,8 @@ func TestBaselinesDoTheJobInTheirStatedRoundTrips(t *testing.T) {
 		store
 		setTrips, purgeTrips int
 	}{
-		"recipe":     {baseline.NewRecipe(client, "r:"), 1, 1},
-		"sequential": {baseline.NewSequential(client, "s:"), 3, 4},
+		"recipe":       {baseline.NewRecipe(client, "r:"), 1, 1},
+		"on a Cluster": {baseline.ClusterRecipe{Recipe: baseline.NewRecipe(client, "c:")}, 1, 2},
 	} {
 		t.Run(name, func(t *testing.T) {
 			if n, err := c.Purge(ctx, "unknown"); n != 0 || err != nil {
