@@ -11,12 +11,13 @@ package tagset
 
 import (
 	"context"
+	"fmt"
 	"iter"
 
 	"github.com/redis/rueidis"
 
+	"github.com/tagevict/tagevict/internal/limits"
 	"github.com/tagevict/tagevict/internal/redis/engine"
-	"github.com/tagevict/tagevict/internal/redis/index"
 	"github.com/tagevict/tagevict/internal/store"
 )
 
@@ -56,5 +57,11 @@ func New(ctx context.Context, client rueidis.Client, options Options) (*Store, e
 // constant memory. An error ends the list. Like SCAN, it may repeat a key if the
 // store changes meanwhile.
 func (s *Store) Keys(ctx context.Context, tag string) iter.Seq2[string, error] {
-	return index.Keys(ctx, s.engine, tag)
+	return func(yield func(string, error) bool) {
+		if _, err := s.engine.Check(ctx); err != nil {
+			yield("", fmt.Errorf("list the keys of tag %s: %w", limits.Quote(tag), err))
+			return
+		}
+		s.engine.Index().Keys(ctx, tag)(yield)
+	}
 }

@@ -29,7 +29,7 @@ func (a *app) completeTags(cmd *cobra.Command, args []string, prefix string) ([]
 			inert := display.Name(tag) == tag && !strings.ContainsAny(tag, "$`\\")
 			return inert && strings.HasPrefix(tag, prefix) && !slices.Contains(args, tag)
 		}
-		for tag, err := range stores.Tags(ctx, offer, false) {
+		for tag, err := range stores.Index().Tags(ctx, offer, false) {
 			if err != nil || len(names) == completionMost {
 				break
 			}

@@ -58,7 +58,7 @@ func passwordFile(t *testing.T, password string) string {
 
 func TestPasswordsAndACLUsers(t *testing.T) {
 	t.Parallel()
-	server := testserver.Redis(t, "--requirepass", "a/secret@", "--user", "app", "on", ">app-secret", "~te:*", "&te:*", "+@all", "-@dangerous",
+	server := testserver.Redis(t, "--requirepass", "a/secret@", "--user", "app", "on", ">app-secret", "~te:*", "&te:*", "+@all", "-@dangerous", "+info",
 		"--user", "guest", "on", "nopass", "~*", "&*", "+@all")
 	c := newCLI(t, server.Addr)
 	c.works("--url", "redis://:a/secret@@"+server.Addr+"/3")
@@ -183,7 +183,7 @@ func TestWithANodeDownTheOthersArePurgedAndTheStatusIsFailure(t *testing.T) {
 	server.Nodes[0].Kill() // it holds the record of the layout
 	c.fails(statusFailed, []string{"purge", "all", "--max-entries", "100"}, "nothing was purged", "--max-entries none")
 	// A warning comes first if that node holds the history too.
-	said := regexp.MustCompile(`incomplete on 11 of 32 shards.*` + server.Nodes[0].Addr + `.*safe to repeat`)
+	said := regexp.MustCompile(`incomplete on 1 of 3 shards.*` + server.Nodes[0].Addr + `.*safe to repeat`)
 	if got := c.try("", "purge", "all"); got.status != statusFailed || got.stdout != "" || !said.MatchString(got.stderr) {
 		t.Errorf("got %+v", got)
 	}

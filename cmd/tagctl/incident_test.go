@@ -28,8 +28,8 @@ func buildForgetfulShop(t *testing.T) (binary string) {
 		return filepath.Join(dir, name)
 	}
 	for name, edit := range map[string][2]string{
-		"shop.go": {`fill.Tag("product:" + id)`, ""},
-		"main.go": {`Prefix: "product:",`, `Prefix: "product:", AuditRate: 1,`},
+		"database.go": {`tagevict.FillFrom(ctx).Tag("product:" + id)`, ""},
+		"main.go":     {`Prefix: "product:",`, `Prefix: "product:", AuditRate: 1,`},
 	} {
 		source := manual.Read(t, "docs/shop/"+name)
 		if !strings.Contains(source, edit[0]) {

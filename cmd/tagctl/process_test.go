@@ -16,6 +16,7 @@ import (
 	"sync/atomic"
 	"testing"
 
+	"github.com/tagevict/tagevict/internal/redis/epoch"
 	"github.com/tagevict/tagevict/internal/redis/keyname"
 	"github.com/tagevict/tagevict/internal/testing/testserver"
 )
@@ -39,7 +40,7 @@ func interrupt(t *testing.T, cmd *exec.Cmd) int {
 
 func TestAnInterruptedPurgeSaysHowFarItGotAndCanBeRepeated(t *testing.T) {
 	t.Parallel()
-	const entries = 5000
+	const entries = 10_000
 	server := redisKind.shared(t)
 	c := newCLI(t, server.Addr)
 	c.pipe(entryLines(entries, "v"), "load", "-")
@@ -48,7 +49,7 @@ func TestAnInterruptedPurgeSaysHowFarItGotAndCanBeRepeated(t *testing.T) {
 	proxy, stalled := testserver.NewProxy(t, server.Addr), make(chan struct{})
 	var steps atomic.Int32
 	proxy.OnRequest(func(link *testserver.Link, data []byte) {
-		if bytes.Contains(data, []byte("\r\nlater\r\n")) && steps.Add(1) == 2 {
+		if bytes.Contains(data, []byte("\r\nhard\r\n")) && steps.Add(1) == 4 {
 			link.HalfOpen()
 			close(stalled)
 		}
@@ -57,7 +58,7 @@ func TestAnInterruptedPurgeSaysHowFarItGotAndCanBeRepeated(t *testing.T) {
 	cmd := c.command("purge", "all", "--url", proxy.Addr, "--timeout", "1h")
 	cmd.Stderr = &stderr
 	mustStart(t, cmd)
-	testserver.Eventually(t, "the purge is half-way", func() bool { return steps.Load() >= 2 })
+	testserver.Eventually(t, "the purge is half-way", func() bool { return steps.Load() >= 4 })
 	<-stalled
 	status := interrupt(t, cmd)
 	match := regexp.MustCompile(`interrupted; (\d+) entries confirmed removed, and it is safe to repeat`).FindStringSubmatch(stderr.String())
@@ -136,6 +137,8 @@ func TestNoStaleEntryIsServedUnderEviction(t *testing.T) {
 				if _, _, isEntry := keyname.TagSets(c.namespace).Split(key, keyname.Entries); isEntry {
 					hot = append(hot, key)
 					continue
+				} else if key == epoch.Key(string(keyname.TagSets(c.namespace).Shard(0))) {
+					continue // every read touches the state
 				}
 				dump, _ := testserver.Do(t, client, "DUMP", key).ToString()
 				testserver.Do(t, client, "RESTORE", key, "0", dump, "REPLACE", "IDLETIME", "10000")

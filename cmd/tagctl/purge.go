@@ -165,7 +165,7 @@ func (p *purgeJob) find(ctx context.Context) (err error) {
 		return nil
 	}
 	p.stores, err = p.storesToChange(ctx)
-	if p.keys = p.stores.Keys; err == nil && p.match != nil {
+	if p.keys = p.stores.Index().Keys; err == nil && p.match != nil {
 		p.Tags, err = p.stores.Match(ctx, p.progress("matching", 0).counting(p.match))
 	}
 	return err
@@ -175,7 +175,7 @@ func (p *purgeJob) purge(ctx context.Context) (err error) {
 	// A bar gets a total only for a few tags, since counting more would delay the purge.
 	removed, total := 0, 0
 	if p.stderrTTY && len(p.Tags) <= 100 {
-		total, _ = p.stores.Memberships(ctx, p.Tags) // the purge reports any fault
+		total, _ = p.stores.Index().Memberships(ctx, p.Tags) // the purge reports any fault
 	}
 	if p.Progress = p.progress("purging", int64(total)).set; p.plainPrefix != "" {
 		removed, err = plain.New(p.ns.Runner, p.plainPrefix).Purge(ctx, p.Progress, p.Tags...)

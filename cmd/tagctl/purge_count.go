@@ -72,7 +72,7 @@ func (p *purgeJob) clearlyWithinLimit(ctx context.Context) bool {
 	if !p.limit.set || p.All || p.plainPrefix != "" || p.stores.Has(operator.Lazy) {
 		return !p.limit.set
 	}
-	most, err := p.stores.Memberships(ctx, p.Tags)
+	most, err := p.stores.Index().Memberships(ctx, p.Tags)
 	return err == nil && (p.Soft > 0 || most <= p.limit.entries)
 }
 

@@ -101,24 +101,22 @@ func TestAConsumerKilledDuringTenThousandEventsLosesNone(t *testing.T) {
 	}
 }
 
-func TestPurgesIssuedWhileRedisIsStoppedTakeEffectWhenItReturns(t *testing.T) {
+func TestPurgesIssuedWhileRedisIsOutOfReachTakeEffectWhenItReturns(t *testing.T) {
 	t.Parallel()
 	server := testserver.Redis(t)
 	shop, search := newServiceCache(t, server, "p:1", "p:2", "p:3"), newServiceCache(t, server, "p:1", "p:2", "p:3")
-	hook := startServe(t, shop.cli, serveTestToken, "--target", "tagsets", "--target", "stream")
+	proxy := testserver.NewProxy(t, server.Addr)
+	hook := startServe(t, &cli{t, proxy.Addr, shop.namespace}, serveTestToken, "--target", "tagsets", "--target", "stream")
 	startServe(t, search.cli, "", "--stream", "--group", "search")
 
-	server.Nodes[0].Do(t, "SAVE")
-	server.Nodes[0].Kill()
+	proxy.Refuse()
 	for _, tag := range []string{"p:1", "p:2", "p:1"} {
 		hook.expect(serveHookPath, `{"tags":["`+tag+`"]}`, http.StatusServiceUnavailable, "tagsets queued")
 	}
 	hook.expect("/healthz", "", http.StatusServiceUnavailable, "redis")
 	hook.expect("/metrics", "", http.StatusOK, `tagevict_queue_depth{target="tagsets"} 2`)
 
-	if err := server.Nodes[0].Start(); err != nil {
-		t.Fatal(err)
-	}
+	proxy.Heal()
 	shop.awaitOnly("p:3")
 	search.awaitOnly("p:3")
 	hook.expect("/healthz", "", http.StatusOK, "")

@@ -41,14 +41,14 @@ bounded steps and writes nothing.`,
 		if err != nil {
 			return err
 		}
-		stats, err := stores.Survey(ctx, a.progress("counting", 0).set)
+		stats, err := stores.Index().Survey(ctx, a.progress("counting", 0).set)
 		if err != nil {
 			return err
 		}
 		status := stores.Status()
 		result := statsResult{
 			place: a.place(), Entries: stats.Entries, ValueBytes: stats.ValueBytes, StoredBytes: stats.StoredBytes, Orphans: stats.Orphans,
-			Tags: stats.Tags, Members: stats.Members, DeadMembers: stats.DeadMembers, Shards: len(stats.Shards),
+			Tags: stats.Tags, Members: stats.Members, DeadMembers: stats.DeadMembers, Shards: len(status.Layout.Shards()),
 			Policy: cmp.Or(status.Policy, "unknown"), Verified: status.Verified, Lazy: a.hasLazyStore(ctx), Largest: []tagSize{},
 		}
 		var largest []string

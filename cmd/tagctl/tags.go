@@ -11,6 +11,7 @@ import (
 	"github.com/tagevict/tagevict/cmd/tagctl/internal/glob"
 	"github.com/tagevict/tagevict/cmd/tagctl/internal/operator"
 	"github.com/tagevict/tagevict/cmd/tagctl/internal/plain"
+	"github.com/tagevict/tagevict/internal/redis/index"
 	"github.com/tagevict/tagevict/internal/text/display"
 )
 
@@ -20,6 +21,8 @@ type tagSize struct {
 	Entries int    `json:"entries"`
 	Bytes   *int64 `json:"bytes,omitempty"`
 }
+
+var tagOrders = map[string]func(a, b index.Tag) int{"name": index.ByName, "entries": index.ByEntries, "bytes": index.ByBytes}
 
 func tagsCommand(a *app) *cobra.Command {
 	cmd := &cobra.Command{
@@ -37,7 +40,7 @@ counts in full for each of its tags. That reads every entry's header.`,
 	parsedFlag(cmd.Flags(), &match, "match", "list only the tags that match `GLOB`", glob.Compile)
 	parsedFlag(cmd.Flags(), &top, "top", "list only the `N` largest, or the first N of --sort", wholeNumber(1))
 	parsedFlag(cmd.Flags(), &sort, "sort", "sort by `WHAT`: name, entries or bytes", func(text string) (string, error) {
-		if operator.TagOrders[text] == nil {
+		if tagOrders[text] == nil {
 			return "", usagef("it must be name, entries or bytes")
 		}
 		return text, nil
@@ -54,16 +57,16 @@ counts in full for each of its tags. That reads every entry's header.`,
 		}
 		sort = cmp.Or(sort, "name")
 		counted := a.progress("counting", 0).counting(match)
-		tags, header := stores.Tags(ctx, counted, !a.null || sort != "name"), []any{"TAG", "ENTRIES"}
+		tags, header := stores.Index().Tags(ctx, counted, !a.null || sort != "name"), []any{"TAG", "ENTRIES"}
 		if sort == "bytes" {
-			tags, header = stores.TagSizes(ctx, counted), append(header, "BYTES")
+			tags, header = listing(stores.Index().TagSizes(ctx, counted)), append(header, "BYTES")
 		}
 		if sort == "name" && top == 0 {
-			tags = inRuns(tags, operator.TagOrders[sort])
+			tags = inRuns(tags, tagOrders[sort])
 		} else {
-			tags = firstOf(cmp.Or(top, math.MaxInt), tags, operator.TagOrders[sort])
+			tags = firstOf(cmp.Or(top, math.MaxInt), tags, tagOrders[sort])
 		}
-		_, err = printList(a, tags, func(tag operator.Tag) item {
+		_, err = printList(a, tags, func(tag index.Tag) item {
 			size, cells := tagSize{Tag: jsonName(tag.Name), Entries: tag.Live}, []any{display.Name(tag.Name), tag.Live}
 			if sort == "bytes" {
 				size.Bytes, cells = &tag.Bytes, append(cells, display.Bytes(tag.Bytes))
@@ -102,7 +105,7 @@ func keysCommand(a *app) *cobra.Command {
 			if err != nil {
 				return err
 			}
-			keys = stores.Keys
+			keys = stores.Index().Keys
 		}
 		_, err := a.printNames(inRuns(keys(ctx, args[0]), strings.Compare))
 		return err

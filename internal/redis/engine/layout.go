@@ -44,7 +44,7 @@ func (e *Engine) survey(ctx context.Context) (s survey, err error) {
 	for _, reply := range run.DoAll(ctx, calls) {
 		text, _ := reply.Message.ToString()
 		state, err := epoch.Parse(text)
-		if err != nil {
+		if err != nil && reply.Err == nil { // the text of an error is no state
 			return s, err
 		}
 		if layout := keyname.ParseLayout(state.Layout); layout.After(s.newest) {

@@ -5,11 +5,9 @@ import (
 	"context"
 	"errors"
 	"slices"
-	"time"
 
 	"github.com/redis/rueidis"
 
-	"github.com/tagevict/tagevict/internal/limits"
 	"github.com/tagevict/tagevict/internal/redis/entry"
 	"github.com/tagevict/tagevict/internal/redis/epoch"
 	"github.com/tagevict/tagevict/internal/redis/runner"
@@ -212,7 +210,7 @@ func (s *shard) noteState(c *epoch.Checked, state *epoch.State) {
 	if held := state.Hold > 0; s.held.Load() != held {
 		s.held.Store(held)
 	}
-	mayLackSets := state.Evicting > 0 || c.Server.Policy() == ""
+	mayLackSets := state.Evicting > 0 || c.Server.Policy() == "" || s.config.ReadOnly && epoch.EvictsAnyKey(c.Server.Policy())
 	verified := s.config.Kind == Lazy || s.config.ReadMode == store.ReadVerified || s.config.ReadMode == store.ReadAuto && mayLackSets
 	if s.verified.Load() != verified && s.verified.CompareAndSwap(!verified, verified) && verified {
 		s.bus.Notify(store.Notice{All: true}) // plain reads may have met entries that a purge missed
@@ -245,24 +243,9 @@ func (s *shard) decode(f *store.Found, data []byte, epoch string, left int64) bo
 	if e.SoftPurged {
 		f.Expired, f.SoftPurged = true, true
 	} else if left != untimed {
-		f.TTL, f.Overdue, f.Expired = Freshness(left, e.GraceMillis)
+		f.TTL, f.Overdue, f.Expired = entry.Freshness(left, e.GraceMillis)
 	}
 	return true
-}
-
-// Freshness interprets a key's PTTL.
-func Freshness(leftMillis, graceMillis int64) (ttl, overdue time.Duration, expired bool) {
-	const longest = int64(1<<63-1) / int64(time.Millisecond)
-	fresh := time.Duration(min(leftMillis-graceMillis, longest)) * time.Millisecond
-	switch {
-	case leftMillis == gone:
-		return 0, 0, true
-	case leftMillis < 0:
-		return limits.NoExpiry, 0, false
-	case graceMillis > 0 && fresh <= 0:
-		return 0, -fresh, true
-	}
-	return max(fresh, 1), 0, false
 }
 
 // bytesOf returns a string reply, and nil for any other.

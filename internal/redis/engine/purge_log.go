@@ -40,7 +40,7 @@ func (l PurgeLog) NearLimit() bool {
 func (e *Engine) FullestPurgeLog(ctx context.Context) (fullest PurgeLog, err error) {
 	var calls []runner.Call
 	for _, index := range e.Status().Live {
-		calls = append(calls, runner.Call{Script: purgeLogScript, Keys: e.ScriptKeys(index), Args: []string{""}, Repeatable: true})
+		calls = append(calls, runner.Call{Script: purgeLogScript, Keys: e.scriptKeys(index), Args: []string{""}, Repeatable: true})
 	}
 	for _, reply := range e.run.DoAll(ctx, calls) {
 		log, _, err := parsePurgeLog(reply, 0)
@@ -63,7 +63,7 @@ func (e *Engine) LastPurges(ctx context.Context, key string, tags []string) ([]t
 		return nil, err
 	}
 	var times []time.Time
-	for some := range slices.Chunk(storedTags(tags), keysPerStep) {
+	for some := range slices.Chunk(storedTags(tags), namesPerStep) {
 		var reply runner.Reply
 		reply.Message, reply.Err = e.run.Do(ctx, runner.Call{Script: purgeLogScript, Keys: v.shardOf(key).keys, Args: append([]string{""}, some...), Repeatable: true})
 		_, found, err := parsePurgeLog(reply, len(some))

@@ -5,8 +5,8 @@ import (
 	"context"
 
 	"github.com/tagevict/tagevict/internal/redis/epoch"
+	"github.com/tagevict/tagevict/internal/redis/index"
 	"github.com/tagevict/tagevict/internal/redis/keyname"
-	"github.com/tagevict/tagevict/internal/redis/runner"
 	"github.com/tagevict/tagevict/internal/store"
 )
 
@@ -58,17 +58,20 @@ func (e *Engine) Check(ctx context.Context) (Status, error) {
 	return e.Status(), err
 }
 
-// Config returns the engine's options, with their defaults filled in.
-func (e *Engine) Config() Config { return e.config }
+// Index returns the shards that were live at the last checks, for listings. A nil engine
+// has an empty one.
+func (e *Engine) Index() index.Index {
+	if e == nil {
+		return index.Index{}
+	}
+	status := e.Status()
+	return index.Index{
+		Runner: e.run, Space: e.space, Shards: status.Live,
+		Lazy: e.config.Kind == Lazy, ReadOnly: e.config.ReadOnly, Emulated: status.Emulated, Verified: status.Verified,
+	}
+}
 
-// Runner returns what the engine sends its calls with.
-func (e *Engine) Runner() *runner.Runner { return e.run }
-
-// Space returns the prefix of the engine's keys.
-func (e *Engine) Space() keyname.Space { return e.space }
-
-// ScriptKeys returns the KEYS of a script that works on a shard.
-func (e *Engine) ScriptKeys(shard int) []string {
+func (e *Engine) scriptKeys(shard int) []string {
 	return epoch.ScriptKeys(string(e.space.Shard(shard)))
 }
 

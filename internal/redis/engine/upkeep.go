@@ -8,6 +8,7 @@ import (
 
 	"github.com/tagevict/tagevict/internal/backoff"
 	"github.com/tagevict/tagevict/internal/redis/epoch"
+	"github.com/tagevict/tagevict/internal/redis/index"
 	"github.com/tagevict/tagevict/internal/redis/keyname"
 	"github.com/tagevict/tagevict/internal/redis/runner"
 	"github.com/tagevict/tagevict/internal/store"
@@ -107,7 +108,7 @@ func (e *Engine) clean(ctx context.Context, progress func(removed int)) (removed
 	if removed, err = e.cleanEntries(ctx, v, progress); err != nil {
 		return removed, err
 	}
-	if _, err = e.Tidy(ctx, e.everUsed(v), nil); err != nil {
+	if err = e.everUsed(v).Tidy(ctx); err != nil {
 		return removed, err
 	}
 	for i, s := range v.shards {
@@ -117,8 +118,8 @@ func (e *Engine) clean(ctx context.Context, progress func(removed int)) (removed
 }
 
 func (e *Engine) cleanEntries(ctx context.Context, v *view, progress func(removed int)) (removed int, err error) {
-	err = e.Scan(ctx, e.everUsed(v), keyname.Entries, func(shard int, keys []string) error {
-		msg, err := e.run.Do(ctx, runner.Call{Script: cleanScript, Keys: e.ScriptKeys(shard), Args: append([]string{""}, keys...), Repeatable: true})
+	err = e.everUsed(v).Scan(ctx, keyname.Entries, func(shard int, keys []string) error {
+		msg, err := e.run.Do(ctx, runner.Call{Script: cleanScript, Keys: e.scriptKeys(shard), Args: append([]string{""}, keys...), Repeatable: true})
 		n, _ := msg.AsInt64()
 		if removed += int(n); progress != nil {
 			progress(removed)
@@ -129,9 +130,10 @@ func (e *Engine) cleanEntries(ctx context.Context, v *view, progress func(remove
 }
 
 // everUsed returns the shards that v or an earlier layout may have had.
-func (e *Engine) everUsed(v *view) []int {
-	if v.layout.Generation > 1 && e.run.Cluster() {
-		return keyname.Even(0, store.MaxShards).Shards()
+func (e *Engine) everUsed(v *view) index.Index {
+	x := e.Index()
+	if x.Shards = v.layout.Shards(); v.layout.Generation > 1 && e.run.Cluster() {
+		x.Shards = keyname.Even(0, store.MaxShards).Shards()
 	}
-	return v.layout.Shards()
+	return x
 }

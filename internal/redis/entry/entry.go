@@ -26,6 +26,8 @@ import (
 	"strings"
 	"time"
 	"unsafe"
+
+	"github.com/tagevict/tagevict/internal/limits"
 )
 
 const (
@@ -250,4 +252,19 @@ func (e *Entry) StampsSize() int {
 		stamps++
 	}
 	return stampSize * stamps
+}
+
+// Freshness interprets a key's PTTL.
+func Freshness(leftMillis, graceMillis int64) (ttl, overdue time.Duration, expired bool) {
+	const longest = int64(1<<63-1) / int64(time.Millisecond)
+	fresh := time.Duration(min(leftMillis-graceMillis, longest)) * time.Millisecond
+	switch {
+	case leftMillis == -2: // there is no such key
+		return 0, 0, true
+	case leftMillis < 0:
+		return limits.NoExpiry, 0, false
+	case graceMillis > 0 && fresh <= 0:
+		return 0, -fresh, true
+	}
+	return max(fresh, 1), 0, false
 }

@@ -3,25 +3,21 @@ package index
 import (
 	"cmp"
 	"context"
-	"fmt"
 	"slices"
 	"time"
 
 	"github.com/tagevict/tagevict/internal/limits"
-	"github.com/tagevict/tagevict/internal/redis/engine"
 	"github.com/tagevict/tagevict/internal/redis/entry"
 	"github.com/tagevict/tagevict/internal/redis/keyname"
 	"github.com/tagevict/tagevict/internal/redis/runner"
-	"github.com/tagevict/tagevict/internal/store"
 )
-
-const keysPerStep = 200
 
 var describeScript = runner.Load("tagset/describe.lua")
 
 // Info describes an entry.
 type Info struct {
 	Key     string
+	Shard   int
 	Tags    []string  // sorted, with key tags
 	Written time.Time // zero if the entry does not say
 
@@ -41,44 +37,26 @@ type Info struct {
 // Inspect describes a key's entry without reading its value. It finds one that a
 // read would not return, too, and says why; but in the lazy store only a read
 // can tell that an entry has been purged.
-func Inspect(ctx context.Context, e *engine.Engine, key string) (info Info, found bool, err error) {
-	status, err := e.Check(ctx)
-	if err = cmp.Or(limits.Keys(key), err); err == nil && slices.Contains(status.Live, status.Layout.ShardOf(key)) {
-		err = describe(ctx, e, status.Layout.ShardOf(key), []string{key}, false, func(i Info) { info, found = i, true })
+func (x Index) Inspect(ctx context.Context, shard int, key string) (info Info, found bool, err error) {
+	if slices.Contains(x.Shards, shard) {
+		err = x.describe(ctx, shard, []string{key}, false, func(i Info) { info, found = i, true })
 	}
-	if err != nil {
-		return Info{}, false, fmt.Errorf("inspect key %s: %w", limits.Quote(key), err)
-	}
-	return info, found, nil
+	return info, found, err
 }
 
-// Entries describes every entry, as Inspect does. It scans the keyspace, and
-// like SCAN may repeat a key.
-func Entries(ctx context.Context, e *engine.Engine, visit func(Info)) error {
-	status, err := e.Check(ctx)
-	if err != nil {
-		return err
-	}
-	return e.Scan(ctx, status.Live, keyname.Entries, func(shard int, keys []string) error {
-		return describe(ctx, e, shard, keys, false, visit)
-	})
+// Entries describes every entry, as Inspect does. It scans the keyspace.
+func (x Index) Entries(ctx context.Context, visit func(Info)) error {
+	return x.Scan(ctx, keyname.Entries, func(shard int, keys []string) error { return x.describe(ctx, shard, keys, false, visit) })
 }
 
 // describe visits the entries that exist among keys. With repair it deletes the
 // orphans.
-func describe(ctx context.Context, e *engine.Engine, shard int, keys []string, repair bool, visit func(Info)) error {
-	lazy := e.Config().Kind == engine.Lazy
+func (x Index) describe(ctx context.Context, shard int, keys []string, repair bool, visit func(Info)) error {
 	for len(keys) > 0 {
-		msg, err := e.Runner().Do(ctx, runner.Call{
-			Script: describeScript, Keys: e.ScriptKeys(shard), Repeatable: true,
-			Args: append([]string{"", runner.Flag(repair)}, keys[:min(len(keys), keysPerStep)]...),
-		})
-		if err != nil {
-			return err
-		}
+		msg, err := x.Runner.Do(ctx, x.call(describeScript, shard, repair, keys))
 		rows, _ := msg.ToArray()
 		if len(rows) == 0 {
-			return fmt.Errorf("%w: the script that describes entries gave no reply", store.ErrUnsupported)
+			return cmp.Or(err, errReply)
 		}
 		for i, row := range rows {
 			fields, _ := row.ToArray()
@@ -91,17 +69,17 @@ func describe(ctx context.Context, e *engine.Engine, shard int, keys []string, r
 				continue
 			}
 			info := Info{
-				Key: keys[i], Tags: limits.Distinct(header.Tags()), Written: header.Written(),
-				SoftPurged: header.SoftPurged, Absent: header.Absent, Orphan: orphan && !lazy,
+				Key: keys[i], Shard: shard, Tags: limits.Distinct(header.Tags()), Written: header.Written(),
+				SoftPurged: header.SoftPurged, Absent: header.Absent, Orphan: orphan && !x.Lazy,
 			}
-			if lazy {
+			if x.Lazy {
 				length -= int64(header.StampsSize())
 			}
 			info.StoredSize, info.Size = header.Sizes(int(length))
 			if header.SoftPurged {
 				header.GraceMillis = 0 // the key's TTL is what is left of the window
 			}
-			info.TTL, _, info.Expired = engine.Freshness(left, header.GraceMillis)
+			info.TTL, _, info.Expired = entry.Freshness(left, header.GraceMillis)
 			visit(info)
 		}
 		keys = keys[len(rows):]

@@ -42,16 +42,16 @@ func TestSurveyAndPruneAgree(t *testing.T) {
 		if err := errors.Join(e.Client().SetMany(ctx, entries), e.Client().Delete(ctx, deleted...)); err != nil {
 			t.Fatal(err)
 		}
-		shard := e.Space().Shard(e.Status().Layout.ShardOf("k0"))
+		shard := e.Index().Space.Shard(e.Status().Layout.ShardOf("k0"))
 		testserver.Do(t, client, "DEL", shard.Key(keyname.Sets, "lost"))
 
 		survey := func(want index.Stats) {
 			t.Helper()
-			got, err := index.Survey(ctx, e, 2, nil)
-			if slices.ContainsFunc(got.Shards, func(shard int) bool { return got.PerShard[shard] == 0 }) {
+			got, err := e.Index().Survey(ctx, func(int) {})
+			if slices.ContainsFunc(e.Status().Live, func(shard int) bool { return got.PerShard[shard] == 0 }) {
 				t.Errorf("entries on each shard: %v", got.PerShard)
 			}
-			want.Shards, want.StoredBytes, got.PerShard = e.Status().Layout.Shards(), want.ValueBytes, nil
+			want.StoredBytes, want.PerShard, got.Largest = want.ValueBytes, got.PerShard, got.Largest[:2]
 			if diff := cmp.Diff(want, got); diff != "" || err != nil {
 				t.Errorf("Survey: %v (-want +got):\n%s", err, diff)
 			}
@@ -62,7 +62,7 @@ func TestSurveyAndPruneAgree(t *testing.T) {
 		})
 
 		testserver.Do(t, client, "DEL", shard.Registry())
-		pruned, err := index.Prune(ctx, e, nil)
+		pruned, err := e.Index().Prune(ctx, func(int) {})
 		if err != nil || pruned.Orphans != 1 || pruned.Members != 601 || pruned.Tags < 3 {
 			t.Errorf("Prune() = %+v, %v", pruned, err)
 		}

@@ -2,76 +2,73 @@ package index
 
 import (
 	"context"
-	"fmt"
 
-	"github.com/tagevict/tagevict/internal/redis/engine"
 	"github.com/tagevict/tagevict/internal/redis/keyname"
-	"github.com/tagevict/tagevict/internal/redis/runner"
 )
 
-// Pruned says what Prune removed.
+// Pruned says what has been removed.
 type Pruned struct {
 	Orphans int // entries that were missing from one of their sets
 	Members int // dead memberships
 	Tags    int // tag sets that had no live member, counted on each shard
 }
 
-// Prune makes one whole pass over a namespace. It deletes orphans, which lets
-// reads be plain again after a time under an allkeys policy, then drops dead
-// memberships and empty tags. progress, unless it is nil, is called after each
-// step.
-func Prune(ctx context.Context, e *engine.Engine, progress func(Pruned)) (Pruned, error) {
-	var orphans int
-	var tidied engine.Tidied
-	total := func() Pruned { return Pruned{Orphans: orphans, Members: tidied.Members, Tags: tidied.Tags} }
-	report := func() {
-		if progress != nil {
-			progress(total())
-		}
-	}
-	err := e.Repair(ctx, func() error {
-		return e.Scan(ctx, e.Status().Live, keyname.Entries, func(shard int, keys []string) error {
-			defer report()
-			return describe(ctx, e, shard, keys, true, func(info Info) {
-				if info.Orphan {
-					orphans++
-				}
-			})
+// Prune deletes orphans, and then drops dead memberships and empty tags, also of sets
+// that the registry has lost. progress gets the number of things removed so far.
+func (x Index) Prune(ctx context.Context, progress func(removed int)) (pruned Pruned, err error) {
+	err = x.Scan(ctx, keyname.Entries, func(shard int, keys []string) error {
+		return x.describe(ctx, shard, keys, true, func(info Info) {
+			if info.Orphan {
+				pruned.Orphans++
+				progress(pruned.Orphans)
+			}
 		})
 	})
-	if err == nil {
-		tidied, err = e.Tidy(ctx, e.Status().Live, func(t engine.Tidied) {
-			tidied = t
-			report()
-		})
-	}
-	if err == nil {
-		// Sets that the registry has lost are found only by a scan.
-		err = scanSets(ctx, e, e.Status().Live, func(shard int, tags []string) error {
-			defer report()
-			lost, err := unregistered(ctx, e, shard, tags)
-			if err != nil || len(lost) == 0 {
-				return err
-			}
-			return e.TidyTags(ctx, shard, lost, &tidied)
-		})
-	}
 	if err != nil {
-		return total(), fmt.Errorf("prune: %w", err)
+		return pruned, err
 	}
-	return total(), nil
+	err = x.Scan(ctx, keyname.Sets, func(shard int, tags []string) error {
+		_, err := x.census(ctx, []int{shard}, tags, 0, true) // which registers them
+		return err
+	})
+	if err != nil {
+		return pruned, err
+	}
+	err = x.scanRegistries(ctx, func(shard int, tags []string) error {
+		defer func() { progress(pruned.Orphans + pruned.Members) }()
+		return x.tidy(ctx, shard, tags, &pruned)
+	})
+	return pruned, err
 }
 
-func unregistered(ctx context.Context, e *engine.Engine, shard int, tags []string) (lost []string, err error) {
-	msg, err := e.Runner().Do(ctx, runner.Call{Command: "SMISMEMBER", Keys: []string{e.Space().Shard(shard).Registry()}, Args: tags, Repeatable: true})
+// Tidy drops the dead memberships of the registered tags, and the tags that have no other.
+func (x Index) Tidy(ctx context.Context) error {
+	return x.scanRegistries(ctx, func(shard int, tags []string) error { return x.tidy(ctx, shard, tags, new(Pruned)) })
+}
+
+// tidy is Tidy for some stored tags of one shard. It adds to total.
+func (x Index) tidy(ctx context.Context, shard int, tags []string, total *Pruned) error {
+	counts, err := x.census(ctx, []int{shard}, tags, membersPerStep, true)
 	if err != nil {
-		return nil, err
+		return err
 	}
-	registered, err := msg.AsIntSlice()
-	for i, is := range registered {
-		if is == 0 {
-			lost = append(lost, tags[i])
+	for i, count := range counts[0] {
+		if count.live >= 0 {
+			total.Members += count.members - count.live
+		} else {
+			dead, err := x.members(ctx, shard, tags[i], true, func(string) error { return nil })
+			if total.Members += dead; err != nil {
+				return err
+			}
+			again, err := x.census(ctx, []int{shard}, tags[i:i+1], 0, true) // which unregisters an empty set
+			if err != nil {
+				return err
+			}
+			count = again[0][0]
+		}
+		if count.live == 0 {
+			total.Tags++
 		}
 	}
-	return lost, err
+	return nil
 }

@@ -7,7 +7,6 @@ import (
 
 	"github.com/tagevict/tagevict"
 	"github.com/tagevict/tagevict/internal/redis/engine"
-	"github.com/tagevict/tagevict/internal/redis/index"
 	"github.com/tagevict/tagevict/internal/redis/keyname"
 	"github.com/tagevict/tagevict/internal/store"
 	"github.com/tagevict/tagevict/internal/testing/testserver"
@@ -35,8 +34,8 @@ func TestTagsOnACluster(t *testing.T) {
 			}
 		}
 	}
-	list := func(t *testing.T, e *engine.Engine, query index.TagQuery, each func()) (names []string) {
-		for tag, err := range index.ListTags(t.Context(), e, query, 1) {
+	list := func(t *testing.T, e *engine.Engine, each func()) (names []string) {
+		for tag, err := range e.Index().Tags(t.Context(), func(string) bool { return true }, true) {
 			if err != nil {
 				t.Fatal(err)
 			}
@@ -49,19 +48,19 @@ func TestTagsOnACluster(t *testing.T) {
 		e, set := open(t)
 		set(2, "first")
 		set(5, "spreading")
-		got := list(t, e, index.TagQuery{Exhaustive: true}, func() { set(0, "spreading") })
+		got := list(t, e, func() { set(0, "spreading") })
 		if want := []string{"first=1", "spreading=2"}; !slices.Equal(got, want) {
 			t.Errorf("listed %q, want %q", got, want)
 		}
 	})
-	t.Run("has each tag once when there are too many to remember", func(t *testing.T) {
+	t.Run("has each tag once", func(t *testing.T) {
 		e, set := open(t)
 		for tag, shards := range map[string][]int{"a": {0, 9}, "b": {1, 2, 31}, "c": {7, 8}, "d": {30, 31}} {
 			for _, shard := range shards {
 				set(shard, tag)
 			}
 		}
-		if got, want := list(t, e, index.TagQuery{}, func() {}), []string{"a=2", "b=3", "c=2", "d=2"}; !slices.Equal(got, want) {
+		if got, want := list(t, e, func() {}), []string{"a=2", "b=3", "c=2", "d=2"}; !slices.Equal(got, want) {
 			t.Errorf("listed %q, want %q", got, want)
 		}
 	})
@@ -73,24 +72,24 @@ func TestTagsOnACluster(t *testing.T) {
 		defer e.Close()
 		// Each shard has more members of "all" than one census examines.
 		var entries []tagevict.Entry
-		for i := range 1200 {
-			entries = append(entries, tagevict.Entry{Key: fmt.Sprint(i), Tags: []string{"all", fmt.Sprint("half", i/600)}})
+		for i := range 2400 {
+			entries = append(entries, tagevict.Entry{Key: fmt.Sprint(i), Tags: []string{"all", fmt.Sprint("half", i/1200)}})
 		}
 		if err := e.Client().SetMany(t.Context(), entries); err != nil {
 			t.Fatal(err)
 		}
-		got := slices.Sorted(slices.Values(list(t, e, index.TagQuery{}, func() {})))
-		if want := []string{"all=1200", "half0=600", "half1=600"}; !slices.Equal(got, want) {
+		got := slices.Sorted(slices.Values(list(t, e, func() {})))
+		if want := []string{"all=2400", "half0=1200", "half1=1200"}; !slices.Equal(got, want) {
 			t.Errorf("listed %q, want %q", got, want)
 		}
 		keys := 0
-		for _, err := range index.Keys(t.Context(), e, "half0") {
+		for _, err := range e.Index().Keys(t.Context(), "half0") {
 			if keys++; err != nil {
 				t.Fatal(err)
 			}
 		}
-		stats, err := index.Survey(t.Context(), e, 1, nil)
-		if err != nil || keys != 600 || stats.Entries != 1200 || len(stats.Shards) != 4 {
+		stats, err := e.Index().Survey(t.Context(), func(int) {})
+		if err != nil || keys != 1200 || stats.Entries != 2400 {
 			t.Errorf("%d keys; %+v, %v", keys, stats, err)
 		}
 	})

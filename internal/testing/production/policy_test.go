@@ -30,8 +30,11 @@ func prune(t *testing.T, client rueidis.Client, namespace string) index.Pruned {
 	t.Helper()
 	e := tagSets.attach(t, client, namespace)
 	defer e.Close()
-	pruned, err := index.Prune(background, e, nil)
-	must(t, err)
+	var pruned index.Pruned
+	must(t, e.Repair(background, func() (err error) {
+		pruned, err = e.Index().Prune(background, func(int) {})
+		return err
+	}))
 	return pruned
 }
 

@@ -10,6 +10,7 @@ import (
 	"sync"
 
 	"github.com/tagevict/tagevict/cmd/tagctl/internal/operator"
+	"github.com/tagevict/tagevict/internal/redis/index"
 	"github.com/tagevict/tagevict/internal/store"
 )
 
@@ -72,9 +73,9 @@ type exam struct {
 	nodes      []*node // those that answer, by address; replicas too, since each can be promoted
 	silent     []*node
 	stores     operator.Stores
-	unreadable error                          // why the stores or some of their shards cannot be used
-	survey     func() (operator.Stats, error) // makes one pass over the tag sets, once
-	rights     func() ([]nodeAccess, error)   // asks the nodes, once
+	unreadable error                        // why the stores or some of their shards cannot be used
+	survey     func() (index.Stats, error)  // makes one pass over the tag sets, once
+	rights     func() ([]nodeAccess, error) // asks the nodes, once
 
 	check    string // the one that is running
 	findings []Finding
@@ -86,11 +87,11 @@ func Examine(ctx context.Context, ns *operator.Namespace, progress func(seen int
 	x := &exam{ns: ns}
 	x.askNodes(ctx)
 	x.stores, x.unreadable = ns.Stores(ctx, operator.Both)
-	x.survey = sync.OnceValues(func() (operator.Stats, error) {
+	x.survey = sync.OnceValues(func() (index.Stats, error) {
 		if x.unreadable != nil {
-			return operator.Stats{}, x.unreadable
+			return index.Stats{}, x.unreadable
 		}
-		return x.stores.Survey(ctx, progress)
+		return x.stores.Index().Survey(ctx, progress)
 	})
 	x.rights = sync.OnceValues(func() ([]nodeAccess, error) { return x.askRights(ctx) })
 	for _, check := range checks {

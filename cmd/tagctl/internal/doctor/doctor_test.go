@@ -14,6 +14,7 @@ import (
 
 	"github.com/tagevict/tagevict"
 	"github.com/tagevict/tagevict/cmd/tagctl/internal/operator"
+	"github.com/tagevict/tagevict/internal/redis/index"
 	"github.com/tagevict/tagevict/internal/redis/keyname"
 	"github.com/tagevict/tagevict/internal/store"
 	"github.com/tagevict/tagevict/internal/testing/testserver"
@@ -210,8 +211,8 @@ func TestDeadMembersBeyondTheBoundAreAWarning(t *testing.T) {
 func TestHugeTagIsAWarning(t *testing.T) {
 	t.Parallel()
 	for entries, status := range map[int]Status{99_999: OK, 100_000: Warning} {
-		x := exam{survey: func() (operator.Stats, error) {
-			return operator.Stats{Largest: []operator.Tag{{Name: "a", Live: entries}}}, nil
+		x := exam{survey: func() (index.Stats, error) {
+			return index.Stats{Largest: []index.Tag{{Name: "a", Live: entries}}}, nil
 		}}
 		must(t, x.largestTags(t.Context()))
 		report(x.findings).want(t, "", status, fmt.Sprintf("a (%d)", entries))

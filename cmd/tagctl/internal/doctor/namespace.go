@@ -81,7 +81,7 @@ func (x *exam) deadMembers(context.Context) error {
 	}
 	dead, all := stats.DeadMembers, stats.Members
 	status, remedy := OK, ""
-	if dead > 2*(all-dead)+deadAllowance*len(stats.Shards) {
+	if dead > 2*(all-dead)+deadAllowance*len(x.ns.Shards()) {
 		status, remedy = Warning, "Writes sweep them as they go. If writes have stopped or slowed, run "+x.command("prune")+"."
 	}
 	return x.find(status, remedy, "%d of %s dead (%d%%)", dead, count(all, "membership", "memberships"), dead*100/max(all, 1))
@@ -142,9 +142,7 @@ func (x *exam) balance(ctx context.Context) error {
 		if shards[owner] += 0; slices.Contains(layout, i) {
 			shards[owner]++
 		}
-		if i < len(stats.PerShard) {
-			entries[owner] += stats.PerShard[i]
-		}
+		entries[owner] += stats.PerShard[i]
 	}
 	status, remedy, parts := OK, "", []string(nil)
 	for _, owner := range slices.Sorted(maps.Keys(shards)) {

@@ -8,6 +8,7 @@ import (
 
 	"github.com/tagevict/tagevict/internal/cache/page"
 	"github.com/tagevict/tagevict/internal/limits"
+	"github.com/tagevict/tagevict/internal/redis/engine"
 	"github.com/tagevict/tagevict/internal/redis/index"
 	"github.com/tagevict/tagevict/internal/redis/purgehistory"
 	"github.com/tagevict/tagevict/internal/store"
@@ -57,10 +58,8 @@ func (s Stores) Inspect(ctx context.Context, key string) (e Entry, found bool, e
 }
 
 func (s Stores) describe(ctx context.Context, key string) (e Entry, found bool, err error) {
-	if s.tagSets != nil {
-		if e.Info, found, err = index.Inspect(ctx, s.tagSets, key); err != nil || found && !pageKey.MatchString(key) {
-			return e, found, err
-		}
+	if e.Info, found, err = header(ctx, s.tagSets, key); err != nil || found && !pageKey.MatchString(key) {
+		return e, found, err
 	}
 	if found {
 		hit, err := s.read(ctx, TagSets, key)
@@ -72,12 +71,18 @@ func (s Stores) describe(ctx context.Context, key string) (e Entry, found bool, 
 		Key: key, Tags: limits.Distinct(hit.Tags), Written: hit.Written, TTL: hit.TTL,
 		Size: len(hit.Value), StoredSize: len(hit.Value), Expired: hit.Expired, SoftPurged: hit.SoftPurged, Absent: hit.Absent,
 	}}
-	if hit.Hit && s.lazy != nil {
-		if stored, ok, _ := index.Inspect(ctx, s.lazy, key); ok && stored.Size == e.Size {
-			e.StoredSize = stored.StoredSize
-		}
+	if stored, ok, _ := header(ctx, s.lazy, key); ok && stored.Size == e.Size {
+		e.StoredSize = stored.StoredSize
 	}
 	return e, hit.Hit, err
+}
+
+// header describes a key's entry in a store, if that exists.
+func header(ctx context.Context, e *engine.Engine, key string) (index.Info, bool, error) {
+	if e == nil {
+		return index.Info{}, false, nil
+	}
+	return e.Index().Inspect(ctx, e.Status().Layout.ShardOf(key), key)
 }
 
 // LastPurges returns the last purge or clear that covered each of the entries'

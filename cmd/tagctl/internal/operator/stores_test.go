@@ -5,6 +5,7 @@ import (
 	"slices"
 	"strings"
 	"sync"
+	"sync/atomic"
 	"testing"
 	"time"
 
@@ -100,7 +101,6 @@ var removals = map[string]func(site) error{
 var siteCases = map[string]func(site, func(site) error){
 	"removes an entry": func(s site, remove func(site) error) {
 		s.set("k", "t")
-		testserver.Do(s.t, s.client, "DEL", keyname.ChannelHead(s.names.Channel())) // as after a quiet hour
 		s.wantInUse(true)
 		if check(s.t, remove(s)); s.has("k") {
 			s.t.Error("the entry is left")
@@ -114,15 +114,17 @@ var siteCases = map[string]func(site, func(site) error){
 		}
 	},
 	"tells a tier whose keys were all evicted": func(s site, remove func(site) error) {
-		check(s.t, s.backend.Publish(s.t.Context(), s.names.Channel(), []byte("heartbeat")))
-		head := func() string {
-			token, _ := testserver.Do(s.t, s.client, "GET", keyname.ChannelHead(s.names.Channel())).ToString()
-			return token
-		}
-		before := head()
-		if check(s.t, remove(s)); head() == before {
-			s.t.Error("nothing was published")
-		}
+		var trusted, told atomic.Bool
+		stop, err := s.service.Backend().Watch(store.Watcher{
+			Notify: func(store.Notice) { told.Store(true) },
+			Trust:  func(until time.Time) { trusted.Store(!until.IsZero()) },
+		})
+		check(s.t, err)
+		defer stop()
+		testserver.Eventually(s.t, "the tier has a lease", trusted.Load)
+		told.Store(false)
+		check(s.t, remove(s))
+		testserver.Eventually(s.t, "the tier is told", told.Load)
 	},
 	"leaves an unused namespace without keys": func(s site, remove func(site) error) {
 		check(s.t, remove(s))
