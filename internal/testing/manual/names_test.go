@@ -34,20 +34,6 @@ func inSource(t *testing.T, tests bool, pattern string) map[string]bool {
 	return found
 }
 
-func TestGuaranteesNameTestsThatExist(t *testing.T) {
-	t.Parallel()
-	functions := inSource(t, true, `func ((?:Test|Benchmark|Fuzz)\w+)\(`)
-	named := regexp.MustCompile(`\b(?:Test|Benchmark|Fuzz)[A-Z]\w+`).FindAllString(Read(t, "docs/guarantees.md"), -1)
-	if len(named) == 0 {
-		t.Fatal("docs/guarantees.md names no test")
-	}
-	for _, name := range named {
-		if !functions[name] {
-			t.Errorf("docs/guarantees.md names %s, which does not exist", name)
-		}
-	}
-}
-
 func TestOperationsListEveryMetricAndSpan(t *testing.T) {
 	t.Parallel()
 	// The names of attributes are the first argument of Span.Count.

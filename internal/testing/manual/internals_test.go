@@ -9,20 +9,20 @@ import (
 	"testing"
 )
 
-func TestArchitectureNamesFilesThatExist(t *testing.T) {
+func TestInternalsNameFilesThatExist(t *testing.T) {
 	t.Parallel()
-	named := regexp.MustCompile("`(\\w+(?:/[\\w.]+)+|\\w+\\.go)`").FindAllStringSubmatch(Read(t, "docs/architecture.md"), -1)
+	named := regexp.MustCompile("`(\\w+(?:/[\\w.]+)+|\\w+\\.go)`").FindAllStringSubmatch(Read(t, "docs/internals.md"), -1)
 	if len(named) == 0 {
-		t.Fatal("docs/architecture.md names no file")
+		t.Fatal("docs/internals.md names no file")
 	}
 	for _, match := range named {
 		if _, err := os.Stat(filepath.Join(Root(t), match[1])); err != nil {
-			t.Errorf("docs/architecture.md names %s: %v", match[1], err)
+			t.Errorf("docs/internals.md names %s: %v", match[1], err)
 		}
 	}
 }
 
-func TestPackagesLinkNoMoreThanTheArchitectureSays(t *testing.T) {
+func TestPackagesLinkNoMoreThanTheInternalsSay(t *testing.T) {
 	t.Parallel()
 	heavy := []string{"/cobra", "/miniredis", "/pgx", "/go-redis"}
 	for pkg, unwanted := range map[string][]string{
