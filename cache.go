@@ -66,6 +66,9 @@ func newCache[T any](store Store, format cache.Format, options Options) (*Cache[
 	return &Cache[T]{inner}, nil
 }
 
+// String names the namespace of the cache's store.
+func (c *Cache[T]) String() string { return c.inner.String() }
+
 // Close cancels refreshes and audits, waits for them and frees the memory tier.
 // Later calls fail with [ErrClosed]. The store stays open.
 func (c *Cache[T]) Close() error { return c.inner.Close() }

@@ -134,7 +134,7 @@ func (s *sidecar) startRelay(stages []purge.Stage) error {
 	if err != nil {
 		return err
 	}
-	relay, err := outbox.NewRelay(s.db.Pool, outbox.Options{Target: purger, Logger: s.logger(), MeterProvider: s.meters})
+	relay, err := outbox.NewRelay(s.db.Pool, outbox.Options{Target: purger, Name: "namespace " + s.ns.Options.Namespace, Logger: s.logger(), MeterProvider: s.meters})
 	s.relay.Store(relay)
 	return err
 }

@@ -96,6 +96,9 @@ func (c *Cache) notify(n store.Notice) {
 	}
 }
 
+// String names the store's namespace.
+func (c *Cache[T]) String() string { return "namespace " + c.store.Options().Namespace }
+
 // Close cancels refreshes and audits, waits for them and frees the memory tier.
 func (c *Cache) Close() error {
 	c.closeOnce.Do(func() {

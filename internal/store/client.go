@@ -21,6 +21,9 @@ func NewClient(backend Backend, source telemetry.Source) *Client {
 // Backend is for this module's own use.
 func (c *Client) Backend() Backend { return c.backend }
 
+// String names the store's namespace.
+func (c *Client) String() string { return "namespace " + c.backend.Options().Namespace }
+
 // Close waits, for Timeout at most, for purges and deletes whose callers have stopped
 // waiting. It then stops the store's background work.
 func (c *Client) Close() error { return c.backend.Close() }

@@ -3,7 +3,6 @@ package outbox
 import (
 	"context"
 	"fmt"
-	"maps"
 	"slices"
 	"strings"
 	"time"
@@ -76,29 +75,30 @@ func (r *Relay) relayBatch(ctx context.Context, rows selection) (b batch, err er
 	if r.replicasBehind.Load() {
 		wait.Limit = 0
 	}
+	first := r.queues[0]
 	var rejected []refused
-	var next []*stage
 	err = inBatch(ctx, r.pool, r.options.Timeout, func(ctx context.Context, tx pgx.Tx) error {
 		if b, err = r.take(ctx, tx, rows); err != nil || len(b.tags) == 0 {
 			return err
 		}
-		if rejected, err = r.purge(wait.Context(ctx), r.stages[0], b.tags); err != nil {
+		if rejected, err = r.purge(wait.Context(ctx), first.stage, b.tags); err != nil {
 			return err
-		}
-		if next = r.stages[:min(2, len(r.stages))]; wait.Unconfirmed.Load() {
-			r.replicasBehind.Store(true)
-		} else {
-			next = next[1:]
 		}
 		valid := slices.DeleteFunc(slices.Clone(b.tags), func(tag string) bool { return limits.Tags(tag) != nil })
-		if err := enqueue(ctx, tx, next, nil, valid); err != nil {
+		if wait.Unconfirmed.Load() {
+			r.replicasBehind.Store(true)
+			if err := first.add(ctx, tx, valid); err != nil {
+				return err
+			}
+		}
+		if err := first.next.add(ctx, tx, valid); err != nil {
 			return err
 		}
-		return setAside(ctx, tx, rejected)
+		return setAside(ctx, tx, rejected, false)
 	})
-	if err == nil {
+	if err == nil && len(b.tags) > 0 {
 		r.purged.Add(ctx, len(b.tags)-len(rejected))
-		r.finishBatch(ctx, next, rejected)
+		r.finishBatch(ctx, first, rejected)
 	}
 	return b, err
 }
@@ -122,9 +122,9 @@ func inBatch(ctx context.Context, pool *pgxpool.Pool, limit time.Duration, work 
 }
 
 // finishBatch follows a batch's commit.
-func (r *Relay) finishBatch(ctx context.Context, next []*stage, rejected []refused) {
-	for _, s := range next {
-		s.queue.wakeUp()
+func (r *Relay) finishBatch(ctx context.Context, q *queue, rejected []refused) {
+	if q.next != nil {
+		q.next.wakeUp()
 	}
 	if r.setAside.Add(ctx, len(rejected)); len(rejected) > 0 {
 		r.options.Logger.ErrorContext(ctx, "tagevict: purges that can never be made were moved to the table tagevict.set_aside",
@@ -143,44 +143,36 @@ func (r *Relay) take(ctx context.Context, tx pgx.Tx, selected selection) (b batc
 			delete from tagevict.outbox where ctid = any (array(%s)) and %s returning xid, id, tags, changes)
 		select xid::text::bigint, id, tags, changes from taken order by taken.xid, id`, selected.sql, claimed),
 		append([]any{unprepared, r.name}, selected.args...)...)
-	tags, changes, inTransaction := map[string]bool{}, map[string]bool{}, 0
 	var at position
-	var rowTags, rowChanges []string
+	var inTransaction int
+	var changes, rowTags, rowChanges []string
 	_, err = pgx.ForEachRow(rows, []any{&at.xid, &at.id, &rowTags, &rowChanges}, func() error {
 		if at.xid != b.last.xid {
 			inTransaction = 0
 		}
 		inTransaction++
 		b.rows, b.last, b.largestTransaction = b.rows+1, at, max(b.largestTransaction, inTransaction)
-		addAll(tags, rowTags)
-		addAll(changes, rowChanges)
+		b.tags, changes = append(b.tags, rowTags...), append(changes, rowChanges...)
 		return nil
 	})
 	if err == nil && len(changes) > 0 {
-		err = tx.QueryRow(ctx, "select tagevict.relay_expand($1)", unprepared, slices.Collect(maps.Keys(changes))).Scan(&rowTags)
-		addAll(tags, rowTags)
+		err = tx.QueryRow(ctx, "select tagevict.relay_expand($1)", unprepared, limits.Distinct(changes)).Scan(&rowTags)
+		b.tags = append(b.tags, rowTags...)
 	}
-	b.tags = slices.Sorted(maps.Keys(tags))
+	b.tags = limits.Distinct(b.tags)
 	return b, err
 }
 
-func addAll(set map[string]bool, texts []string) {
-	for _, text := range texts {
-		set[text] = true
-	}
-}
-
-func setAside(ctx context.Context, tx pgx.Tx, rejected []refused) error {
+// setAside records tags that can never be purged, or tables for which no clear can be made.
+func setAside(ctx context.Context, tx pgx.Tx, rejected []refused, clears bool) error {
 	if len(rejected) == 0 {
 		return nil
 	}
-	var clears []bool
 	var texts, causes []string
 	for _, one := range rejected[:min(len(rejected), maxSetAside)] {
-		clears, texts = append(clears, one.clear), append(texts, one.text)
-		causes = append(causes, storable(fmt.Sprintf("%.500v", one.cause)))
+		texts, causes = append(texts, one.text), append(causes, storable(fmt.Sprintf("%.500v", one.cause)))
 	}
-	_, err := tx.Exec(ctx, "insert into tagevict.set_aside (clear, tag, cause) select * from unnest($1::bool[], $2::text[], $3::text[])",
+	_, err := tx.Exec(ctx, "insert into tagevict.set_aside (clear, tag, cause) select $1::bool, * from unnest($2::text[], $3::text[])",
 		unprepared, clears, texts, causes)
 	if err == nil {
 		_, err = tx.Exec(ctx, `

@@ -2,12 +2,14 @@ package outbox_test
 
 import (
 	"context"
+	"database/sql"
 	"log"
 	"os"
 
 	"github.com/jackc/pgx/v5"
 	"github.com/jackc/pgx/v5/pgxpool"
 
+	"github.com/tagevict/tagevict"
 	"github.com/tagevict/tagevict/purge/outbox"
 	"github.com/tagevict/tagevict/tagset"
 )
@@ -34,23 +36,42 @@ func Example() {
 	defer relay.Close()
 }
 
-func ExampleTags() {
+func ExampleInTx() {
 	var (
 		store *tagset.Store // from tagset.New
 		pool  *pgxpool.Pool
 	)
-	ctx := context.Background()
-	var tags outbox.Tags
-	err := pgx.BeginFunc(ctx, pool, func(tx pgx.Tx) error {
-		if _, err := tx.Exec(ctx, "update products set cents = 1999 where id = 42"); err != nil {
-			return err
-		}
-		return tx.QueryRow(ctx, "select tagevict.pending()").Scan(&tags)
+	err := outbox.InTx(context.Background(), pool, store, func(ctx context.Context, tx pgx.Tx) error {
+		_, err := tx.Exec(ctx, "update products set cents = 1999 where id = 42")
+		return err
 	})
 	if err != nil {
 		log.Fatal(err)
 	}
-	if _, err := store.Purge(ctx, tags...); err != nil {
+}
+
+// This is InTx for database/sql.
+func ExampleTags() {
+	var (
+		store *tagset.Store // from tagset.New
+		db    *sql.DB
+		tags  outbox.Tags
+	)
+	ctx := tagevict.Bypass(context.Background())
+	tx, err := db.BeginTx(ctx, nil)
+	if err != nil {
+		log.Fatal(err)
+	}
+	defer func() { _ = tx.Rollback() }()
+	if _, err = tx.ExecContext(ctx, "update products set cents = 1999 where id = 42"); err == nil {
+		err = tx.QueryRowContext(ctx, "select tagevict.pending()").Scan(&tags)
+	}
+	if err == nil {
+		err = tx.Commit()
+	}
+	if err != nil {
+		log.Print(err)
+	} else if _, err := store.Purge(ctx, tags...); err != nil {
 		log.Print("the relay will purge instead: ", err)
 	}
 }

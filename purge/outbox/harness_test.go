@@ -42,7 +42,7 @@ var productRules = outbox.Rules{"products": {"product:{id}", "category:{category
 // database is a connection pool whose failures fail the test.
 type database struct {
 	*pgxpool.Pool
-	t   *testing.T
+	t   testing.TB
 	url string
 }
 
@@ -62,7 +62,7 @@ func newDatabase(t *testing.T, setup string, rules outbox.Rules) *database {
 	return db
 }
 
-func connect(t *testing.T, url string) *database {
+func connect(t testing.TB, url string) *database {
 	t.Helper()
 	pool, err := pgxpool.New(t.Context(), url+"&pool_max_conns=8")
 	if err != nil {

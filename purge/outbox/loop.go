@@ -33,9 +33,9 @@ type loop struct {
 
 func newLoop() *loop { return &loop{wake: make(chan struct{}, 1), size: maxBatch} }
 
-// run calls work at least once an interval, and after each wakeUp.
-func (l *loop) run(ctx context.Context, interval time.Duration, work func()) {
-	ticker := time.NewTicker(interval)
+// run calls work at least once a passInterval, and after each wakeUp.
+func (l *loop) run(ctx context.Context, work func()) {
+	ticker := time.NewTicker(passInterval)
 	defer ticker.Stop()
 	for ctx.Err() == nil {
 		work()
@@ -102,7 +102,7 @@ func (r *Relay) pass(ctx context.Context, l *loop, next func(size int) (rows int
 func (r *Relay) backlogLoop(ctx context.Context) {
 	var floor int64
 	var floorSet time.Time
-	r.backlog.run(ctx, passInterval, func() {
+	r.backlog.run(ctx, func() {
 		if time.Since(floorSet) > floorLifetime || r.Err() != nil {
 			floor, floorSet = 0, time.Now()
 		}

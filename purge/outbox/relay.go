@@ -38,8 +38,8 @@ type Options struct {
 	// later one, and the Purger's retry queue is not used.
 	Target purge.Target
 
-	// Name tells Target from those of other relays, where their types, namespaces
-	// and routes' names are all the same.
+	// Name tells Target from those of other relays that look the same: a TargetFunc,
+	// or a namespace of the same name on another server.
 	Name string
 
 	// Timeout bounds the purge of one batch: 30 s if it is 0.
@@ -68,8 +68,8 @@ type Options struct {
 // Two loops take rows from the outbox to the first stage. The backlog loop takes
 // whatever is there in every pass, so it alone guarantees that no row is missed.
 // The fresh loop is there for speed: it takes the first rows of each transaction
-// that has just committed, which therefore never wait behind a backlog. One more
-// loop for each stage empties that stage's queue.
+// that has just committed, which therefore never wait behind a backlog. Further
+// loops empty each stage's queues.
 type Relay struct {
 	pool      *pgxpool.Pool
 	options   Options
@@ -80,6 +80,7 @@ type Relay struct {
 	failures  rate.Sometimes // limits the log
 
 	stages           []*stage
+	queues           []*queue // the first has the first stage's tags
 	backlog, monitor *loop
 
 	// replicasBehind holds from a purge that Redis's replicas did not confirm until
@@ -99,8 +100,8 @@ type Relay struct {
 }
 
 // NewRelay starts a relay, which the caller must Close before it closes the pool
-// and the target. It uses up to three of the pool's connections, and one more for
-// each stage that has a queue to work off.
+// and the target. It uses up to three of the pool's connections, and up to two more
+// for each stage that has a queue to work off.
 //
 // It does not wait for the database. Until that answers, and after any later
 // failure, the relay keeps trying, and [Relay.Err] says why.
@@ -123,7 +124,8 @@ func NewRelay(pool *pgxpool.Pool, options Options) (*Relay, error) {
 	source := telemetry.New(options.MeterProvider, options.TracerProvider)
 	r := &Relay{
 		pool: pool, options: options, name: targetName(options.Name, stages), telemetry: source,
-		stages: stages, backlog: newLoop(), monitor: newLoop(), running: ctx, stop: stop, reading: make(chan struct{}, 1),
+		stages: stages, queues: append(chainQueues(stages, false), chainQueues(stages, true)...),
+		backlog: newLoop(), monitor: newLoop(), running: ctx, stop: stop, reading: make(chan struct{}, 1),
 		purged:   source.Counter("tagevict.outbox.purged", "Tags that were purged from the outbox."),
 		setAside: source.Counter("tagevict.outbox.set_aside", "Tags in the outbox that can never be purged."),
 		failures: rate.Sometimes{Interval: 10 * time.Second},
@@ -136,16 +138,16 @@ func NewRelay(pool *pgxpool.Pool, options Options) (*Relay, error) {
 func (r *Relay) startLoops(ctx context.Context) {
 	r.loops.Go(func() { r.freshLoop(ctx) })
 	r.loops.Go(func() { r.backlogLoop(ctx) })
-	for _, s := range r.stages {
-		r.loops.Go(func() { s.queue.run(ctx, passInterval, func() { r.queuePass(ctx, s) }) })
+	for _, q := range r.queues {
+		r.loops.Go(func() { r.queueLoop(ctx, q) })
 	}
 }
 
 // wakeUp has each loop make a pass now.
 func (r *Relay) wakeUp() {
 	r.backlog.wakeUp()
-	for _, s := range r.stages {
-		s.queue.wakeUp()
+	for _, q := range r.queues {
+		q.wakeUp()
 	}
 }
 
@@ -156,8 +158,8 @@ func (r *Relay) Err() error {
 		return fmt.Errorf("outbox: %w", tagevict.ErrClosed)
 	}
 	err := cmp.Or(r.monitor.failure(), r.backlog.failure())
-	for _, s := range r.stages {
-		err = cmp.Or(err, s.queue.failure())
+	for _, q := range r.queues {
+		err = cmp.Or(err, q.failure())
 	}
 	return err
 }

@@ -14,6 +14,10 @@ import (
 	"github.com/tagevict/tagevict/purge/internal/refusal"
 )
 
+// anyTable stands for the table in a clear that is only a precaution, and so is no
+// problem where it cannot be made.
+const anyTable = ""
+
 // stage is a part of the relay's target that has its own progress: one stage of a
 // Purger, or the whole of any other target.
 type stage struct {
@@ -23,8 +27,6 @@ type stage struct {
 
 	// delay is how long the stage before may go on serving what it has purged.
 	delay time.Duration
-
-	queue *loop
 }
 
 // splitStages returns the target's stages, in order.
@@ -39,7 +41,7 @@ func splitStages(options Options) ([]*stage, error) {
 		if len(routes) == 0 {
 			continue
 		}
-		s := &stage{number: len(stages), delay: delay, queue: newLoop()}
+		s := &stage{number: len(stages), delay: delay}
 		delay = 0
 		for i, route := range routes {
 			if route.Name == "" {
@@ -61,12 +63,16 @@ func splitStages(options Options) ([]*stage, error) {
 	return stages, nil
 }
 
-// targetName tells one relay's target from another's.
+// targetName tells one relay's target from another's: by its routes' names, and by
+// the String methods with which stores and CDNs say what they purge.
 func targetName(name string, stages []*stage) string {
 	var parts []string
 	for _, s := range stages {
 		var names []string
 		for _, route := range s.routes {
+			if target, ok := route.Target.(fmt.Stringer); ok {
+				route.Name += " (" + target.String() + ")"
+			}
 			names = append(names, route.Name)
 		}
 		parts = append(parts, strings.Join(names, ", "))
@@ -76,15 +82,12 @@ func targetName(name string, stages []*stage) string {
 
 // refused is a purge that can never be made.
 type refused struct {
-	item
+	text  string // a tag, or the table that called for a clear
 	cause error
 }
 
 // purge returns a nil error only if every tag was either purged or refused.
 func (r *Relay) purge(ctx context.Context, s *stage, tags []string) (rejected []refused, err error) {
-	if len(tags) == 0 {
-		return nil, nil
-	}
 	ctx, cancel := context.WithTimeout(tagevict.WithReason(ctx, reason), r.options.Timeout)
 	defer cancel()
 	ctx, span := r.telemetry.Start(ctx, "tagevict.outbox.purge")
@@ -95,7 +98,7 @@ func (r *Relay) purge(ctx context.Context, s *stage, tags []string) (rejected []
 		}
 		_, err := s.purger.Purge(ctx, tags...)
 		return err
-	}, func(tag string, cause error) { rejected = append(rejected, refused{item{text: tag}, cause}) })
+	}, func(tag string, cause error) { rejected = append(rejected, refused{tag, cause}) })
 	if err != nil {
 		return nil, fmt.Errorf("purge the outbox's tags: %w", err)
 	}
@@ -105,9 +108,6 @@ func (r *Relay) purge(ctx context.Context, s *stage, tags []string) (rejected []
 // clear empties the stage, since some tags of the tables are no longer known. It
 // returns the tables as refused if a route cannot be cleared.
 func (r *Relay) clear(ctx context.Context, s *stage, tables []string) (rejected []refused, err error) {
-	if len(tables) == 0 {
-		return nil, nil
-	}
 	r.options.Logger.InfoContext(ctx, "tagevict: clearing after changes that the outbox did not see", "stage", s.number, "tables", tables)
 	if _, err := s.purger.Clear(tagevict.WithReason(ctx, reason)); err != nil && !errors.Is(err, errors.ErrUnsupported) {
 		return nil, fmt.Errorf("clear the outbox's target: %w", err)
@@ -116,7 +116,7 @@ func (r *Relay) clear(ctx context.Context, s *stage, tables []string) (rejected 
 		cause := fmt.Errorf("%s cannot be cleared", strings.Join(names, ", "))
 		for _, table := range tables {
 			if table != anyTable {
-				rejected = append(rejected, refused{item{clear: true, text: table}, cause})
+				rejected = append(rejected, refused{table, cause})
 			}
 		}
 	}

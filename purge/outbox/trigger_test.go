@@ -186,6 +186,19 @@ func TestAColumnsCollationNeitherFailsAWriteNorMergesTags(t *testing.T) {
 	db.expect("truncate users", "ANN/a ann/a code:x user:ANN user:ann")
 }
 
+func TestATruncateUnderAnOlderSnapshotClearsTheTarget(t *testing.T) {
+	db := newDatabase(t, productsTable, productRules)
+	w := db.watch()
+	old := db.begin("set transaction isolation level repeatable read; select 1")
+	w.expect("insert into products values (1)", "product:1")
+	_, err := old.Exec(t.Context(), "truncate products")
+	db.must(err)
+	db.must(old.Commit(t.Context()))
+	if db.drain(w.Relay); w.take() != cleared {
+		t.Error("the row that the snapshot hid was missed")
+	}
+}
+
 func TestATruncateFailsRatherThanMissRowsThatAPolicyHides(t *testing.T) {
 	db := newDatabase(t, productsTable+"insert into products values (1); alter table products enable row level security", productRules)
 	db.expect("truncate products; insert into products values (2)", "product:1 product:2")

@@ -86,12 +86,18 @@ end $$;
 
 create or replace function tagevict.on_truncate() returns trigger
 language plpgsql security definer set search_path = pg_catalog, pg_temp as $$
+declare
+  root regclass := coalesce(pg_partition_root(tg_relid), tg_relid::regclass);
 begin
   if not exists (select from tagevict.state) then -- as after the restore of a schema-only dump
     perform tagevict.bind_templates();
   end if;
   perform tagevict.add_rows(tg_relid, null);
-  perform tagevict.add(null, array[tagevict.whole_table(coalesce(pg_partition_root(tg_relid), tg_relid::regclass))]);
+  perform tagevict.add(null, array[tagevict.whole_table(root)]);
+  -- A TRUNCATE also removes the rows that an older snapshot cannot read.
+  if current_setting('transaction_isolation') in ('repeatable read', 'serializable') and exists (select from tagevict.trigger_templates(root)) then
+    perform tagevict.request_clear(root::text);
+  end if;
   return null;
 end $$;
 
