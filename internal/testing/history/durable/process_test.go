@@ -2,6 +2,7 @@ package durable
 
 import (
 	"context"
+	"encoding/json"
 	"fmt"
 	"io"
 	"log/slog"
@@ -17,12 +18,13 @@ import (
 	"github.com/redis/rueidis"
 
 	"github.com/tagevict/tagevict/internal/testing/testserver"
+	"github.com/tagevict/tagevict/purge"
 	"github.com/tagevict/tagevict/purge/outbox"
 	"github.com/tagevict/tagevict/tagset"
 )
 
 // roleVariable turns this test binary into another process of a run. Its
-// arguments are then the database's URL, the address of Redis and a seed.
+// argument is then a setup, as JSON.
 const roleVariable = "TAGEVICT_DURABLE_ROLE"
 
 const (
@@ -32,7 +34,11 @@ const (
 )
 
 const (
-	items   = 200
+	// The writers change the hot items, and only the faults the rest, so no later change
+	// hides a purge that a fault has lost.
+	hotItems = 200
+	items    = hotItems + 10
+
 	writers = 4
 )
 
@@ -43,7 +49,7 @@ func TestMain(m *testing.M) {
 	if role == "" {
 		os.Exit(m.Run())
 	}
-	if err := childMain(role, os.Args[1], os.Args[2], os.Args[3]); err != nil {
+	if err := childMain(role, os.Args[1]); err != nil {
 		fmt.Fprintln(os.Stderr, role+":", err)
 		os.Exit(1)
 	}
@@ -51,24 +57,34 @@ func TestMain(m *testing.M) {
 
 func tagOf(item int) string { return "item:" + strconv.Itoa(item) }
 
+// setup is what the processes of a run have to know.
+type setup struct {
+	DatabaseURL, RedisAddr, CDNURL string
+	KeepAfterRollback              bool
+	Seed                           uint64
+}
+
 // open returns what every process of a run works with.
-func open(ctx context.Context, databaseURL, redisAddr string) (*pgxpool.Pool, *tagset.Store, func(), error) {
-	client, err := rueidis.NewClient(rueidis.ClientOption{InitAddress: []string{redisAddr}, DisableCache: true})
+func (s setup) open(ctx context.Context) (*pgxpool.Pool, *tagset.Store, func(), error) {
+	client, err := rueidis.NewClient(rueidis.ClientOption{InitAddress: []string{s.RedisAddr}, DisableCache: true})
 	if err != nil {
 		return nil, nil, nil, err
 	}
-	store, err := tagset.New(ctx, client, tagset.Options{Logger: silent, Timeout: 30 * time.Second})
+	store, err := tagset.New(ctx, client, tagset.Options{Logger: silent, Timeout: 30 * time.Second, KeepAfterRollback: s.KeepAfterRollback})
 	if err != nil {
 		return nil, nil, nil, err
 	}
-	pool, err := pgxpool.New(ctx, databaseURL)
+	pool, err := pgxpool.New(ctx, s.DatabaseURL)
 	return pool, store, func() { pool.Close(); _ = store.Close(); client.Close() }, err
 }
 
 // childMain works until its standard input ends.
-func childMain(role, databaseURL, redisAddr, seedText string) error {
-	seed, _ := strconv.ParseUint(seedText, 10, 64)
-	pool, store, closeAll, err := open(context.Background(), databaseURL, redisAddr)
+func childMain(role, setupJSON string) error {
+	var s setup
+	if err := json.Unmarshal([]byte(setupJSON), &s); err != nil {
+		return err
+	}
+	pool, store, closeAll, err := s.open(context.Background())
 	if err != nil {
 		return err
 	}
@@ -78,14 +94,18 @@ func childMain(role, databaseURL, redisAddr, seedText string) error {
 	defer wg.Wait()
 	defer stop()
 	if role == relayRole {
-		relay, err := outbox.NewRelay(pool, outbox.Options{Target: store, Logger: silent})
+		purger, err := purge.New(purge.Options{Stages: []purge.Stage{{{Target: store}}, {{Target: cdnTarget(s.CDNURL)}}}, Logger: silent})
+		if err != nil {
+			return err
+		}
+		relay, err := outbox.NewRelay(pool, outbox.Options{Target: purger, Logger: silent})
 		if err != nil {
 			return err
 		}
 		defer relay.Close()
 	} else {
 		for i := range uint64(writers) {
-			rng := rand.New(rand.NewPCG(seed, i))
+			rng := rand.New(rand.NewPCG(s.Seed, i))
 			wg.Go(func() {
 				for running.Err() == nil {
 					if tags, err := commit(pool, rng); err != nil {
@@ -104,13 +124,13 @@ func childMain(role, databaseURL, redisAddr, seedText string) error {
 // commit makes one change, which adds 1 to the sum of the column commits, and
 // returns its tags. Some are slow, so that commits come out of order.
 func commit(pool *pgxpool.Pool, rng *rand.Rand) (tags []string, err error) {
-	first := rng.IntN(items)
+	first := rng.IntN(hotItems)
 	last, pause := first, ""
 	switch dice := rng.IntN(1000); {
 	case dice < 2:
-		first, last = 0, items-1 // more than the relay takes as a fresh change
+		first, last = 0, hotItems-1 // more than the relay takes as a fresh change
 	case dice < 50:
-		last = min(first+3, items-1)
+		last = min(first+3, hotItems-1)
 	case dice < 100:
 		pause = "select pg_sleep(0.01);"
 	}
@@ -133,8 +153,10 @@ type child struct {
 
 func (r *run) spawn(role string) *child {
 	r.t.Helper()
-	r.spawned++
-	cmd := exec.Command(os.Args[0], r.databaseURL, r.redis.Addr, fmt.Sprint(*seed<<32+r.spawned))
+	r.setup.Seed++
+	setupJSON, err := json.Marshal(r.setup)
+	r.must(err)
+	cmd := exec.Command(os.Args[0], string(setupJSON))
 	cmd.Env, cmd.Stderr = append(os.Environ(), roleVariable+"="+role, "GOMAXPROCS=1", "GORACE=atexit_sleep_ms=0"), os.Stderr
 	testserver.DieWithParent(cmd)
 	in, err := cmd.StdinPipe()
