@@ -97,7 +97,7 @@ func (c *Cache) notify(n store.Notice) {
 }
 
 // String names the store's namespace.
-func (c *Cache[T]) String() string { return "namespace " + c.store.Options().Namespace }
+func (c *Cache) String() string { return "namespace " + c.store.Options().Namespace }
 
 // Close cancels refreshes and audits, waits for them and frees the memory tier.
 func (c *Cache) Close() error {
