@@ -1,3 +1,5 @@
+//go:build unix
+
 package history_test
 
 import (
@@ -11,6 +13,7 @@ import (
 	"time"
 
 	"github.com/tagevict/tagevict"
+	"github.com/tagevict/tagevict/internal/store"
 	"github.com/tagevict/tagevict/internal/testing/history"
 	"github.com/tagevict/tagevict/internal/testing/testserver"
 	"github.com/tagevict/tagevict/tagset"
@@ -28,10 +31,19 @@ type application struct {
 
 	mu     sync.Mutex
 	rows   revisions
-	report tagevict.AuditReport
+	report store.Report
 }
 
-func (a *application) RecordAudit(_ context.Context, report tagevict.AuditReport) error {
+func (a *application) Backend() store.Backend { return reporting{a.Store.Backend(), a} }
+
+// reporting is a store that keeps the audit's reports in its application.
+type reporting struct {
+	store.Backend
+	app *application
+}
+
+func (r reporting) Report(_ context.Context, report store.Report) error {
+	a := r.app
 	a.mu.Lock()
 	defer a.mu.Unlock()
 	a.report.Checked += report.Checked
@@ -40,7 +52,7 @@ func (a *application) RecordAudit(_ context.Context, report tagevict.AuditReport
 	return nil
 }
 
-func (a *application) audited() tagevict.AuditReport {
+func (a *application) audited() store.Report {
 	a.mu.Lock()
 	defer a.mu.Unlock()
 	return a.report

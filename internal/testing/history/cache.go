@@ -5,15 +5,18 @@ import (
 	"time"
 
 	"github.com/tagevict/tagevict"
+	"github.com/tagevict/tagevict/internal/store"
 )
 
-// OnCache returns a Target that goes through a read-through cache of store. A
+// OnCache returns a Target that goes through a read-through cache of client. A
 // loader names only its own row's tags: those of nested reads must bubble up.
-func OnCache(cache *tagevict.Cache[Value], store Store) Target { return cacheTarget{cache, store} }
+func OnCache(cache *tagevict.Cache[Value], client *store.Client) Target {
+	return cacheTarget{cache, client}
+}
 
 type cacheTarget struct {
 	*tagevict.Cache[Value]
-	store Store
+	store *store.Client
 }
 
 func (t cacheTarget) Get(ctx context.Context, key string) (Value, error) {

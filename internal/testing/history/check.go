@@ -9,16 +9,6 @@ import (
 	"time"
 )
 
-// Rules adapt Check to what a deployment promises.
-type Rules struct {
-	// LosesSets excuses a read of the value that a Set had replaced. A failover
-	// may lose a Set, though never a purge that replicas confirmed.
-	LosesSets bool
-
-	// Excused has the periods in which nothing is promised of a read that begins.
-	Excused []Period
-}
-
 // Period is a stretch of a Database's time.
 type Period struct{ From, To Time }
 
@@ -32,13 +22,7 @@ type Report struct {
 	Hits   int
 	Purges int // that succeeded
 	Failed int
-
-	// Lagging counts the outdated reads that were within their Lag, and MaxLag
-	// is the furthest that one was behind.
-	Lagging int
-	MaxLag  time.Duration
-
-	Stale []Violation
+	Stale  []Violation
 }
 
 // Violation is a read that returned what it must not.
@@ -72,12 +56,13 @@ func (v Violation) String() string {
 // Check finds the stale reads in a history, whose calls may be in any order.
 //
 // A read is stale if a call that covers its value began after the value's origin
-// and succeeded before the read began: by more than the read's Lag, if it was
-// another process's. A Purge covers the parts that carry one of its tags, a
-// Clear covers all parts, and a Delete or Set covers its key's own part. For a
-// read that TakesSoft, a soft purge counts only from the end of its window.
-func Check(ops []Op, rules Rules) Report {
-	c := checker{changes: indexChanges(ops, rules), landed: landings(ops)}
+// and succeeded before the read began. A Purge covers the parts that carry one of
+// its tags, a Delete or Set those with its key, and a Clear all parts. For a read
+// that TakesSoft, a soft purge counts only from the end of its window.
+//
+// Nothing is promised of a read that begins in an excused period.
+func Check(ops []Op, excused ...Period) Report {
+	c := checker{changes: indexChanges(ops), landed: landings(ops)}
 	c.report.Ops = len(ops)
 	for i := range ops {
 		switch op := &ops[i]; {
@@ -85,7 +70,7 @@ func Check(ops []Op, rules Rules) Report {
 			c.report.Failed++
 		case op.Kind == Purge:
 			c.report.Purges++
-		case slices.ContainsFunc(rules.Excused, func(p Period) bool { return p.From <= op.Begin && op.Begin <= p.To }):
+		case slices.ContainsFunc(excused, func(p Period) bool { return p.From <= op.Begin && op.Begin <= p.To }):
 		case op.Kind == Read && len(op.Value.Parts) > 0:
 			c.judge(op)
 		}
@@ -108,37 +93,21 @@ func (c *checker) judge(read *Op) {
 		c.report.Stale = append(c.report.Stale, Violation{Read: read})
 		return
 	}
-	var worst time.Duration
-	for i, part := range read.Value.Parts {
+	for _, part := range read.Value.Parts {
 		since := part.Loaded
 		if part.Plain {
 			since = c.landed[part.Loaded]
 		}
-		scopes := append(make([]scope, 0, 8), scope{kind: Clear})
-		if i == 0 {
-			scopes = append(scopes, scope{kind: Delete, name: read.Key})
-		}
+		scopes := append(make([]scope, 0, 8), scope{kind: Clear}, scope{kind: Delete, name: part.Key})
 		for _, tag := range part.Tags {
 			scopes = append(scopes, scope{kind: Purge, name: tag, takesSoft: read.TakesSoft})
 		}
 		for _, s := range scopes {
-			for _, s.process = range []int{read.Process, anyProcess} {
-				by := c.changes[s].firstToEnd(since)
-				if by == nil || by.End > read.Begin {
-					continue
-				}
-				behind := time.Duration(read.Begin - by.End)
-				if by.Process == read.Process || behind > read.Lag {
-					c.report.Stale = append(c.report.Stale, Violation{Read: read, By: by, Part: part, Since: since})
-					return
-				}
-				worst = max(worst, behind)
+			if by := c.changes[s].firstToEnd(since); by != nil && by.End < read.Begin {
+				c.report.Stale = append(c.report.Stale, Violation{Read: read, By: by, Part: part, Since: since})
+				return
 			}
 		}
-	}
-	if worst > 0 {
-		c.report.Lagging++
-		c.report.MaxLag = max(c.report.MaxLag, worst)
 	}
 }
 
@@ -157,14 +126,10 @@ func landings(ops []Op) map[Time]Time {
 	return landed
 }
 
-const anyProcess = -1
-
-// scope is one tag, one key or everything, as changed by one process or any.
+// scope is one tag, one key or everything.
 type scope struct {
-	kind    Kind
-	name    string
-	process int
-
+	kind      Kind
+	name      string
 	takesSoft bool // a tag as the reads that TakesSoft see it
 }
 
@@ -174,22 +139,20 @@ type timeline struct {
 	first   []*Op // first[i] is the first of byBegin[i:] to end
 }
 
-func indexChanges(ops []Op, rules Rules) map[scope]*timeline {
+func indexChanges(ops []Op) map[scope]*timeline {
 	index := map[scope]*timeline{}
 	add := func(op *Op, s scope) {
-		for _, s.process = range []int{op.Process, anyProcess} {
-			if index[s] == nil {
-				index[s] = &timeline{}
-			}
-			index[s].byBegin = append(index[s].byBegin, op)
+		if index[s] == nil {
+			index[s] = &timeline{}
 		}
+		index[s].byBegin = append(index[s].byBegin, op)
 	}
 	for i := range ops {
 		switch op := &ops[i]; {
 		case op.Failed:
 		case op.Kind == Clear:
 			add(op, scope{kind: Clear})
-		case op.Kind == Delete, op.Kind == Set && !rules.LosesSets:
+		case op.Kind == Delete, op.Kind == Set:
 			add(op, scope{kind: Delete, name: op.Key})
 		case op.Kind == Purge:
 			withWindow := op

@@ -9,9 +9,13 @@ import (
 	. "github.com/tagevict/tagevict/internal/testing/history"
 )
 
-func loaded(at Time, tags ...string) Part { return Part{Tags: tags, Loaded: at} }
+func loaded(at Time, tags ...string) Part { return Part{Key: "k", Tags: tags, Loaded: at} }
 
-func plain(at Time, tags ...string) Part { return Part{Tags: tags, Loaded: at, Plain: true} }
+func plain(at Time, tags ...string) Part {
+	return Part{Key: "k", Tags: tags, Loaded: at, Plain: true}
+}
+
+func of(key string, part Part) Part { part.Key = key; return part }
 
 func read(begin, end Time, parts ...Part) Op {
 	return Op{Kind: Read, Begin: begin, End: end, Key: "k", Value: Value{Key: "k", Parts: parts}}
@@ -29,8 +33,6 @@ func failed(op Op) Op { op.Failed = true; return op }
 
 func by(process int, op Op) Op { op.Process = process; return op }
 
-func lagging(lag time.Duration, op Op) Op { op.Lag = lag; return op }
-
 // soft has a window of a second.
 func soft(op Op) Op { op.Window = time.Second; return op }
 
@@ -39,10 +41,10 @@ func takingSoft(op Op) Op { op.TakesSoft = true; return op }
 func TestCheckOnHandBuiltHistories(t *testing.T) {
 	old, unfenced := loaded(1, "a", "b"), plain(1, "a")
 	for _, c := range []struct {
-		name  string
-		ops   []Op
-		rules Rules
-		stale int
+		name    string
+		ops     []Op
+		excused []Period
+		stale   int
 	}{
 		{name: "read after a purge", ops: []Op{purge(2, 3, "a"), read(4, 5, old)}, stale: 1},
 		{name: "purge of several tags", ops: []Op{purge(2, 3, "x", "b"), read(4, 5, old)}, stale: 1},
@@ -61,7 +63,7 @@ func TestCheckOnHandBuiltHistories(t *testing.T) {
 		{name: "plain read within the window", ops: []Op{soft(purge(2, 3, "a")), read(4, 5, old)}, stale: 1},
 		{name: "hard purge within the window", ops: []Op{soft(purge(2, 3, "a")), purge(4, 5, "b"), takingSoft(read(6, 7, old))}, stale: 1},
 		{name: "window extended", ops: []Op{soft(purge(2, 3, "a")), soft(purge(8e8, 9e8, "a")), takingSoft(read(11e8, 2e9, old))}, stale: 1},
-		{name: "excused read", ops: []Op{purge(2, 3, "a"), read(4, 7, old), read(6, 7, old)}, rules: Rules{Excused: []Period{{From: 1, To: 5}}}, stale: 1},
+		{name: "excused read", ops: []Op{purge(2, 3, "a"), read(4, 7, old), read(6, 7, old)}, excused: []Period{{From: 1, To: 5}}, stale: 1},
 
 		{name: "Set before the purge", ops: []Op{set(2, 3, unfenced), purge(4, 5, "a"), read(6, 7, unfenced)}, stale: 1},
 		{name: "Set of an old row after the purge", ops: []Op{purge(2, 3, "a"), set(4, 5, unfenced), read(6, 7, unfenced)}},
@@ -74,23 +76,20 @@ func TestCheckOnHandBuiltHistories(t *testing.T) {
 		{name: "Delete of another key", ops: []Op{{Kind: Delete, Begin: 2, End: 3, Key: "a"}, read(4, 5, old)}},
 		{name: "read after a Clear", ops: []Op{{Kind: Clear, Begin: 2, End: 3}, read(4, 5, loaded(1))}, stale: 1},
 		{name: "fill over a later Set", ops: []Op{set(3, 4, plain(2)), read(5, 6, old)}, stale: 1},
-		{name: "Set lost by a failover", ops: []Op{set(3, 4, plain(2)), read(5, 6, old)}, rules: Rules{LosesSets: true}},
 		{name: "value of another key", ops: []Op{{Kind: Read, Begin: 2, End: 3, Key: "j", Value: Value{Key: "k", Parts: []Part{old}}}}, stale: 1},
 
 		{name: "page built from a doomed row", ops: []Op{purge(2, 4, "a"), read(5, 6, loaded(3, "page"), old)}, stale: 1},
 		{name: "page built during a Clear", ops: []Op{{Kind: Clear, Begin: 2, End: 4}, read(5, 6, loaded(3), old)}, stale: 1},
-		{name: "page rebuilt after its Delete", ops: []Op{{Kind: Delete, Begin: 2, End: 3, Key: "k"}, read(5, 6, loaded(4), old)}},
+		{name: "page rebuilt after its Delete", ops: []Op{{Kind: Delete, Begin: 2, End: 3, Key: "k"}, read(5, 6, loaded(4), of("j", old))}},
+		{name: "page built from a deleted key", ops: []Op{{Kind: Delete, Begin: 2, End: 4, Key: "j"}, read(5, 6, loaded(3), of("j", old))}, stale: 1},
+		{name: "page built from a key that was set", ops: []Op{{Kind: Set, Begin: 2, End: 4, Key: "j"}, read(5, 6, loaded(3), of("j", old))}, stale: 1},
+		{name: "page built by hand", ops: []Op{{Kind: Delete, Begin: 2, End: 4, Key: "j"}, read(5, 6, loaded(3), of("", old))}},
 
-		{name: "at the lag's end", ops: []Op{by(1, purge(2, 3, "a")), lagging(10, read(13, 20, old))}},
-		{name: "past the lag", ops: []Op{by(1, purge(2, 3, "a")), lagging(10, read(14, 20, old))}, stale: 1},
-		{name: "later purges do not renew the lag", stale: 1, ops: []Op{
-			by(1, purge(2, 3, "a")), by(1, purge(11, 12, "a")), lagging(10, read(14, 20, old))}},
-		{name: "no lag behind its own purge", stale: 1, ops: []Op{
-			by(1, purge(2, 3, "a")), purge(4, 5, "a"), lagging(10, read(6, 7, old))}},
+		{name: "another process's purge", ops: []Op{by(1, purge(2, 3, "a")), read(4, 5, old)}, stale: 1},
 	} {
 		t.Run(c.name, func(t *testing.T) {
 			for range 2 {
-				if stale := Check(c.ops, c.rules).Stale; len(stale) != c.stale {
+				if stale := Check(c.ops, c.excused...).Stale; len(stale) != c.stale {
 					t.Errorf("want %d stale reads, got %v", c.stale, stale)
 				}
 				slices.Reverse(c.ops)
@@ -103,9 +102,9 @@ func TestReportCountsAndExplains(t *testing.T) {
 	old := loaded(1, "a")
 	r := Check([]Op{
 		by(1, purge(2, 3, "a")), failed(purge(4, 5, "a")),
-		read(6, 8, loaded(7, "a")), read(9, 10), lagging(10, read(11, 12, old)), read(13, 14, old),
-	}, Rules{})
-	if r.Ops != 6 || r.Hits != 2 || r.Purges != 1 || r.Failed != 1 || r.Lagging != 1 || r.MaxLag != 8 || len(r.Stale) != 1 {
+		read(6, 8, loaded(7, "a")), read(9, 10), read(1, 12, loaded(0, "a")), read(13, 14, old),
+	})
+	if r.Ops != 6 || r.Hits != 2 || r.Purges != 1 || r.Failed != 1 || len(r.Stale) != 1 {
 		t.Fatalf("got %+v", r)
 	}
 	const want = `a row tagged ["a"] was loaded at 0; purge ["a"] by process 1 ran from 1ns to 2ns; ` +
@@ -122,7 +121,7 @@ func TestCheckAgreesWithComparingEveryPair(t *testing.T) {
 		var ops []Op
 		for t := range slices.Chunk(times, 3) {
 			slices.Sort(t)
-			op := lagging(time.Duration(rng.IntN(20)), read(Time(t[1]), Time(t[2]), loaded(Time(t[0]), tags[rng.IntN(3)])))
+			op := read(Time(t[1]), Time(t[2]), loaded(Time(t[0]), tags[rng.IntN(3)]))
 			if rng.IntN(2) == 0 {
 				op = purge(Time(t[0]), Time(t[1]), tags[rng.IntN(3)])
 			}
@@ -132,13 +131,12 @@ func TestCheckAgreesWithComparingEveryPair(t *testing.T) {
 		for _, r := range ops {
 			if r.Kind == Read && slices.ContainsFunc(ops, func(p Op) bool {
 				part := r.Value.Parts[0]
-				return slices.Equal(p.Tags, part.Tags) && part.Loaded < p.Begin && p.End < r.Begin &&
-					(p.Process == r.Process || p.End+Time(r.Lag) < r.Begin)
+				return slices.Equal(p.Tags, part.Tags) && part.Loaded < p.Begin && p.End < r.Begin
 			}) {
 				want++
 			}
 		}
-		if got := len(Check(ops, Rules{}).Stale); got != want {
+		if got := len(Check(ops).Stale); got != want {
 			t.Fatalf("%d stale reads, want %d, in %+v", got, want, ops)
 		}
 	}

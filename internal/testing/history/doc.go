@@ -3,24 +3,30 @@
 // A [Workload] of seeded clients writes, reads and purges through a [Recorder],
 // which notes when each call began and ended. Each cached [Value] says when it
 // was read from the model [Database]. [Check] then flags every read of a value
-// that a purge, Delete, Clear or Set had outdated before the read began. A memory
-// tier may be a second behind other processes, and never behind its own.
+// that a purge, Delete, Clear or Set had outdated before the read began, in any
+// process and through any layer.
 //
 // GetOrLoad alone may return the entries of a soft purge, until its window ends.
 //
-// The tests run three processes against both stores, each bare, under a Cache,
+// The tests run several processes against both stores, each bare, under a Cache,
 // and under a Cache with a memory tier; also with large values, compression and
-// fewer shards. Loaders are slow and nested. The faults are killed connections,
-// stalls, dropped replies, SCRIPT FLUSH, a purge held up on one node, a purging
-// process killed half-way, eviction, a change of eviction policy, resharding, a
-// dead replica, failover with WaitReplicas, clocks that step or disagree, and
-// dropped or half-open subscriptions. Package durable covers the outbox.
+// other numbers of shards. Loaders are slow and nested. The faults are:
+//
+//   - of a server: restarts from a snapshot, failovers that lose changes, failovers
+//     with WaitReplicas, a dead replica, SCRIPT FLUSH, eviction, a change of eviction
+//     policy, and clocks that step or disagree;
+//   - of a Cluster: slots that move, and a change of the number of shards;
+//   - of the network: killed connections, stalls, dropped replies, purges that reach
+//     one node late, and dropped or half-open subscriptions;
+//   - of a process: one that is frozen or killed, also half-way through a purge.
+//
+// Package durable covers the outbox.
 //
 // A run fails unless its fault took effect and every process saw hits and purges.
-// It also fails unless its controls are caught: the usual recipe and unverified
-// reads under eviction, fills without tickets, purges without WaitReplicas under
-// failover, soft purges whose window does not end, and a memory tier that ignores
-// lost notices.
+// It also fails unless its controls, which each lack one guard, are caught: fills
+// without tickets or without the hold, KeepAfterRollback, the usual recipe and
+// unverified reads under eviction, soft purges whose window does not end, purges
+// that do not wait for memory tiers, and a tier that ignores its lease.
 //
 // By default the tests are short. This command runs more scenarios, for longer,
 // until a million operations have succeeded under faults, and prints the counts

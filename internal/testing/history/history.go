@@ -24,6 +24,9 @@ type Value struct {
 
 // Part is one reading of one row.
 type Part struct {
+	// Key is the row's. It is empty if the cache cannot know that the value was
+	// built from that key's entry.
+	Key    string
 	Tags   []string
 	Loaded Time
 
@@ -62,9 +65,6 @@ type Op struct {
 	Key   string   // of a Read, Set or Delete
 	Tags  []string // of a Purge
 	Value Value    // that a Set wrote or a Read returned; no parts for a miss
-
-	// Lag is how far this Read may be behind another process's changes.
-	Lag time.Duration
 
 	// Window makes a Purge a soft one. TakesSoft marks the Reads that may
 	// return its entries until that has ended.

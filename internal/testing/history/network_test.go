@@ -1,11 +1,15 @@
+//go:build unix
+
 package history_test
 
 import (
 	"bytes"
+	"regexp"
 	"sync"
 	"sync/atomic"
 	"time"
 
+	"github.com/tagevict/tagevict/internal/notice"
 	"github.com/tagevict/tagevict/internal/testing/history"
 	"github.com/tagevict/tagevict/internal/testing/testserver"
 )
@@ -53,9 +57,33 @@ func breakLink(strike func(*testserver.Link)) func(*run) bool {
 	}
 }
 
-// delayLink holds a purge up on one node, for less than a timeout, while the
-// other processes build pages from the entries that it has yet to reach.
-func delayLink(r *run) bool {
+// slowPasses has every purge reach one node late. The purgers' holds grow to cover that,
+// so they pass only once, and the hold alone keeps out the pages that are built from
+// what they have yet to reach.
+func slowPasses(r *run) bool {
+	const lateBy = 20 * time.Millisecond
+	node := r.server.Nodes[r.rng.IntN(len(r.server.Nodes))].Addr
+	var delayed atomic.Bool
+	r.proxy.OnRequest(func(link *testserver.Link, request []byte) {
+		if link.Target == node && purgeStep.Match(request) {
+			delayed.Store(true)
+			time.Sleep(lateBy)
+		}
+	})
+	defer r.proxy.OnRequest(nil)
+	for range 5 {
+		r.advance(10)
+		r.purgeAll(history.BusyTag)
+	}
+	return delayed.Load()
+}
+
+// purgeStep matches the modes of scripts/store/step.lua.
+var purgeStep = regexp.MustCompile(`\r\n(hard|soft|lazy)\r\n`)
+
+// stallPass holds a purge up on one node, for longer than its hold but less than a
+// timeout, while the other processes build pages from the entries that are left.
+func stallPass(r *run) bool {
 	const marker = "held-up"
 	var held atomic.Bool
 	r.proxy.OnRequest(func(link *testserver.Link, request []byte) {
@@ -111,7 +139,7 @@ func (r *run) deafen(strike func(*testserver.Link), healEarly bool) bool {
 		r.advance(60) // or the notices of the refills would make up for the lost one
 		heal()
 	}
-	time.Sleep(tierLag)
+	time.Sleep(notice.TrustFor)
 	r.advance(30)
 	return purged
 }

@@ -1,3 +1,5 @@
+//go:build unix
+
 package history_test
 
 import (
@@ -131,25 +133,31 @@ type record struct {
 }
 
 // work runs the clients until stop is closed.
-func (p *process) work(ctx context.Context, stop <-chan struct{}) []record {
-	records := make([]record, len(p.instances))
+func (p *process) work(ctx context.Context, stop <-chan struct{}) {
 	var wg sync.WaitGroup
-	for i, in := range p.instances {
+	for _, in := range p.instances {
 		workload := p.Workload
 		workload.Basic = in.Store == recipe
 		// A Clear could wipe out the evidence against a flawed subject.
 		workload.NoClear = workload.NoClear || in.Flaw != ""
-		wg.Go(func() {
-			workload.Run(ctx, &in.Recorder, stop)
-			records[i].Ops, records[i].Surprises = in.History()
-			records[i].MemoryHits = in.memoryHits(ctx)
-		})
+		wg.Go(func() { workload.Run(ctx, &in.Recorder, stop) })
 	}
 	wg.Wait()
+}
+
+// records returns what has happened to each subject since the last call.
+func (p *process) records() []record {
+	records := make([]record, len(p.instances))
+	for i, in := range p.instances {
+		records[i].Ops, records[i].Surprises = in.Drain()
+		records[i].MemoryHits = in.memoryHits(context.Background()) - in.reportedHits
+		in.reportedHits += records[i].MemoryHits
+	}
 	return records
 }
 
-// childMain works until its standard input ends, and prints its records.
+// childMain works until its standard input ends. It prints its records then, and for
+// each byte of input.
 func childMain(text string) error {
 	var plan plan
 	if err := json.Unmarshal([]byte(text), &plan); err != nil {
@@ -167,20 +175,25 @@ func childMain(text string) error {
 	}
 	stop := make(chan struct{})
 	go func() {
-		_, _ = io.Copy(io.Discard, os.Stdin)
-		close(stop)
+		defer close(stop)
+		for request := make([]byte, 1); ; {
+			if _, err := os.Stdin.Read(request); err != nil || out.Encode(p.records()) != nil {
+				return
+			}
+		}
 	}()
 	if plan.PurgeOnly != "" {
 		<-stop
 		return p.instances[0].Purge(ctx, plan.PurgeOnly)
 	}
-	return out.Encode(p.work(ctx, stop))
+	p.work(ctx, stop)
+	return out.Encode(p.records())
 }
 
 // child is another process of this binary.
 type child struct {
 	cmd *exec.Cmd
-	in  io.Closer
+	in  io.WriteCloser
 	out *gob.Decoder
 }
 
@@ -218,8 +231,17 @@ func (c *child) kill() {
 	}
 }
 
-// records waits for a child whose input has been closed.
-func (c *child) records() (records []record, err error) {
-	err = c.out.Decode(&records)
-	return records, errors.Join(err, c.cmd.Wait())
+// records returns what has happened to each subject since the last call. If the child's
+// input has been closed, it waits for the calls that are under way.
+func (c *child) records(t *testing.T) (records []record) {
+	t.Helper()
+	_, closed := c.in.Write([]byte{0})
+	err := c.out.Decode(&records)
+	if closed != nil {
+		err = errors.Join(err, c.cmd.Wait())
+	}
+	if err != nil {
+		t.Fatalf("a child process has failed: %v", err)
+	}
+	return records
 }

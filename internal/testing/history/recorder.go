@@ -3,7 +3,6 @@ package history
 import (
 	"context"
 	"errors"
-	"slices"
 	"sync"
 	"time"
 
@@ -16,10 +15,6 @@ type Recorder struct {
 	Target   Target
 	Database *Database
 	Process  int
-
-	// Lag is how far the Target may be behind other processes. Reads made by
-	// a loader get none, because their results are cached anew.
-	Lag time.Duration
 
 	// Padding is added to every other value.
 	Padding string
@@ -61,7 +56,7 @@ func (r *Recorder) Load(ctx context.Context, keys []string, load Loader) ([]Valu
 // Set records a plain write of a row that it reads now.
 func (r *Recorder) Set(ctx context.Context, key string, ttl time.Duration, tags ...string) error {
 	begin := r.Database.Now()
-	value := Value{Key: key, Parts: []Part{{Tags: tags, Loaded: begin, Plain: true}}}
+	value := Value{Key: key, Parts: []Part{{Key: key, Tags: tags, Loaded: begin, Plain: true}}}
 	return r.record(ctx, begin, r.Target.Set(ctx, r.pad(value), ttl), Op{Kind: Set, Key: key, Value: value})
 }
 
@@ -107,9 +102,6 @@ func (r *Recorder) record(ctx context.Context, begin Time, err error, ops ...Op)
 	defer r.mu.Unlock()
 	for _, op := range ops {
 		op.Process, op.Begin, op.End, op.Failed, op.Value.Padding = r.Process, begin, end, failed, ""
-		if op.Kind == Read && ctx.Value(inLoader{}) == nil {
-			op.Lag = r.Lag
-		}
 		r.ops = append(r.ops, op)
 		tally.Ops.Add(1)
 		switch {
@@ -131,10 +123,11 @@ func explained(err error) bool {
 	return errors.Is(err, tagevict.ErrUnavailable) || errors.Is(err, tagevict.ErrIncomplete) || errors.Is(err, tagevict.ErrFull)
 }
 
-// History returns the calls that have ended, and the first few errors that no
-// fault of a network or server accounts for.
-func (r *Recorder) History() (ops []Op, surprises []string) {
+// Drain returns the calls that have ended since the last Drain, and the first few
+// errors that no fault of a network or server accounts for.
+func (r *Recorder) Drain() (ops []Op, surprises []string) {
 	r.mu.Lock()
 	defer r.mu.Unlock()
-	return slices.Clone(r.ops), slices.Clone(r.surprises)
+	ops, surprises, r.ops, r.surprises = r.ops, r.surprises, nil, nil
+	return ops, surprises
 }

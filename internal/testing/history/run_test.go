@@ -1,3 +1,5 @@
+//go:build unix
+
 package history_test
 
 import (
@@ -38,6 +40,9 @@ type run struct {
 	proxy  *testserver.Proxy
 
 	processes int
+	children  []*child // processes 1 and up
+	gathered  []record // for each subject, from all processes
+	caught    map[subject]bool
 	watched   *testserver.Watched      // under Sentinel
 	pairs     [][2]*testserver.Process // each primary and its replica
 	clock     *testserver.Clock
@@ -48,6 +53,7 @@ type run struct {
 // play runs the scenario and returns a verdict for each subject.
 func (s scenario) play(t *testing.T, seed uint64, e effort) []verdict {
 	r := &run{scenario: s, t: t, rng: rand.New(rand.NewPCG(seed, 0)), processes: e.processes}
+	r.gathered, r.caught = make([]record, len(s.subjects)), map[subject]bool{}
 	plan := plan{Dir: t.TempDir(), Subjects: s.subjects, Timeout: s.timeout, PrimaryStays: s.primaryStays, Workload: history.Workload{
 		Seed: seed, Clients: e.clients, Rest: e.rest, NoClear: s.noClear, NoSoft: s.noSoft,
 	}}
@@ -56,10 +62,6 @@ func (s scenario) play(t *testing.T, seed uint64, e effort) []verdict {
 		r.processes, plan.Workload.Clients = 1, e.clients*e.processes
 	} else {
 		plan.Addrs, plan.Sentinel = r.server.Option.InitAddress, r.watched != nil
-		if len(r.server.Nodes) >= 3 {
-			// A Cluster's purges cost so much that more clients would only queue.
-			plan.Workload.Clients = min(e.clients, 4)
-		}
 	}
 	if s.proxied {
 		r.proxy, plan.Routes = r.newProxy()
@@ -70,31 +72,41 @@ func (s scenario) play(t *testing.T, seed uint64, e effort) []verdict {
 		t.Fatal(err)
 	}
 	defer r.close()
-	var children []*child
 	for plan.Process = 1; plan.Process < r.processes; plan.Process++ {
-		children = append(children, spawn(t, plan))
+		r.children = append(r.children, spawn(t, plan))
 	}
-	records, stop := make([][]record, r.processes), make(chan struct{})
+	stop := make(chan struct{})
 	var wg sync.WaitGroup
-	wg.Go(func() { records[0] = r.work(context.Background(), stop) })
+	wg.Go(func() { r.work(context.Background(), stop) })
 	func() {
 		defer wg.Wait()
 		defer close(stop)
 		r.strike()
-		for _, c := range children {
+		for _, c := range r.children {
 			c.in.Close()
 		}
 	}()
-	for i, c := range children {
-		if records[i+1], err = c.records(); err != nil {
-			t.Fatalf("process %d: %v", i+1, err)
-		}
-	}
+	r.gather()
 	verdicts := make([]verdict, len(s.subjects))
 	for i, subject := range s.subjects {
-		verdicts[i] = r.judge(subject, func(process int) record { return records[process][i] })
+		verdicts[i] = r.judge(subject, r.gathered[i])
 	}
 	return verdicts
+}
+
+// gather collects what the processes have recorded so far.
+func (r *run) gather() {
+	add := func(records []record) {
+		for i, more := range records {
+			all := &r.gathered[i]
+			all.Ops, all.Surprises = append(all.Ops, more.Ops...), append(all.Surprises, more.Surprises...)
+			all.MemoryHits += more.MemoryHits
+		}
+	}
+	add(r.records())
+	for _, c := range r.children {
+		add(c.records(r.t))
+	}
 }
 
 // strike alternates the fault with spells of recovery. It goes by progress
@@ -102,7 +114,7 @@ func (s scenario) play(t *testing.T, seed uint64, e effort) []verdict {
 func (r *run) strike() {
 	r.advance(30)
 	for tries := 0; r.faults < r.rounds || r.flawUnseen(); tries++ {
-		if tries == 2*r.rounds+200 {
+		if tries == 2*r.rounds+50 {
 			r.t.Errorf("gave up after %d tries, in which %d faults struck", tries, r.faults)
 			return
 		}
@@ -123,17 +135,17 @@ func (r *run) strike() {
 	}
 }
 
-// flawUnseen reports a flaw that shows by chance and has not yet done so in this
-// process's part of the history.
+// flawUnseen reports a control that has not been caught yet. Most show only by chance.
 func (r *run) flawUnseen() bool {
-	return slices.ContainsFunc(r.instances, func(in *instance) bool {
-		if !in.caught && (in.Flaw == noFence || in.Flaw == noVerifying || in.Flaw == noWindowEnd) {
-			ops, _ := in.History()
-			in.caught = len(history.Check(ops, history.Rules{Excused: r.excused}).Stale) > 0
-			return !in.caught
+	for i, s := range r.subjects {
+		if s.Flaw != "" && !r.caught[s] {
+			r.gather()
+			if r.caught[s] = len(history.Check(r.gathered[i].Ops, r.excused...).Stale) > 0; !r.caught[s] {
+				return true
+			}
 		}
-		return false
-	})
+	}
+	return false
 }
 
 // advance waits until every subject, in every process, has had that many more
@@ -197,16 +209,23 @@ func (r *run) succeeded() (n int) {
 
 func (r *run) failures() int64 { return r.sum(failedOf, r.instances...) }
 
-// purgeQuiet purges the quiet items of all subjects at once, and reports whether
-// all those purges succeeded.
-func (r *run) purgeQuiet() bool {
+func (r *run) purgeQuiet() bool { return r.purgeAll(history.QuietTag) }
+
+// purgeAll purges a tag in all subjects at once, and reports whether all those purges
+// succeeded.
+func (r *run) purgeAll(tag string) bool {
 	errs := make([]error, len(r.instances))
 	var wg sync.WaitGroup
 	for i, in := range r.instances {
-		wg.Go(func() { errs[i] = in.Purge(r.t.Context(), history.QuietTag) })
+		wg.Go(func() { errs[i] = in.Purge(r.t.Context(), tag) })
 	}
 	wg.Wait()
 	return !slices.ContainsFunc(errs, func(err error) bool { return err != nil })
+}
+
+// inTurn returns a fault that is each of these in turn.
+func inTurn(faults ...func(*run) bool) func(*run) bool {
+	return func(r *run) bool { return faults[r.faults%len(faults)](r) }
 }
 
 func (r *run) newProxy() (*testserver.Proxy, map[string]string) {

@@ -1,3 +1,5 @@
+//go:build unix
+
 package history_test
 
 import (
@@ -23,7 +25,7 @@ type scenario struct {
 	name     string
 	on       topology
 	subjects []subject
-	few      []subject // takes their place in a short run, as a Cluster's purges cost more
+	few      []subject // takes their place in a short run
 
 	// fault strikes once and undoes what it can. It reports whether it saw the
 	// fault take effect, which must happen rounds times. With no rounds, a
@@ -61,7 +63,8 @@ const brief = 300 * time.Millisecond
 
 func scenarios() []scenario {
 	all, onKV := layers(tagSets, lazy), layers(redisKV)
-	tiers := []subject{{Store: tagSets, Layer: tiered}, {Store: lazy, Layer: tiered}, {Store: tagSets, Layer: tiered, Flaw: noHeartbeat}}
+	trusting := subject{Store: tagSets, Layer: tiered, Flaw: noTierLease}
+	tiers := []subject{{Store: tagSets, Layer: tiered}, {Store: lazy, Layer: tiered}, trusting}
 	few := []subject{{Store: tagSets, Layer: tiered}, {Store: lazy}}
 	waiting := func(subjects []subject) []subject {
 		subjects = slices.Clone(subjects)
@@ -70,11 +73,10 @@ func scenarios() []scenario {
 		}
 		return subjects
 	}
-	confirmed := func(subjects []subject) []subject {
-		return append(waiting(subjects), subject{Store: tagSets, Flaw: noWaiting})
-	}
 	and := func(subjects []subject, more ...subject) []subject { return slices.Concat(subjects, more) }
 	unfencedOn := func(store string) subject { return subject{Store: store, Layer: cached, Flaw: noFence} }
+	kept, hasty := subject{Store: tagSets, Flaw: noRollback}, subject{Store: tagSets, Layer: tiered, Flaw: noTierWait}
+	unheld := subject{Store: tagSets, Layer: cached, Flaw: noHold}
 	recipeEvicted := subject{Store: recipe, Flaw: noVerifying}
 
 	// Large values travel beside the scripts, and compressed ones through them.
@@ -87,47 +89,59 @@ func scenarios() []scenario {
 
 	// The slowest come first, so that the others fill the time they wait.
 	return []scenario{
-		{name: "failover", on: replicatedCluster, fault: failOver, rounds: 1, longRounds: 2, percent: 1,
-			subjects: confirmed(and(few, all[0], all[4])), few: confirmed(few), timeout: time.Second},
-		{name: "failover", on: sentinel, fault: failOver, rounds: 1, longRounds: 6, percent: 6, subjects: confirmed(all), timeout: time.Second},
-		{name: "failover-to-slow-clock", on: skewedSentinel, fault: failOver, rounds: 1, longRounds: 4, percent: 3,
-			subjects: confirmed(all), few: confirmed(all[1:2]), timeout: time.Second, noSoft: true},
+		{name: "lossy-failover", on: replicatedCluster, fault: crashOver, rounds: 1, longRounds: 4, percent: 6,
+			subjects: and(sharded, kept), few: and(few, kept, waiting(all[1:2])[0]), timeout: time.Second},
+		{name: "lossy-failover", on: sentinel, fault: crashOver, rounds: 1, longRounds: 6, percent: 6,
+			subjects: and(all, kept), few: and(few, kept, waiting(all[1:2])[0]), timeout: time.Second},
+		{name: "restart", on: cluster, fault: restart, rounds: 1, longRounds: 6, percent: 6, subjects: and(sharded, kept), few: and(few, kept), timeout: time.Second},
+		{name: "restart", on: single, fault: restart, rounds: 2, longRounds: 30, percent: 8, subjects: and(all, kept), few: and(few, kept, onKV[1])},
+		{name: "confirmed-failover", on: replicatedCluster, fault: inTurn(crashOver, switchOver), longRounds: 2, percent: 1,
+			subjects: waiting(and(few, all[0], all[4])), timeout: time.Second},
+		{name: "confirmed-failover", on: sentinel, fault: inTurn(crashOver, switchOver), longRounds: 4, percent: 3, subjects: waiting(all), timeout: time.Second},
+		{name: "failover-to-slow-clock", on: skewedSentinel, fault: crashOver, rounds: 1, longRounds: 4, percent: 2,
+			subjects: and(waiting(few), all[:3]...), few: and(waiting(all[1:2]), all[0]), timeout: time.Second, noSoft: true},
 		{name: "policy-switch", on: single, fault: switchPolicy, rounds: 1, longRounds: 1, percent: 3,
 			subjects: and(layers(tagSets), subject{Store: tagSets, Flaw: noVerifying}), noClear: true},
 		{name: "replica-down", on: replicated, fault: stopReplica, rounds: 1, longRounds: 4, percent: 3,
 			subjects: waiting(all), few: waiting(few[:2]), timeout: time.Second, primaryStays: true},
 		{name: "clock-step", on: shiftable, fault: stepClock, rounds: 2, longRounds: 8, percent: 3, subjects: all, few: few[:2], noSoft: true},
-		{name: "resharding", on: reshardable, fault: reshard, rounds: 2, longRounds: 10, percent: 3, subjects: sharded, few: few},
+		{name: "moving-slots", on: reshardable, fault: inTurn(halfMove, moveSlots), rounds: 2, longRounds: 10, percent: 4, subjects: sharded, few: few},
+		{name: "resharding", on: cluster, fault: reshard, rounds: 4, longRounds: 20, percent: 6, subjects: all[:6], few: few[:2]},
+		{name: "frozen-instance", on: single, fault: freezeInstance, rounds: 1, longRounds: 8, percent: 3, subjects: tiers},
+		{name: "frozen-instance", on: cluster, fault: freezeInstance, longRounds: 8, percent: 4, subjects: sharded},
+		{name: "killed-instance", on: single, fault: killInstance, rounds: 1, longRounds: 6, percent: 2, subjects: tiers[:2]},
+		{name: "killed-instance", on: cluster, fault: killInstance, longRounds: 6, percent: 3, subjects: sharded},
 		{name: "killed-purger", on: cluster, fault: killPurger, rounds: 2, longRounds: 6, percent: 1, subjects: sharded, few: few, noClear: true},
-		{name: "killed-purger", on: single, fault: killPurger, rounds: 1, longRounds: 3, percent: 7,
+		{name: "killed-purger", on: single, fault: killPurger, rounds: 1, longRounds: 3, percent: 3,
 			subjects: layers(tagSets), few: few[:1], noClear: true},
-		{name: "slow-link", on: cluster, fault: delayLink, rounds: 4, longRounds: 15, percent: 2,
-			subjects: sharded, few: []subject{{Store: tagSets}, {Store: lazy, Layer: cached}}, proxied: true},
+		{name: "slow-pass", on: cluster, fault: inTurn(slowPasses, stallPass), rounds: 2, longRounds: 16, percent: 6,
+			subjects: and(sharded, unheld), few: []subject{{Store: tagSets}, all[1], all[4], unheld}, proxied: true},
 
-		{name: "dropped-subscription", on: single, fault: dropSubscriptions, rounds: 1, longRounds: 4, percent: 5, subjects: tiers, proxied: true, noClear: true},
+		{name: "dropped-subscription", on: single, fault: dropSubscriptions, rounds: 1, longRounds: 4, percent: 2, subjects: tiers, proxied: true, noClear: true},
 		{name: "dropped-subscription", on: cluster, fault: dropSubscriptions, longRounds: 2, subjects: tiers, proxied: true, noClear: true},
-		{name: "half-open-subscription", on: single, fault: muteSubscriptions, rounds: 1, longRounds: 4, percent: 5, subjects: tiers, proxied: true, noClear: true},
+		{name: "half-open-subscription", on: single, fault: muteSubscriptions, rounds: 1, longRounds: 4, percent: 2, subjects: and(tiers, hasty), proxied: true, noClear: true},
 		{name: "half-open-subscription", on: cluster, fault: muteSubscriptions, longRounds: 2, subjects: tiers, proxied: true, noClear: true},
 
-		{name: "stall", on: single, fault: stall, rounds: 2, longRounds: 15, percent: 8, subjects: all, proxied: true, timeout: brief},
+		{name: "stall", on: single, fault: stall, rounds: 2, longRounds: 15, percent: 3, subjects: all, few: few, proxied: true, timeout: brief},
 		{name: "stall", on: cluster, fault: stall, longRounds: 3, percent: 1, subjects: few, proxied: true, timeout: time.Second},
-		{name: "dropped-replies", on: single, fault: drop, rounds: 2, longRounds: 15, percent: 8, subjects: all, proxied: true, timeout: brief},
+		{name: "dropped-replies", on: single, fault: drop, rounds: 2, longRounds: 15, percent: 3, subjects: all, few: few, proxied: true, timeout: brief},
 		{name: "dropped-replies", on: cluster, fault: drop, longRounds: 3, percent: 1, subjects: few, proxied: true, timeout: time.Second},
-		{name: "killed-connections", on: single, fault: killConnections, rounds: 3, longRounds: 40, percent: 8, subjects: all, proxied: true},
+		{name: "killed-connections", on: single, fault: killConnections, rounds: 3, longRounds: 40, percent: 3, subjects: all, few: few, proxied: true},
 		{name: "killed-connections", on: cluster, fault: killConnections, longRounds: 10, percent: 1, subjects: few, proxied: true},
-		{name: "script-flush", on: single, fault: flushScripts, rounds: 3, longRounds: 10, percent: 10, subjects: all},
+		{name: "script-flush", on: single, fault: flushScripts, rounds: 3, longRounds: 10, percent: 2, subjects: all, few: few},
 
-		{name: "eviction", on: evicting("allkeys-lru", testserver.Redis), fault: evict, rounds: 3, longRounds: 20, percent: 12,
+		{name: "eviction", on: evicting("allkeys-lru", testserver.Redis), fault: evict, rounds: 3, longRounds: 20, percent: 5,
 			subjects: and(all, recipeEvicted, subject{Store: tagSets, Flaw: noVerifying})},
-		{name: "eviction", on: evicting("volatile-lru", testserver.Redis), fault: evict, rounds: 3, longRounds: 15, percent: 8,
+		{name: "eviction", on: evicting("volatile-lru", testserver.Redis), fault: evict, rounds: 3, longRounds: 15, percent: 3,
 			subjects: and(all, recipeEvicted)},
 		{name: "eviction-cluster", on: evicting("allkeys-random", testserver.Cluster), fault: evict, longRounds: 6, percent: 1, subjects: sharded},
 
-		{name: "kv-failover", on: sentinel, fault: failOver, longRounds: 2, subjects: confirmed(onKV), timeout: time.Second},
+		{name: "kv-failover", on: sentinel, fault: crashOver, longRounds: 2, subjects: and(onKV, waiting(onKV[:1])...), timeout: time.Second},
+		{name: "kv-restart", on: single, fault: restart, longRounds: 6, subjects: and(onKV, subject{Store: redisKV, Flaw: noRollback})},
 		{name: "kv-stall", on: single, fault: stall, longRounds: 4, subjects: onKV, proxied: true, timeout: brief},
 		{name: "kv-dropped-replies", on: single, fault: drop, longRounds: 4, subjects: onKV, proxied: true, timeout: brief},
 		{name: "kv-dropped-subscription", on: cluster, fault: dropSubscriptions, longRounds: 2,
-			subjects: []subject{onKV[2], {Store: redisKV, Layer: tiered, Flaw: noHeartbeat}}, proxied: true, noClear: true},
+			subjects: []subject{onKV[2], {Store: redisKV, Layer: tiered, Flaw: noTierLease}}, proxied: true, noClear: true},
 		{name: "kv-eviction", on: evicting("allkeys-random", testserver.Redis), fault: evict, longRounds: 6, subjects: onKV},
 
 		{name: "calm", on: single, fault: purgeOnly, calm: true, rounds: 3, longRounds: 10, percent: 2, subjects: and(all, subject{Store: recipe})},

@@ -1,3 +1,5 @@
+//go:build unix
+
 package history_test
 
 import (
@@ -12,7 +14,9 @@ import (
 
 	"github.com/redis/rueidis"
 
+	"github.com/tagevict/tagevict/internal/redis/engine"
 	"github.com/tagevict/tagevict/internal/redis/keyname"
+	"github.com/tagevict/tagevict/internal/store"
 	"github.com/tagevict/tagevict/internal/testing/history"
 	"github.com/tagevict/tagevict/internal/testing/testserver"
 )
@@ -49,7 +53,7 @@ func evict(r *run) bool {
 		flood += room
 	}
 	before := r.stat(node, "stats", "evicted_keys")
-	prefix := keyname.TagSets("junk").Shard(index*keyname.ClusterShards/3 + 1) // a slot of that node
+	prefix := keyname.TagSets("junk").Shard(index*store.MaxShards/3 + 1) // a slot of that node
 	junk, writes := strings.Repeat("x", junkSize), make([]rueidis.Completed, flood/junkSize)
 	for i := range writes {
 		writes[i] = node.B().Set().Key(fmt.Sprint(prefix, r.rng.Uint64())).Value(junk).Ex(time.Hour).Build()
@@ -69,11 +73,8 @@ var reshardable = topology{"cluster", func(r *run) {
 	r.server.Reshard(r.t, r.server.Nodes[0], r.server.Nodes[2], r.server.SlotOf(r.t, string(shards.Shard(0))))
 }}
 
-// reshard takes turns at holding a slot half-moved and at running redis-cli.
-func reshard(r *run) bool {
-	if r.faults%2 == 0 {
-		return halfMove(r)
-	}
+// moveSlots has redis-cli move the first shard to another node.
+func moveSlots(r *run) bool {
 	slot := r.server.SlotOf(r.t, string(shards.Shard(0)))
 	from, to := r.server.Nodes[0], r.server.Nodes[1]
 	if r.server.Owner(r.t, slot) == to {
@@ -84,13 +85,12 @@ func reshard(r *run) bool {
 	return keys > 0 && r.server.Owner(r.t, slot) == to
 }
 
-// halfMove purges a quiet item while its slot is on two nodes.
+// halfMove purges the quiet items while a shard's slot is on two nodes.
 func halfMove(r *run) bool {
-	shard := 0
-	for shard == 0 { // which is left to redis-cli
-		shard = keyname.ShardOf(fmt.Sprint("quiet:", r.rng.IntN(16)), keyname.ClusterShards)
-	}
-	move := r.server.HalfMove(r.t, string(shards.Shard(shard)))
+	e := r.openEngine(r.subjects[0])
+	defer e.Close()
+	others := e.Status().Layout.Shards()[1:] // the first is left to redis-cli
+	move := r.server.HalfMove(r.t, string(shards.Shard(others[r.rng.IntN(len(others))])))
 	split := move.Moved > 0 && move.Left > 0
 	var purge sync.WaitGroup
 	defer purge.Wait()
@@ -98,6 +98,52 @@ func halfMove(r *run) bool {
 	time.Sleep(brief)
 	move.Finish(r.t)
 	return split
+}
+
+// openEngine opens a subject's namespace as tagctl does.
+func (r *run) openEngine(s subject) *engine.Engine {
+	config := engine.Config{Options: store.Options{Namespace: s.String(), Timeout: patience, Logger: silent}, Kind: engine.Kind(s.Store), MustExist: true}
+	e, err := engine.Open(r.t.Context(), r.client, config)
+	if err != nil {
+		r.t.Fatal(err)
+	}
+	return e
+}
+
+// reshard changes the number of shards while the quiet items are purged. Shards leave
+// the layout and come back later.
+func reshard(r *run) bool {
+	count := []int{5, 2, 7, 1, 3}[r.faults%5]
+	var wg sync.WaitGroup
+	for _, s := range r.subjects {
+		e := r.openEngine(s)
+		defer e.Close()
+		wg.Go(func() {
+			layout, err := e.Plan(r.t.Context(), count)
+			if err == nil {
+				_, err = e.Reshard(r.t.Context(), layout, nil)
+			}
+			if err != nil {
+				r.t.Errorf("%v: %v", s, err)
+			}
+		})
+	}
+	defer wg.Wait()
+	return r.purgeQuiet()
+}
+
+// restart kills a node, and starts it from a snapshot that lacks the latest changes.
+func restart(r *run) bool {
+	node := r.server.Nodes[r.rng.IntN(len(r.server.Nodes))]
+	r.advance(40) // the snapshot gets quiet items to revive
+	node.Do(r.t, "SAVE")
+	purged := r.purgeQuiet()
+	r.advance(10)
+	node.Kill()
+	if err := node.Start(); err != nil {
+		r.t.Fatal(err)
+	}
+	return purged
 }
 
 var (
@@ -118,27 +164,32 @@ var (
 	}}
 )
 
-// failOver promotes a replica that has fallen behind. Every other time its
-// primary has crashed; otherwise that goes on taking writes for a moment.
-func failOver(r *run) bool {
+// crashOver promotes a replica that has fallen behind, after its primary has crashed.
+func crashOver(r *run) bool { return failOver(r, true) }
+
+// switchOver promotes a replica while its primary goes on taking writes for a moment.
+func switchOver(r *run) bool { return failOver(r, false) }
+
+func failOver(r *run, crash bool) bool {
 	pair := &r.pairs[r.rng.IntN(len(r.pairs))]
 	primary, replica := pair[0], pair[1]
-	crash := r.faults%2 == 0
 	if crash {
 		r.advance(40) // the replica gets quiet items to revive
 		// With a wrong password, the replica cannot come back.
 		replica.Do(r.t, "CONFIG", "SET", "masteruser", testserver.DataUser, "masterauth", "wrong")
 		replica.Do(r.t, "CLIENT", "KILL", "TYPE", "master")
-		if r.purgeQuiet() {
-			r.t.Error("purges succeeded without their replica")
-		}
-		// The control is caught only by a purge that has succeeded, and on a busy
-		// machine one can time out.
+		var wg sync.WaitGroup
 		for _, in := range r.instances {
-			if in.Flaw == noWaiting {
-				within(patience, func() bool { return in.Purge(r.t.Context(), history.QuietTag) == nil })
-			}
+			wg.Go(func() {
+				purge := func() bool { return in.Purge(r.t.Context(), history.QuietTag) == nil }
+				if in.WaitReplicas == 0 {
+					within(patience, purge) // on a busy machine, one can time out
+				} else if purge() {
+					r.t.Errorf("%v: a purge succeeded without its replica", in.subject)
+				}
+			})
 		}
+		wg.Wait()
 		primary.Kill()
 	}
 	if r.watched != nil {

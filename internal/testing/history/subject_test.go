@@ -1,3 +1,5 @@
+//go:build unix
+
 package history_test
 
 import (
@@ -15,6 +17,7 @@ import (
 	"go.opentelemetry.io/otel/sdk/metric/metricdata"
 
 	"github.com/tagevict/tagevict"
+	"github.com/tagevict/tagevict/internal/store"
 	"github.com/tagevict/tagevict/internal/testing/history"
 	"github.com/tagevict/tagevict/internal/tools/baseline"
 	"github.com/tagevict/tagevict/tagset"
@@ -22,9 +25,6 @@ import (
 	"github.com/tagevict/tagevict/versioned/kv"
 	"github.com/tagevict/tagevict/versioned/kv/rediskv"
 )
-
-// tierLag is how far a memory tier may be behind another process's purge.
-const tierLag = time.Second
 
 // subject is one build of the cache.
 type subject struct {
@@ -51,18 +51,12 @@ const (
 
 	large      = "large"
 	compressed = "compressed"
-
-	noWindowEnd = "lingering"
-	noFence     = "unfenced"
-	noVerifying = "unverified"
-	noWaiting   = "unconfirmed"
-	noHeartbeat = "trusting"
 )
 
 // layers returns each store bare, under a Cache, and under one with a memory tier.
-func layers(stores ...string) (subjects []subject) {
-	for _, store := range stores {
-		subjects = append(subjects, subject{Store: store}, subject{Store: store, Layer: cached}, subject{Store: store, Layer: tiered})
+func layers(kinds ...string) (subjects []subject) {
+	for _, kind := range kinds {
+		subjects = append(subjects, subject{Store: kind}, subject{Store: kind, Layer: cached}, subject{Store: kind, Layer: tiered})
 	}
 	return subjects
 }
@@ -70,27 +64,24 @@ func layers(stores ...string) (subjects []subject) {
 // String is also the subject's namespace.
 func (s subject) String() string {
 	words := []string{s.Store, s.Layer, s.Values, s.Flaw}
+	if s.WaitReplicas > 0 {
+		words = append(words, "confirmed")
+	}
 	if s.Shards > 0 {
 		words = append(words, strconv.Itoa(s.Shards))
 	}
 	return strings.Join(strings.Fields(strings.Join(words, " ")), "-")
 }
 
-type store interface {
-	history.Store
-	tagevict.Store
-	tagevict.Notifier
-	io.Closer
-}
-
 // instance is a subject that one process has opened.
 type instance struct {
 	subject
 	history.Recorder
-	store   store
+	store   *store.Client
 	closers []io.Closer
 	metrics *metric.ManualReader
-	caught  bool
+
+	reportedHits int // from memory
 }
 
 var silent = slog.New(slog.DiscardHandler)
@@ -120,19 +111,10 @@ func (s subject) open(ctx context.Context, client rueidis.Client, timeout time.D
 	// A fault can strand a lease, and the key's readers wait until it lapses.
 	options := tagevict.Options{StaleWhileRevalidate: 20 * time.Millisecond, LeaseTTL: brief, Logger: silent}
 	if s.Layer == tiered {
-		in.Lag, in.metrics = tierLag, metric.NewManualReader()
+		in.metrics = metric.NewManualReader()
 		options.MemoryBytes, options.MeterProvider = 1<<20, metric.NewMeterProvider(metric.WithReader(in.metrics))
 	}
-	below := in.store
-	switch s.Flaw {
-	case noFence:
-		below = unfenced{below}
-	case noWindowEnd:
-		below = lingering{below}
-	case noHeartbeat:
-		below = trusting{below}
-	}
-	cache, err := tagevict.New[history.Value](below, options)
+	cache, err := tagevict.New[history.Value](withFlaw(in.store, s.Flaw), options)
 	if err != nil {
 		return nil, errors.Join(err, in.store.Close())
 	}
@@ -140,29 +122,39 @@ func (s subject) open(ctx context.Context, client rueidis.Client, timeout time.D
 	return in, nil
 }
 
-func (s subject) openStore(ctx context.Context, client rueidis.Client, timeout time.Duration) (store, error) {
-	if s.Store == tagSets {
-		options := tagset.Options{Namespace: s.String(), Timeout: timeout, WaitReplicas: s.WaitReplicas, Logger: silent}
-		options.Shards, options.Compress = s.Shards, s.Values == compressed
-		if s.Flaw == noVerifying {
-			options.ReadMode = tagset.ReadPlain
-		}
-		return tagset.New(ctx, client, options)
+func (s subject) openStore(ctx context.Context, client rueidis.Client, timeout time.Duration) (*store.Client, error) {
+	options := tagset.Options{
+		Namespace: s.String(), Timeout: timeout, WaitReplicas: s.WaitReplicas, Shards: s.Shards, Compress: s.Values == compressed,
+		KeepAfterRollback: s.Flaw == noRollback, Logger: silent,
 	}
-	options := versioned.Options{Namespace: s.String(), Timeout: timeout, WaitReplicas: s.WaitReplicas, Logger: silent}
-	options.Shards, options.Compress = s.Shards, s.Values == compressed
-	if s.Store == memory {
-		return versioned.NewStoreOn(kv.NewMemory(kv.MemoryOptions{}), options)
+	if s.Flaw == noVerifying {
+		options.ReadMode = tagset.ReadPlain
 	}
-	if s.Store == redisKV {
-		backend, err := rediskv.New(client, rediskv.Options{Timeout: timeout, WaitReplicas: s.WaitReplicas})
+	var opened *versioned.Store
+	var err error
+	switch s.Store {
+	case tagSets:
+		sets, err := tagset.New(ctx, client, options)
 		if err != nil {
 			return nil, err
 		}
-		options.WaitReplicas = 0
-		return versioned.NewStoreOn(backend, options)
+		return sets.Client, nil
+	case lazy:
+		opened, err = versioned.NewStore(ctx, client, options)
+	case memory:
+		opened, err = versioned.NewStoreOn(kv.NewMemory(kv.MemoryOptions{}), options)
+	case redisKV:
+		var backend kv.Backend
+		backend, err = rediskv.New(client, rediskv.Options{Timeout: timeout, WaitReplicas: s.WaitReplicas, KeepAfterRollback: options.KeepAfterRollback, Logger: silent})
+		if err == nil {
+			options.WaitReplicas, options.KeepAfterRollback = 0, false
+			opened, err = versioned.NewStoreOn(backend, options)
+		}
 	}
-	return versioned.NewStore(ctx, client, options)
+	if err != nil {
+		return nil, err
+	}
+	return opened.Client, nil
 }
 
 func (in *instance) close() {
@@ -188,37 +180,4 @@ func (in *instance) memoryHits(ctx context.Context) (hits int) {
 		}
 	}
 	return hits
-}
-
-// unfenced is a store that ignores the tickets of fills.
-type unfenced struct{ store }
-
-func (s unfenced) Write(ctx context.Context, req tagevict.WriteRequest) (tagevict.WriteResult, error) {
-	req.Entries = slices.Clone(req.Entries)
-	for i := range req.Entries {
-		req.Entries[i].Ticket = tagevict.Ticket{}
-	}
-	return s.store.Write(ctx, req)
-}
-
-// lingering is a store whose soft purges keep entries for too long.
-type lingering struct{ store }
-
-func (s lingering) Invalidate(ctx context.Context, req tagevict.InvalidateRequest) (tagevict.InvalidateResult, error) {
-	if req.Soft > 0 {
-		req.Soft = time.Hour
-	}
-	return s.store.Invalidate(ctx, req)
-}
-
-// trusting is a store that passes notices on and never says that some were lost.
-type trusting struct{ store }
-
-func (s trusting) Watch(req tagevict.WatchRequest) (stop func(), err error) {
-	req.Trust(time.Now().Add(time.Hour))
-	return s.store.Watch(tagevict.WatchRequest{Trust: func(time.Time) {}, Notify: func(n tagevict.Notice) {
-		if !n.All {
-			req.Notify(n)
-		}
-	}})
 }

@@ -6,7 +6,7 @@ import (
 	"errors"
 	"time"
 
-	"github.com/tagevict/tagevict"
+	"github.com/tagevict/tagevict/internal/store"
 )
 
 // Target is the cache under test.
@@ -65,28 +65,25 @@ func (basicTarget) Delete(context.Context, ...string) error { return errors.ErrU
 
 func (basicTarget) Clear(context.Context) (int, error) { return 0, errors.ErrUnsupported }
 
-// Store is what tagset.Store and versioned.Store have in common.
-type Store interface {
-	Basic
-	GetMany(ctx context.Context, keys ...string) (map[string][]byte, error)
-	Ticket(ctx context.Context, key string) (tagevict.Ticket, error)
-	SetFenced(ctx context.Context, ticket tagevict.Ticket, value []byte, ttl time.Duration, tags ...string) (bool, error)
-	SoftPurge(ctx context.Context, window time.Duration, tags ...string) (int, error)
-	Delete(ctx context.Context, keys ...string) error
-	Clear(ctx context.Context) (int, error)
-}
-
 // OnStore returns a Target that reads through a store by hand: it takes a
 // ticket, loads, and writes with the tags of all parts.
-func OnStore(store Store) Target { return storeTarget{basicTarget{store}, store} }
+func OnStore(client *store.Client) Target { return storeTarget{client, basicTarget{client}} }
 
 type storeTarget struct {
-	basicTarget
-	store Store
+	*store.Client
+	basic basicTarget
+}
+
+func (t storeTarget) Get(ctx context.Context, key string) (Value, error) {
+	return t.basic.Get(ctx, key)
+}
+
+func (t storeTarget) Set(ctx context.Context, v Value, ttl time.Duration) error {
+	return t.basic.Set(ctx, v, ttl)
 }
 
 func (t storeTarget) Load(ctx context.Context, keys []string, load Loader) ([]Value, error) {
-	found, err := t.store.GetMany(ctx, keys...)
+	found, err := t.GetMany(ctx, keys...)
 	if err != nil {
 		return nil, err
 	}
@@ -105,26 +102,20 @@ func (t storeTarget) Load(ctx context.Context, keys []string, load Loader) ([]Va
 }
 
 func (t storeTarget) fill(ctx context.Context, key string, load Loader) (Value, error) {
-	ticket, err := t.store.Ticket(ctx, key)
+	ticket, err := t.Ticket(ctx, key)
 	if err != nil {
 		return Value{}, err
 	}
 	v, ttl, err := load(ctx, key)
-	if err == nil {
-		_, err = t.store.SetFenced(ctx, ticket, encode(v), ttl, v.Tags()...)
+	if err != nil {
+		return v, err
 	}
+	for i := range v.Parts[1:] {
+		v.Parts[1+i].Key = "" // only a Cache tracks what an entry is built from
+	}
+	_, err = t.SetFenced(ctx, ticket, encode(v), ttl, v.Tags()...)
 	return v, err
 }
-
-func (t storeTarget) SoftPurge(ctx context.Context, window time.Duration, tags ...string) (int, error) {
-	return t.store.SoftPurge(ctx, window, tags...)
-}
-
-func (t storeTarget) Delete(ctx context.Context, keys ...string) error {
-	return t.store.Delete(ctx, keys...)
-}
-
-func (t storeTarget) Clear(ctx context.Context) (int, error) { return t.store.Clear(ctx) }
 
 func encode(v Value) []byte {
 	data, _ := json.Marshal(v) // strings and numbers cannot fail

@@ -1,10 +1,11 @@
+//go:build unix
+
 package history_test
 
 import (
 	"fmt"
 	"io"
 	"text/tabwriter"
-	"time"
 
 	"github.com/tagevict/tagevict/internal/testing/history"
 )
@@ -23,19 +24,11 @@ type verdict struct {
 }
 
 // judge checks one subject's history, joined from all processes.
-func (r *run) judge(s subject, recordOf func(process int) record) verdict {
-	v := verdict{subject: s, faults: r.faults}
-	var ops []history.Op
-	for process := range r.processes {
-		record := recordOf(process)
-		ops, v.memoryHits = append(ops, record.Ops...), v.memoryHits+record.MemoryHits
-		if s.Store != recipe {
-			for _, surprise := range record.Surprises {
-				r.t.Errorf("%v: unexpected error: %s", s, surprise)
-			}
-		}
+func (r *run) judge(s subject, all record) verdict {
+	v := verdict{subject: s, Report: history.Check(all.Ops, r.excused...), faults: r.faults, memoryHits: all.MemoryHits}
+	if s.Store != recipe && len(all.Surprises) > 0 {
+		r.t.Errorf("%v: unexpected errors: %q", s, all.Surprises)
 	}
-	v.Report = history.Check(ops, history.Rules{LosesSets: r.pairs != nil, Excused: r.excused})
 	switch {
 	case s.Flaw != "" && len(v.Stale) == 0:
 		r.t.Errorf("%v was not caught in %d operations", s, v.Ops)
@@ -51,15 +44,14 @@ func (r *run) judge(s subject, recordOf func(process int) record) verdict {
 	if s.Layer == tiered && v.memoryHits == 0 {
 		r.t.Errorf("%v: the memory tier served nothing", s)
 	}
-	r.t.Logf("%v: %d operations, %d hits (%d from memory), %d purges, %d failed, %d lagging by up to %v, %d stale",
-		s, v.Ops, v.Hits, v.memoryHits, v.Purges, v.Failed, v.Lagging, v.MaxLag, len(v.Stale))
+	r.t.Logf("%v: %d operations, %d hits (%d from memory), %d purges, %d failed, %d stale",
+		s, v.Ops, v.Hits, v.memoryHits, v.Purges, v.Failed, len(v.Stale))
 	return v
 }
 
 // row is a line of the long run's table.
 type row struct {
 	faults, ops, hits, purges, failed, stale int
-	maxLag                                   time.Duration
 }
 
 func (r *row) add(v verdict) {
@@ -68,7 +60,6 @@ func (r *row) add(v verdict) {
 	r.purges += v.Purges
 	r.failed += v.Failed
 	r.stale += len(v.Stale)
-	r.maxLag = max(r.maxLag, v.MaxLag)
 }
 
 // table sums the verdicts of a long run.
@@ -118,10 +109,9 @@ func (t *table) print(out io.Writer) {
 	w := tabwriter.NewWriter(out, 0, 0, 2, ' ', 0)
 	defer w.Flush()
 	line := func(name string, r *row) {
-		fmt.Fprintf(w, "%s\t%d\t%d\t%d\t%d\t%d\t%v\t%d\n",
-			name, r.faults, r.ops, r.hits, r.purges, r.failed, r.maxLag.Round(time.Millisecond), r.stale)
+		fmt.Fprintf(w, "%s\t%d\t%d\t%d\t%d\t%d\t%d\n", name, r.faults, r.ops, r.hits, r.purges, r.failed, r.stale)
 	}
-	const columns = "\tFAULTS\tOPERATIONS\tHITS\tPURGES\tFAILED\tTIER LAG\tSTALE"
+	const columns = "\tFAULTS\tOPERATIONS\tHITS\tPURGES\tFAILED\tSTALE"
 	fmt.Fprintln(w, "SCENARIO"+columns)
 	for _, name := range t.sound.names {
 		line(name, t.sound.byName[name])

@@ -160,7 +160,7 @@ func (c client) load(ctx context.Context, keys ...string) error {
 func (c client) loader(dice uint32) Loader {
 	return func(ctx context.Context, key string) (Value, time.Duration, error) {
 		tags, ttl := describe(key, dice)
-		value := Value{Key: key, Parts: []Part{{Tags: tags, Loaded: c.Database.Now()}}}
+		value := Value{Key: key, Parts: []Part{{Key: key, Tags: tags, Loaded: c.Database.Now()}}}
 		if strings.HasPrefix(key, "page:") {
 			first := int(dice >> 20 % busyItems)
 			for _, n := range []int{first, (first + 1) % busyItems} {

@@ -1,8 +1,11 @@
+//go:build unix
+
 package history_test
 
 import (
 	"bytes"
 	"strconv"
+	"syscall"
 	"time"
 
 	"golang.org/x/sync/errgroup"
@@ -10,6 +13,37 @@ import (
 	"github.com/tagevict/tagevict/internal/testing/history"
 	"github.com/tagevict/tagevict/internal/testing/testserver"
 )
+
+// killInstance kills a process in mid-work, whose tiers still have their leases, and
+// starts another in its place.
+func killInstance(r *run) bool {
+	r.advance(40) // its tiers fill with quiet items
+	r.gather()
+	victim, plan := r.rng.IntN(len(r.children)), r.plan
+	r.children[victim].kill()
+	purged := r.purgeQuiet()
+	plan.Process = 1 + victim
+	r.children[victim] = spawn(r.t, plan)
+	return purged
+}
+
+// freezeInstance stops a process in mid-work, until the others have given up on its
+// tiers and have made more changes without them.
+func freezeInstance(r *run) bool {
+	r.advance(40)
+	victim := r.children[r.rng.IntN(len(r.children))]
+	if err := victim.cmd.Process.Signal(syscall.SIGSTOP); err != nil {
+		r.t.Fatal(err)
+	}
+	defer func() { _ = victim.cmd.Process.Signal(syscall.SIGCONT) }()
+	purged := r.purgeQuiet()
+	for _, in := range r.instances {
+		for n := range 8 {
+			_ = in.Delete(r.t.Context(), "item:"+strconv.Itoa(n)) // the history has any error
+		}
+	}
+	return purged
+}
 
 // killPurger has another process purge a wide tag, kills it when some entries
 // are gone and some are left, and repeats its purge. Each round takes the next
