@@ -303,7 +303,7 @@ func TestTheDocumentedRightsAreEnough(t *testing.T) {
 	manual, err := os.ReadFile("../docs/operations.md")
 	check(t, err)
 	var rule string
-	for _, pattern := range []string{"(?s)ACL SETUSER shop .*?(\\+.*?)```", "plain reads \\| `(.*)`", "pub/sub events \\| `(.*)`", "streams \\| `(.*)`"} {
+	for _, pattern := range []string{"(?s)ACL SETUSER shop .*?(\\+.*?)```", "pub/sub events \\| `(.*)`", "streams \\| `(.*)`"} {
 		rule += " " + string(regexp.MustCompile(pattern).FindSubmatch(manual)[1])
 	}
 	rule = strings.NewReplacer("\\\n", "", `\|`, "|").Replace(rule)

@@ -20,7 +20,7 @@ type Commands string
 // docs/operations.md.
 const Scripts Commands = `time, publish C m,
 	exists K, unlink K, rename K K, persist K, pexpire K 1, pexpiretime K, pttl K,
-	get K, mget K, getrange K 0 1, setrange K 0 v, strlen K, set K v, hmget K f, hset K f v, hdel K f,
+	get K, mget K, getrange K 0 1, setrange K 0 v, strlen K, set K v, hmget K f, hset K f v,
 	sadd K m, srem K m, scard K, sismember K m, smismember K m, smembers K, srandmember K, sscan K 0,
 	zadd K 1 m, zrem K m, zcard K, zscore K m, zmscore K m, zincrby K 1 m, zrangebyscore K 0 1`
 

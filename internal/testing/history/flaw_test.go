@@ -26,9 +26,9 @@ const (
 func withFlaw(s store.Store, flaw string) store.Store {
 	switch b := s.Backend(); flaw {
 	case noFence:
-		return flawed{tampering{b, func(t *store.Ticket) { *t = store.Ticket{} }}}
+		return flawed{unfenced{b}}
 	case noHold:
-		return flawed{tampering{b, func(t *store.Ticket) { t.Moment.Hold = 0 }}}
+		return flawed{unheld{b}}
 	case noWindowEnd:
 		return flawed{lingering{b}}
 	case noTierWait:
@@ -43,16 +43,26 @@ type flawed struct{ backend store.Backend }
 
 func (f flawed) Backend() store.Backend { return f.backend }
 
-// tampering changes the tickets of writes.
-type tampering struct {
-	store.Backend
-	change func(*store.Ticket)
+// unfenced takes the ticket of a fill only when the value has been loaded.
+type unfenced struct{ store.Backend }
+
+func (b unfenced) Write(ctx context.Context, entries []store.Entry) ([]store.Verdict, error) {
+	entries = slices.Clone(entries)
+	for i, e := range entries {
+		if found, err := b.Lookup(ctx, store.Query{Keys: []string{e.Key}, Tickets: true}); e.Fill && err == nil && found[0].Err == nil {
+			entries[i].Ticket = found[0].Ticket
+		}
+	}
+	return b.Backend.Write(ctx, entries)
 }
 
-func (b tampering) Write(ctx context.Context, entries []store.Entry) ([]store.Verdict, error) {
+// unheld accepts an entry that is built from others while a purge is on its way round.
+type unheld struct{ store.Backend }
+
+func (b unheld) Write(ctx context.Context, entries []store.Entry) ([]store.Verdict, error) {
 	entries = slices.Clone(entries)
 	for i := range entries {
-		b.change(&entries[i].Ticket)
+		entries[i].Ticket.Moment.Hold = 0
 	}
 	return b.Backend.Write(ctx, entries)
 }

@@ -4,7 +4,10 @@ package history_test
 
 import (
 	"bytes"
+	"context"
 	"regexp"
+	"strconv"
+	"strings"
 	"sync"
 	"sync/atomic"
 	"time"
@@ -71,11 +74,48 @@ func slowPasses(r *run) bool {
 		}
 	})
 	defer r.proxy.OnRequest(nil)
-	for range 5 {
-		r.advance(10)
-		r.purgeAll(history.BusyTag)
+	r.advance(10)
+	var wg sync.WaitGroup
+	for _, in := range r.instances {
+		wg.Go(func() {
+			for range 4 {
+				readDigests(r.t.Context(), in)
+				var purged atomic.Bool
+				wg.Go(func() {
+					_ = in.Purge(r.t.Context(), history.QuietTag) // the history has any error
+					purged.Store(true)
+				})
+				for ; !purged.Load(); time.Sleep(time.Millisecond) {
+					readDigests(r.t.Context(), in)
+				}
+			}
+			readDigests(r.t.Context(), in)
+		})
 	}
+	wg.Wait()
 	return delayed.Load()
+}
+
+// readDigests reads pages that are each built from one quiet item, so that a stale one
+// stays in sight.
+func readDigests(ctx context.Context, in *instance) {
+	var load history.Loader
+	load = func(ctx context.Context, key string) (history.Value, time.Duration, error) {
+		value := history.Value{Key: key, Parts: []history.Part{{Key: key, Loaded: in.Database.Now()}}}
+		item, isDigest := strings.CutPrefix(key, "digest:")
+		if !isDigest {
+			value.Parts[0].Tags = []string{history.QuietTag}
+			return value, time.Hour, nil
+		}
+		inner, err := in.Load(ctx, []string{item}, load)
+		if err == nil {
+			value.Parts = append(value.Parts, inner[0].Parts...)
+		}
+		return value, time.Hour, err
+	}
+	for n := range 8 {
+		_, _ = in.Load(ctx, []string{"digest:quiet:" + strconv.Itoa(n)}, load)
+	}
 }
 
 // purgeStep matches the modes of scripts/store/step.lua.

@@ -19,8 +19,8 @@ type Recorder struct {
 	// Padding is added to every other value.
 	Padding string
 
-	// Applied, if not nil, picks the errors of calls that took effect all the
-	// same. The history has those calls as successful ones.
+	// Applied, if not nil, picks the errors of purges, deletes and clears that took
+	// effect all the same. The history has those calls as successful ones.
 	Applied func(error) bool
 
 	mu        sync.Mutex
@@ -97,7 +97,7 @@ func (r *Recorder) Clear(ctx context.Context) error {
 // record ends a call, and returns its error.
 func (r *Recorder) record(ctx context.Context, begin Time, err error, ops ...Op) error {
 	end, tally := r.Database.Now(), r.Database.Tally(r.Process)
-	failed := err != nil && (r.Applied == nil || !r.Applied(err))
+	failed := err != nil && (r.Applied == nil || ops[0].Kind == Set || !r.Applied(err))
 	r.mu.Lock()
 	defer r.mu.Unlock()
 	for _, op := range ops {

@@ -209,15 +209,13 @@ func (r *run) succeeded() (n int) {
 
 func (r *run) failures() int64 { return r.sum(failedOf, r.instances...) }
 
-func (r *run) purgeQuiet() bool { return r.purgeAll(history.QuietTag) }
-
-// purgeAll purges a tag in all subjects at once, and reports whether all those purges
-// succeeded.
-func (r *run) purgeAll(tag string) bool {
+// purgeQuiet purges the quiet items of all subjects at once, and reports whether
+// all those purges succeeded.
+func (r *run) purgeQuiet() bool {
 	errs := make([]error, len(r.instances))
 	var wg sync.WaitGroup
 	for i, in := range r.instances {
-		wg.Go(func() { errs[i] = in.Purge(r.t.Context(), tag) })
+		wg.Go(func() { errs[i] = in.Purge(r.t.Context(), history.QuietTag) })
 	}
 	wg.Wait()
 	return !slices.ContainsFunc(errs, func(err error) bool { return err != nil })

@@ -2,7 +2,6 @@ package production
 
 import (
 	"bytes"
-	"context"
 	"errors"
 	"io/fs"
 	"maps"
@@ -15,6 +14,7 @@ import (
 	"github.com/redis/rueidis"
 
 	"github.com/tagevict/tagevict"
+	contract "github.com/tagevict/tagevict/internal/store"
 	"github.com/tagevict/tagevict/internal/testing/manual"
 	"github.com/tagevict/tagevict/internal/testing/testserver"
 	"github.com/tagevict/tagevict/scripts"
@@ -24,10 +24,10 @@ import (
 )
 
 // wantNothingDenied finds the refusals that a caller would not see, such as a
-// failed sweep's. INFO is optional, and so is what rueidis tries of itself.
+// failed sweep's. What rueidis tries of itself is optional.
 func wantNothingDenied(t *testing.T, server *testserver.Server) {
 	t.Helper()
-	optional := []string{"info", "client|setinfo", "cluster|slots", "cluster|shards", "unsubscribe", "punsubscribe", "sunsubscribe", "discard"}
+	optional := []string{"client|setinfo", "cluster|slots", "cluster|shards", "unsubscribe", "punsubscribe", "sunsubscribe", "discard"}
 	for _, node := range server.Nodes {
 		log, err := node.Do(t, "ACL", "LOG", "100").ToArray()
 		must(t, err)
@@ -51,25 +51,19 @@ func TestDocumentedACLRuleSuffices(t *testing.T) {
 		t.Parallel()
 		server := testserver.Redis(t)
 		client := server.Restrict(t, base)
-		for _, command := range [][]string{{"INFO"}, {"CONFIG", "GET", "maxmemory-policy"}} {
-			if client.Do(background, client.B().Arbitrary(command...).Build()).Error() == nil {
-				t.Fatalf("the rule allows %s", command[0])
-			}
-		}
-		server.Nodes[0].Do(t, "ACL", "LOG", "RESET")
 		useStores(t, client)
-		s := tagSets.open(t, client, tagset.Options{Namespace: "shop"})
-		if orphan(t, s, server.Client(t), "shop", "orphan"); hit(t, s, "orphan") {
-			t.Error("reads are plain although the policy cannot be read")
+		verified := tagSets.open(t, client, tagset.Options{Namespace: "shop", ReadMode: tagset.ReadVerified})
+		if orphan(t, verified, server.Client(t), "shop", "orphan"); hit(t, verified, "orphan") {
+			t.Error("a verified read serves an orphan")
 		}
 		wantNothingDenied(t, server)
 
 		// The rule is minimal: all of it was used.
 		calls := commandCalls(t, server.Client(t))
 		for _, word := range base {
-			// rueidis sends a PING only on a connection that is idle, and ZCARD
-			// is for the audit, doctor and the first release.
-			if command, ok := strings.CutPrefix(word, "+"); ok && calls[command] == 0 && command != "ping" && command != "zcard" {
+			// rueidis sends a PING only on a connection that is idle, and PEXPIRETIME is
+			// only asked about, to tell Redis 7.0 from older versions.
+			if command, ok := strings.CutPrefix(word, "+"); ok && calls[command] == 0 && command != "ping" && command != "pexpiretime" {
 				t.Errorf("the rule has %s, which nothing used", word)
 			}
 		}
@@ -122,8 +116,9 @@ func useStore(t *testing.T, s store) {
 			t.Fatalf("%s: %v", name, err)
 		}
 	}
-	write(t, s, []string{"k"}, "t")
-	_, err = s.Expire(background, "k", tagevict.NoExpiry)
+	must(t, s.Set(background, "large", make([]byte, bulkyValue), time.Hour, "t"))
+	must(t, s.Set(background, "lasting", make([]byte, bulkyValue), tagevict.NoExpiry, "t"))
+	_, err = s.Backend().Invalidate(background, contract.Change{Tags: []string{"t"}, Soft: time.Hour})
 	must(t, err)
 
 	// Enough for a purge in steps, and for sweeps that find dead members.
@@ -140,15 +135,7 @@ func useStore(t *testing.T, s store) {
 	if mustPurge(t, s, ownTag("page")); loads != 1 {
 		t.Fatalf("two reads made %d loads", loads)
 	}
-	trusted, cancel := context.WithCancel(background)
-	stop, err := s.(tagevict.Notifier).Watch(tagevict.WatchRequest{Notify: func(tagevict.Notice) {}, Trust: func(until time.Time) {
-		if !until.IsZero() {
-			cancel()
-		}
-	}})
-	must(t, err)
-	testserver.Eventually(t, "the bus works", func() bool { return trusted.Err() != nil })
-	stop()
+	awaitTrust(t, s)
 	must(t, errors.Join(cache.Close(), s.Close()))
 }
 
@@ -158,14 +145,12 @@ func TestDocumentedACLRuleHasEveryCommandOfTheScripts(t *testing.T) {
 	base, extra := manual.ACL(t)
 	known, err := testserver.Redis(t).Nodes[0].Do(t, "COMMAND", "LIST").AsStrSlice()
 	must(t, err)
-	// A script goes on if its INFO is refused.
-	comment, word := regexp.MustCompile(`--.*|pcall\('INFO'`), regexp.MustCompile(`'([A-Z]+)'`)
-	soft := slices.Concat(base, extra["soft purges"]) // the scripts do without it
+	comment, word := regexp.MustCompile(`--.*`), regexp.MustCompile(`'([A-Z]+)'`)
 	for folder, rule := range map[string][]string{
-		"lib": soft, "store": base, "tagset": soft, "lazy": soft, "kv": base,
+		"lib": base, "store": base, "tagset": base, "lazy": base, "bus": base, "kv": base,
 		"counter":  slices.Concat(base, extra["version counters"]),
-		"manifest": slices.Concat(base, extra["manifests"], extra["plain reads"]),
-		"events":   slices.Concat(base, extra["pub/sub events"], extra["streams"], extra["plain reads"]),
+		"manifest": slices.Concat(base, extra["manifests"]),
+		"events":   slices.Concat(base, extra["pub/sub events"], extra["streams"]),
 	} {
 		files, _ := fs.Glob(scripts.FS, folder+"/*.lua")
 		if len(files) == 0 {
@@ -185,14 +170,23 @@ func TestDocumentedACLRuleHasEveryCommandOfTheScripts(t *testing.T) {
 	}
 }
 
-// Users have this rule on their servers, so the stores may never need more.
-func TestDocumentedACLRuleIsThatOfTheFirstRelease(t *testing.T) {
+func TestNewNamesAMissingRight(t *testing.T) {
 	t.Parallel()
-	released := strings.Fields(`on >PASSWORD ~te:shop:* &te:shop:* +eval +evalsha +ping +time +scan +publish +subscribe
-		+exists +unlink +rename +persist +pexpire +pexpiretime +pttl +get +mget +getrange +strlen +set +hmget +hset +hdel
-		+sadd +srem +scard +sismember +smismember +smembers +srandmember +sscan
-		+zadd +zrem +zcard +zscore +zmscore +zincrby +zrangebyscore`)
-	if base, _ := manual.ACL(t); !slices.Equal(base, released) {
-		t.Errorf("the rule is %q", base)
+	base, _ := manual.ACL(t)
+	server := testserver.Redis(t)
+	// A store works without these. Clear and memory tiers name the last two themselves.
+	optional := []string{"+ping", "+scan", "+subscribe"}
+	for i, word := range base {
+		command, isRight := strings.CutPrefix(word, "+")
+		if !isRight || slices.Contains(optional, word) {
+			continue
+		}
+		server.Nodes[0].Do(t, "SCRIPT", "FLUSH")
+		client := server.Restrict(t, slices.Delete(slices.Clone(base), i, i+1))
+		_, err := tagSets.tryOpen(client, tagset.Options{Namespace: "shop"})
+		if !errors.Is(err, tagevict.ErrDenied) || !regexp.MustCompile(`[+']`+command+`\b`).MatchString(err.Error()) {
+			t.Errorf("without %s: %v", word, err)
+		}
+		client.Close()
 	}
 }

@@ -2,10 +2,14 @@ package production
 
 import (
 	"context"
+	"sync/atomic"
 	"testing"
 	"time"
 
 	"github.com/tagevict/tagevict"
+	"github.com/tagevict/tagevict/internal/notice"
+	contract "github.com/tagevict/tagevict/internal/store"
+	"github.com/tagevict/tagevict/internal/testing/testserver"
 )
 
 func newCache(t *testing.T, s store, memoryBytes int64) *tagevict.Cache[string] {
@@ -28,4 +32,17 @@ func load(t *testing.T, cache *tagevict.Cache[string], key string, loads *int) {
 	if err != nil || value != key {
 		t.Fatalf("GetOrLoad(%q) = %q, %v", key, value, err)
 	}
+}
+
+// awaitTrust waits until the store's memory tiers have got or renewed their lease.
+func awaitTrust(t *testing.T, s store) {
+	t.Helper()
+	var renewed atomic.Bool
+	start := time.Now()
+	stop, err := s.Backend().Watch(contract.Watcher{Notify: func(contract.Notice) {}, Trust: func(until time.Time) {
+		renewed.Store(until.After(start.Add(notice.TrustFor)))
+	}})
+	must(t, err)
+	defer stop()
+	testserver.Eventually(t, "the tiers have a lease", renewed.Load)
 }

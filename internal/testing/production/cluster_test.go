@@ -28,8 +28,8 @@ func TestCluster(t *testing.T) {
 		{"BracesDoNoHarm", bracesDoNoHarm},
 		{"HalfMovedSlotFailsThePurge", halfMovedSlotFailsThePurge},
 		{"PurgeWaitsForAMovingSlot", purgeWaitsForAMovingSlot},
-		{"PlainReadsDoNotWaitForAMovingSlot", plainReadsDoNotWaitForAMovingSlot},
-		{"ReshardLosesNoPurge", reshardLosesNoPurge},
+		{"ReadsWaitForAMovingSlotAndStayWarm", readsWaitForAMovingSlotAndStayWarm},
+		{"RedisCLIMoveLosesNoPurge", redisCLIMoveLosesNoPurge},
 		{"DeadNodeLeavesThePurgeIncomplete", deadNodeLeavesThePurgeIncomplete},
 	} {
 		t.Run(c.name, func(t *testing.T) { c.test(t, server) })
@@ -87,36 +87,41 @@ func bracesDoNoHarm(t *testing.T, server *testserver.Server) {
 
 func halfMovedSlotFailsThePurge(t *testing.T, server *testserver.Server) {
 	eachKind(t, func(t *testing.T, k kind) {
-		namespace, keys := testserver.Namespace(), names("k", 640)
+		namespace, keys := testserver.Namespace(), names("k", 120)
 		s := k.open(t, server.Client(t), tagset.Options{Namespace: namespace})
 		hasty := k.open(t, server.Client(t), tagset.Options{Namespace: namespace, Timeout: brief})
 		write(t, s, keys, "all")
-		move := server.HalfMove(t, k.space(namespace).Shard(5).Head())
+		move := server.HalfMove(t, k.state(namespace, 0))
 		finish := sync.OnceFunc(func() { move.Finish(t) })
 		defer finish()
 
 		_, err := hasty.Purge(background, "all")
 		wantError(t, "a purge over a half-moved slot", err, tagevict.ErrIncomplete, tagevict.ErrUnavailable)
 		finish()
-		if served(t, s, keys) == 0 {
-			t.Fatal("the half-moved slot held none of the entries")
+		if left := served(t, s, keys); left == 0 || left == len(keys) {
+			t.Fatalf("%d of %d entries are left, want those of the half-moved slot", left, len(keys))
 		}
 		mustPurge(t, s, "all")
 		wantServed(t, "after the repeated purge", s, keys, 0)
 	})
 }
 
+// refusalsOf returns a function whose result changes when the slot has put a call off.
+func refusalsOf(t *testing.T, move *testserver.Move) func() string {
+	source, target := move.From.Client(t), move.To.Client(t)
+	return func() string {
+		from, to := testserver.Info(t, source, "errorstats"), testserver.Info(t, target, "errorstats")
+		return fmt.Sprint(from["errorstat_TRYAGAIN"], from["errorstat_ASK"], to["errorstat_TRYAGAIN"])
+	}
+}
+
 func purgeWaitsForAMovingSlot(t *testing.T, server *testserver.Server) {
 	eachKind(t, func(t *testing.T, k kind) {
-		namespace, keys := testserver.Namespace(), names("k", 640)
+		namespace, keys := testserver.Namespace(), names("k", 120)
 		s := k.open(t, server.Client(t), tagset.Options{Namespace: namespace})
 		write(t, s, keys, "all")
-		move := server.HalfMove(t, k.space(namespace).Shard(20).Head())
-		source, target := move.From.Client(t), move.To.Client(t)
-		refusals := func() string {
-			return testserver.Info(t, source, "errorstats")["errorstat_TRYAGAIN"] + " " +
-				testserver.Info(t, target, "errorstats")["errorstat_TRYAGAIN"]
-		}
+		move := server.HalfMove(t, k.state(namespace, 0))
+		refusals := refusalsOf(t, move)
 		before, done := refusals(), make(chan error, 1)
 		go func() {
 			_, err := s.Purge(background, "all")
@@ -133,35 +138,42 @@ func purgeWaitsForAMovingSlot(t *testing.T, server *testserver.Server) {
 	})
 }
 
-func plainReadsDoNotWaitForAMovingSlot(t *testing.T, server *testserver.Server) {
-	namespace := testserver.Namespace()
-	s := tagSets.open(t, server.Client(t), tagset.Options{Namespace: namespace, ReadMode: tagset.ReadPlain, Timeout: 20 * time.Second})
-	keys := slices.DeleteFunc(names("k", 6400), func(key string) bool { return keyname.ShardOf(key, keyname.ClusterShards) != 7 })
-	write(t, s, keys)
-	move := server.HalfMove(t, keyname.TagSets(namespace).Shard(7).Head())
-	defer move.Finish(t)
-	var wg sync.WaitGroup
-	for _, key := range keys {
+func readsWaitForAMovingSlotAndStayWarm(t *testing.T, server *testserver.Server) {
+	eachKind(t, func(t *testing.T, k kind) {
+		namespace, keys := testserver.Namespace(), names("k", 120)
+		s := k.open(t, server.Client(t), tagset.Options{Namespace: namespace})
+		write(t, s, keys)
+		move := server.HalfMove(t, k.state(namespace, 0))
+		refusals := refusalsOf(t, move)
+		before := refusals()
+		var wg sync.WaitGroup
+		defer wg.Wait()
+		defer move.Finish(t)
 		wg.Go(func() {
-			if _, ok, err := s.Get(background, key); !ok {
-				t.Errorf("%s is a miss: %v", key, err)
+			if values, err := s.GetMany(background, keys...); len(values) != len(keys) {
+				t.Errorf("%d of %d entries are served: %v", len(values), len(keys), err)
 			}
 		})
-	}
-	wg.Wait()
+		testserver.Eventually(t, "the read has met the slot", func() bool { return refusals() != before })
+	})
 }
 
-func reshardLosesNoPurge(t *testing.T, server *testserver.Server) {
+func redisCLIMoveLosesNoPurge(t *testing.T, server *testserver.Server) {
 	namespace := testserver.Namespace()
-	slot := server.SlotOf(t, keyname.TagSets(namespace).Shard(0).Head())
+	// redis-cli takes a node's lowest slot. On all but the first node, that is the first shard's.
+	slot := keyname.Slot(0)
+	if server.Owner(t, slot) == server.Nodes[0] {
+		server.HalfMove(t, tagSets.state(namespace, 0)).Finish(t)
+	}
+	from := server.Owner(t, slot)
 	var stop atomic.Bool
 	var wg sync.WaitGroup
 	defer wg.Wait()
 	defer stop.Store(true)
 	var rounds atomic.Int64
-	for k, s := range openBoth(t, server.Client(t), tagset.Options{Namespace: namespace}) {
+	for k, s := range openBoth(t, server.Client(t), tagset.Options{Namespace: namespace, Shards: 1}) {
 		// Ballast in the moving shard keeps its slot half-moved for a while.
-		ballast := slices.DeleteFunc(names("ballast", 32_000), func(key string) bool { return keyname.ShardOf(key, keyname.ClusterShards) != 0 })
+		ballast := names("ballast", 1000)
 		write(t, s, ballast, "ballast")
 		defer func() {
 			wantServed(t, "after the reshard", s, ballast, len(ballast))
@@ -170,7 +182,7 @@ func reshardLosesNoPurge(t *testing.T, server *testserver.Server) {
 		}()
 		wg.Go(func() {
 			for ; !stop.Load(); time.Sleep(5 * time.Millisecond) {
-				if err := writeAndPurge(s, ballast[0]+"-", 20); err != nil {
+				if err := writeAndPurge(s, names("moving", 20)); err != nil {
 					t.Errorf("%s: %v", k, err)
 					return
 				}
@@ -179,16 +191,15 @@ func reshardLosesNoPurge(t *testing.T, server *testserver.Server) {
 		})
 	}
 	testserver.Eventually(t, "purges are running", func() bool { return rounds.Load() > 0 || t.Failed() })
-	server.Reshard(t, server.Nodes[0], server.Nodes[1], slot+1)
-	if server.Owner(t, slot) != server.Nodes[1] {
+	server.Reshard(t, from, server.Nodes[0], 1)
+	if server.Owner(t, slot) != server.Nodes[0] {
 		t.Fatal("the shard has not moved")
 	}
 }
 
-// writeAndPurge is cycle on n keys of the first shard, for a server that may
-// refuse any call. Only a success that is untrue counts against it.
-func writeAndPurge(s store, prefix string, n int) error {
-	keys := slices.DeleteFunc(names(prefix, n*keyname.ClusterShards), func(key string) bool { return keyname.ShardOf(key, keyname.ClusterShards) != 0 })
+// writeAndPurge is cycle for a server that may refuse any call. Only a success that is
+// untrue counts against it.
+func writeAndPurge(s store, keys []string) error {
 	err := s.SetMany(background, entries(keys, "moving"))
 	if err == nil {
 		_, err = s.Purge(background, "moving")
@@ -207,24 +218,20 @@ func writeAndPurge(s store, prefix string, n int) error {
 }
 
 func deadNodeLeavesThePurgeIncomplete(t *testing.T, server *testserver.Server) {
-	namespace, keys, victim := testserver.Namespace(), names("k", 640), server.Nodes[2]
+	namespace, keys, victim := testserver.Namespace(), names("k", 120), server.Nodes[2]
 	stores := openBoth(t, server.Client(t), tagset.Options{Namespace: namespace})
 	for _, s := range stores {
 		write(t, s, keys, "all")
 	}
 	stranded := entriesOn(t, victim, tagSets.space(namespace))
 	reachable := slices.DeleteFunc(slices.Clone(keys), func(key string) bool { return slices.Contains(stranded, key) })
-	shards := map[int]bool{}
-	for _, key := range stranded {
-		shards[keyname.ShardOf(key, keyname.ClusterShards)] = true
-	}
 	victim.Do(t, "SAVE")
 	victim.Kill()
 
 	for k, s := range stores {
 		removed, err := s.Purge(background, "all")
 		wantError(t, "a purge with a node down", err, tagevict.ErrIncomplete, tagevict.ErrUnavailable)
-		for _, want := range []string{`"all"`, fmt.Sprint(len(shards), " of 32 shards"), victim.Addr} {
+		for _, want := range []string{`"all"`, "1 of 3 shards", victim.Addr} {
 			if !strings.Contains(err.Error(), want) {
 				t.Errorf("%s: the error does not say %s: %v", k, want, err)
 			}
@@ -235,10 +242,11 @@ func deadNodeLeavesThePurgeIncomplete(t *testing.T, server *testserver.Server) {
 		wantServed(t, "on the living nodes", s, reachable, 0)
 	}
 
+	// The node comes back with its entries, which the purge never reached.
 	must(t, victim.Start())
 	for _, s := range stores {
-		wantServed(t, "when the node is back", s, keys, len(stranded))
-		mustPurge(t, s, "all")
-		wantServed(t, "after the repeated purge", s, keys, 0)
+		succeeds(t, "the node is back", func() error { _, err := s.GetMany(background, keys...); return err })
+		wantServed(t, "when the node is back", s, keys, 0)
+		must(t, cycle(s))
 	}
 }

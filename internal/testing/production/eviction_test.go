@@ -111,7 +111,7 @@ func TestEvictionNeverLetsAnEntryOutliveItsPurge(t *testing.T) {
 					t.Errorf("%s: %d of %d hot entries hit, want at least %d", k, hits, len(c.keys), least)
 				}
 				// tagctl starts afresh, and the namespace's record may be gone.
-				tool, tags := k.attach(t, c.admin, "shop"), ownTags(c.keys)
+				tool, tags := k.attach(t, c.admin, "shop").Client(), ownTags(c.keys)
 				mustPurge(t, s, tags[:len(tags)/2]...)
 				mustPurge(t, tool, tags[len(tags)/2:]...)
 				wantServed(t, string(k)+" after the purge", s, c.keys, 0)

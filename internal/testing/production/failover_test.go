@@ -1,6 +1,7 @@
 package production
 
 import (
+	"context"
 	"strings"
 	"testing"
 	"time"
@@ -25,9 +26,8 @@ func TestCallsRecoverAfterARestart(t *testing.T) {
 	node.Restart(t)
 	for k, s := range stores {
 		// Not even the first call fails, though its connection is dead.
-		wantServed(t, "after a restart with saved data", s, keys, len(keys))
-		mustPurge(t, s, "all")
-		wantServed(t, "after a purge of what was saved", s, keys, 0)
+		wantServed(t, "after a restart with saved data", s, keys, 0)
+		succeeds(t, "calls work after the restart", func() error { return cycle(s) })
 		var err error
 		tickets[k], err = s.Ticket(background, "slow")
 		must(t, err)
@@ -55,6 +55,52 @@ func TestCallsRecoverAfterARestart(t *testing.T) {
 			}
 			return err
 		})
+	}
+}
+
+// A server that has lost a purge accepts a value that the purge should have kept out. No
+// read of the server returns that, and neither may the memory tier.
+func TestLoadThatOutlastsARestartStaysOutOfMemory(t *testing.T) {
+	t.Parallel()
+	server, options := testserver.Redis(t), tagset.Options{Namespace: "shop"}
+	node, admin := server.Nodes[0], server.Client(t)
+	s, purger := tagSets.open(t, server.Client(t), options), tagSets.open(t, admin, options)
+	cache := newCache(t, s, 1<<20)
+	_, err := cache.GetOrLoad(background, "k", func(_ context.Context, fill *tagevict.Fill) (string, error) {
+		fill.Tag("t")
+		node.Do(t, "SAVE")
+		mustPurge(t, purger, "t")
+		must(t, purger.Close())
+		node.Kill()
+		must(t, node.Start())
+		awaitTrust(t, s)
+		return "old", nil
+	})
+	must(t, err)
+	if value, ok, err := cache.Get(background, "k"); ok || err != nil {
+		t.Errorf("Get() = %q, %v", value, err)
+	}
+}
+
+func TestReplicaIsRefused(t *testing.T) {
+	t.Parallel()
+	server := testserver.Sentinel(t, 1)
+	option := server.Option
+	option.ReplicaOnly = true
+	testserver.Eventually(t, "Sentinel knows the replica", func() bool {
+		client, err := rueidis.NewClient(option)
+		if err == nil {
+			client.Close()
+		}
+		return err == nil
+	})
+	for _, client := range []rueidis.Client{server.Nodes[1].Client(t), testserver.Connect(t, option)} {
+		for _, k := range kinds {
+			for _, readOnly := range []bool{false, true} {
+				_, err := k.tryOpen(client, tagset.Options{ReadOnly: readOnly})
+				wantUnsupported(t, err, "the server is a replica")
+			}
+		}
 	}
 }
 
@@ -93,11 +139,11 @@ func TestClusterFailover(t *testing.T) {
 	server := testserver.Cluster(t)
 	first := server.Nodes[1]
 	second := server.AddReplica(t, first)
-	keys := names("k", 320)
+	keys := names("k", 60)
 	// Even a client that sends its reads to replicas must not send ours there.
 	option := server.Option
 	option.SendToReplicas = func(command rueidis.Completed) bool { return command.IsReadOnly() }
-	stores := openBoth(t, testserver.Connect(t, option), tagset.Options{Timeout: 20 * time.Second})
+	stores := openBoth(t, testserver.Connect(t, option), tagset.Options{Namespace: "shop", Timeout: 20 * time.Second})
 	writeAll := func(replica, primary *testserver.Process) {
 		for _, s := range stores {
 			write(t, s, keys, "all")
@@ -118,6 +164,7 @@ func TestClusterFailover(t *testing.T) {
 	}
 
 	writeAll(first, second)
+	onNode := len(entriesOn(t, second, tagSets.space("shop")))
 	second.Kill()
 	first.TakeOver(t)
 	// Or a node that lags could lead the client back to the dead one.
@@ -125,7 +172,7 @@ func TestClusterFailover(t *testing.T) {
 	server.Nodes[2].AwaitView(t, first, "master")
 	for _, s := range stores {
 		succeeds(t, "reads reach the new primary", func() error { _, err := s.GetMany(background, keys...); return err })
-		wantServed(t, "after the crash", s, keys, len(keys))
+		wantServed(t, "after the crash, which may have lost purges on one shard", s, keys, len(keys)-onNode)
 		mustPurge(t, s, "all")
 		wantServed(t, "after a purge on the new primary", s, keys, 0)
 	}
@@ -182,21 +229,25 @@ func TestWaitReplicasReturnsOnlyOnceReplicasHoldTheChange(t *testing.T) {
 		for name, invalidate := range invalidations(s) {
 			write(t, s, []string{"k"})
 			awaitInStep(t, replica, server.Nodes[0])
-			behind := k.open(t, replica.Client(t), tagset.Options{Namespace: namespace, ReadOnly: true})
+			state := func() string {
+				text, _ := replica.Do(t, "GET", k.state(namespace, 0)).ToString()
+				return text
+			}
+			before := state() // every change moves its clock
 
 			link.Stall()
 			done := make(chan error, 1)
 			go func() { done <- invalidate() }()
 			testserver.Eventually(t, name+" waits", func() bool { return stat(t, admin, "clients", "blocked_clients") > 0 || len(done) > 0 })
 			early := len(done) > 0
-			held := !hit(t, behind, "k")
+			held := state() != before
 			link.Heal()
 			must(t, <-done)
 			if early || held {
 				t.Fatalf("%s with a stalled replica: returned %v, replica has the change %v", name, early, held)
 			}
-			if hit(t, behind, "k") {
-				t.Fatalf("%s has returned, and the replica still has the entry", name)
+			if state() == before {
+				t.Fatalf("%s has returned, and the replica lacks it", name)
 			}
 		}
 	})

@@ -11,7 +11,6 @@ import (
 
 	"github.com/redis/rueidis"
 
-	"github.com/tagevict/tagevict"
 	"github.com/tagevict/tagevict/internal/redis/keyname"
 	"github.com/tagevict/tagevict/internal/testing/testserver"
 	"github.com/tagevict/tagevict/purge"
@@ -28,32 +27,13 @@ var features = map[string]struct {
 	start func(*testing.T) *testserver.Server
 	use   func(*testing.T, rueidis.Client, *testserver.Server)
 }{
-	"plain reads":      {single, usePlainReads},
 	"Cluster":          {func(t *testing.T) *testserver.Server { return testserver.Cluster(t) }, useCluster},
 	"Sentinel":         {func(t *testing.T) *testserver.Server { return testserver.Sentinel(t, 0).Server }, useCycle(0)},
 	"WaitReplicas":     {func(t *testing.T) *testserver.Server { return testserver.Replicated(t, 1) }, useCycle(1)},
-	"soft purges":      {single, useSoftPurge},
 	"version counters": {single, useCounters},
 	"manifests":        {single, useManifest},
 	"pub/sub events":   {single, usePubSub},
 	"streams":          {single, useStream},
-}
-
-func usePlainReads(t *testing.T, client rueidis.Client, server *testserver.Server) {
-	s := tagSets.open(t, client, tagset.Options{Namespace: "shop"})
-	if orphan(t, s, server.Client(t), "shop", "k"); !hit(t, s, "k") {
-		t.Error("reads are verified")
-	}
-}
-
-func useSoftPurge(t *testing.T, client rueidis.Client, _ *testserver.Server) {
-	s := tagSets.open(t, client, tagset.Options{Namespace: "shop"}).(*tagset.Store)
-	write(t, s, []string{"k"}, "t")
-	_, err := s.SoftPurge(background, time.Hour, "t")
-	must(t, err)
-	if result, err := s.Read(background, tagevict.ReadRequest{Keys: []string{"k"}}); err != nil || !result.Hits[0].SoftPurged {
-		t.Errorf("Read() = %+v, %v", result, err)
-	}
 }
 
 func useCycle(replicas int) func(*testing.T, rueidis.Client, *testserver.Server) {
@@ -73,7 +53,7 @@ func useCluster(t *testing.T, client rueidis.Client, server *testserver.Server) 
 	}
 	useCycle(0)(t, client, server)
 	// The source of a moving slot answers ASK for a key that it lacks.
-	key := keyname.TagSets("shop").Shard(3).Key(keyname.Entries, "absent")
+	key := keyname.TagSets("shop").Shard(0).Key(keyname.Entries, "absent")
 	server.HalfMove(t, key)
 	testserver.Do(t, client, "GET", key)
 }

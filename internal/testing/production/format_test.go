@@ -14,50 +14,46 @@ import (
 	"github.com/tagevict/tagevict/tagset"
 )
 
-func TestDisagreeingRecordIsRefused(t *testing.T) {
+func TestUnknownFormatIsRefused(t *testing.T) {
 	t.Parallel()
 	client := testserver.Redis(t).Client(t)
-	for _, c := range []struct{ field, value, want string }{
-		{"format", "2", "format 2"},
-		{"format", "next", "format"},
-		{"shards", "32", "32 shards"},
-	} {
-		for _, k := range kinds {
-			options := tagset.Options{Namespace: testserver.Namespace()}
-			record := k.space(options.Namespace).Record()
+	eachKind(t, func(t *testing.T, k kind) {
+		for namespace, command := range map[string][]string{
+			"record":  {"HSET", k.space("record").Record(), "format", "3"},
+			"state":   {"SET", k.state("state", 0), "next format"},
+			"damaged": {"SET", k.state("damaged", 0), "2 1/1 ?"},
+		} {
+			options := tagset.Options{Namespace: namespace}
 			must(t, k.open(t, client, options).Close())
-			testserver.Do(t, client, "HSET", record, c.field, c.value)
-
+			testserver.Do(t, client, command...)
+			dump := func() string {
+				text, _ := testserver.Do(t, client, "DUMP", command[1]).ToString()
+				return text
+			}
+			before := dump()
 			for _, options.ReadOnly = range []bool{false, true} {
 				_, err := k.tryOpen(client, options)
-				if wantError(t, "New", err, tagevict.ErrFormat); !strings.Contains(err.Error(), c.want) {
-					t.Errorf("%s: the error does not say %q: %v", k, c.want, err)
-				}
+				wantError(t, namespace, err, tagevict.ErrFormat)
 			}
-			if now, _ := testserver.Do(t, client, "HGET", record, c.field).ToString(); now != c.value {
-				t.Errorf("%s: the refused store changed the record's %s to %q", k, c.field, now)
+			if dump() != before {
+				t.Errorf("the refused store has changed %s", command[1])
 			}
 		}
-	}
+	})
 }
 
-// The record can be evicted, and a process with another layout be the first to
-// write it again.
-func TestRunningStoreStopsWhenTheRecordComesToDisagree(t *testing.T) {
+// A later version may migrate the namespace while this one runs.
+func TestRunningStoreStopsWhenTheFormatChanges(t *testing.T) {
 	t.Parallel()
 	client := testserver.Redis(t).Client(t)
-	stores := openBoth(t, client, tagset.Options{Namespace: "shop"})
-	tickets := map[kind]tagevict.Ticket{}
-	for k, s := range stores {
-		var err error
-		tickets[k], err = s.Ticket(background, "k")
+	for k, s := range openBoth(t, client, tagset.Options{Namespace: "shop"}) {
+		ticket, err := s.Ticket(background, "k")
 		must(t, err)
-		testserver.Do(t, client, "HSET", k.space("shop").Record(), "shards", "32")
-	}
-	for k, s := range stores {
-		testserver.Eventually(t, "the store has noticed", func() bool { _, _, err := s.Get(background, "k"); return err != nil })
-		for name, call := range everyCall(s, tickets[k]) {
-			wantError(t, name, call(), tagevict.ErrFormat)
+		testserver.Do(t, client, "SET", k.state("shop", 0), "3 next format")
+		for name, call := range everyCall(s, ticket) {
+			if name != "Keys" { // a listing only reads the index
+				wantError(t, name, call(), tagevict.ErrFormat)
+			}
 		}
 	}
 }
@@ -84,7 +80,7 @@ func TestReadOnlyStoreWritesNothing(t *testing.T) {
 			wantServed(t, namespace, s, keys, live)
 			for name, call := range everyCall(s, tickets[k]) {
 				switch err := call(); name {
-				case "Get", "GetMany", "Inspect", "Tags", "Keys":
+				case "Get", "GetMany", "Keys":
 					must(t, err)
 				default:
 					wantError(t, name, err, tagevict.ErrReadOnly)
@@ -94,7 +90,7 @@ func TestReadOnlyStoreWritesNothing(t *testing.T) {
 			load(t, newCache(t, s, 1<<20), "uncached", &loads)
 		}
 	}
-	awaitLooks(t, admin, 4)
+	awaitChecks(t, admin, 4)
 
 	writing, err := testserver.Do(t, admin, "ACL", "CAT", "write").AsStrSlice()
 	must(t, err)
@@ -106,20 +102,23 @@ func TestReadOnlyStoreWritesNothing(t *testing.T) {
 	}
 }
 
-// A read-only store cannot make the head from which its tier takes its trust.
-func TestReadOnlyStoreKeepsATierWhereOthersOnlyFill(t *testing.T) {
+// A read-only store cannot register its tier, so no purge would wait for that.
+func TestReadOnlyStoreHasNoTier(t *testing.T) {
 	t.Parallel()
 	client := testserver.Redis(t).Client(t)
 	eachKind(t, func(t *testing.T, k kind) {
-		options, loads := tagset.Options{Namespace: testserver.Namespace(), ReadMode: tagset.ReadVerified}, 0
-		load(t, newCache(t, k.open(t, client, options), 0), "page", &loads)
+		options, loads := tagset.Options{Namespace: testserver.Namespace()}, 0
+		writer := k.open(t, client, options)
+		load(t, newCache(t, writer, 0), "page", &loads)
 		options.ReadOnly = true
 		reader := newCache(t, k.open(t, client, options), 1<<20)
-		testserver.Eventually(t, "the reader's tier serves the page", func() bool {
-			before := commandCalls(t, client)["strlen"] // of the entry, by any read script
-			load(t, reader, "page", &loads)
-			return commandCalls(t, client)["strlen"] == before
-		})
+		if load(t, reader, "page", &loads); loads != 1 {
+			t.Fatal("the reader misses the writer's entry")
+		}
+		must(t, writer.Delete(background, "page"))
+		if load(t, reader, "page", &loads); loads != 2 {
+			t.Error("the reader serves a deleted entry")
+		}
 	})
 }
 

@@ -10,6 +10,7 @@ import (
 
 	"github.com/tagevict/tagevict/internal/redis/index"
 	"github.com/tagevict/tagevict/internal/redis/keyname"
+	contract "github.com/tagevict/tagevict/internal/store"
 	"github.com/tagevict/tagevict/internal/testing/testserver"
 	"github.com/tagevict/tagevict/tagset"
 )
@@ -43,14 +44,14 @@ func setPolicy(t *testing.T, node rueidis.Client, policy string) {
 	testserver.Do(t, node, "CONFIG", "SET", "maxmemory-policy", policy)
 }
 
-// awaitLooks waits until the server has been asked for its policy n more times.
-func awaitLooks(t *testing.T, admin rueidis.Client, n int) {
+// awaitChecks waits until stores have checked the server n more times.
+func awaitChecks(t *testing.T, admin rueidis.Client, n int) {
 	t.Helper()
-	// A refresh ends with the record's script, which alone calls PEXPIRETIME.
-	n += commandCalls(t, admin)["pexpiretime"]
-	testserver.Eventually(t, "the store has looked at the policy", func() bool {
+	goal := commandCalls(t, admin)["info"] + 2*n // a check sends two
+	testserver.Eventually(t, "the store has checked the server", func() bool {
 		time.Sleep(50 * time.Millisecond)
-		return commandCalls(t, admin)["pexpiretime"] >= n
+		goal++ // for this look
+		return commandCalls(t, admin)["info"] >= goal
 	})
 }
 
@@ -78,10 +79,9 @@ func TestPolicyChangedAtRunTime(t *testing.T) {
 	if newcomerServes("orphan") {
 		t.Fatal("a process that never saw the allkeys policy serves an orphan")
 	}
-	testserver.Do(t, admin, "DEL", keyname.TagSets("shop").Record())
-	awaitLooks(t, admin, 2)
-	if hit(t, s, "orphan") || newcomerServes("orphan") {
-		t.Fatal("an orphan is served after the policy went back and the record was lost")
+	awaitChecks(t, admin, 1)
+	if hit(t, s, "orphan") {
+		t.Fatal("an orphan is served after the policy went back")
 	}
 
 	if pruned := prune(t, admin, "shop"); pruned.Orphans != 1 {
@@ -138,6 +138,7 @@ func TestLosingAnyBookkeepingKeyCausesOnlyMisses(t *testing.T) {
 	admin := server.Client(t)
 	doomed, spared := []string{"a", "b"}, []string{"c"}
 	eachKind(t, func(t *testing.T, k kind) {
+		t.Parallel()
 		for round, keys := 0, 1; round < keys; round++ {
 			namespace := testserver.Namespace()
 			s := k.open(t, admin, tagset.Options{Namespace: namespace})
@@ -154,7 +155,7 @@ func TestLosingAnyBookkeepingKeyCausesOnlyMisses(t *testing.T) {
 				// Whether the sweep has run is chance, and would upset the rounds.
 				return isEntry || strings.HasSuffix(key, "}big") || strings.HasSuffix(key, "}credit")
 			})
-			if keys = len(bookkeeping); keys < 10 {
+			if keys = len(bookkeeping); keys < 8 {
 				t.Fatalf("the bookkeeping is only %q", bookkeeping)
 			}
 			lost := "without " + bookkeeping[round]
@@ -185,16 +186,16 @@ func TestLosingBookkeepingDuringAPurgeCausesOnlyMisses(t *testing.T) {
 	t.Parallel()
 	admin := testserver.Redis(t, "--maxmemory-policy", "allkeys-lru").Client(t)
 	keys := names("k", 1100)
-	for _, suffix := range []string{"d:all", "closed", "big", "log"} {
+	for _, suffix := range []string{"d:all", "big", "purges", "state", "tiers"} {
 		namespace := testserver.Namespace()
-		s := tagSets.open(t, admin, tagset.Options{Namespace: namespace}).(*tagset.Store)
+		s := tagSets.open(t, admin, tagset.Options{Namespace: namespace})
 		write(t, s, keys, "all")
 		var deleted int64
-		_, err := s.PurgeWithProgress(background, func(int) {
+		_, err := s.Backend().Invalidate(background, contract.Change{Tags: []string{"all"}, Progress: func(int) {
 			if deleted == 0 {
 				deleted, _ = testserver.Do(t, admin, "DEL", string(keyname.TagSets(namespace).Shard(0))+suffix).AsInt64()
 			}
-		}, "all")
+		}})
 		must(t, err)
 		if deleted == 0 {
 			t.Fatalf("the purge never had the key %q", suffix)
@@ -238,13 +239,12 @@ func TestPolicyThatChangesAndChangesBackIsNoticed(t *testing.T) {
 			t.Parallel()
 			admin := testserver.Redis(t, "--maxmemory-policy", c.policy).Client(t)
 			e := tagSets.attach(t, admin, "shop")
-			write(t, e, names("k", 100))
+			write(t, e.Client(), names("k", 100))
 			for _, words := range c.commands {
 				testserver.Do(t, admin, append([]string{"CONFIG", "SET"}, words...)...)
 			}
-			awaitLooks(t, admin, 2)
-			if status := e.Status(); status.Verified != c.noticed {
-				t.Errorf("the store has %+v", status)
+			if status, err := e.Check(background); err != nil || status.Verified != c.noticed {
+				t.Errorf("the store has %+v, %v", status, err)
 			}
 			if later := tagSets.attach(t, admin, "shop").Status(); later.Verified != c.noticed {
 				t.Errorf("a store that opens later has %+v", later)

@@ -15,7 +15,9 @@ import (
 
 	"github.com/tagevict/tagevict"
 	"github.com/tagevict/tagevict/internal/redis/engine"
+	"github.com/tagevict/tagevict/internal/redis/epoch"
 	"github.com/tagevict/tagevict/internal/redis/keyname"
+	contract "github.com/tagevict/tagevict/internal/store"
 	"github.com/tagevict/tagevict/internal/testing/testserver"
 	"github.com/tagevict/tagevict/tagset"
 	"github.com/tagevict/tagevict/versioned"
@@ -43,7 +45,6 @@ type store interface {
 	GetMany(ctx context.Context, keys ...string) (map[string][]byte, error)
 	Ticket(ctx context.Context, key string) (tagevict.Ticket, error)
 	SetFenced(ctx context.Context, ticket tagevict.Ticket, value []byte, ttl time.Duration, tags ...string) (bool, error)
-	Expire(ctx context.Context, key string, ttl time.Duration) (bool, error)
 	Delete(ctx context.Context, keys ...string) error
 	Purge(ctx context.Context, tags ...string) (int, error)
 	Clear(ctx context.Context) (int, error)
@@ -74,14 +75,10 @@ func (k kind) tryOpen(client rueidis.Client, o tagset.Options) (store, error) {
 	if o.Timeout == 0 {
 		o.Timeout = patient
 	}
-	if k == tagSets {
-		o.Logger = quiet
+	if o.Logger = quiet; k == tagSets {
 		return tagset.New(background, client, o)
 	}
-	return versioned.NewStore(background, client, versioned.Options{
-		Namespace: o.Namespace, Timeout: o.Timeout, WaitReplicas: o.WaitReplicas, ReadOnly: o.ReadOnly, Logger: quiet,
-		Shards: o.Shards, StartOffline: o.StartOffline, Compress: o.Compress, HoldOff: o.HoldOff, HistoryBytes: o.HistoryBytes,
-	})
+	return versioned.NewStore(background, client, o)
 }
 
 func (k kind) open(t *testing.T, client rueidis.Client, o tagset.Options) store {
@@ -104,14 +101,24 @@ func (k kind) open(t *testing.T, client rueidis.Client, o tagset.Options) store 
 // attach opens the store as tagctl does.
 func (k kind) attach(t *testing.T, client rueidis.Client, namespace string) *engine.Engine {
 	t.Helper()
-	config := engine.Config{Attach: true, Namespace: namespace, Timeout: patient, Logger: quiet}
-	if k == lazy {
-		config.Kind = engine.Lazy
-	}
+	config := engine.Config{Options: contract.Options{Namespace: namespace, Timeout: patient, Logger: quiet}, Kind: engine.Kind(k)}
 	e, err := engine.Open(background, client, config)
 	must(t, err)
 	t.Cleanup(func() { _ = e.Close() })
 	return e
+}
+
+// layout returns the shards of a namespace.
+func (k kind) layout(t *testing.T, client rueidis.Client, namespace string) keyname.Layout {
+	t.Helper()
+	e := k.attach(t, client, namespace)
+	defer e.Close()
+	return e.Status().Layout
+}
+
+// state returns the name of a shard's state key.
+func (k kind) state(namespace string, shard int) string {
+	return epoch.Key(string(k.space(namespace).Shard(shard)))
 }
 
 // openBoth returns a store of each kind.

@@ -6,6 +6,7 @@ import (
 	"testing"
 
 	miniserver "github.com/alicebob/miniredis/v2/server"
+	"github.com/redis/rueidis"
 
 	"github.com/tagevict/tagevict"
 	"github.com/tagevict/tagevict/internal/testing/testserver"
@@ -77,12 +78,34 @@ func TestUnknownServerIsNotTakenForMiniredis(t *testing.T) {
 	stranger := pretend(t, func(command string, _ []string) string {
 		return map[string]string{"INFO": "ERR this command is not allowed from scripts"}[command]
 	})
-	if status := tagSets.attach(t, stranger.Client(t), "shop").Status(); status.Emulated || !status.Verified {
-		t.Errorf("on an unknown server: %+v", status)
+	if _, err := tagSets.tryOpen(stranger.Client(t), tagset.Options{}); err == nil {
+		t.Error("a store opens on a server that refuses INFO")
 	}
 	if !tagSets.attach(t, testserver.Miniredis(t).Client(t), "shop").Status().Emulated {
 		t.Error("miniredis is not recognised")
 	}
+}
+
+// withInfo returns a client of a miniredis that answers every INFO with text.
+func withInfo(t *testing.T, text string) rueidis.Client {
+	server := testserver.Miniredis(t)
+	server.Mini.Server().SetPreHook(func(peer *miniserver.Peer, command string, _ ...string) bool {
+		if command == "INFO" {
+			peer.WriteBulk(text)
+		}
+		return command == "INFO"
+	})
+	return server.Client(t)
+}
+
+func TestServerThatHidesItsRestartsIsRefused(t *testing.T) {
+	t.Parallel()
+	client := withInfo(t, "maxmemory_policy:noeviction\r\n")
+	eachKind(t, func(t *testing.T, k kind) {
+		_, err := k.tryOpen(client, tagset.Options{})
+		wantUnsupported(t, err, "KeepAfterRollback")
+		must(t, cycle(k.open(t, client, tagset.Options{KeepAfterRollback: true})))
+	})
 }
 
 func TestUnknownPolicyCountsAsEvicting(t *testing.T) {
@@ -93,14 +116,7 @@ func TestUnknownPolicyCountsAsEvicting(t *testing.T) {
 		"noeviction": false, "volatile-lru": false, "volatile-lfu": false, "volatile-random": false, "volatile-ttl": false,
 		"allkeys-lru": true, "eviction": true, "volatile-first": true, "": true,
 	} {
-		server := testserver.Miniredis(t)
-		server.Mini.Server().SetPreHook(func(peer *miniserver.Peer, command string, _ ...string) bool {
-			if command == "INFO" {
-				peer.WriteBulk("# Memory\r\nmaxmemory_policy:" + policy + "\r\n")
-			}
-			return command == "INFO"
-		})
-		client := server.Client(t)
+		client := withInfo(t, "run_id:1\r\nmaxmemory_policy:"+policy+"\r\n")
 		inLua, _ := testserver.Do(t, client, "EVAL", string(library)+"return may_evict_any_key() and 1 or 0", "0").AsBool()
 		if inGo := tagSets.attach(t, client, "shop").Status().Verified; inGo != evicts || inLua != evicts {
 			t.Errorf("%q evicts in Go: %v, and in Lua: %v", policy, inGo, inLua)

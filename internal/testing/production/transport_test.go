@@ -8,6 +8,7 @@ import (
 	"time"
 
 	"github.com/tagevict/tagevict"
+	contract "github.com/tagevict/tagevict/internal/store"
 	"github.com/tagevict/tagevict/internal/testing/testserver"
 	"github.com/tagevict/tagevict/tagset"
 )
@@ -31,9 +32,9 @@ func worksOn(t *testing.T, server *testserver.Server) {
 		must(t, cycle(s))
 
 		heard := make(chan struct{}, 1)
-		stop, err := k.open(t, server.Client(t), options).(tagevict.Notifier).Watch(tagevict.WatchRequest{
+		stop, err := k.open(t, server.Client(t), options).Backend().Watch(contract.Watcher{
 			Trust: func(time.Time) {},
-			Notify: func(n tagevict.Notice) {
+			Notify: func(n contract.Notice) {
 				if len(n.Tags) == 1 && n.Tags[0] == "news" && len(heard) == 0 {
 					heard <- struct{}{}
 				}
@@ -55,12 +56,9 @@ func everyCall(s store, ticket tagevict.Ticket) map[string]func() error {
 	calls["SetMany"] = func() error { return s.SetMany(background, entries(names("k", 3))) }
 	calls["SetFenced"] = func() error { _, err := s.SetFenced(background, ticket, nil, 0, "t"); return err }
 	calls["Ticket"] = func() error { _, err := s.Ticket(background, "k"); return err }
-	calls["Expire"] = func() error { _, err := s.Expire(background, "k", time.Hour); return err }
 	calls["Get"] = func() error { _, _, err := s.Get(background, "k"); return err }
 	calls["GetMany"] = func() error { _, err := s.GetMany(background, "k", "l"); return err }
 	if sets, ok := s.(*tagset.Store); ok {
-		calls["Inspect"] = func() error { _, _, err := sets.Inspect(background, "k"); return err }
-		calls["Tags"] = func() error { _, err := collect(sets.Tags(background)); return err }
 		calls["Keys"] = func() error { _, err := collect(sets.Keys(background, "t")); return err }
 	}
 	return calls
