@@ -3,14 +3,15 @@ package main
 import (
 	"context"
 	"fmt"
+	"maps"
 	"slices"
 	"strings"
 	"time"
 
 	"github.com/spf13/cobra"
 
-	"github.com/tagevict/tagevict/internal/redis/auditlog"
 	"github.com/tagevict/tagevict/internal/redis/purgehistory"
+	"github.com/tagevict/tagevict/internal/redis/reportlog"
 	"github.com/tagevict/tagevict/internal/text/display"
 )
 
@@ -52,25 +53,32 @@ The exit status is 1 if there is a finding in the last hour, or since --since.`,
 
 // auditResult is what audit shows.
 type auditResult struct {
-	counts      []auditlog.Count
+	counts      []auditCountJSON
 	countedFrom time.Time
-	findings    []auditlog.Finding    // newest first
+	findings    []reportlog.Finding   // newest first
 	history     []purgehistory.Record // newest first; read only if there are findings
 }
 
 func (a *app) readAudit(ctx context.Context, since time.Time) (result auditResult, err error) {
-	log, unreadable := auditlog.Log{Runner: a.ns.Runner, Namespace: a.namespace}, 0
+	log, unreadable := reportlog.Log{Runner: a.ns.Runner, Namespace: a.namespace}, 0
 	// A finding is counted before it is added, so in this order each is counted.
 	if result.findings, unreadable, err = log.Findings(ctx, since); err != nil {
 		return result, err
 	} else if unreadable > 0 {
 		return result, fmt.Errorf("this tagctl cannot read %s", count(unreadable, "finding", "findings"))
 	}
-	if result.counts, result.countedFrom, err = log.Counts(ctx, since); err != nil {
+	periods, err := log.Periods(ctx, reportlog.Audits, since)
+	if err != nil {
 		return result, err
 	}
+	result.countedFrom = periods[0].Start
+	sums := reportlog.Sum(periods).Caches
+	for _, cache := range slices.Sorted(maps.Keys(sums)) {
+		sum := sums[cache]
+		result.counts = append(result.counts, auditCountJSON{cache, sum[reportlog.Checked], sum[reportlog.Stale], sum[reportlog.Unstable]})
+	}
 	if len(result.findings) > 0 {
-		oldest := slices.MinFunc(result.findings, func(x, y auditlog.Finding) int { return x.Written.Compare(y.Written) })
+		oldest := slices.MinFunc(result.findings, func(x, y reportlog.Finding) int { return x.Written.Compare(y.Written) })
 		result.history, err = a.readHistory(ctx, oldest.Written)
 		a.warn(err) // it only gives hints
 	} else if len(result.counts) == 0 {
@@ -86,7 +94,7 @@ func (a *app) readAudit(ctx context.Context, since time.Time) (result auditResul
 // emptyPurges returns purges that may have been meant for a stale entry: those
 // in its lifetime that removed nothing, and of repeats only the latest. The ones
 // with a tag that resembles its key come first.
-func emptyPurges(f auditlog.Finding, history []purgehistory.Record) []purgehistory.Record {
+func emptyPurges(f reportlog.Finding, history []purgehistory.Record) []purgehistory.Record {
 	var likely, others []purgehistory.Record
 	seen := map[string]bool{}
 	for _, r := range history {
@@ -110,7 +118,7 @@ func emptyPurges(f auditlog.Finding, history []purgehistory.Record) []purgehisto
 }
 
 // resembles reports a tag that the new load named, or whose ID is in the key.
-func resembles(tag string, f auditlog.Finding) bool {
+func resembles(tag string, f reportlog.Finding) bool {
 	id := tag[strings.LastIndexByte(tag, ':')+1:]
 	words := strings.FieldsFunc(f.Key, func(r rune) bool { return strings.ContainsRune(":/=?&#., ", r) })
 	return slices.Contains(f.LoadedTags, tag) || slices.Contains(words, id)
@@ -185,7 +193,7 @@ func (a *app) describeAudit(t *table, result auditResult) {
 	}
 }
 
-func describeFinding(t *table, f auditlog.Finding, purges []purgehistory.Record) {
+func describeFinding(t *table, f reportlog.Finding, purges []purgehistory.Record) {
 	t.row("Stale key", display.Name(f.Key))
 	t.row("Cache", display.Name(f.Cache))
 	t.row("Found", timeAndAge(f.Found))

@@ -8,8 +8,8 @@ import (
 	"testing"
 	"time"
 
-	"github.com/tagevict/tagevict/internal/redis/auditlog"
 	"github.com/tagevict/tagevict/internal/redis/purgehistory"
+	"github.com/tagevict/tagevict/internal/redis/reportlog"
 	"github.com/tagevict/tagevict/internal/store"
 )
 
@@ -85,7 +85,7 @@ func TestABulkPurgeIsOneRecord(t *testing.T) {
 }
 
 func TestAFindingListsThePurgesInItsLifetimeThatRemovedNothing(t *testing.T) {
-	finding := auditlog.Finding{Finding: store.Finding{Key: "product:42", Written: time.Unix(10, 0), Found: time.Unix(20, 0)}}
+	finding := reportlog.Finding{Finding: store.Finding{Key: "product:42", Written: time.Unix(10, 0), Found: time.Unix(20, 0)}}
 	record := func(at int64, tag string, change purgehistory.Change) purgehistory.Record {
 		change.Names = []string{tag}
 		return purgehistory.Record{At: time.Unix(at, 0), Change: change}

@@ -60,9 +60,7 @@ func New(s store.Store, format Format, options Options) (*Cache, error) {
 			return nil, fmt.Errorf("new cache: memory tier: %w", err)
 		}
 	}
-	if c.auditor != nil {
-		c.tasks.Go(func() { c.observer.keepReporting(c.tasks.Context()) })
-	}
+	c.observer.startReports(c.tasks)
 	return c, nil
 }
 

@@ -10,7 +10,6 @@ import (
 
 	"go.opentelemetry.io/otel/attribute"
 
-	"github.com/tagevict/tagevict/internal/backoff"
 	"github.com/tagevict/tagevict/internal/store"
 	"github.com/tagevict/tagevict/internal/telemetry"
 )
@@ -75,10 +74,6 @@ const (
 	logEvery       = time.Second
 	logOutageEvery = time.Minute
 	maxReasons     = 1000
-
-	// Counts go to the store no more often than reportEvery.
-	reportEvery   = time.Second
-	reportTimeout = 2 * time.Second
 )
 
 // observer has a cache's metrics, spans and log, and what it reports to its store.
@@ -89,12 +84,11 @@ type observer struct {
 	logger       *slog.Logger
 	counters     [len(events)]*telemetry.Counter
 	loadDuration *telemetry.Timer
-	unreported   chan struct{} // wakes keepReporting
+	tally        tally
 
 	mu      sync.Mutex
 	logged  [len(events)]time.Time
 	reasons map[string]bool // those of notStored that have been logged
-	report  store.Report    // what has not been sent yet
 }
 
 // newObserver tells caches apart by their Name and the name of their value type, of
@@ -106,8 +100,7 @@ func newObserver(options *Options, backend store.Backend, valueType string) *obs
 	}
 	o := &observer{
 		Source: telemetry.New(options.MeterProvider, options.TracerProvider, attrs...),
-		name:   cmp.Or(options.Name, valueType), store: backend,
-		unreported: make(chan struct{}, 1), reasons: map[string]bool{},
+		name:   cmp.Or(options.Name, valueType), store: backend, reasons: map[string]bool{},
 	}
 	o.logger = options.Logger.With("cache", o.name)
 	o.loadDuration = o.Timer("tagevict.cache.load.duration", "How long loaders ran")
@@ -122,7 +115,10 @@ func newObserver(options *Options, backend store.Backend, valueType string) *obs
 }
 
 // count is where every event is counted.
-func (o *observer) count(ctx context.Context, e event) { o.counters[e].Add(ctx, 1) }
+func (o *observer) count(ctx context.Context, e event) {
+	o.counters[e].Add(ctx, 1)
+	o.tally.count(e)
+}
 
 func (o *observer) countLookup(ctx context.Context, found bool) {
 	if found {
@@ -134,13 +130,18 @@ func (o *observer) countLookup(ctx context.Context, found bool) {
 
 func (o *observer) loadEnded(ctx context.Context, start time.Time, failure error) {
 	o.loadDuration.Since(ctx, start)
+	o.tally.loadMicros.Add(time.Since(start).Microseconds())
+	o.tally.schedule()
 	if failure != nil && !errors.Is(ctx.Err(), context.Canceled) {
 		o.count(ctx, loadFailed)
 	}
 }
 
 // refused counts a verdict of the fence. The store's own metric has its cause.
-func (o *observer) refused(ctx context.Context, _ store.Verdict) { o.count(ctx, fillRefused) }
+func (o *observer) refused(ctx context.Context, verdict store.Verdict) {
+	o.count(ctx, fillRefused)
+	o.tally.edit(func(r *store.Report) { r.Counts.Add(store.Refused+store.Causes[verdict], 1) })
+}
 
 // fault counts and logs trouble that the cache works around.
 func (o *observer) fault(ctx context.Context, e event, err error) {
@@ -189,44 +190,10 @@ func (o *observer) warn(ctx context.Context, e event, every time.Duration, attrs
 // audited counts the result of an audit, for the next report too.
 func (o *observer) audited(ctx context.Context, result event, findings ...store.Finding) {
 	o.count(ctx, result)
-	o.mu.Lock()
-	if o.report.Checked++; result == auditUnstable {
-		o.report.Unstable++
-	}
-	o.report.Findings = append(o.report.Findings, findings...)
-	o.mu.Unlock()
-	select {
-	case o.unreported <- struct{}{}:
-	default:
-	}
-}
-
-// keepReporting runs until ctx ends.
-func (o *observer) keepReporting(ctx context.Context) {
-	for {
-		select {
-		case <-ctx.Done():
-			return
-		case <-o.unreported:
-			o.sendReport()
-			backoff.Sleep(ctx, reportEvery)
+	o.tally.edit(func(r *store.Report) {
+		if r.Checked++; result == auditUnstable {
+			r.Unstable++
 		}
-	}
-}
-
-// sendReport hands over what has been counted. It does not retry, as the counts of a
-// report that failed may have arrived.
-func (o *observer) sendReport() {
-	o.mu.Lock()
-	report := o.report
-	o.report = store.Report{}
-	o.mu.Unlock()
-	if report.Cache = o.name; report.Checked == 0 {
-		return
-	}
-	ctx, cancel := context.WithTimeout(context.Background(), reportTimeout)
-	defer cancel()
-	if err := o.store.Report(ctx, report); err != nil && !errors.Is(err, store.ErrReadOnly) {
-		o.fault(ctx, auditFailed, err)
-	}
+		r.Findings = append(r.Findings, findings...)
+	})
 }

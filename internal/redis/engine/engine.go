@@ -12,6 +12,7 @@ import (
 	"errors"
 	"fmt"
 	"math/rand/v2"
+	"slices"
 	"strconv"
 	"sync/atomic"
 	"time"
@@ -19,11 +20,11 @@ import (
 	"github.com/redis/rueidis"
 
 	"github.com/tagevict/tagevict/internal/limits"
-	"github.com/tagevict/tagevict/internal/redis/auditlog"
 	"github.com/tagevict/tagevict/internal/redis/bus"
 	"github.com/tagevict/tagevict/internal/redis/epoch"
 	"github.com/tagevict/tagevict/internal/redis/keyname"
 	"github.com/tagevict/tagevict/internal/redis/purgehistory"
+	"github.com/tagevict/tagevict/internal/redis/reportlog"
 	"github.com/tagevict/tagevict/internal/redis/runner"
 	"github.com/tagevict/tagevict/internal/store"
 	"github.com/tagevict/tagevict/internal/tasks"
@@ -142,10 +143,14 @@ func (e *Engine) Watch(w store.Watcher) (stop func(), err error) { return e.bus.
 
 // Report implements store.Backend.
 func (e *Engine) Report(ctx context.Context, report store.Report) error {
-	if _, err := e.current(); err != nil {
+	v, err := e.current()
+	if err != nil {
 		return err
 	}
-	return auditlog.Log{Runner: e.run, Namespace: e.config.Namespace}.Add(ctx, report, e.config.Kind == Lazy)
+	if !slices.ContainsFunc(v.shards, func(s *shard) bool { return !s.readBreaker.Open() }) {
+		return store.ErrDown // a cache's Close is not to wait for it
+	}
+	return reportlog.Log{Runner: e.run, Namespace: e.config.Namespace}.Add(ctx, report, e.config.Kind == Lazy)
 }
 
 // Reset implements store.Backend.

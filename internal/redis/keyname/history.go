@@ -14,3 +14,9 @@ func AuditFindings(namespace string) string { return Namespace(namespace) + "aud
 func AuditCounts(namespace string, start int64) string {
 	return Namespace(namespace) + "audit:counts1:" + strconv.FormatInt(start, 10)
 }
+
+// Activity returns the key that counts what caches did in the period that starts
+// at a Unix time.
+func Activity(namespace string, start int64) string {
+	return Namespace(namespace) + "activity1:" + strconv.FormatInt(start, 10)
+}

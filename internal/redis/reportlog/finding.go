@@ -1,4 +1,4 @@
-package auditlog
+package reportlog
 
 import (
 	"encoding/json"
