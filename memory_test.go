@@ -163,6 +163,8 @@ func (b *fixedHit) Lookup(_ context.Context, q contract.Query) ([]contract.Found
 	return b.found, nil
 }
 
+func (b *fixedHit) Report(context.Context, contract.Report) error { return nil }
+
 func TestPlainStoreHitAsksForNothingExtraAndAllocatesLittle(t *testing.T) {
 	backend := &fixedHit{found: []contract.Found{{Hit: true, Value: []byte("v")}}}
 	c, ctx := open[[]byte](t, replaced{backend}, tagevict.Options{}), t.Context()

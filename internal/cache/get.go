@@ -223,7 +223,8 @@ func (c *Cache) fromMemory(ctx context.Context, key string) (value any, absent, 
 	if outer, bypass := scope(ctx); outer != nil || bypass {
 		return value, false, false
 	}
-	kept := c.memory.Get(key)
+	now := c.memory.Now()
+	kept := c.memory.GetAt(key, now)
 	if kept == nil {
 		return value, false, false
 	}
@@ -234,7 +235,8 @@ func (c *Cache) fromMemory(ctx context.Context, key string) (value any, absent, 
 		}
 		value = own
 	}
-	c.observer.count(ctx, memoryHit)
+	c.observer.counters[memoryHit].Add(ctx, 1)
+	c.observer.tally.memoryHit(now)
 	return value, kept.Absent, true
 }
 

@@ -114,7 +114,7 @@ func newObserver(options *Options, backend store.Backend, valueType string) *obs
 	return o
 }
 
-// count is where every event is counted.
+// count is for every event but memoryHit.
 func (o *observer) count(ctx context.Context, e event) {
 	o.counters[e].Add(ctx, 1)
 	o.tally.count(e)

@@ -3,7 +3,6 @@ package cache
 import (
 	"context"
 	"errors"
-	"math/rand/v2"
 	"sync"
 	"sync/atomic"
 	"time"
@@ -16,9 +15,9 @@ const (
 	reportEvery   = 3 * time.Second
 	reportTimeout = time.Second
 
-	// Between two reports, the first exactCounts of an event are counted one by one.
+	// Between two reports, the first exactHits hits in memory are counted one by one.
 	// After that one in sampleWeight is, so that busy cores do not contend for the counter.
-	exactCounts  = 1 << 16
+	exactHits    = 1 << 16
 	sampleWeight = 256
 )
 
@@ -31,6 +30,9 @@ var reported = map[event]string{
 // tally is what a cache has counted since its last report. The first count sets a
 // timer, so an idle cache has no goroutine and sends nothing.
 type tally struct {
+	sampling atomic.Bool
+	_        [128]byte // each hit reads the cache line above, so counting must not write to it
+
 	events [len(events)]atomic.Int64
 	due    atomic.Bool // the timer is set
 	timer  *time.Timer
@@ -41,14 +43,30 @@ type tally struct {
 }
 
 func (t *tally) count(e event) {
-	n := int64(1)
-	if t.events[e].Load() >= exactCounts {
-		if n = sampleWeight; rand.Uint32()%sampleWeight != 0 {
-			return
-		}
-	}
-	if t.events[e].Add(n) == n {
+	if t.events[e].Add(1) == 1 {
 		t.schedule()
+	}
+}
+
+// memoryHit counts a hit at a time that the tier has read anyway. A hash of that picks
+// the sample, as a random number would add a tenth to the hit's cost.
+func (t *tally) memoryHit(now time.Duration) {
+	const golden = 0x9e3779b97f4a7c15 // Fibonacci hashing
+	if !t.sampling.Load() || uint64(now)*golden < 1<<64/sampleWeight {
+		t.addMemoryHit()
+	}
+}
+
+func (t *tally) addMemoryHit() {
+	n := int64(1)
+	if t.sampling.Load() {
+		n = sampleWeight
+	}
+	switch t.events[memoryHit].Add(n) {
+	case n:
+		t.schedule()
+	case exactHits:
+		t.sampling.Store(true)
 	}
 }
 
@@ -76,6 +94,7 @@ func (t *tally) take() store.Report {
 	for e, name := range reported {
 		report.Counts.Add(name, int(t.events[e].Swap(0)))
 	}
+	t.sampling.Store(false)
 	report.Counts.Add(store.LoadMicros, int(t.loadMicros.Swap(0)))
 	return report
 }

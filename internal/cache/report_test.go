@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"log/slog"
+	"reflect"
 	"strings"
 	"sync"
 	"testing"
@@ -53,8 +54,8 @@ func (b *inbox) expect(t *testing.T, what, want string) {
 }
 
 // reporting returns a cache that the caller may leave open, if it has no memory tier.
-func reporting(t testing.TB, options Options) (*Cache[string], *inbox) {
-	storeOptions := store.Options{MaxValueBytes: 100}
+func reporting(t testing.TB, options Options) (*Cache, *inbox) {
+	storeOptions := store.Options{}
 	if err := storeOptions.Complete(); err != nil {
 		t.Fatal(err)
 	}
@@ -62,7 +63,7 @@ func reporting(t testing.TB, options Options) (*Cache[string], *inbox) {
 	t.Cleanup(func() { _ = s.Close() })
 	b := &inbox{backend: s.Backend(), answer: func(context.Context) error { return nil }}
 	options.Logger = slog.New(slog.NewTextHandler(&b.log, nil))
-	c, err := New(b, Format[string]{}, options)
+	c, err := New(b, Format{Type: reflect.TypeFor[string]()}, options)
 	if err != nil {
 		t.Fatal(err)
 	}
@@ -70,19 +71,19 @@ func reporting(t testing.TB, options Options) (*Cache[string], *inbox) {
 }
 
 var (
-	loadsValue = LoaderFunc[string](func(l *Load[string]) { _ = l.Commit("value", nil) })
+	loadsValue = LoaderFunc(func(l *Load) { _ = l.Commit("value", nil) })
 	withMemory = Options{MemoryBytes: 1 << 20, DisableBus: true, ShareValues: true}
 )
 
 func TestCountsAreReportedEveryFewSecondsAndAtClose(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		c, b := reporting(t, withMemory)
-		get := func(key string, loader LoaderFunc[string]) { _, _ = c.GetOrLoad(t.Context(), key, loader) }
+		get := func(key string, loader LoaderFunc) { _, _ = c.GetOrLoad(t.Context(), key, loader) }
 		time.Sleep(time.Hour)
 		b.expect(t, "a new cache", "[]")
 
 		for range 3 {
-			get("k", func(l *Load[string]) { time.Sleep(5 * time.Millisecond); loadsValue(l) })
+			get("k", func(l *Load) { time.Sleep(5 * time.Millisecond); loadsValue(l) })
 		}
 		b.expect(t, "at once", "[]")
 		time.Sleep(reportEvery)
@@ -95,9 +96,9 @@ func TestCountsAreReportedEveryFewSecondsAndAtClose(t *testing.T) {
 		time.Sleep(reportEvery)
 		b.expect(t, "after a quiet time", "[map[store_hits:1]]")
 
-		get("failed", func(l *Load[string]) { _ = l.Commit("", errors.New("no")) })
-		get("large", func(l *Load[string]) { _ = l.Commit(strings.Repeat("x", 200), nil) })
-		get("refused", func(l *Load[string]) { _ = c.Delete(t.Context(), "refused"); loadsValue(l) })
+		get("failed", func(l *Load) { _ = l.Commit("", errors.New("no")) })
+		get("unstored", func(l *Load) { l.Fill().Refuse("a reason"); loadsValue(l) })
+		get("refused", func(l *Load) { _ = c.Delete(t.Context(), "refused"); loadsValue(l) })
 		_ = c.Close()
 		b.expect(t, "at Close", "[map[load_errors:1 loads:3 misses:3 refused_key_changed:1 unstored:1]]")
 		get("k", loadsValue)
@@ -136,17 +137,22 @@ func TestAFloodOfHitsIsEstimatedClosely(t *testing.T) {
 		var group sync.WaitGroup
 		for range goroutines {
 			group.Go(func() {
-				for range each {
-					c.observer.count(t.Context(), memoryHit)
+				for i := range time.Duration(each) {
+					c.observer.tally.memoryHit(i * 100) // some clocks have such steps
 				}
 			})
 		}
 		group.Wait()
-		_ = c.Close()
-		// A tenth is nine standard deviations.
-		if share := float64(b.drain()[0][store.MemoryHits]) / (goroutines * each); share < 0.9 || share > 1.1 {
+		if !c.observer.tally.sampling.Load() {
+			t.Error("every hit wrote to the counter")
+		}
+		time.Sleep(reportEvery + 1)
+		if share := float64(b.drain()[0][store.MemoryHits]) / (goroutines * each); share < 0.98 || share > 1.02 {
 			t.Errorf("reported %.2f of the hits", share)
 		}
+		c.observer.tally.memoryHit(1)
+		_ = c.Close()
+		b.expect(t, "after the flood", "[map[memory_hits:1]]")
 	})
 }
 
@@ -174,8 +180,8 @@ func BenchmarkCounting(b *testing.B) {
 	})
 	b.Run("its count", func(b *testing.B) {
 		b.RunParallel(func(pb *testing.PB) {
-			for pb.Next() {
-				c.observer.tally.count(memoryHit)
+			for now := c.memory.Now(); pb.Next(); now += 60 {
+				c.observer.tally.memoryHit(now)
 			}
 		})
 	})

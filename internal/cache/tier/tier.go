@@ -99,13 +99,18 @@ func (t *Tier) TrustForever() { t.trusted.Store(math.MaxInt64) }
 func (t *Tier) Used() bool { return t.used.Swap(false) }
 
 // Get returns the copy of key, which must not be changed, or nil.
-func (t *Tier) Get(key string) *Copy {
+func (t *Tier) Get(key string) *Copy { return t.GetAt(key, t.Now()) }
+
+// Now reads the tier's clock.
+func (t *Tier) Now() time.Duration { return time.Since(t.epoch) }
+
+// GetAt is Get for a caller that has just read the clock.
+func (t *Tier) GetAt(key string, now time.Duration) *Copy {
 	if !t.used.Load() { // a write at every hit would make readers contend
 		t.used.Store(true)
 	}
 	// Trust is read first. Read last, it could be new trust that was given on
 	// the strength of a notice that ended the copy in hand.
-	now := time.Since(t.epoch)
 	if int64(now) >= t.trusted.Load() {
 		return nil
 	}
