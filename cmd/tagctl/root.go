@@ -56,7 +56,7 @@ Exit status: 0 done, 1 failed or incomplete, 2 wrong usage or input, 3 not found
 		}
 	}
 	group("Entries", purgeCommand, deleteCommand, setCommand, getCommand, loadCommand)
-	group("Inspection", tagsCommand, keysCommand, inspectCommand, historyCommand, auditCommand, statsCommand, namespacesCommand)
+	group("Inspection", topCommand, tagsCommand, keysCommand, inspectCommand, historyCommand, auditCommand, statsCommand, namespacesCommand)
 	group("Versions and manifests", bumpCommand, versionsCommand, manifestCommand)
 	group("Events", publishCommand, watchCommand, serveCommand)
 	group("PostgreSQL", pgCommand)
