@@ -71,12 +71,13 @@ func run(ctx context.Context, c config, out io.Writer) error {
 		return err
 	}
 	defer store.Close()
-	products, err := tagevict.New[product](store, tagevict.Options{Prefix: "product:", TTL: time.Hour})
+	products, err := tagevict.New[product](store, tagevict.Options{Name: "products", Prefix: "product:", TTL: time.Hour})
 	if err != nil {
 		return err
 	}
 	defer products.Close()
 	pageOptions := httpcache.Options{
+		Name:         "pages",
 		MemoryBytes:  16 << 20,
 		AllowCookies: true, // no page reads one
 	}
