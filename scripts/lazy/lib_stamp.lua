@@ -15,6 +15,9 @@ for _, i in ipairs(admitted) do
 end
 
 local stamps, new_stamp = chunked('MGET', nil, markers), string.sub(redis.sha1hex(ARGV[2] .. clock), 1, 16)
+-- A full server judges a script by its first write, and would let PEXPIRE pass. This
+-- one changes nothing.
+if stamps[1] then call('SET', shard, '', 'XX') end
 for j, marker in ipairs(markers) do
   local ttl = ttls[j] < math.huge and text(ttls[j] + 1000) or ''
   if not stamps[j] then

@@ -190,7 +190,11 @@ func (s *shard) sendWrite(ctx context.Context, writes []*write) (out written) {
 	if !writes[0].fill {
 		replication = s.run.Replicate(s.config.WaitReplicas)
 	}
-	added, err := s.takeVerdicts(replication.Do(ctx, s.writeCalls(checked.ID, writes, sent)), writes, sent, &out)
+	replies := replication.Do(ctx, s.writeCalls(checked.ID, writes, sent))
+	added, err := s.takeVerdicts(replies, writes, sent, &out)
+	if err == nil && replies[len(replies)-1].Resent {
+		err = s.stillIn(ctx, checked.Epoch)
+	}
 	if !writes[0].fill {
 		s.notifyWrites(writes, out.verdicts, err)
 	}
@@ -207,6 +211,16 @@ func (s *shard) sendWrite(ctx context.Context, writes []*write) (out written) {
 	s.sweepAfter(ctx, writes, added)
 	out.err = store.Incomplete(replication.Err())
 	return out
+}
+
+// stillIn checks a server that did not have the write script, as after a restart. If it
+// has lost purges, its fence has passed values that tiers and waiting callers must not get.
+func (s *shard) stillIn(ctx context.Context, epoch string) error {
+	checked, err := s.guard.Check(ctx)
+	if err == nil && checked.Epoch != epoch {
+		return errStale
+	}
+	return err
 }
 
 // writeCalls returns a SET for each staged entry, and then the script.

@@ -83,6 +83,13 @@ func (g *Guard) checkServer(step context.Context, c *Checked) (err error) {
 	replicas, needsReplicas := c.Server.Info["min_slaves_good_slaves"]
 	switch {
 	case c.Server.replica():
+		if g.config.Runner.Cluster() && g.Last().ID != "" && !g.config.ReadOnly {
+			// A demoted node answers the reads of a client that has SendToReplicas. A write is
+			// redirected, which makes that client look for the primary.
+			if err := g.writeNothing(step, c); err != nil {
+				return err
+			}
+		}
 		return runner.Final(ErrReplica)
 	case c.Server.Info["run_id"] == "" && !c.Server.Emulated && !g.config.KeepAfterRollback:
 		return runner.Final(errNoRun)
@@ -90,11 +97,16 @@ func (g *Guard) checkServer(step context.Context, c *Checked) (err error) {
 		return runner.Final(errCutOff)
 	case needsReplicas && !g.config.ReadOnly:
 		// INFO does not say how many it needs, but a write shows whether it has them.
-		_, err = g.config.Runner.DoOn(step, c.conn, runner.Call{Command: "UNLINK", Keys: []string{g.config.Prefix}})
-		if err != nil && strings.HasPrefix(err.Error(), "NOREPLICAS") {
+		if err = g.writeNothing(step, c); err != nil && strings.HasPrefix(err.Error(), "NOREPLICAS") {
 			return runner.Final(errCutOff)
 		}
 	}
+	return err
+}
+
+// writeNothing sends a write that changes nothing, to see whether the server takes it.
+func (g *Guard) writeNothing(step context.Context, c *Checked) error {
+	_, err := g.config.Runner.DoOn(step, c.conn, runner.Call{Command: "UNLINK", Keys: []string{g.config.Prefix}})
 	return err
 }
 

@@ -180,10 +180,12 @@ func (r *Runner) note(err error) {
 	}
 }
 
+// message returns an empty message beside an error, so that no one takes the text of an
+// error reply for a value.
 func message(result rueidis.RedisResult) (rueidis.RedisMessage, error) {
 	msg, err := result.ToMessage()
-	if rueidis.IsRedisNil(err) {
-		err = nil
+	if err != nil && !rueidis.IsRedisNil(err) {
+		return rueidis.RedisMessage{}, err
 	}
-	return msg, err
+	return msg, nil
 }

@@ -53,6 +53,8 @@ func TestDocumentedACLRuleSuffices(t *testing.T) {
 		client := server.Restrict(t, base)
 		useStores(t, client)
 		verified := tagSets.open(t, client, tagset.Options{Namespace: "shop", ReadMode: tagset.ReadVerified})
+		write(t, verified, names("k", 20), "shared")
+		wantServed(t, "to a verified read", verified, names("k", 20), 20)
 		if orphan(t, verified, server.Client(t), "shop", "orphan"); hit(t, verified, "orphan") {
 			t.Error("a verified read serves an orphan")
 		}
@@ -145,7 +147,7 @@ func TestDocumentedACLRuleHasEveryCommandOfTheScripts(t *testing.T) {
 	base, extra := manual.ACL(t)
 	known, err := testserver.Redis(t).Nodes[0].Do(t, "COMMAND", "LIST").AsStrSlice()
 	must(t, err)
-	comment, word := regexp.MustCompile(`--.*`), regexp.MustCompile(`'([A-Z]+)'`)
+	comment, word := regexp.MustCompile(`--.*|find\(.*`), regexp.MustCompile(`'([A-Z]+)'`)
 	for folder, rule := range map[string][]string{
 		"lib": base, "store": base, "tagset": base, "lazy": base, "bus": base, "kv": base,
 		"counter":  slices.Concat(base, extra["version counters"]),

@@ -26,14 +26,18 @@ func TestCluster(t *testing.T) {
 	}{
 		{"EntriesSpreadEvenly", entriesSpreadEvenly},
 		{"BracesDoNoHarm", bracesDoNoHarm},
-		{"HalfMovedSlotFailsThePurge", halfMovedSlotFailsThePurge},
-		{"PurgeWaitsForAMovingSlot", purgeWaitsForAMovingSlot},
-		{"ReadsWaitForAMovingSlotAndStayWarm", readsWaitForAMovingSlotAndStayWarm},
-		{"RedisCLIMoveLosesNoPurge", redisCLIMoveLosesNoPurge},
 		{"DeadNodeLeavesThePurgeIncomplete", deadNodeLeavesThePurgeIncomplete},
 	} {
 		t.Run(c.name, func(t *testing.T) { c.test(t, server) })
 	}
+}
+
+// The cases share one Cluster. Each waits until the last one's move is known to all nodes.
+func TestMovingSlots(t *testing.T) {
+	t.Parallel()
+	server := testserver.Cluster(t)
+	t.Run("CallsWaitOrFail", func(t *testing.T) { callsWaitForAMovingSlotOrFail(t, server) })
+	t.Run("RedisCLIMoveLosesNoPurge", func(t *testing.T) { redisCLIMoveLosesNoPurge(t, server) })
 }
 
 // entriesOn returns the keys of the entries that one node holds.
@@ -85,86 +89,56 @@ func bracesDoNoHarm(t *testing.T, server *testserver.Server) {
 	})
 }
 
-func halfMovedSlotFailsThePurge(t *testing.T, server *testserver.Server) {
-	eachKind(t, func(t *testing.T, k kind) {
-		namespace, keys := testserver.Namespace(), names("k", 120)
-		s := k.open(t, server.Client(t), tagset.Options{Namespace: namespace})
-		hasty := k.open(t, server.Client(t), tagset.Options{Namespace: namespace, Timeout: brief})
-		write(t, s, keys, "all")
-		move := server.HalfMove(t, k.state(namespace, 0))
-		finish := sync.OnceFunc(func() { move.Finish(t) })
-		defer finish()
-
-		_, err := hasty.Purge(background, "all")
-		wantError(t, "a purge over a half-moved slot", err, tagevict.ErrIncomplete, tagevict.ErrUnavailable)
-		finish()
-		if left := served(t, s, keys); left == 0 || left == len(keys) {
-			t.Fatalf("%d of %d entries are left, want those of the half-moved slot", left, len(keys))
-		}
-		mustPurge(t, s, "all")
-		wantServed(t, "after the repeated purge", s, keys, 0)
-	})
-}
-
-// refusalsOf returns a function whose result changes when the slot has put a call off.
-func refusalsOf(t *testing.T, move *testserver.Move) func() string {
-	source, target := move.From.Client(t), move.To.Client(t)
-	return func() string {
-		from, to := testserver.Info(t, source, "errorstats"), testserver.Info(t, target, "errorstats")
-		return fmt.Sprint(from["errorstat_TRYAGAIN"], from["errorstat_ASK"], to["errorstat_TRYAGAIN"])
+func callsWaitForAMovingSlotOrFail(t *testing.T, server *testserver.Server) {
+	client, namespace := server.Client(t), testserver.Namespace()
+	patients := openBoth(t, client, tagset.Options{Namespace: namespace})
+	hasty := openBoth(t, client, tagset.Options{Namespace: namespace, Timeout: brief})
+	kept, early, late := names("kept", 60), names("early", 60), names("late", 60)
+	for _, s := range patients {
+		write(t, s, kept)
+		write(t, s, early, "early")
+		write(t, s, late, "late")
 	}
-}
-
-func purgeWaitsForAMovingSlot(t *testing.T, server *testserver.Server) {
-	eachKind(t, func(t *testing.T, k kind) {
-		namespace, keys := testserver.Namespace(), names("k", 120)
-		s := k.open(t, server.Client(t), tagset.Options{Namespace: namespace})
-		write(t, s, keys, "all")
-		move := server.HalfMove(t, k.state(namespace, 0))
-		refusals := refusalsOf(t, move)
-		before, done := refusals(), make(chan error, 1)
-		go func() {
-			_, err := s.Purge(background, "all")
-			done <- err
-		}()
-		testserver.Eventually(t, "the purge has met the slot", func() bool { return refusals() != before || len(done) > 0 })
-		early := len(done) > 0
+	move := server.HalfMove(t, tagSets.state(namespace, 0)) // all namespaces have that slot
+	var waiting sync.WaitGroup
+	var finishing atomic.Bool
+	finish := sync.OnceFunc(func() {
+		finishing.Store(true)
 		move.Finish(t)
-		must(t, <-done)
-		if early {
-			t.Error("the purge returned while the slot was half-moved")
-		}
-		wantServed(t, "after the purge", s, keys, 0)
+		waiting.Wait()
 	})
-}
-
-func readsWaitForAMovingSlotAndStayWarm(t *testing.T, server *testserver.Server) {
-	eachKind(t, func(t *testing.T, k kind) {
-		namespace, keys := testserver.Namespace(), names("k", 120)
-		s := k.open(t, server.Client(t), tagset.Options{Namespace: namespace})
-		write(t, s, keys)
-		move := server.HalfMove(t, k.state(namespace, 0))
-		refusals := refusalsOf(t, move)
-		before := refusals()
-		var wg sync.WaitGroup
-		defer wg.Wait()
-		defer move.Finish(t)
-		wg.Go(func() {
-			if values, err := s.GetMany(background, keys...); len(values) != len(keys) {
-				t.Errorf("%d of %d entries are served: %v", len(values), len(keys), err)
+	defer finish()
+	for k, s := range patients {
+		waiting.Go(func() {
+			if _, err := s.Purge(background, "late"); err != nil || !finishing.Load() {
+				t.Errorf("%s: the purge did not wait for the slot: %v", k, err)
 			}
 		})
-		testserver.Eventually(t, "the read has met the slot", func() bool { return refusals() != before })
-	})
+		waiting.Go(func() {
+			if values, err := s.GetMany(background, kept...); len(values) != len(kept) {
+				t.Errorf("%s: %d of %d entries are served: %v", k, len(values), len(kept), err)
+			}
+		})
+	}
+	for _, s := range hasty {
+		_, err := s.Purge(background, "early")
+		wantError(t, "a purge over a half-moved slot", err, tagevict.ErrIncomplete, tagevict.ErrUnavailable)
+	}
+	finish()
+	for k, s := range patients {
+		wantServed(t, "after the purge that waited", s, late, 0)
+		if left := served(t, s, early); left == 0 || left == len(early) {
+			t.Fatalf("%s: %d of %d entries are left, want those of the half-moved slot", k, left, len(early))
+		}
+		mustPurge(t, s, "early")
+		wantServed(t, "after the repeated purge", s, early, 0)
+	}
 }
 
 func redisCLIMoveLosesNoPurge(t *testing.T, server *testserver.Server) {
 	namespace := testserver.Namespace()
-	// redis-cli takes a node's lowest slot. On all but the first node, that is the first shard's.
+	// redis-cli takes a node's lowest slot, which the last case has made the first shard's.
 	slot := keyname.Slot(0)
-	if server.Owner(t, slot) == server.Nodes[0] {
-		server.HalfMove(t, tagSets.state(namespace, 0)).Finish(t)
-	}
 	from := server.Owner(t, slot)
 	var stop atomic.Bool
 	var wg sync.WaitGroup

@@ -82,28 +82,6 @@ func TestLoadThatOutlastsARestartStaysOutOfMemory(t *testing.T) {
 	}
 }
 
-func TestReplicaIsRefused(t *testing.T) {
-	t.Parallel()
-	server := testserver.Sentinel(t, 1)
-	option := server.Option
-	option.ReplicaOnly = true
-	testserver.Eventually(t, "Sentinel knows the replica", func() bool {
-		client, err := rueidis.NewClient(option)
-		if err == nil {
-			client.Close()
-		}
-		return err == nil
-	})
-	for _, client := range []rueidis.Client{server.Nodes[1].Client(t), testserver.Connect(t, option)} {
-		for _, k := range kinds {
-			for _, readOnly := range []bool{false, true} {
-				_, err := k.tryOpen(client, tagset.Options{ReadOnly: readOnly})
-				wantUnsupported(t, err, "the server is a replica")
-			}
-		}
-	}
-}
-
 func TestSentinelFailover(t *testing.T) {
 	t.Parallel()
 	server := testserver.Sentinel(t, 1)

@@ -130,6 +130,7 @@ func oldServer(t *testing.T) rueidis.Client {
 	t.Cleanup(mock.Close)
 	for command, reply := range map[string]func(*server.Peer){
 		"PING":    func(c *server.Peer) { c.WriteInline("PONG") },
+		"GET":     func(c *server.Peer) { c.WriteNull() },
 		"INFO":    func(c *server.Peer) { c.WriteBulk("redis_version:6.2.14\r\nmaxmemory_policy:noeviction\r\n") },
 		"EVALSHA": func(c *server.Peer) { c.WriteError("NOSCRIPT No matching script. Please use EVAL.") },
 		"EVAL": func(c *server.Peer) {

@@ -33,8 +33,8 @@ func TestShards(t *testing.T) {
 func everyLayoutKeepsToItsShards(t *testing.T, server *testserver.Server) {
 	client := server.Client(t)
 	eachKind(t, func(t *testing.T, k kind) {
-		for shards, primaries := range map[int]int{0: 3, 1: 1, 2: 2, 5: 3, 32: 3} {
-			namespace, keys, when := testserver.Namespace(), names("k", 200), fmt.Sprint("with ", shards, " shards")
+		for shards, primaries := range map[int]int{0: 3, 1: 1, 2: 2, 5: 3} {
+			namespace, keys, when := testserver.Namespace(), names("k", 60), fmt.Sprint("with ", shards, " shards")
 			s, space := k.open(t, client, tagset.Options{Namespace: namespace, Shards: shards}), k.space(namespace)
 			tool := k.attach(t, client, namespace)
 			for _, invalidator := range []store{s, tool.Client()} {

@@ -52,7 +52,7 @@ func TestServerThatLacksACommandIsRefused(t *testing.T) {
 func TestServerThatRefusesUndeclaredKeysIsRefused(t *testing.T) {
 	t.Parallel()
 	client := pretend(t, func(command string, args []string) string {
-		if command == "GET" && len(args) == 1 && !strings.HasSuffix(args[0], "}") {
+		if command == "GET" && len(args) == 1 && !strings.HasSuffix(args[0], "}state") {
 			return "ERR script tried accessing undeclared key"
 		}
 		return ""
