@@ -40,8 +40,6 @@ func (b *idle) Watch(w contract.Watcher) (func(), error) {
 	return func() {}, nil
 }
 
-func (b *idle) Report(context.Context, contract.Report) error { return nil }
-
 func (b *idle) Lookup(context.Context, contract.Query) ([]contract.Found, error) { return b.found, nil }
 
 func (b *idle) Lease(context.Context, []string, time.Duration) ([]contract.Found, error) {

@@ -75,6 +75,70 @@ func TestRefusedSetStillOutdatesALoadThatIsUnderWay(t *testing.T) {
 	})
 }
 
+func TestRefusedSetOutdatesWhatOutlivesTheKeysEntry(t *testing.T) {
+	for _, reloaded := range []bool{false, true} {
+		staged(t, func(w world) {
+			c, _ := w.process(tagevict.Options{TTL: time.Second})
+			holds(w, c, "k", nothing)
+			purge(w, c, "t")
+			loads(w, c, "page", func(ctx context.Context, fill *tagevict.Fill) (string, error) {
+				fill.SetTTL(time.Hour)
+				return c.GetOrLoad(ctx, "k", gives("old", "t"))
+			}, "old")
+			if time.Sleep(2 * time.Second); reloaded {
+				loads(w, c, "k", gives("new", "t"), "new")
+			}
+			set(w, c, "new")
+			holds(w, c, "page", nothing)
+			loads(w, c, "k", gives("new"), "new")
+			equal(w, "log lines", w.log.count(""), 0)
+		})
+	}
+}
+
+func TestOverlappingReadersCacheAKeyAgainAfterAPurge(t *testing.T) {
+	staged(t, func(w world) {
+		var caches []*cache
+		for range 3 {
+			c, _ := w.process(tagevict.Options{})
+			holds(w, c, "k", nothing)
+			caches = append(caches, c)
+		}
+		purge(w, caches[0], "t")
+		for i := range 6 { // each Set comes between the others' misses and their Sets
+			if set(w, caches[i%3], "v"); peek(w, caches[i%3], "k") == "v" {
+				return
+			}
+		}
+		w.Fatal("the refused Sets keep refusing each other")
+	})
+}
+
+func TestSetIsFencedFromAnyGetWithoutAValue(t *testing.T) {
+	for name, get := range map[string]func(world, *cache, *spy){
+		"not found": func(w world, c *cache, _ *spy) {
+			begin(w.Context(), c, "k", fails(tagevict.ErrNotFound, "t")).fails(w, tagevict.ErrNotFound)
+			holds(w, c, "k", nothing)
+		},
+		"failed": func(w world, c *cache, store *spy) {
+			store.Fail("read", tagevict.ErrUnavailable)
+			_, _, err := c.Get(w.Context(), "k")
+			is(w, err, tagevict.ErrUnavailable)
+			store.Fail("read", nil)
+		},
+	} {
+		t.Run(name, func(t *testing.T) {
+			staged(t, func(w world) {
+				c, store := w.process(tiered)
+				get(w, c, store)
+				purge(w, c, "t")
+				set(w, c, "old")
+				holds(w, c, "k", nothing)
+			})
+		})
+	}
+}
+
 func TestRefusedSetsDoNotProlongAHoldOff(t *testing.T) {
 	store := tagsettest.New(t, tagset.Options{HoldOff: time.Minute})
 	w, c := world{T: t}, open[string](t, store, tagevict.Options{})

@@ -37,8 +37,8 @@ type Format struct {
 type format struct {
 	Format
 
-	// shape is stored with each entry. Its high half is a checksum of the cache's
-	// Name, or 0, and its low half one of the structure.
+	// shape is stored with each entry. Its low 32 bits are a checksum of the structure, the
+	// next 31 one of the cache's Name, or 0, and the highest is bySet.
 	shape uint64
 
 	json      *jsonshape.Shape // nil unless the codec is the default one for JSON
@@ -46,6 +46,11 @@ type format struct {
 	keepsData bool             // a decoded value may point into its bytes
 	shared    bool             // callers can all have the same value
 }
+
+const (
+	bySet     = 1 << 63 // Set wrote the entry, and not a loader
+	tombstone = bySet   // the whole shape of an entry that counts as a miss; see displace
+)
 
 func newFormat(given Format, options *Options) format {
 	t := given.Type
@@ -62,7 +67,7 @@ func newFormat(given Format, options *Options) format {
 		f.Codec, f.json = jsonCodec{t}, new(jsonshape.Of(t, false))
 		structure = f.json.Structure
 	}
-	f.shape = uint64(checksum(options.Name))<<32 | uint64(structure)
+	f.shape = uint64(checksum(options.Name))<<32&^bySet | uint64(structure)
 	if f.Differ == nil {
 		f.Differ = func(a, b any) ([]string, bool) {
 			diff := fielddiff.Compare(a, b)
@@ -101,10 +106,11 @@ func hasReferences(t reflect.Type) bool {
 // accepts reports whether an entry of this shape is meant for the cache. One without
 // a shape was written through the store.
 func (f *format) accepts(shape uint64) bool {
-	if shape == 0 || shape == f.shape || f.json != nil && shape == f.json.Named {
+	if shape == 0 || f.json != nil && shape == f.json.Named {
 		return true
 	}
-	return uint32(shape) == uint32(f.shape) && (shape>>32 == 0 || f.shape>>32 == 0)
+	name, own := shape&^bySet>>32, f.shape>>32
+	return uint32(shape) == uint32(f.shape) && (name == own || name == 0 || own == 0)
 }
 
 // decode may keep data. It returns nil for an absent item.

@@ -98,10 +98,11 @@ func single(key string) []*item {
 	return both.list[:]
 }
 
-// Get returns the fresh value of key, from memory or the store.
+// Get returns the fresh value of key, from memory or the store. If it has none, it notes
+// the moment for Set.
 func (c *Cache) Get(ctx context.Context, key string) (value any, ok bool, err error) {
-	if value, absent, ok := c.fromMemory(ctx, key); ok {
-		return value, !absent, nil
+	if value, absent, ok := c.fromMemory(ctx, key); ok && !absent {
+		return value, true, nil
 	}
 	ctx, span := c.observer.Start(ctx, "tagevict.cache.get")
 	call := c.newCall(ctx, single(key))
@@ -119,18 +120,17 @@ func (c *call) get(ctx context.Context, k *item) (err error) {
 	}
 	asked := c.beforeRead()
 	found, err := c.store.Lookup(ctx, store.Query{Keys: []string{k.storeKey}, Details: c.needsDetails(asked), Tickets: true})
-	if err != nil {
-		return err
+	if err == nil && found[0].Err != nil {
+		err = keyError("get", k.key, found[0].Err)
+	} else if err == nil {
+		c.takeFresh(ctx, k, &found[0], asked)
+		c.observer.countLookup(ctx, k.done)
 	}
-	if found[0].Err != nil {
-		return keyError("get", k.key, found[0].Err)
-	}
-	c.takeFresh(ctx, k, &found[0], asked)
-	if c.observer.countLookup(ctx, k.done); !k.done {
-		c.misses.add(k.ticket)
+	if !k.done || k.absent {
+		c.misses.add(store.Ticket{Key: k.storeKey, Moment: k.ticket.Moment})
 		c.outer.inherit(k.storeKey, lineage{})
 	}
-	return nil
+	return err
 }
 
 // GetOrLoad returns the value of key, from memory, from the store or from loader.
@@ -324,6 +324,9 @@ func (c *call) takeFresh(ctx context.Context, k *item, found *store.Found, asked
 
 // decodeFound reports an entry that the cache cannot use.
 func (c *Cache) decodeFound(ctx context.Context, storeKey string, found *store.Found) (value any, ok bool) {
+	if found.Shape == tombstone {
+		return nil, false
+	}
 	if !c.format.accepts(found.Shape) {
 		c.observer.fault(ctx, otherShape, keyError("decode", storeKey, errShape))
 		return value, false

@@ -29,35 +29,44 @@ func (c *Cache) Set(ctx context.Context, key string, value any, ttl time.Duratio
 		return keyError("set", key, err)
 	}
 	outer, bypass := scope(ctx)
-	if !bypass && fate == storable {
-		entry.Ticket = c.misses.take(storeKey)
+	if bypass || fate != storable {
+		return c.Delete(ctx, key)
+	}
+	entry.Shape |= bySet
+	if entry.Ticket = c.misses.take(storeKey); entry.Ticket.Key == "" || entry.Ticket.Moment.Epoch != "" {
 		verdicts, err := c.store.Write(ctx, []store.Entry{entry})
-		if err == nil && verdicts[0] == store.Stored {
-			return nil
-		}
-		// A loader that uses this value gets none of its tags from the store.
-		if outer.restrict(unstorable); err != nil {
+		if err != nil {
+			outer.restrict(unstorable)
 			return err
 		}
-		if c.observer.refused(ctx, verdicts[0]); !c.mayHoldOther(ctx, &entry) {
+		if verdicts[0] == store.Stored {
+			return nil
+		}
+		c.observer.refused(ctx, verdicts[0])
+	}
+	outer.restrict(unstorable) // a loader that uses this value gets none of its tags from the store
+	return c.displace(ctx, &entry)
+}
+
+// displace removes the older value of a refused entry's key, from the tiers and from the
+// entries that were built from it too. That is needed if the value is news from a writer,
+// and not what a reader found after its miss.
+//
+// A delete would refuse the next reader's Set, whose delete would refuse the next, and a busy
+// key would never be cached again. So it writes a tombstone, and changes nothing if the
+// key's latest write was a tombstone or a Set of the same entry, and no one is loading it.
+func (c *Cache) displace(ctx context.Context, e *store.Entry) error {
+	if found, err := c.store.Lease(ctx, []string{e.Key}, c.options.LeaseTTL); err == nil && found[0].Leased {
+		c.release(ctx, []*item{{storeKey: e.Key, claim: claim{leased: true}}})
+		f := &found[0]
+		same := f.Shape == e.Shape && bytes.Equal(f.Value, e.Value) && slices.Equal(limits.Distinct(f.Tags), e.Tags)
+		if f.Fresh() && (same || f.Shape == tombstone) {
 			return nil
 		}
 	}
-	_, err = c.store.Invalidate(ctx, store.Change{Keys: []string{storeKey}})
+	ttl := missMemory + c.store.Options().HoldOff // until the fence has stopped refusing on its account
+	_, err := c.store.Write(ctx, []store.Entry{{Key: e.Key, Absent: true, Shape: tombstone, TTL: ttl}})
 	return err
-}
-
-// mayHoldOther reports whether the store has another entry under e's key, or one is being
-// loaded. A needless delete would refuse the next Set, whose delete would refuse the next.
-func (c *Cache) mayHoldOther(ctx context.Context, e *store.Entry) bool {
-	found, err := c.store.Lease(ctx, []string{e.Key}, c.options.LeaseTTL)
-	if err != nil || !found[0].Leased {
-		return true
-	}
-	c.release(ctx, []*item{{storeKey: e.Key, claim: claim{leased: true}}})
-	f := &found[0]
-	same := f.Fresh() && !f.Absent && f.Shape == e.Shape && bytes.Equal(f.Value, e.Value) && slices.Equal(limits.Distinct(f.Tags), e.Tags)
-	return f.Hit && !same
 }
 
 // entry checks what a loader or Set gave, applies the options and encodes the value. Its
@@ -149,7 +158,8 @@ func (r *recentMisses) add(ticket store.Ticket) {
 	m.open++
 }
 
-// take returns the ticket for a Set of storeKey, which is zero if there was no miss.
+// take returns the ticket for a Set of storeKey. It is zero if there was no miss, and has no
+// Moment if the Get failed.
 func (r *recentMisses) take(storeKey string) store.Ticket {
 	r.mu.Lock()
 	defer r.mu.Unlock()
