@@ -5,8 +5,6 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"io"
-	"os"
 	"strconv"
 	"strings"
 	"sync"
@@ -72,8 +70,9 @@ func (a *app) openCDN(spec string) (_ *cdn.Target, err error) {
 	prefix := "TAGCTL_" + strings.ToUpper(name) + "_"
 	options := cdn.Options{Token: a.getenv(prefix + "TOKEN"), Endpoint: a.getenv(prefix + "ENDPOINT"), Logger: a.logger()}
 	if path := a.getenv(prefix + "TOKEN_FILE"); path != "" {
-		if options.Token, err = readCDNToken(path); err != nil {
-			return nil, fmt.Errorf("%sTOKEN_FILE: %w", prefix, err)
+		text, err := textfile.ReadFile(path, maxTokenFile)
+		if options.Token = strings.TrimSpace(string(text)); err != nil || options.Token == "" {
+			return nil, fmt.Errorf("%sTOKEN_FILE: %w", prefix, cmp.Or(err, errors.New("the file is empty")))
 		}
 	}
 	if kind.vendorToken != "" {
@@ -88,20 +87,6 @@ func (a *app) openCDN(spec string) (_ *cdn.Target, err error) {
 		}
 	}
 	return kind.open(address, options)
-}
-
-func readCDNToken(path string) (string, error) {
-	file, err := os.Open(path)
-	if err != nil {
-		return "", err
-	}
-	defer file.Close()
-	text, err := io.ReadAll(io.LimitReader(textfile.NewReader(file), maxTokenFile+1))
-	token := strings.TrimSpace(string(text))
-	if err == nil && (token == "" || len(text) > maxTokenFile) {
-		err = fmt.Errorf("%s must hold a token of 1 to %d bytes", path, maxTokenFile)
-	}
-	return token, err
 }
 
 func routeNames(stage purge.Stage) (names []string) {

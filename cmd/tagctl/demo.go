@@ -1,22 +1,57 @@
 package main
 
 import (
+	"cmp"
 	"context"
+	"errors"
+	"net"
 	"slices"
 	"strings"
+	"time"
 
 	"github.com/spf13/cobra"
 
+	"github.com/alicebob/miniredis/v2"
+
 	"github.com/tagevict/tagevict/cmd/tagctl/internal/connect"
-	"github.com/tagevict/tagevict/cmd/tagctl/internal/demo"
 	"github.com/tagevict/tagevict/internal/limits"
+	"github.com/tagevict/tagevict/internal/store"
 )
+
+const demoTag = "product:42"
+
+// demoPages are a small shop's. Each is tagged with every product that it shows.
+var demoPages = []store.Entry{
+	demoPage("/", "Featured: Burr grinder, Cast-iron teapot", "product:42", "product:51"),
+	demoPage("/about", "About us", "content"),
+	demoPage("/categories/coffee", "Coffee: Paper filters, Burr grinder, Pour-over kettle", "category:coffee", "product:41", "product:42", "product:43"),
+	demoPage("/categories/tea", "Tea: Cast-iron teapot, Bamboo whisk", "category:tea", "product:51", "product:52"),
+	demoPage("/products/41", "Paper filters", "category:coffee", "product:41"),
+	demoPage("/products/42", "Burr grinder", "category:coffee", "product:42"),
+	demoPage("/products/43", "Pour-over kettle", "category:coffee", "product:43"),
+	demoPage("/products/51", "Cast-iron teapot", "category:tea", "product:51"),
+	demoPage("/products/52", "Bamboo whisk", "category:tea", "product:52"),
+}
+
+func demoPage(path, title string, tags ...string) store.Entry {
+	return store.Entry{Key: path, Value: []byte("<h1>" + title + "</h1>\n"), Tags: tags, TTL: 24 * time.Hour}
+}
+
+// parseLoopback takes no other address, because the embedded server has no password and
+// runs any script that it is sent.
+func parseLoopback(text string) (string, error) {
+	address, err := parseListen(text)
+	if host, _, _ := net.SplitHostPort(address); err == nil && host != "localhost" && !net.ParseIP(host).IsLoopback() {
+		err = errors.New("the demo server has no password, so it needs a loopback address and a port, such as 127.0.0.1:7379")
+	}
+	return address, err
+}
 
 func demoCommand(a *app) *cobra.Command {
 	cmd := &cobra.Command{
 		Use:   "demo",
 		Short: "Show a purge on an embedded server; needs no Redis",
-		Long: `Cache a small shop's pages on an embedded server, purge ` + demo.Tag + `, and show
+		Long: `Cache a small shop's pages on an embedded server, purge ` + demoTag + `, and show
 which pages went and which stayed. It never connects to --url.
 
 With --listen the server stays up until Ctrl-C, with the pages cached again, so
@@ -25,7 +60,7 @@ that you can try the other commands from a second terminal.`,
   tagctl demo --listen 127.0.0.1:7379`,
 	}
 	address := "127.0.0.1:0"
-	parsedFlag(cmd.Flags(), &address, "listen", "keep the server up at `ADDR`, a loopback address or a bare port", parseListen)
+	parsedFlag(cmd.Flags(), &address, "listen", "keep the server up at `ADDR`, a loopback address or a bare port", parseLoopback)
 	return runs(cmd, func(ctx context.Context, _ []string) error {
 		return a.demo(ctx, address, cmd.Flags().Changed("listen"))
 	})
@@ -41,30 +76,35 @@ type demoResult struct {
 }
 
 func (a *app) demo(ctx context.Context, address string, stay bool) error {
-	server, err := demo.Serve(address)
-	if err != nil {
+	server := miniredis.NewMiniRedis()
+	if err := server.StartAddr(address); err != nil {
 		return err
 	}
+	server.ClockTTL(true)
 	a.onExit(server.Close)
 	a.options = connect.Options{URL: server.Addr(), Timeout: a.timeout}
-	store, err := a.storeToFill(ctx)
-	if err != nil {
-		return err
-	}
-	deleted, left, err := demo.Run(ctx, store)
-	if err == nil && stay {
-		err = store.SetMany(ctx, demo.Pages())
+	cache, err := a.storeToFill(ctx)
+	if err == nil {
+		err = cache.SetMany(ctx, demoPages)
 	}
 	if err != nil {
 		return err
 	}
-	result := demoResult{place: a.place(), Tag: demo.Tag, Deleted: deleted}
-	for _, page := range demo.Pages() {
-		if left[page.Key] == nil {
-			result.Gone = append(result.Gone, page.Key)
-		} else {
+	result := demoResult{place: a.place(), Tag: demoTag}
+	result.Deleted, err = cache.Purge(ctx, demoTag)
+	for _, page := range demoPages {
+		_, kept, getErr := cache.Get(ctx, page.Key)
+		if err = cmp.Or(err, getErr); kept {
 			result.Kept = append(result.Kept, page.Key)
+		} else {
+			result.Gone = append(result.Gone, page.Key)
 		}
+	}
+	if err == nil && stay {
+		err = cache.SetMany(ctx, demoPages)
+	}
+	if err != nil {
+		return err
 	}
 	err = a.printTable(result, func(t *table) { a.narrateDemo(t, result, stay) })
 	if err == nil && stay {
@@ -74,10 +114,10 @@ func (a *app) demo(ctx context.Context, address string, stay bool) error {
 }
 
 func (a *app) narrateDemo(t *table, result demoResult, stay bool) {
-	t.linef("A shop has cached %d pages, each tagged with what it shows. One price changes:\n", len(demo.Pages()))
+	t.linef("A shop has cached %d pages, each tagged with what it shows. One price changes:\n", len(demoPages))
 	t.linef("  tagctl purge %s\n", result.Tag)
 	t.row("PAGE", "AFTERWARDS", "TAGS")
-	for _, page := range demo.Pages() {
+	for _, page := range demoPages {
 		fate := "kept"
 		if slices.Contains(result.Gone, page.Key) {
 			fate = "gone"

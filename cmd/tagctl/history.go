@@ -19,7 +19,8 @@ func historyCommand(a *app) *cobra.Command {
 		Use:   "history [TAG|KEY]",
 		Short: "Show who purged what, when and why",
 		Long: `Show the namespace's purges, soft purges, deletes, clears and bumps, newest
-first. With TAG, show those that named it, as a tag or as a key.
+first, and each time that Redis went back in time. With TAG, show those that named
+it, as a tag or as a key.
 
 A TIME is a duration ago (15m, 2d), a local time (14:02, "2026-03-01 14:02"),
 RFC 3339, or milliseconds since 1970.`,
@@ -70,13 +71,13 @@ func (a *app) recordsNaming(records []purgehistory.Record, name string) (named [
 	for _, r := range records {
 		if slices.Contains(r.Names, name) {
 			named = append(named, r)
-		} else if r.Omitted > 0 || len(r.Names) == 0 {
+		} else if r.Omitted > 0 || len(r.Names) == 0 || r.Kind == purgehistory.Rollback {
 			unsure = append(unsure, r)
 		}
 	}
 	if len(unsure) > 0 {
 		latest := unsure[0]
-		a.warnf("%s may have covered it too; the latest: %s of %s at %s by %s", count(len(unsure), "clear or bulk change", "clears or bulk changes"),
+		a.warnf("%s may have covered it too; the latest: %s of %s at %s by %s", count(len(unsure), "clear, rollback or bulk change", "clears, rollbacks or bulk changes"),
 			latest.Kind, subjectOf(latest), latest.At.Format(timeLayout), latest.By)
 	}
 	return named

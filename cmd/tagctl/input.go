@@ -8,8 +8,6 @@ import (
 	"io"
 	"os"
 	"strings"
-
-	"github.com/tagevict/tagevict/internal/text/textfile"
 )
 
 // input is a file that the user named, or stdin.
@@ -18,15 +16,6 @@ type input struct {
 	name string // for messages
 	size int64  // in bytes, or 0 if it is not a regular file
 	raw  *interruptible
-}
-
-// openText opens path, or stdin for "-", as UTF-8 without a byte order mark.
-func (a *app) openText(ctx context.Context, path string) (*input, error) {
-	in, err := a.openBytes(ctx, path)
-	if err == nil {
-		in.Reader = textfile.NewReader(in.Reader)
-	}
-	return in, err
 }
 
 // openBytes opens path, or stdin for "-". Reads end with ctx, and the file is

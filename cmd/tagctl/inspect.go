@@ -156,14 +156,11 @@ func describeEntry(t *table, e operator.Entry, purges map[string]purgehistory.Re
 	if e.Page != nil {
 		describePage(t, e.Page)
 	}
-	label := "Tags"
-	for _, tag := range e.Tags {
-		t.row(label, display.Name(tag)+describeLastPurge(purges[tag]))
-		label = ""
+	tags := []string{"(none)"}
+	for i, tag := range e.Tags {
+		tags = append(tags[:i], display.Name(tag)+describeLastPurge(purges[tag]))
 	}
-	if len(e.Tags) == 0 {
-		t.row(label, "(none)")
-	}
+	t.rowsUnder("Tags", tags)
 	if len(e.BuiltFrom) > 0 {
 		t.row("Built from", listNames(e.BuiltFrom, len(e.BuiltFrom)))
 	}

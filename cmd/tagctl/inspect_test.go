@@ -1,6 +1,7 @@
 package main
 
 import (
+	"context"
 	"encoding/json"
 	"fmt"
 	"net/http"
@@ -128,4 +129,34 @@ func TestSizesOfCompressedEntries(t *testing.T) {
 	if stats := runJSON[statsResult](c, "stats"); stats.ValueBytes != 100_000 || stats.StoredBytes != int64(entry.StoredSize) {
 		t.Errorf("stats: %+v", stats)
 	}
+}
+
+func TestKeyTagsAreShownAsKeysOrNotAtAll(t *testing.T) {
+	t.Parallel()
+	service := newServiceCache(t, redisKind.shared(t))
+	cache, err := tagevict.New[string](service.store, tagevict.Options{})
+	if err != nil {
+		t.Fatal(err)
+	}
+	defer cache.Close()
+	_, err = cache.GetOrLoad(t.Context(), "page", func(ctx context.Context, _ *tagevict.Fill) (string, error) {
+		return cache.GetOrLoad(ctx, "part", func(_ context.Context, fill *tagevict.Fill) (string, error) {
+			fill.Tag("t")
+			return "v", nil
+		})
+	})
+	if err != nil {
+		t.Fatal(err)
+	}
+	if got := service.run("inspect", "page", "--json"); !strings.Contains(got, `"tags":["t"]`) || !strings.Contains(got, `"built_from":["part"]`) {
+		t.Errorf("inspect: %s", got)
+	}
+	for _, args := range [][]string{
+		{"inspect", "page"}, {"tags"}, {"tags", "--sort", "bytes"}, {"stats"}, {"doctor"}, {"purge", "--match", "*", "--dry-run"}, {"delete", "part"}, {"history"},
+	} {
+		if got := service.try("", args...); got.stdout == "" || strings.Contains(got.stdout, "kpart") {
+			t.Errorf("%q: %+v", args, got)
+		}
+	}
+	service.fails(statusNotFound, []string{"get", "page"}, "no key")
 }

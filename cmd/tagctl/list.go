@@ -19,7 +19,7 @@ type item struct {
 // part for the whole.
 func printList[T any](a *app, elements iter.Seq2[T, error], describe func(T) item, header ...any) (n int, err error) {
 	out := bufio.NewWriter(a.stdout)
-	rows, separator := &table{out: out}, "["
+	rows, separator := newTable(out), "["
 	for element, failure := range elements {
 		if err = cmp.Or(failure, a.stdout.failure()); err != nil {
 			break
@@ -50,7 +50,7 @@ func printList[T any](a *app, elements iter.Seq2[T, error], describe func(T) ite
 	} else if a.json && err == nil {
 		_, _ = out.WriteString("]\n")
 	}
-	return n, cmp.Or(err, rows.flush(), out.Flush())
+	return n, cmp.Or(err, rows.Flush(), out.Flush())
 }
 
 // printNames is printList for keys, tags and the like.

@@ -74,9 +74,9 @@ func (a *app) printTable(result any, describe func(*table)) error {
 	if a.json {
 		return a.printJSON(result)
 	}
-	t := a.table()
+	t := newTable(a.stdout)
 	describe(t)
-	return t.flush()
+	return cmp.Or(t.Flush(), a.stdout.failure())
 }
 
 // printJSON writes v on one line. Pass names through jsonName first.

@@ -112,6 +112,17 @@ func TestTheDemoServerTakesCommandsUntilItIsInterrupted(t *testing.T) {
 	}
 }
 
+func TestTheDemoServerTakesOnlyLoopbackAddresses(t *testing.T) {
+	for address, want := range map[string]bool{
+		"127.0.0.1:0": true, "localhost:7379": true, "[::1]:7379": true, "7379": true,
+		"": false, ":7379": false, "0.0.0.0:7379": false, "[::]:7379": false, "example.com:7379": false, "127.0.0.1:70000": false,
+	} {
+		if _, err := parseLoopback(address); (err == nil) != want {
+			t.Errorf("%q: %v", address, err)
+		}
+	}
+}
+
 func TestLostOutputIsAFailure(t *testing.T) {
 	reader, writer := io.Pipe()
 	_ = reader.Close()

@@ -101,7 +101,7 @@ func (p *purgeJob) count(ctx context.Context) (each []int, entries int, err erro
 
 // listTags shows the first tags with their counts. out keeps any error.
 func (p *purgeJob) listTags(out io.Writer, entries []int, most int) {
-	t := &table{out: out}
+	t := newTable(out)
 	for i, n := range entries[:min(len(entries), most)] {
 		if i == 0 {
 			t.row("TAG", "ENTRIES")
@@ -112,7 +112,7 @@ func (p *purgeJob) listTags(out io.Writer, entries []int, most int) {
 			t.row(display.Name(p.Tags[i]), n)
 		}
 	}
-	if _ = t.flush(); len(entries) > most {
+	if _ = t.Flush(); len(entries) > most {
 		fmt.Fprintf(out, "and %d more; --dry-run lists them all\n", len(entries)-most)
 	}
 }

@@ -149,6 +149,14 @@ var scriptCommands = map[string]func(ts *testscript.TestScript, neg bool, args [
 		}
 	},
 
+	// crash: kill a script's own single server, and start it from its last SAVE.
+	"crash": func(ts *testscript.TestScript, _ bool, _ []string) {
+		state := stateOf(ts)
+		state.server.Nodes[0].Kill()
+		ts.Check(state.server.Nodes[0].Start())
+		state.client = nil
+	},
+
 	// rediskeys PATTERN: print the matching keys of all nodes, sorted.
 	"rediskeys": func(ts *testscript.TestScript, _ bool, args []string) {
 		var keys []string

@@ -7,12 +7,15 @@ import (
 	"slices"
 	"strings"
 	"sync"
+	"sync/atomic"
 	"syscall"
 	"testing"
+	"time"
 
 	"github.com/tagevict/tagevict/internal/redis/keyname"
 	"github.com/tagevict/tagevict/internal/testing/testserver"
 	"github.com/tagevict/tagevict/purge"
+	"github.com/tagevict/tagevict/versioned"
 )
 
 func TestOneEventPurgesThreeServices(t *testing.T) {
@@ -235,6 +238,29 @@ func TestServeKeepsTheOutboxUntilItsNamespaceExists(t *testing.T) {
 		status, _ := sidecar.request(http.MethodGet, "/healthz", nil, "")
 		return status == http.StatusOK
 	})
+}
+
+func TestServeLeavesNoLazyPageThatWasBuiltDuringThePurge(t *testing.T) {
+	t.Parallel()
+	server := redisKind.shared(t)
+	cache, proxy := newServiceCache(t, server, "p:1"), testserver.NewProxy(t, server.Addr)
+	lazy, err := versioned.NewStore(t.Context(), server.Client(t), versioned.Options{Namespace: cache.namespace, Timeout: time.Minute})
+	if err != nil {
+		t.Fatal(err)
+	}
+	defer lazy.Close()
+	sidecar := startServe(t, &cli{t, proxy.Addr, cache.namespace}, serveTestToken)
+	var built atomic.Bool
+	proxy.OnRequest(func(_ *testserver.Link, data []byte) {
+		// The tag sets are about to be purged, so a loader still finds the old entry.
+		if bytes.Contains(data, []byte("\r\nhard\r\n")) {
+			built.Store(lazy.Set(t.Context(), "page", []byte("old"), 0, "p:1") == nil)
+		}
+	})
+	sidecar.expect(serveHookPath, `{"tags":["p:1"]}`, http.StatusOK, `"deleted":1`)
+	if _, left, err := lazy.Get(t.Context(), "page"); left || err != nil || !built.Load() {
+		t.Errorf("built %v, left %v, error %v", built.Load(), left, err)
+	}
 }
 
 func TestServeFailsAPurgeThatNoReplicaConfirms(t *testing.T) {

@@ -84,6 +84,9 @@ func (a *app) storesToList(ctx context.Context) (operator.Stores, error) {
 	if err == nil {
 		a.warn(stores.Require(ctx))
 	}
+	if status := stores.Status(); len(status.Live) < len(status.Layout.Shards()) {
+		a.warnf("Redis may have lost purges, so what it held until then is left out")
+	}
 	return stores, err
 }
 

@@ -12,6 +12,7 @@ import (
 	"github.com/tagevict/tagevict"
 	"github.com/tagevict/tagevict/cmd/tagctl/internal/operator"
 	"github.com/tagevict/tagevict/internal/limits"
+	"github.com/tagevict/tagevict/internal/redis/engine"
 	"github.com/tagevict/tagevict/internal/redis/epoch"
 	"github.com/tagevict/tagevict/internal/store"
 )
@@ -69,7 +70,7 @@ older releases can neither cache nor purge there. It is safe to repeat.`,
 	return a.opens(cmd, readWrite, func(ctx context.Context, _ []string) error {
 		var old []operator.Kinds
 		for _, kind := range shardedKinds {
-			if _, err := a.ns.Stores(ctx, kind); errors.Is(err, operator.ErrUnmigrated) {
+			if _, err := a.ns.Stores(ctx, kind); errors.Is(err, engine.ErrUnmigrated) {
 				old = append(old, kind)
 			} else if err != nil {
 				return err
@@ -134,7 +135,7 @@ func (a *app) reshard(ctx context.Context, shards int) error {
 		} else if present.Mask == 0 {
 			continue
 		}
-		layout, err := stores.Plan(ctx, shards)
+		layout, err := stores.Sharded().Plan(ctx, shards)
 		if err != nil {
 			return err
 		} else if result.Shards = len(layout.Shards()); layout.Mask == present.Mask {
@@ -144,7 +145,7 @@ func (a *app) reshard(ctx context.Context, shards int) error {
 		if err := a.confirm(ctx, a.yes || result.Resharded, action); err != nil {
 			return err
 		}
-		removed, err := stores.Reshard(ctx, layout, a.progress("emptying", 0).set)
+		removed, err := stores.Sharded().Reshard(ctx, layout, a.progress("emptying", 0).set)
 		if err != nil {
 			return fmt.Errorf("%w; it is safe to repeat the reshard", err)
 		}

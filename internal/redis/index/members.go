@@ -7,8 +7,6 @@ import (
 	"slices"
 	"strconv"
 
-	"github.com/redis/rueidis"
-
 	"github.com/tagevict/tagevict/internal/limits"
 	"github.com/tagevict/tagevict/internal/redis/entry"
 	"github.com/tagevict/tagevict/internal/redis/keyname"
@@ -54,10 +52,7 @@ func (x Index) census(ctx context.Context, shards []int, tags []string, budget i
 // many other members it met. With repair it drops those.
 func (x Index) members(ctx context.Context, shard int, tag string, repair bool, visit func(key string) error) (dead int, err error) {
 	for _, family := range []keyname.Family{keyname.Sets, keyname.Detached} {
-		set := []string{x.Space.Shard(shard).Key(family, tag)}
-		for members, err := range walk.Pages(func(cursor string) (rueidis.RedisMessage, error) {
-			return x.Runner.Do(ctx, runner.Call{Command: "SSCAN", Keys: set, Args: []string{cursor, "COUNT", x.pageSize()}, Repeatable: true})
-		}) {
+		for members, err := range walk.Set(ctx, x.Runner, x.Space.Shard(shard).Key(family, tag), x.pageSize()) {
 			if err != nil {
 				return dead, err
 			}

@@ -11,9 +11,9 @@ import (
 	"github.com/tagevict/tagevict/internal/redis/runner"
 )
 
-// Pages follows the cursor of SCAN or one of its kin to its end, or to the first
+// pages follows the cursor of SCAN or one of its kin to its end, or to the first
 // error. step sends the command.
-func Pages(step func(cursor string) (rueidis.RedisMessage, error)) iter.Seq2[[]string, error] {
+func pages(step func(cursor string) (rueidis.RedisMessage, error)) iter.Seq2[[]string, error] {
 	return func(yield func([]string, error) bool) {
 		for page := (rueidis.ScanEntry{}); ; {
 			reply, err := step(strconv.FormatUint(page.Cursor, 10))
@@ -31,6 +31,13 @@ func Pages(step func(cursor string) (rueidis.RedisMessage, error)) iter.Seq2[[]s
 	}
 }
 
+// Set lists the members of a set, about count at a time.
+func Set(ctx context.Context, run *runner.Runner, key, count string) iter.Seq2[[]string, error] {
+	return pages(func(cursor string) (rueidis.RedisMessage, error) {
+		return run.Do(ctx, runner.Call{Command: "SSCAN", Keys: []string{key}, Args: []string{cursor, "COUNT", count}, Repeatable: true})
+	})
+}
+
 // EveryNode scans each node that the client knows, replicas too, and visits the
 // keys that start with prefix, some more than once. It is for listings: unlike
 // Keys it needs no right but SCAN, and may miss a key whose slot moves. If a node
@@ -38,7 +45,7 @@ func Pages(step func(cursor string) (rueidis.RedisMessage, error)) iter.Seq2[[]s
 func EveryNode(ctx context.Context, run *runner.Runner, prefix string, visit func(key string)) (err error) {
 	for addr, client := range run.Client().Nodes() {
 		node := runner.New(client, run.Timeout())
-		for keys, nodeErr := range Pages(func(cursor string) (rueidis.RedisMessage, error) {
+		for keys, nodeErr := range pages(func(cursor string) (rueidis.RedisMessage, error) {
 			return node.Do(ctx, runner.Call{Command: "SCAN", Args: []string{cursor, "MATCH", prefix + "*", "COUNT", "1000"}, Repeatable: true})
 		}) {
 			if nodeErr != nil {

@@ -137,7 +137,7 @@ func (w *Walker) walkNode(ctx context.Context, node rueidis.Client, parts []int,
 	if parts, nodeErr = w.held(ctx, conn, parts); nodeErr != nil {
 		return nil, nodeErr, nil
 	}
-	for elements, err := range Pages(func(cursor string) (rueidis.RedisMessage, error) {
+	for elements, err := range pages(func(cursor string) (rueidis.RedisMessage, error) {
 		step, cancel := w.Runner.Step(ctx)
 		defer cancel()
 		return conn.Do(step, w.Command(conn.B(), cursor)).ToMessage()

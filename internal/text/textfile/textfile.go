@@ -2,7 +2,10 @@
 package textfile
 
 import (
+	"errors"
+	"fmt"
 	"io"
+	"os"
 
 	"golang.org/x/text/encoding/unicode"
 	"golang.org/x/text/transform"
@@ -32,4 +35,18 @@ func (l *limited) Read(p []byte) (int, error) {
 		return int(max(int64(n)+l.left, 0)), &limits.Error{What: "the input", Limit: "at most " + display.Bytes(l.most), Got: "more"}
 	}
 	return n, err
+}
+
+// ReadFile returns the text of a file that may have most bytes.
+func ReadFile(path string, most int64) ([]byte, error) {
+	file, err := os.Open(path)
+	if err != nil {
+		return nil, err
+	}
+	defer file.Close()
+	text, err := io.ReadAll(NewReader(Limit(file, most)))
+	if errors.Is(err, limits.ErrInvalid) {
+		err = fmt.Errorf("%s: %w", path, err)
+	}
+	return text, err
 }

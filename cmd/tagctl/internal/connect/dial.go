@@ -1,6 +1,7 @@
 package connect
 
 import (
+	"cmp"
 	"context"
 	"crypto/tls"
 	"crypto/x509"
@@ -32,14 +33,13 @@ func (t *Target) Dial(ctx context.Context) (rueidis.Client, error) {
 	}()
 	select {
 	case r := <-done:
-		if r.err != nil && ctx.Err() == nil {
-			return nil, t.explain(r.err)
-		} else if r.err == nil {
-			return r.client, nil
+		if r.err != nil {
+			return nil, cmp.Or(ctx.Err(), t.explain(r.err))
 		}
+		return r.client, nil
 	case <-ctx.Done():
+		return nil, ctx.Err()
 	}
-	return nil, ctx.Err()
 }
 
 // login dials. The lone word before a URL's "@" is tried as a password, and then,

@@ -13,30 +13,11 @@ import (
 	"syscall"
 
 	"github.com/redis/rueidis"
-
-	"github.com/tagevict/tagevict"
 )
 
-// Error says why a server could not be used. It matches tagevict.ErrDenied or
-// tagevict.ErrUnavailable.
-type Error struct {
-	text string
-	kind error
-}
-
-func (e *Error) Error() string { return e.text }
-
-// Unwrap returns the kind of failure. The cause is not kept, since a server's
-// reply can quote the password.
-func (e *Error) Unwrap() error { return e.kind }
-
+// explain does not wrap err, since a server's reply can quote the password.
 func (t *Target) explain(err error) error {
-	reason := t.reason(err)
-	kind := tagevict.ErrUnavailable
-	if denied(err) {
-		kind = tagevict.ErrDenied
-	}
-	return &Error{fmt.Sprintf("cannot connect to %s: %s", t, reason), kind}
+	return fmt.Errorf("cannot connect to %s: %s", t, t.reason(err))
 }
 
 func denied(err error) bool {

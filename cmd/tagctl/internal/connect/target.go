@@ -10,16 +10,13 @@ import (
 	"crypto/x509"
 	"errors"
 	"fmt"
-	"io"
 	"net"
-	"os"
 	"slices"
 	"strings"
 	"time"
 
 	"github.com/redis/rueidis"
 
-	"github.com/tagevict/tagevict/internal/limits"
 	"github.com/tagevict/tagevict/internal/redis/runner"
 	"github.com/tagevict/tagevict/internal/text/textfile"
 )
@@ -133,7 +130,7 @@ func (t *Target) configureTLS(options Options) error {
 	config := &tls.Config{MinVersion: tls.VersionTLS12, ServerName: t.serverName, InsecureSkipVerify: t.skipVerify}
 	t.option.TLSConfig = config
 	if options.TLSCA != "" {
-		authorities, err := readFile(options.TLSCA)
+		authorities, err := textfile.ReadFile(options.TLSCA, maxCredentialFile)
 		if err != nil {
 			return fmt.Errorf("read the TLS CA: %w", err)
 		}
@@ -148,24 +145,14 @@ func (t *Target) configureTLS(options Options) error {
 		}
 		return nil
 	}
-	certificate, err := readKeyPair(options.TLSCert, cmp.Or(options.TLSKey, options.TLSCert))
-	if err != nil {
+	cert, certErr := textfile.ReadFile(options.TLSCert, maxCredentialFile)
+	key, keyErr := textfile.ReadFile(cmp.Or(options.TLSKey, options.TLSCert), maxCredentialFile)
+	certificate, err := tls.X509KeyPair(cert, key)
+	if err = cmp.Or(certErr, keyErr, err); err != nil {
 		return fmt.Errorf("read the TLS client certificate: %w", err)
 	}
 	config.Certificates = []tls.Certificate{certificate}
 	return nil
-}
-
-func readKeyPair(certFile, keyFile string) (tls.Certificate, error) {
-	cert, err := readFile(certFile)
-	if err != nil {
-		return tls.Certificate{}, err
-	}
-	key, err := readFile(keyFile)
-	if err != nil {
-		return tls.Certificate{}, err
-	}
-	return tls.X509KeyPair(cert, key)
 }
 
 // readPassword leaves password alone if no file is named. Spaces belong to a
@@ -174,7 +161,7 @@ func readPassword(path string, password *string) error {
 	if path == "" {
 		return nil
 	}
-	text, err := readFile(path)
+	text, err := textfile.ReadFile(path, maxCredentialFile)
 	if err != nil {
 		return fmt.Errorf("read the password: %w", err)
 	}
@@ -188,17 +175,4 @@ func readPassword(path string, password *string) error {
 	}
 	*password = string(lines[0])
 	return nil
-}
-
-func readFile(path string) ([]byte, error) {
-	file, err := os.Open(path)
-	if err != nil {
-		return nil, err
-	}
-	defer file.Close()
-	text, err := io.ReadAll(textfile.NewReader(textfile.Limit(file, maxCredentialFile)))
-	if errors.Is(err, limits.ErrInvalid) {
-		return nil, fmt.Errorf("%s is larger than %d bytes", path, maxCredentialFile)
-	}
-	return text, err
 }

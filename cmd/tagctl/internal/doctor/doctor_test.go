@@ -14,6 +14,7 @@ import (
 
 	"github.com/tagevict/tagevict"
 	"github.com/tagevict/tagevict/cmd/tagctl/internal/operator"
+	"github.com/tagevict/tagevict/internal/redis/engine"
 	"github.com/tagevict/tagevict/internal/redis/index"
 	"github.com/tagevict/tagevict/internal/redis/keyname"
 	"github.com/tagevict/tagevict/internal/store"
@@ -268,7 +269,7 @@ func TestPurgeLogNearItsLimitIsAWarning(t *testing.T) {
 	client := testserver.Redis(t).Client(t)
 	fill(t, client, 1, "all")
 	examine(t, client).want(t, "purge-log", OK, "of at most 100000")
-	tags := make([]string, operator.PurgeLogLimit*3/4)
+	tags := make([]string, engine.PurgeLogLimit*3/4)
 	for i := range tags {
 		tags[i] = strconv.Itoa(i)
 	}

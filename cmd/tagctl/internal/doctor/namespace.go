@@ -11,6 +11,7 @@ import (
 
 	"github.com/tagevict/tagevict/cmd/tagctl/internal/operator"
 	"github.com/tagevict/tagevict/internal/limits"
+	"github.com/tagevict/tagevict/internal/redis/engine"
 	"github.com/tagevict/tagevict/internal/redis/epoch"
 	"github.com/tagevict/tagevict/internal/redis/keyname"
 	"github.com/tagevict/tagevict/internal/redis/walk"
@@ -39,7 +40,7 @@ func (x *exam) format(ctx context.Context) error {
 	for _, kind := range []operator.Kinds{operator.TagSets, operator.Lazy} {
 		stores, err := x.ns.Stores(ctx, kind)
 		switch shards := len(stores.Status().Layout.Shards()); {
-		case errors.Is(err, operator.ErrUnmigrated):
+		case errors.Is(err, engine.ErrUnmigrated):
 			_ = x.find(Danger, "Upgrade the services, which migrate it, or run "+x.command("migrate")+". Until then, purge with their release of tagctl.", "%s: it has format 1", kind)
 		case errors.Is(err, store.ErrFormat):
 			_ = x.find(Danger, "Use the release of tagctl that the services use.", "%s: %v", kind, err)
@@ -66,7 +67,7 @@ func (x *exam) purgeLog(ctx context.Context) error {
 	if err != nil {
 		return err
 	}
-	size := fmt.Sprintf("it holds %d of at most %d purged tags and deleted keys", log.Size, operator.PurgeLogLimit)
+	size := fmt.Sprintf("it holds %d of at most %d purged tags and deleted keys", log.Size, engine.PurgeLogLimit)
 	if !log.NearLimit() {
 		return x.find(OK, "", "%s", size)
 	}
@@ -133,7 +134,7 @@ func (x *exam) balance(ctx context.Context) error {
 	case len(layout) == 0:
 		return nil
 	}
-	owners, err := x.stores.Owners(ctx)
+	owners, err := x.stores.Sharded().Owners(ctx)
 	if err != nil {
 		return err
 	}

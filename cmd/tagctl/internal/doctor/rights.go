@@ -54,6 +54,7 @@ var (
 // access is what one node says about a feature.
 type access struct {
 	feature string
+	on      string   // names the node, if there are others
 	missing []string // commands that the server lacks
 	denied  []string // words that the user's rule lacks
 	untold  bool     // the server does not tell about rights
@@ -63,7 +64,7 @@ func (x *exam) access(ctx context.Context, n *node, f feature) (a access, err er
 	s := f.scope(x.ns.Options.Namespace)
 	answers, err := support.Ask(ctx, n.run, nil, f.commands, s.key, s.channel)
 	if err != nil {
-		return a, err
+		return a, fmt.Errorf("%w%s", err, n.on)
 	}
 	pattern := func(answer support.Answer) string {
 		switch {
@@ -94,90 +95,75 @@ func (x *exam) access(ctx context.Context, n *node, f feature) (a access, err er
 		}
 		a.denied = append(a.denied, right)
 	}
-	a.feature, a.missing = f.name, support.MissingNames(answers)
+	a.feature, a.on, a.missing = f.name, n.on, support.MissingNames(answers)
 	return a, nil
 }
 
-// nodeAccess is what one node says about every feature.
-type nodeAccess struct {
-	*node
-	stores access
-	extras []access
-}
-
-// askRights asks each node, because a Cluster does not share its users.
-func (x *exam) askRights(ctx context.Context) (nodes []nodeAccess, err error) {
-	essential := stores
+// askRights asks each node about each feature, because a Cluster does not share its users.
+func (x *exam) askRights(ctx context.Context) (all []access, err error) {
+	features := append([]feature{stores}, extras...)
 	if x.ns.Runner.Cluster() {
-		essential.commands += "," + clusterCommands
+		features[0].commands += "," + clusterCommands
 	}
-	for _, n := range x.nodes {
-		var all []access
-		for _, f := range append([]feature{essential}, extras...) {
+	for _, f := range features {
+		for _, n := range x.nodes {
 			a, err := x.access(ctx, n, f)
 			if err != nil {
-				return nil, fmt.Errorf("%w%s", err, n.on)
+				return nil, err
 			}
 			all = append(all, a)
 		}
-		nodes = append(nodes, nodeAccess{n, all[0], all[1:]})
 	}
-	if len(nodes) == 0 {
+	if len(all) == 0 {
 		return nil, errNoNode
 	}
-	return nodes, nil
+	return all, nil
 }
 
 // commands is apart from acl, because no rule mends a command that the server lacks.
 func (x *exam) commands(context.Context) error {
-	nodes, err := x.rights()
+	all, err := x.rights()
 	if errors.Is(err, store.ErrUnsupported) {
 		return x.find(Danger, enableRemedy, "the server runs no scripts: %v", err)
 	} else if err != nil {
 		return err
 	}
 	var lacks []string
-	for _, n := range nodes {
-		if missing := n.stores.missing; len(missing) > 0 {
-			return x.find(Danger, enableRemedy, "the server lacks %s%s, which the stores need", strings.Join(missing, ", "), n.on)
-		}
-		for _, a := range n.extras {
-			if lack := fmt.Sprintf("%s (for %s)", strings.Join(a.missing, ", "), a.feature); len(a.missing) > 0 && !slices.Contains(lacks, lack) {
-				lacks = append(lacks, lack)
-			}
+	for _, a := range all {
+		if missing := strings.Join(a.missing, ", "); missing != "" && a.feature == stores.name {
+			return x.find(Danger, enableRemedy, "the server lacks %s%s, which the stores need", missing, a.on)
+		} else if missing != "" {
+			lacks = append(lacks, missing+" (for "+a.feature+")")
 		}
 	}
 	if len(lacks) > 0 {
-		return x.find(OK, enableRemedy, "the server has what the stores need, but lacks %s", strings.Join(lacks, "; "))
+		return x.find(OK, enableRemedy, "the server has what the stores need, but lacks %s", strings.Join(slices.Compact(lacks), "; "))
 	}
 	return x.find(OK, "", "the server has the commands of every feature")
 }
 
 func (x *exam) acl(context.Context) error {
-	nodes, err := x.rights()
+	all, err := x.rights()
 	if errors.Is(err, store.ErrDenied) {
 		return x.find(Danger, "Add +eval +evalsha to its rule, and run doctor again.", "this user cannot write or purge: %v", err)
 	} else if err != nil {
 		return err
 	}
 	var barred []string
-	for _, n := range nodes {
-		switch words := n.stores.denied; {
+	for _, a := range all {
+		switch {
 		case x.emulated():
 			return x.find(OK, "", "the server has no ACLs")
-		case n.stores.untold:
+		case a.untold:
 			return x.find(Unknown, "Compare its rule with the ACL section of docs/operations.md.", "the server does not tell a script about this user's rights")
-		case len(words) > 0:
-			return x.find(Danger, "Add to its rule, with ACL SETUSER: "+strings.Join(words, " "), "this user lacks %s%s that the stores need", count(len(words), "right", "rights"), n.on)
-		}
-		for _, a := range n.extras {
-			if len(a.denied) > 0 && !slices.Contains(barred, a.feature) {
-				barred = append(barred, a.feature)
-			}
+		case len(a.denied) > 0 && a.feature == stores.name:
+			return x.find(Danger, "Add to its rule, with ACL SETUSER: "+strings.Join(a.denied, " "), "this user lacks %s%s that the stores need", count(len(a.denied), "right", "rights"), a.on)
+		case len(a.denied) > 0:
+			barred = append(barred, a.feature)
 		}
 	}
 	if len(barred) > 0 {
-		return x.find(OK, "If it needs those, add their rights from the ACL section of docs/operations.md.", "this user may use the stores, but not %s", strings.Join(barred, ", "))
+		return x.find(OK, "If it needs those, add their rights from the ACL section of docs/operations.md.", "this user may use the stores, but not %s", strings.Join(slices.Compact(barred), ", "))
 	}
 	return x.find(OK, "", "this user has the rights for every feature")
 }

@@ -13,30 +13,14 @@ import (
 	"github.com/tagevict/tagevict/internal/store"
 )
 
-// ErrUnmigrated refuses a store of format 1.
-var ErrUnmigrated = engine.ErrUnmigrated
-
 // Migrate brings a store of format 1 to the present format.
 func (n *Namespace) Migrate(ctx context.Context, kind Kinds) error {
 	_, err := n.engine(ctx, kind, engine.Config{MustExist: true, Migrate: true})
 	return err
 }
 
-// Plan returns the layout that a reshard of the tag sets, or else of the lazy store,
-// would give. With 0 shards, each primary gets one.
-func (s Stores) Plan(ctx context.Context, shards int) (keyname.Layout, error) {
-	return s.engines()[0].Plan(ctx, shards)
-}
-
-// Reshard gives that store a layout from Plan, and returns how many entries it lost.
-func (s Stores) Reshard(ctx context.Context, layout keyname.Layout, progress func(removed int)) (int, error) {
-	return s.engines()[0].Reshard(ctx, layout, progress)
-}
-
-// Owners returns the primary of each shard that a store on a Cluster can have.
-func (s Stores) Owners(ctx context.Context) ([store.MaxShards]string, error) {
-	return s.engines()[0].Owners(ctx)
-}
+// Sharded returns the tag sets, or else the lazy store. It is nil without either.
+func (s Stores) Sharded() *engine.Engine { return cmp.Or(s.tagSets, s.lazy) }
 
 // Shards returns the shards of the stores that have been found. Without a store it
 // returns all that one can have, which lie on every primary.
@@ -67,22 +51,16 @@ func (n *Namespace) Probe(ctx context.Context) (down []int, err error) {
 	return down, err
 }
 
-// Status describes the tag sets, or else the lazy store. It is zero without either.
+// Status describes Sharded, and is zero without it.
 func (s Stores) Status() engine.Status {
-	if engines := s.engines(); len(engines) > 0 {
-		return engines[0].Status()
+	if s.Sharded() == nil {
+		return engine.Status{}
 	}
-	return engine.Status{}
+	return s.Sharded().Status()
 }
 
-// PurgeLog describes a shard's purge log, which holds PurgeLogLimit names at most.
-type PurgeLog = engine.PurgeLog
-
-// PurgeLogLimit bounds a PurgeLog's size.
-const PurgeLogLimit = engine.PurgeLogLimit
-
 // FullestPurgeLog describes the purge log that is closest to its limit.
-func (s Stores) FullestPurgeLog(ctx context.Context) (fullest PurgeLog, err error) {
+func (s Stores) FullestPurgeLog(ctx context.Context) (fullest engine.PurgeLog, err error) {
 	for _, e := range s.engines() {
 		log, err := e.FullestPurgeLog(ctx)
 		if err != nil {

@@ -11,9 +11,9 @@ import (
 	"context"
 	"fmt"
 	"iter"
+	"slices"
+	"strconv"
 	"strings"
-
-	"github.com/redis/rueidis"
 
 	"github.com/tagevict/tagevict"
 	"github.com/tagevict/tagevict/internal/limits"
@@ -23,7 +23,7 @@ import (
 )
 
 // stepMembers keeps a step to about a millisecond.
-const stepMembers = "250"
+const stepMembers = 250
 
 var purgeScript = runner.Load("plain/purge.lua")
 
@@ -58,7 +58,7 @@ func (l *Layout) Keys(ctx context.Context, tag string) iter.Seq2[string, error] 
 			yield("", err)
 			return
 		}
-		for members, err := range walk.Pages(func(cursor string) (rueidis.RedisMessage, error) { return l.scan(ctx, l.prefix+tag, cursor) }) {
+		for members, err := range l.members(ctx, l.prefix+tag) {
 			for i, reply := range l.each(ctx, "EXISTS", members) {
 				if exists, _ := reply.Message.AsBool(); exists && !yield(members[i], nil) {
 					return
@@ -100,21 +100,20 @@ func (l *Layout) drain(ctx context.Context, set string, report func(deleted int)
 	if err != nil {
 		return err
 	}
-	step := l.atomicStep
-	if l.runner.Cluster() {
-		step = l.clusterStep
-	}
 	for left, _ := reply.AsInt64(); left > 0; {
 		before := left
-		for cursor := "0"; ; {
-			done, err := step(ctx, set, cursor)
-			report(done.deleted)
+		for page, err := range l.members(ctx, set) {
 			if err != nil {
 				return err
 			}
-			if left, cursor = left-int64(done.taken), done.cursor; cursor == "0" {
-				break
+			// A compactly encoded set comes back whole, whatever COUNT says.
+			for members := range slices.Chunk(page, stepMembers) {
+				deleted, err := l.remove(ctx, set, members)
+				if report(deleted); err != nil {
+					return err
+				}
 			}
+			left -= int64(len(page))
 		}
 		if left == before {
 			break // someone else took the rest
@@ -123,62 +122,36 @@ func (l *Layout) drain(ctx context.Context, set string, report func(deleted int)
 	return nil
 }
 
-type stepResult struct {
-	cursor         string
-	taken, deleted int
-}
-
-func (l *Layout) atomicStep(ctx context.Context, set, cursor string) (stepResult, error) {
-	reply, err := l.runner.Do(ctx, runner.Call{Script: purgeScript, Keys: []string{set}, Args: []string{cursor, stepMembers}, Repeatable: true})
-	if err != nil {
-		return stepResult{}, err
-	}
-	fields, _ := reply.ToArray()
-	if len(fields) != 3 {
-		return stepResult{}, fmt.Errorf("unexpected reply %s", reply.String())
-	}
-	next, err := fields[0].ToString()
-	taken, _ := fields[1].AsInt64()
-	deleted, _ := fields[2].AsInt64()
-	return stepResult{next, int(taken), int(deleted)}, err
-}
-
-// clusterStep deletes before it removes memberships, so that a crash leaves
+// remove deletes keys and their memberships, on a single server atomically.
+//
+// On a Cluster it deletes before it removes memberships, so that a crash leaves
 // no key outside its set. It deletes again afterwards because of this race:
 //
 //  1. The key is deleted.
 //  2. A writer sets it again; its SADD changes nothing.
 //  3. The membership is removed, and no later purge would find the key.
-func (l *Layout) clusterStep(ctx context.Context, set, cursor string) (stepResult, error) {
-	reply, err := l.scan(ctx, set, cursor)
-	if err != nil {
-		return stepResult{}, err
-	}
-	page, err := reply.AsScanEntry()
-	members := page.Elements
-	done := stepResult{cursor: fmt.Sprint(page.Cursor), taken: len(members)}
-	if err != nil || len(members) == 0 {
-		return done, err
-	}
-	unlink := func() (failure error) {
-		for _, reply := range l.each(ctx, "UNLINK", members) {
+func (l *Layout) remove(ctx context.Context, set string, members []string) (deleted int, err error) {
+	count := func(replies ...runner.Reply) {
+		for _, reply := range replies {
 			n, _ := reply.Message.AsInt64()
-			done.deleted, failure = done.deleted+int(n), cmp.Or(failure, reply.Err)
+			deleted, err = deleted+int(n), cmp.Or(err, reply.Err)
 		}
-		return failure
 	}
-	if err := unlink(); err != nil {
-		return done, err
+	if !l.runner.Cluster() {
+		count(l.runner.DoAll(ctx, []runner.Call{{Script: purgeScript, Keys: []string{set}, Args: members, Repeatable: true}})...)
+		return deleted, err
 	}
-	if _, err := l.runner.Do(ctx, runner.Call{Command: "SREM", Keys: []string{set}, Args: members}); err != nil {
-		return done, err
+	if count(l.each(ctx, "UNLINK", members)...); err == nil {
+		_, err = l.runner.Do(ctx, runner.Call{Command: "SREM", Keys: []string{set}, Args: members})
 	}
-	err = unlink()
-	return done, err
+	if err == nil {
+		count(l.each(ctx, "UNLINK", members)...)
+	}
+	return deleted, err
 }
 
-func (l *Layout) scan(ctx context.Context, set, cursor string) (rueidis.RedisMessage, error) {
-	return l.runner.Do(ctx, runner.Call{Command: "SSCAN", Keys: []string{set}, Args: []string{cursor, "COUNT", stepMembers}, Repeatable: true})
+func (l *Layout) members(ctx context.Context, set string) iter.Seq2[[]string, error] {
+	return walk.Set(ctx, l.runner, set, strconv.Itoa(stepMembers))
 }
 
 // each runs command on each key by itself, as a Cluster demands.
