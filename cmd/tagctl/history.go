@@ -23,7 +23,7 @@ first, and each time that Redis went back in time. With TAG, show those that nam
 it, as a tag or as a key.
 
 A TIME is a duration ago (15m, 2d), a local time (14:02, "2026-03-01 14:02"),
-RFC 3339, or milliseconds since 1970.`,
+RFC 3339, or milliseconds since 1970. Both ends are included.`,
 		Example: `  tagctl history --since 14:00 --until 14:05
   tagctl history product:42 --json`,
 	}

@@ -26,7 +26,8 @@ of each. It looks in the tag sets, and then in the lazy store. A key with no
 entry is exit status 3.
 
 For a page of httpcache it adds the status and the headers. --page finds a page
-and its variants by their URL.`,
+and its variants by their URL, whose host and port must be those of the Host
+header that the service sees.`,
 		Example: `  tagctl inspect product:42
   tagctl inspect --page https://shop.example/products/42`,
 	}

@@ -79,7 +79,7 @@ exit status 0.`,
   tagctl manifest check /products/42 --modified 2026-01-02T15:04:05Z --json | jq .rebuild`,
 	}
 	var modified time.Time
-	parsedFlag(cmd.Flags(), &modified, "modified", "the `TIME` when the page was built, as for --at", parseManifestTime)
+	parsedFlag(cmd.Flags(), &modified, "modified", "the `TIME` when the page was built, as for revalidate --at", parseManifestTime)
 	_ = cmd.MarkFlagRequired("modified")
 	return a.onAnyBuild(cmd, func(ctx context.Context, args []string) error {
 		path, _ := manifestfile.Fold(args[0]) // checked already

@@ -1,13 +1,20 @@
 package main
 
 import (
+	"flag"
 	"io"
+	"iter"
 	"os"
+	"path/filepath"
 	"regexp"
+	"slices"
 	"strings"
 	"testing"
 
 	"github.com/spf13/cobra"
+	"github.com/spf13/pflag"
+
+	"github.com/tagevict/tagevict/internal/testing/manual"
 )
 
 // allCommands returns the root and everything below it.
@@ -27,47 +34,66 @@ func TestEveryHelpHasAnExample(t *testing.T) {
 	}
 }
 
-// describing returns the part of the reference that is about cmd: the section of
-// a command, and the table row of a subcommand.
-func describing(reference string, cmd *cobra.Command) string {
-	name := strings.TrimPrefix(cmd.CommandPath(), "tagctl ")
-	pattern := `(?s)\n### ` + name + `\n.*?\n###? `
-	if !cmd.HasParent() {
-		pattern = `(?s)\n## Common flags\n.*?\n## `
-	} else if cmd.Parent().HasParent() {
-		pattern = "\n\\| `" + name + "[ `].*"
-	}
-	return regexp.MustCompile(pattern).FindString(reference)
-}
+var update = flag.Bool("update", false, "rewrite the flag reference in docs/tagctl.md")
 
-func TestTheReferenceHasEveryCommandAndFlagAndNoOther(t *testing.T) {
-	text, err := os.ReadFile("../../docs/tagctl.md")
-	if err != nil {
-		t.Fatal(err)
-	}
-	reference := strings.ReplaceAll(string(text), "\r\n", "\n")
-	declared, mentioned := regexp.MustCompile(`(?m)^ +(?:(-\w), )?(--[\w-]+)`), regexp.MustCompile("`--([\\w-]+)")
-	known := map[string]bool{"help": true}
-	for _, cmd := range allCommands() {
-		if cmd.Name() == "help" || strings.HasPrefix(cmd.CommandPath(), "tagctl completion ") {
-			continue // cobra's own
-		}
-		part := describing(reference, cmd)
-		if part == "" {
-			t.Errorf("%s is not described", cmd.CommandPath())
-		}
-		for _, flag := range declared.FindAllStringSubmatch(cmd.LocalFlags().FlagUsages(), -1) {
-			known[flag[2][2:]] = true
-			for _, form := range flag[1:] {
-				if form != "" && !regexp.MustCompile("`"+form+"[ `]").MatchString(part) {
-					t.Errorf("%s: %s is not described", cmd.CommandPath(), form)
-				}
+// documented returns the commands but for cobra's own, by their names after "tagctl".
+func documented() iter.Seq2[string, *cobra.Command] {
+	return func(yield func(string, *cobra.Command) bool) {
+		for _, cmd := range allCommands() {
+			name := strings.TrimPrefix(cmd.CommandPath(), "tagctl ")
+			if name != "help" && !strings.HasPrefix(name, "completion ") && !yield(name, cmd) {
+				return
 			}
 		}
 	}
-	for _, flag := range mentioned.FindAllStringSubmatch(reference, -1) {
-		if !known[flag[1]] {
-			t.Errorf("the reference has --%s, and tagctl does not", flag[1])
+}
+
+// flagReference returns a table with a row for each meaning of each flag.
+func flagReference() string {
+	type row struct{ flag, meaning string }
+	var rows []row
+	commands := map[row][]string{}
+	for name, cmd := range documented() {
+		cmd.LocalFlags().VisitAll(func(f *pflag.Flag) {
+			value, meaning := pflag.UnquoteUsage(f)
+			r := row{"`" + strings.TrimSpace("--"+f.Name+" "+value) + "`", strings.ReplaceAll(meaning, "*", `\*`)}
+			if f.Shorthand != "" {
+				r.flag = "`-" + f.Shorthand + "`, " + r.flag
+			}
+			if !slices.Contains([]string{"", "false", "[]"}, f.DefValue) {
+				r.meaning += " (default " + strings.Trim(f.DefValue, "[]") + ")"
+			}
+			if commands[r] == nil {
+				rows = append(rows, r)
+			}
+			if !cmd.HasParent() && cmd.PersistentFlags().Lookup(f.Name) != nil {
+				commands[r] = []string{"all"}
+			} else {
+				commands[r] = append(commands[r], name)
+			}
+		})
+	}
+	table := "| Flag | Commands | Meaning |\n|---|---|---|\n"
+	for _, r := range rows {
+		table += "| " + r.flag + " | " + strings.Join(commands[r], ", ") + " | " + r.meaning + " |\n"
+	}
+	return table
+}
+
+func TestTheReferenceHasEveryCommandAndFlag(t *testing.T) {
+	page := manual.Read(t, "docs/tagctl.md")
+	parts := regexp.MustCompile(`(?s)^(.*<!-- Generated: [^\n]*\n).*(<!-- End .*)$`).FindStringSubmatch(page)
+	if current := parts[1] + "\n" + flagReference() + "\n" + parts[2]; *update {
+		if err := os.WriteFile(filepath.Join(manual.Root(t), "docs", "tagctl.md"), []byte(current), 0o644); err != nil {
+			t.Fatal(err)
+		}
+	} else if page != current {
+		t.Error("the flags have changed; run: go test ./cmd/tagctl -run Reference -update")
+	}
+	listed := manual.Section(t, "tagctl.md", "Commands")
+	for name, cmd := range documented() {
+		if !cmd.HasSubCommands() && !regexp.MustCompile("`"+name+"[ `]").MatchString(listed) {
+			t.Errorf("%s is not among the commands", name)
 		}
 	}
 }

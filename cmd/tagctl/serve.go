@@ -82,7 +82,7 @@ If events were lost, every target that can be is cleared.`,
 	flags.BoolVar(&c.stream, "stream", false, "consume the event stream, as a member of --group")
 	flags.StringVar(&c.group, "group", "", "the consumer group's `NAME`")
 	rulesFile := flags.String("rules", "", "map the webhook's tables to tags with the JSON in `FILE`")
-	targets := flags.StringArray("target", []string{"tagsets", "lazy"}, "purge this `TARGET`; repeatable")
+	targets := flags.StringArray("target", []string{"tagsets", "lazy"}, "purge this `TARGET`: tagsets, lazy, versions, manifest[:BUILD] or stream; repeatable")
 	cdns := cdnFlag(cmd)
 	c.streamName, c.database = streamNameFlag(cmd), newDatabaseFlag(cmd)
 	a.waitReplicasFlag(cmd)
