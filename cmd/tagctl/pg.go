@@ -22,7 +22,7 @@ changed row in the changing transaction, and "tagctl serve --database" purges th
 		Example: `  tagctl pg install --database postgres://app@db/shop --rules rules.json
   tagctl pg status --database postgres://app@db/shop`,
 	}
-	cmd.AddCommand(pgInstallCommand(a), pgStatusCommand(a), pgWaitCommand(a), pgUninstallCommand(a))
+	cmd.AddCommand(pgInstallCommand(a), pgExplainCommand(a), pgStatusCommand(a), pgWaitCommand(a), pgUninstallCommand(a))
 	return cmd
 }
 
