@@ -9,6 +9,8 @@ import (
 	"unicode"
 	"unicode/utf16"
 	"unicode/utf8"
+
+	"golang.org/x/text/width"
 )
 
 // Name returns a key or tag as it is if that is safe and unambiguous on a
@@ -53,6 +55,21 @@ func JSONName(name string) string {
 		return name
 	}
 	return encodedPrefix + base64.StdEncoding.EncodeToString([]byte(name))
+}
+
+// Width returns the number of terminal columns that printable text takes.
+func Width(text string) int {
+	columns := 0
+	for _, r := range text {
+		switch kind := width.LookupRune(r).Kind(); {
+		case unicode.In(r, unicode.Mn, unicode.Me):
+		case kind == width.EastAsianWide, kind == width.EastAsianFullwidth:
+			columns += 2
+		default:
+			columns++
+		}
+	}
+	return columns
 }
 
 // Bytes returns a size such as "512 B" or "1.5 MiB".

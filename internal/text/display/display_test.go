@@ -42,6 +42,12 @@ func TestSafeJSONKeepsItsMeaning(t *testing.T) {
 	}
 }
 
+func TestWidthCountsColumns(t *testing.T) {
+	if got := Width("a商e\u0301"); got != 4 {
+		t.Errorf("got %d, want 4", got)
+	}
+}
+
 func TestBytesChoosesAUnit(t *testing.T) {
 	for n, want := range map[int64]string{0: "0 B", 1023: "1023 B", 1536: "1.5 KiB", 1<<20 - 1: "1.0 MiB", 1 << 62: "4.0 EiB"} {
 		if got := Bytes(n); got != want {
