@@ -1,5 +1,5 @@
 # Prometheus alert rules for tagevict. Add this file to `rule_files`, and tune the
-# thresholds to your traffic. operations.md describes the metrics.
+# thresholds to your traffic. monitoring.md describes the metrics.
 #
 # A counter has no series until it first counts, and increase() misses that step.
 # So the rules on rare events also fire for a series that has just appeared.
@@ -79,6 +79,17 @@ groups:
 
   - name: tagevict-caches
     rules:
+      - alert: TagevictRedisWentBack
+        expr: >-
+          increase(tagevict_store_rollbacks_total[10m]) > 0
+          or (tagevict_store_rollbacks_total unless last_over_time(tagevict_store_rollbacks_total[1h] offset 10m))
+        labels: {severity: warning}
+        annotations:
+          summary: Redis may have lost purges, as in a restart or a failover.
+          description: >-
+            What it held now counts as missing, so the database takes more load. Under KeepAfterRollback
+            it is served instead, and may be stale. `tagctl history` gives the reason.
+
       - alert: TagevictStaleEntryFound
         expr: >-
           increase(tagevict_cache_audits_total{result="stale"}[30m]) > 0
@@ -99,4 +110,4 @@ groups:
           summary: The cache {{ or $labels.name $labels.type }} cannot keep much of what it loads.
           description: >-
             Nothing is stale, but the database takes the load. A tag is probably purged faster than its
-            entries load; `tagctl history --since 10m` shows which.
+            entries load; `tagctl top` shows which.

@@ -20,7 +20,7 @@ const (
 
 	// How many of the latest findings are listed, and how many purges with each.
 	findingsShown, findingsInJSON = 10, 100
-	emptyPurgesListed             = 10
+	purgesListed                  = 10
 )
 
 func auditCommand(a *app) *cobra.Command {
@@ -30,7 +30,7 @@ func auditCommand(a *app) *cobra.Command {
 		Long: `Show what the caches that set AuditRate have found, in all processes: how many
 hits each has checked against its loader, how many were stale, and the latest of
 those. A stale entry usually lacks a tag, so each comes with the purges since it
-was written that removed nothing.
+was written that may have been meant for it.
 
 The exit status is 1 if there is a finding in the last hour, or since --since.`,
 		Example: `  tagctl -n shop audit
@@ -91,38 +91,41 @@ func (a *app) readAudit(ctx context.Context, since time.Time) (result auditResul
 	return result, nil
 }
 
-// emptyPurges returns purges that may have been meant for a stale entry: those
-// in its lifetime that removed nothing, and of repeats only the latest. The ones
-// with a tag that resembles its key come first.
-func emptyPurges(f reportlog.Finding, history []purgehistory.Record) []purgehistory.Record {
-	var likely, others []purgehistory.Record
+// explainingPurges returns the purges in a stale entry's lifetime that could explain it,
+// and of repeats only the latest.
+func explainingPurges(f reportlog.Finding, history []purgehistory.Record) (purges []purgehistory.Record) {
 	seen := map[string]bool{}
 	for _, r := range history {
 		isPurge := r.Kind == purgehistory.Purge || r.Kind == purgehistory.SoftPurge
-		// The lazy store's purges are uncounted, so for its entries any may be it.
-		if !isPurge || r.Deleted > 0 || r.Uncounted && !f.Lazy || r.At.Before(f.Written) || r.At.After(f.Found) {
+		if !isPurge || r.At.Before(f.Written) || r.At.After(f.Found) {
 			continue
 		}
 		names := strings.Join(r.Names, "\x00")
-		switch {
-		case seen[names]:
-		case slices.ContainsFunc(r.Names, func(tag string) bool { return resembles(tag, f) }):
-			likely = append(likely, r)
-		default:
-			others = append(others, r)
+		if len(purges) < purgesListed && !seen[names] && slices.ContainsFunc(r.Names, func(tag string) bool { return explains(r, tag, f) }) {
+			purges, seen[names] = append(purges, r), true
 		}
-		seen[names] = true
 	}
-	all := append(likely, others...)
-	return all[:min(len(all), emptyPurgesListed)]
+	return purges
 }
 
-// resembles reports a tag that the new load named, or whose ID is in the key.
-func resembles(tag string, f reportlog.Finding) bool {
-	id := tag[strings.LastIndexByte(tag, ':')+1:]
+// explains reports whether a purge of tag may have been meant for a stale entry, and
+// have missed it.
+func explains(r purgehistory.Record, tag string, f reportlog.Finding) bool {
+	switch {
+	case slices.Contains(f.Tags, tag):
+		return r.Incomplete // a finished one would have removed the entry
+	case r.Deleted > 0, r.Uncounted && !f.Lazy: // the lazy store cannot tell an empty purge
+		return false
+	}
+	// It must have something to do with the entry: the loader names it now, or its ID is
+	// in the key, or in a tag of which it may be another spelling.
+	sameID := func(name string) bool { return strings.EqualFold(idOf(name), idOf(tag)) }
 	words := strings.FieldsFunc(f.Key, func(r rune) bool { return strings.ContainsRune(":/=?&#., ", r) })
-	return slices.Contains(f.LoadedTags, tag) || slices.Contains(words, id)
+	return slices.ContainsFunc(slices.Concat(f.LoadedTags, words, f.Tags), sameID)
 }
+
+// idOf returns the 42 of product:42.
+func idOf(tag string) string { return tag[strings.LastIndexAny(tag, ":=")+1:] }
 
 // The JSON of audit.
 type (
@@ -168,7 +171,7 @@ func (a *app) jsonAudit(result auditResult) auditJSON {
 		if !f.Written.IsZero() {
 			finding.Age = new(f.Found.Sub(f.Written).Milliseconds())
 		}
-		for _, r := range emptyPurges(f, result.history) {
+		for _, r := range explainingPurges(f, result.history) {
 			finding.EmptyPurges = append(finding.EmptyPurges, jsonRecord(r))
 		}
 		out.Findings = append(out.Findings, finding)
@@ -186,7 +189,7 @@ func (a *app) describeAudit(t *table, result auditResult) {
 	}
 	for _, f := range result.findings[:min(len(result.findings), findingsShown)] {
 		t.linef("")
-		describeFinding(t, f, emptyPurges(f, result.history))
+		describeFinding(t, f, explainingPurges(f, result.history))
 	}
 	if more := len(result.findings) - findingsShown; more > 0 {
 		t.linef("\nand %s; --json lists the latest %d", count(more, "earlier finding", "earlier findings"), findingsInJSON)
@@ -208,12 +211,17 @@ func describeFinding(t *table, f reportlog.Finding, purges []purgehistory.Record
 	if f.Partial {
 		t.row("", "(long lists were cut short)")
 	}
-	label := "Removed nothing"
-	if f.Lazy {
-		label = "Purges since"
-	}
 	for _, r := range purges {
+		label := "Removed nothing"
+		switch {
+		case r.Incomplete:
+			label = "Unfinished"
+		case r.Uncounted:
+			label = "Purged since"
+		}
 		t.row(label, fmt.Sprintf("%s of %s at %s %s", r.Kind, subjectOf(r), r.At.Format(timeLayout), authorOf(r)))
-		label = ""
+	}
+	if len(purges) == 0 {
+		t.row("Purges", "none in the history points to it; a write may have sent none")
 	}
 }

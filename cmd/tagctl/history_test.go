@@ -7,10 +7,6 @@ import (
 	"syscall"
 	"testing"
 	"time"
-
-	"github.com/tagevict/tagevict/internal/redis/purgehistory"
-	"github.com/tagevict/tagevict/internal/redis/reportlog"
-	"github.com/tagevict/tagevict/internal/store"
 )
 
 func TestTimesAsPeopleWriteThem(t *testing.T) {
@@ -81,35 +77,6 @@ func TestABulkPurgeIsOneRecord(t *testing.T) {
 	}
 	if got := c.try("", "history", "product: 999"); got.stdout != "" || !strings.Contains(got.stderr, "may have covered it") {
 		t.Errorf("a tag that the record left out: %+v", got)
-	}
-}
-
-func TestAFindingListsThePurgesInItsLifetimeThatRemovedNothing(t *testing.T) {
-	finding := reportlog.Finding{Finding: store.Finding{Key: "product:42", Written: time.Unix(10, 0), Found: time.Unix(20, 0)}}
-	record := func(at int64, tag string, change purgehistory.Change) purgehistory.Record {
-		change.Names = []string{tag}
-		return purgehistory.Record{At: time.Unix(at, 0), Change: change}
-	}
-	empty := purgehistory.Change{Kind: purgehistory.Purge}
-	history := []purgehistory.Record{
-		record(21, "later", empty),
-		record(19, "other:7", empty),
-		record(18, "other:7", empty),
-		record(17, "hit", purgehistory.Change{Kind: purgehistory.Purge, Deleted: 1}),
-		record(16, "lazy", purgehistory.Change{Kind: purgehistory.Purge, Uncounted: true}),
-		record(15, "key", purgehistory.Change{Kind: purgehistory.Delete}),
-		record(14, "price:42", purgehistory.Change{Kind: purgehistory.SoftPurge}),
-		record(9, "earlier", empty),
-	}
-	for lazy, want := range map[bool]string{false: "price:42@14 other:7@19 ", true: "price:42@14 other:7@19 lazy@16 "} {
-		finding.Lazy = lazy
-		var got string
-		for _, r := range emptyPurges(finding, history) {
-			got += fmt.Sprintf("%s@%d ", r.Names[0], r.At.Unix())
-		}
-		if got != want {
-			t.Errorf("lazy %v: got %s, want %s", lazy, got, want)
-		}
 	}
 }
 

@@ -40,9 +40,9 @@ const (
 type counter struct{ name, description, attribute string }
 
 var (
-	hits   = counter{"hits", "Keys found in the cache", "tier"}
-	audits = counter{"audits", "Hits that were compared with their loader", "result"}
-	faults = counter{"faults", "Failures that the cache worked around", "kind"}
+	hits   = counter{"tagevict.cache.hits", "Keys found in the cache", "tier"}
+	audits = counter{"tagevict.cache.audits", "Hits that were compared with their loader", "result"}
+	faults = counter{"tagevict.cache.faults", "Failures that the cache worked around", "kind"}
 )
 
 // events has each event's counter, the value of that one's attribute, and its log message.
@@ -52,11 +52,11 @@ var events = [...]struct {
 }{
 	memoryHit:     {hits, "memory", ""},
 	storeHit:      {hits, "store", ""},
-	staleHit:      {counter: counter{"stale", "Expired or soft-purged entries served", ""}},
-	miss:          {counter: counter{"misses", "Keys not found in the cache", ""}},
-	loadBegun:     {counter: counter{"loads", "Calls of a loader", ""}},
-	loadFailed:    {counter: counter{"load_errors", "Calls of a loader that failed or panicked, and were not cancelled", ""}},
-	fillRefused:   {counter: counter{"refused_fills", "Values that the fence kept out of the store", ""}},
+	staleHit:      {counter: counter{"tagevict.cache.stale", "Expired or soft-purged entries served", ""}},
+	miss:          {counter: counter{"tagevict.cache.misses", "Keys not found in the cache", ""}},
+	loadBegun:     {counter: counter{"tagevict.cache.loads", "Calls of a loader", ""}},
+	loadFailed:    {counter: counter{"tagevict.cache.load_errors", "Calls of a loader that failed or panicked, and were not cancelled", ""}},
+	fillRefused:   {counter: counter{"tagevict.cache.refused_fills", "Values that the fence kept out of the store", ""}},
 	auditFresh:    {audits, "fresh", ""},
 	auditStale:    {audits, "stale", "the audit found a stale entry"},
 	auditUnstable: {audits, "unstable", "a loader gives a different value each time; its entries cannot be audited"},
@@ -109,7 +109,7 @@ func newObserver(options *Options, backend store.Backend, valueType string) *obs
 		if e.attribute != "" {
 			own = append(own, attribute.String(e.attribute, e.label))
 		}
-		o.counters[i] = o.Counter("tagevict.cache."+e.name, e.description, own...)
+		o.counters[i] = o.Counter(e.name, e.description, own...)
 	}
 	return o
 }

@@ -90,7 +90,7 @@ func cacheCalls(t *testing.T, s store, tracers trace.TracerProvider) []traced {
 	t.Cleanup(func() { _, _ = c.Close(), pages.Close() })
 	return []traced{
 		{"cache.get", func(ctx context.Context) error { _, _, err := c.Get(ctx, secret); return err }},
-		{"cache.get_or_load[cache.load store.write]", func(ctx context.Context) error {
+		{"cache.get_or_load[cache.load[store.write]]", func(ctx context.Context) error {
 			return errOf(c.GetOrLoad(ctx, secret, func(context.Context, *tagevict.Fill) (string, error) { return "v", nil }))
 		}},
 		{"cache.get_or_load_many[cache.load]", func(ctx context.Context) error {
@@ -204,7 +204,7 @@ func everyCall(t *testing.T, client rueidis.Client, tracers trace.TracerProvider
 }
 
 func documentedSpans() []string {
-	_, table, _ := strings.Cut(string(must(os.ReadFile("../../docs/operations.md"))), "| Of | Spans |")
+	_, table, _ := strings.Cut(string(must(os.ReadFile("../../docs/monitoring.md"))), "| Of | Spans |")
 	table, _, _ = strings.Cut(table, "\n\n")
 	return regexp.MustCompile(`tagevict\.[a-z_.]+`).FindAllString(table, -1)
 }

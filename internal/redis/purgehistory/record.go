@@ -80,8 +80,12 @@ type Record struct {
 	By, Reason string
 }
 
-// A batch is one item of the log: a header, then records. The format is in
-// docs/storage-format.md.
+// A batch is one item of the log: a header, then records. A number is a uvarint, a
+// text has its length in front, and a list its count.
+//
+//	header: version byte, ID of 8 bytes, actor
+//	record: kind byte, flags byte, time in µs, entries deleted, window in ms,
+//	        names omitted, list of names, reason
 const (
 	formatVersion = 1
 

@@ -67,7 +67,7 @@ func exportEverything(t *testing.T) (scrape func() string) {
 	ctx, quiet := t.Context(), slog.New(slog.DiscardHandler)
 	meters, client := eagerProvider{sdkmetric.NewMeterProvider(sdkmetric.WithReader(exporter))}, testserver.Miniredis(t).Client(t)
 
-	store, err := tagset.New(ctx, client, tagset.Options{Logger: quiet})
+	store, err := tagset.New(ctx, client, tagset.Options{MeterProvider: meters, Logger: quiet})
 	keep(store, err)
 	cache, err := tagevict.New[int](store, tagevict.Options{AuditRate: 1, MeterProvider: meters, Logger: quiet})
 	keep(cache, err)

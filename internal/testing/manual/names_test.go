@@ -34,7 +34,7 @@ func inSource(t *testing.T, tests bool, pattern string) map[string]bool {
 	return found
 }
 
-func TestOperationsListEveryMetricAndSpan(t *testing.T) {
+func TestMonitoringListsEveryMetricAndSpan(t *testing.T) {
 	t.Parallel()
 	// The names of attributes are the first argument of Span.Count.
 	used := inSource(t, false, `"(tagevict\.[a-z_.]+)"`)
@@ -42,14 +42,14 @@ func TestOperationsListEveryMetricAndSpan(t *testing.T) {
 		delete(used, name)
 	}
 	listed := map[string]bool{}
-	for _, match := range regexp.MustCompile("`(tagevict\\.[a-z_.]+)`").FindAllStringSubmatch(Section(t, "operations.md", "Metrics"), -1) {
+	for _, match := range regexp.MustCompile("`(tagevict\\.[a-z_.]+)`").FindAllStringSubmatch(Read(t, "docs/monitoring.md"), -1) {
 		if listed[match[1]] = true; !used[match[1]] {
-			t.Errorf("docs/operations.md lists %s, which the code does not have", match[1])
+			t.Errorf("docs/monitoring.md lists %s, which the code does not have", match[1])
 		}
 	}
 	for name := range used {
 		if !listed[name] {
-			t.Errorf("docs/operations.md lacks %s", name)
+			t.Errorf("docs/monitoring.md lacks %s", name)
 		}
 	}
 }

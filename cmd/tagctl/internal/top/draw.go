@@ -16,11 +16,11 @@ const (
 	// Unbounded is a width or height that cuts nothing off.
 	Unbounded = 1 << 20
 
-	// A screen has room for at least fewTags. Without a bound, manyTags are listed.
+	// The caches leave room for fewTags. Without a bound, manyTags are listed.
 	fewTags, manyTags = 5, 10
 
 	// The columns beside the names, and the least that names get.
-	cacheColumns, tagColumns, narrowestName = 58, 38, 8
+	cacheColumns, tagColumns, narrowestName = 60, 38, 8
 )
 
 // Lines draws the view under a title, in at most height lines of printable text. The
@@ -36,7 +36,7 @@ func (v *View) Lines(title string, width, height int) []string {
 		}
 	}
 	room := height - len(head) - len(foot)
-	caches := v.cacheLines(width, room-2-min(len(v.Tags), fewTags))
+	caches := v.cacheLines(width, room-2-min(len(v.Tags), fewTags, room/3))
 	if room -= len(caches) + 2; height == Unbounded {
 		room = manyTags
 	}
@@ -120,18 +120,20 @@ func nameWidth[Row any](rows []Row, name func(Row) string, most int) int {
 	return max(min(widest, most), narrowestName)
 }
 
-// chart has a bar for each hit rate from 0 to 100%, and a gap where there was no call.
+// barsFrom has the hit rate, in percent, at which each bar above the lowest starts. They
+// are closer at the top, where a point or two can double the loads.
+var barsFrom = []int{25, 50, 70, 80, 90, 95, 99}
+
+// chart has a bar for each step's hit rate, and a gap where there was no call.
 func chart(steps []store.Counts) string {
-	bars := []rune("▁▂▃▄▅▆▇█")
-	var out strings.Builder
-	for _, c := range steps {
-		if calls(c) <= 0 {
-			out.WriteByte(' ')
-		} else {
-			out.WriteRune(bars[min(max(Hits(c)*len(bars)/calls(c), 0), len(bars)-1)])
+	line := []rune(strings.Repeat(" ", len(steps)))
+	for i, c := range steps {
+		if calls(c) > 0 {
+			level, _ := slices.BinarySearch(barsFrom, 100*Hits(c)/calls(c)+1)
+			line[i] = '▁' + rune(level)
 		}
 	}
-	return out.String()
+	return string(line)
 }
 
 func number(n float64) string {
