@@ -1,6 +1,7 @@
 package purge
 
 import (
+	"cmp"
 	"context"
 	"fmt"
 	"slices"
@@ -25,7 +26,7 @@ func mustWait(ctx context.Context) bool { return ctx.Value(waitKey{}) != nil }
 // its own, since the data has changed whether or not the caller waits.
 type call struct {
 	requests   []request
-	background []*route       // those that it leaves to their queues
+	background bool           // it leaves those stages to their queues
 	results    []TargetResult // by route; the Status is empty until it is known
 	answered   chan struct{}  // closed when all are known
 	cancel     context.CancelFunc
@@ -66,15 +67,16 @@ func (p *Purger) begin(ctx context.Context, c *call) bool {
 		return false
 	}
 	p.calls[c] = true
-	background := p.stages[p.foreground-1][0].later
+	background := slices.Concat(p.stages[p.foreground:]...)
 	overflows := func(r *route) bool {
-		return r.queue.Len()+p.reserved+len(c.requests) > p.options.QueueSize && r.health.get() == nil
+		return r.depth()+p.reserved+len(c.requests) > p.options.QueueSize && r.health.get() == nil
 	}
 	if len(background) > 0 && !mustWait(ctx) && !slices.ContainsFunc(background, overflows) {
-		c.background = background
+		c.background = true
 		p.reserved += len(c.requests)
 		for _, r := range background {
 			c.results[r.index].Status = Scheduled
+			r.outcomes[Scheduled].Add(ctx, 1)
 		}
 	}
 	return true
@@ -85,7 +87,7 @@ func (p *Purger) end(c *call) {
 	p.mu.Lock()
 	defer p.mu.Unlock()
 	delete(p.calls, c)
-	if c.background != nil {
+	if c.background {
 		p.reserved -= len(c.requests)
 	}
 	signal(p.progress)
@@ -109,89 +111,66 @@ func (p *Purger) resultsSoFar(c *call, cause error) []TargetResult {
 	return results
 }
 
-// carryOut takes a call through the stages.
+// carryOut takes a call through the stages. The caller does not wait for the last
+// one before the background to settle.
 func (p *Purger) carryOut(ctx context.Context, c *call) {
-	if c.background == nil {
-		for _, stage := range p.stages {
-			p.runStage(ctx, c, stage, true)
-		}
-		p.end(c)
-		close(c.answered)
-		return
-	}
-
 	defer p.end(c)
-	last := p.foreground - 1
-	for i, stage := range p.stages[:p.foreground] {
-		p.runStage(ctx, c, stage, i < last)
+	stages := p.stages
+	if c.background {
+		stages = stages[:p.foreground]
 	}
-	for _, r := range c.background {
-		r.outcomes[Scheduled].Add(ctx, 1)
+	var settle time.Duration
+	for i, stage := range stages {
+		var others sync.WaitGroup
+		for j, r := range stage {
+			own := r.Settle
+			if c.background && i == len(stages)-1 {
+				own, settle = 0, max(settle, own)
+			}
+			if j < len(stage)-1 {
+				others.Go(func() { p.sendTo(ctx, c, r, own) })
+			} else {
+				p.sendTo(ctx, c, r, own)
+			}
+		}
+		others.Wait()
 	}
 	close(c.answered)
-
-	var settle time.Duration
-	for _, r := range p.stages[last] {
-		settle = max(settle, r.Settle)
+	if c.background && backoff.Sleep(ctx, settle) {
+		p.enqueue(ctx, c.requests, p.stages[p.foreground]...)
 	}
-	if backoff.Sleep(ctx, settle) {
-		// No stage waits for a foreground target that is down: each is purged now,
-		// and again after it.
-		down := slices.ContainsFunc(c.results, func(t TargetResult) bool { return t.Status == Queued })
-		p.enqueue(ctx, c.background, c.requests, func(r *route) bool { return down || r.stage == c.background[0].stage })
-	}
-}
-
-// runStage sends the call to the routes of one stage, all at once.
-func (p *Purger) runStage(ctx context.Context, c *call, stage []*route, settle bool) {
-	run := func(r *route) {
-		result := p.sendTo(ctx, r, c.requests, settle)
-		r.outcomes[result.Status].Add(ctx, 1)
-		p.mu.Lock()
-		c.results[r.index] = result
-		unheard := c.abandoned && result.Status == Failed
-		p.mu.Unlock()
-		if unheard && ctx.Err() == nil {
-			p.options.Logger.ErrorContext(ctx, "tagevict: purge failed after its caller had left", "target", r.Name, "error", result.Err)
-		}
-	}
-	var others sync.WaitGroup
-	for _, r := range stage[1:] {
-		others.Go(func() { run(r) })
-	}
-	run(stage[0])
-	others.Wait()
 }
 
 // sendTo makes a call's own attempt at one target, and queues it if that fails.
-func (p *Purger) sendTo(ctx context.Context, r *route, requests []request, settle bool) TargetResult {
-	if ctx.Err() != nil { // Close has given up, and the target may be closed by now
-		return TargetResult{Status: Failed, Err: tagevict.ErrClosed}
-	}
-	if requests[0].isClear() && !r.canClear {
-		if !r.publishes {
-			p.options.Logger.WarnContext(ctx, "tagevict: target cannot be cleared and may be stale", "target", r.Name)
-		}
-		return TargetResult{Status: Done}
+func (p *Purger) sendTo(ctx context.Context, c *call, r *route, settle time.Duration) {
+	if c.requests[0].isClear() && !r.canClear && r.publisher == nil {
+		p.options.Logger.WarnContext(ctx, "tagevict: target cannot be cleared and may be stale", "target", r.Name)
 	}
 	var refused error
-	removed, err := r.send(ctx, requests, func(_ request, err error) { refused = err })
-	if settle {
-		err = r.settle(ctx, err)
+	removed, err := 0, tagevict.ErrClosed
+	if ctx.Err() == nil { // or Close has given up, and the target may be closed by now
+		removed, err = r.send(ctx, c.requests, settle, func(_ request, err error) { refused = err })
 	}
-	result := TargetResult{Status: Failed, Removed: removed, Err: err}
-	switch {
-	case err == nil:
+	status := Failed
+	if err == nil {
+		status = Done
 		if r.health.get() != nil {
 			signal(r.hurry)
 		}
-		if result.Err = refused; refused == nil {
-			result.Status = Done
-		}
-	case !permanent(err) && p.enqueue(ctx, append([]*route{r}, r.later...), requests, func(other *route) bool { return other == r }):
-		if r.health.set(ctx, err); refused == nil {
-			result.Status = Queued
-		}
+	} else if !permanent(err) && p.enqueue(ctx, c.requests, r) {
+		status = Queued
+		r.health.set(ctx, err)
 	}
-	return result
+	if refused != nil {
+		status, err = Failed, cmp.Or(err, refused)
+	}
+	r.outcomes[status].Add(ctx, 1)
+
+	p.mu.Lock()
+	c.results[r.index] = TargetResult{Status: status, Removed: removed, Err: err}
+	abandoned := c.abandoned
+	p.mu.Unlock()
+	if abandoned && status == Failed && ctx.Err() == nil {
+		p.options.Logger.ErrorContext(ctx, "tagevict: purge failed after its caller had left", "target", r.Name, "error", err)
+	}
 }

@@ -3,17 +3,13 @@ package purge
 import (
 	"context"
 	"fmt"
-	"slices"
 	"strconv"
 	"strings"
 	"time"
 
-	"github.com/tagevict/tagevict"
 	"github.com/tagevict/tagevict/internal/redis/keyname"
 	"github.com/tagevict/tagevict/internal/redis/runner"
 )
-
-const changesPage = 1000
 
 var (
 	changesScript = runner.Load("events/changes.lua")
@@ -78,35 +74,11 @@ type Changes struct {
 // the way to poll instead of subscribing. Events that were published without
 // this package are not recorded.
 func (p *PubSub) Changes(ctx context.Context, since time.Time) (Changes, error) {
-	var changes Changes
-	needed := since.UnixMicro()
-	from, to := strconv.FormatInt(needed, 10), "+inf"
-	for first := true; ; first = false {
-		page, err := p.readChangeLog(ctx, "page", from, to, strconv.Itoa(changesPage))
-		if err != nil {
-			return Changes{}, fmt.Errorf("purge: read changes: %w", err)
-		}
-		if first {
-			// A time that the server has not reached is from another clock.
-			changes.Until, changes.Complete = time.UnixMicro(page.now), needed <= page.now
-			to = strconv.FormatInt(page.now, 10)
-		}
-		changes.Complete = changes.Complete && page.floor < needed
-		for pair := range slices.Chunk(page.found, 2) {
-			if event, ok := eventOf(pair[0]); ok {
-				changes.Events = append(changes.Events, event)
-			}
-		}
-		if len(page.found) < 2*changesPage {
-			return changes, nil
-		}
-		last, err := parseScore(page.found[len(page.found)-1])
-		if err != nil {
-			return Changes{}, fmt.Errorf("purge: read changes: %w", err)
-		}
-		needed = last + 1
-		from = strconv.FormatInt(needed, 10)
+	log, err := p.readChangeLog(ctx, "from", strconv.FormatInt(since.UnixMicro(), 10))
+	if err != nil {
+		return Changes{}, fmt.Errorf("purge: read changes: %w", err)
 	}
+	return log.changes(since.UnixMicro()), nil
 }
 
 // ChangedSince reports whether an event of the entity was published at or after
@@ -117,46 +89,47 @@ func (p *PubSub) ChangedSince(ctx context.Context, entityType, id string, since 
 	if err := (Event{Type: entityType, ID: id, Tags: []string{"-"}}).check(); err != nil {
 		return true, fmt.Errorf("purge: read changes: %w", err)
 	}
-	log, err := p.readChangeLog(ctx, "scores", member(kindEntity, entityType, id), member(kindTagged, entityType, id))
+	log, err := p.readChangeLog(ctx, "of", member(kindEntity, entityType, id), member(kindTagged, entityType, id))
 	if err != nil {
 		return true, fmt.Errorf("purge: read changes: %w", err)
 	}
-	latest := log.floor
-	for _, text := range log.found {
-		if score, err := parseScore(text); err == nil {
-			latest = max(latest, score)
-		}
-	}
-	return latest >= since.UnixMicro(), nil
+	return log.floor >= since.UnixMicro(), nil
+}
+
+// position is a time of the change log in microseconds, and the run of the server
+// that gave it.
+type position struct {
+	time  int64
+	runID string
 }
 
 // changeLogReply is the reply of changes.lua.
 type changeLogReply struct {
-	now, floor int64
-	runID      string
-	found      []string
+	position
+	floor   int64
+	members []string
 }
 
-func (p *PubSub) readChangeLog(ctx context.Context, args ...string) (reply changeLogReply, err error) {
-	message, err := p.runner.Do(ctx, runner.Call{Script: changesScript, Keys: changesKeys, Args: args, Repeatable: true})
+func (p *PubSub) readChangeLog(ctx context.Context, args ...string) (log changeLogReply, err error) {
+	reply, err := p.runner.Do(ctx, runner.Call{Script: changesScript, Keys: changesKeys, Args: args, Repeatable: true})
 	if err != nil {
-		return reply, err
+		return log, err
 	}
-	r := readFields(message)
-	now, floor := r.text(), r.text()
-	if reply.runID, reply.found = r.text(), r.texts(); r.err != nil {
-		return reply, r.err
-	}
-	if reply.now, err = parseScore(now); err == nil {
-		reply.floor, err = parseScore(floor)
-	}
-	return reply, err
+	values, _ := reply.ToArray()
+	log.time, _ = values[0].AsInt64()
+	log.runID, _ = values[1].ToString()
+	log.floor, _ = values[2].AsInt64()
+	log.members, err = values[3].AsStrSlice()
+	return log, err
 }
 
-func parseScore(text string) (int64, error) {
-	score, err := strconv.ParseFloat(text, 64)
-	if err != nil {
-		return 0, fmt.Errorf("%w: %w", tagevict.ErrFormat, err)
+func (log changeLogReply) changes(since int64) Changes {
+	// A time that the server has not reached is from another clock.
+	changes := Changes{Until: time.UnixMicro(log.time), Complete: log.floor < since && since <= log.time}
+	for _, member := range log.members {
+		if event, ok := eventOf(member); ok {
+			changes.Events = append(changes.Events, event)
+		}
 	}
-	return int64(score), nil
+	return changes
 }

@@ -47,12 +47,7 @@ type consumer struct {
 	options SubscribeOptions
 	logger  *slog.Logger
 
-	token string // with steps, makes a token that nobody has used
-	steps int
-
 	// What the last step said.
-	epoch    string
-	revision int
 	gapToken string
 	last     string // the ID of the last entry that the group was given
 	lag      atomic.Int64
@@ -68,9 +63,9 @@ type consumer struct {
 }
 
 // Subscribe joins a consumer group and returns once the group exists. ctx bounds
-// only that. A new group starts with the oldest event that the stream still has.
-// An event is acknowledged only after it has been handled. The caller must Close
-// the Subscription.
+// only that. A new group starts with a gap, since it may be one that Redis has lost,
+// and then with the oldest event that the stream still has. An event is acknowledged
+// only after it has been handled. The caller must Close the Subscription.
 func (s *Stream) Subscribe(ctx context.Context, options SubscribeOptions) (*Subscription, error) {
 	c, err := s.newConsumer(options)
 	if err == nil {
@@ -114,11 +109,7 @@ func (s *Stream) newConsumer(options SubscribeOptions) (*consumer, error) {
 	if err == nil && options.OnGap == nil && !canClear(options.Target) {
 		err = invalid("a stream subscription needs OnGap, or a Target that can be cleared")
 	}
-	c := &consumer{stream: s, options: options, logger: s.logger.With("group", options.Group), token: rand.Text(), mode: takeOwn, cursor: startID}
-	if options.GapIfNew {
-		c.epoch = "?"
-	}
-	return c, err
+	return &consumer{stream: s, options: options, logger: s.logger.With("group", options.Group), mode: takeOwn, cursor: startID}, err
 }
 
 // withGrace returns a context that is cancelled d after ctx is.
@@ -151,32 +142,29 @@ func (c *consumer) gapHandled() { c.handledGap = c.gapToken }
 
 // step acknowledges what is finished, and takes up to count entries.
 func (c *consumer) step(ctx context.Context, count int) ([]delivery, *gap, error) {
-	c.steps++
-	args := append([]string{
-		c.options.Group, c.options.Consumer, c.token + strconv.Itoa(c.steps), c.epoch, strconv.Itoa(c.revision), c.handledGap,
-		c.mode, strconv.Itoa(count), c.cursor, strconv.FormatInt(limits.Millis(c.options.ClaimAfter), 10), strconv.Itoa(maxEventBytes),
-	}, c.acks...)
-	reply, err := c.stream.runner.Do(ctx, runner.Call{Script: consumeScript, Keys: c.stream.keys, Args: args, Repeatable: count == 0})
-	if err != nil {
+	first := c.last == "" && !c.options.GapIfNew
+	call := c.stream.guard.Call(consumeScript, c.stream.keys,
+		c.options.Group, c.options.Consumer, rand.Text(), runner.Flag(first), c.handledGap,
+		c.mode, strconv.Itoa(count), c.cursor, strconv.FormatInt(limits.Millis(c.options.ClaimAfter), 10), strconv.Itoa(maxEventBytes))
+	call.Args, call.Repeatable = append(call.Args, c.acks...), count == 0
+	reply := c.stream.guard.Do(ctx, c.stream.runner.Replicate(0), []runner.Call{call})[0]
+	if reply.Err != nil {
 		// The reply may have been lost, with entries that are now ours.
 		c.mode, c.cursor = takeOwn, startID
-		return nil, nil, err
+		return nil, nil, reply.Err
 	}
-	r := readFields(reply)
-	epoch, revision, gapToken, cause, last := r.text(), r.number(), r.text(), r.text(), r.text()
-	lag, cursor, cut, entries := r.number(), r.text(), r.number() == 1, r.texts()
-	if r.err != nil {
-		return nil, nil, r.err
-	}
-	c.epoch, c.revision, c.gapToken, c.last, c.cursor = epoch, revision, gapToken, last, cursor
+	state, _ := reply.Values[0].AsStrMap()
+	lag, _ := reply.Values[1].AsInt64()
+	entries, _ := reply.Values[2].AsStrSlice()
+	c.gapToken, c.last, c.cursor = state["gap"], state["last"], state["cursor"]
 	c.acks, c.handledGap = c.acks[:0], ""
-	c.lag.Store(int64(lag))
+	c.lag.Store(lag)
 	switch {
-	case gapToken != "":
-		return nil, &gap{Gap{Cause: cause}, true}, nil
-	case cut:
+	case c.gapToken != "":
+		return nil, &gap{Gap{Cause: state["cause"]}, true}, nil
+	case state["cut"] == "1":
 		c.mode = takeOwn
-	case count > 0 && cursor == startID:
+	case count > 0 && c.cursor == startID:
 		c.mode = takeNew
 	}
 	events := make([]delivery, 0, len(entries)/2)
@@ -200,9 +188,10 @@ func (c *consumer) ack(ctx context.Context, d delivery, refusal error) {
 	if d.text == "" {
 		refusal = invalid("entry %s has no field %q", d.id, listen.EventField)
 	}
-	call := xadd([]string{c.stream.names.SetAside()}, "MAXLEN", "~", asideLength, "*",
-		"id", d.id, "group", c.options.Group, "error", refusal.Error(), listen.EventField, d.text[:min(len(d.text), asideBytes)])
-	if err := c.stream.add(ctx, []runner.Call{call}, 0); err != nil {
+	_, err := c.stream.runner.Do(ctx, runner.Call{Script: appendScript, Keys: []string{c.stream.keys[0], c.stream.names.SetAside()}, Args: []string{
+		asideLength, "8", "id", d.id, "group", c.options.Group, "error", refusal.Error(), listen.EventField, d.text[:min(len(d.text), asideBytes)],
+	}})
+	if err != nil {
 		c.logger.WarnContext(ctx, "tagevict: cannot keep a copy of an event that was set aside", "id", d.id, "error", err)
 	}
 }

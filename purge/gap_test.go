@@ -3,6 +3,7 @@ package purge
 import (
 	"context"
 	"strings"
+	"sync"
 	"testing"
 	"time"
 
@@ -20,6 +21,25 @@ func wasUp(t *testing.T, server *testserver.Server) *testStream {
 	equal(t, "clears at the first start", target.clears(), 0)
 	return s
 }
+
+// skipFirstGap makes a group that this test has not used yet, and handles its gap.
+func (s *testStream) skipFirstGap(options SubscribeOptions) {
+	s.t.Helper()
+	if _, made := madeGroups.LoadOrStore([3]any{s.t, s.key, options.Group}, true); made {
+		return
+	}
+	c, err := s.newConsumer(options)
+	check(s.t, err)
+	_, gap, err := c.step(s.t.Context(), 0)
+	check(s.t, err)
+	if gap != nil && strings.Contains(gap.Cause, "is new") {
+		c.gapHandled()
+		_, _, err = c.step(s.t.Context(), 0)
+		check(s.t, err)
+	}
+}
+
+var madeGroups sync.Map
 
 // clearsUpToNow counts target's clears. A gap is handled before later events are.
 func (s *testStream) clearsUpToNow(target *spy) int {
@@ -127,18 +147,12 @@ var gapCases = map[string]func(*testing.T, *testserver.Server){
 		equal(t, "clears", s.clearsUpToNow(target), 1)
 	},
 
-	"gap: everything vanished, and a newcomer took the group for new": func(t *testing.T, server *testserver.Server) {
-		s := wasUp(t, server)
-		veteran, err := s.newConsumer(SubscribeOptions{Group: "g", Target: new(spy)})
-		check(t, err)
-		_, _, err = veteran.step(t.Context(), 0)
-		check(t, err)
+	"gap: everything vanished while no consumer ran": counting(func(t *testing.T, server *testserver.Server) {
+		s, target := wasUp(t, server), new(spy)
 		s.do("DEL", s.key, s.names.Groups())
-		check(t, s.join(new(spy)).Close())
-		_, gap, err := veteran.step(t.Context(), 0)
-		check(t, err)
-		equal(t, "a gap", gap != nil, true)
-	},
+		s.join(target)
+		equal(t, "clears", s.clearsUpToNow(target), 1)
+	}),
 
 	"gap: GapIfNew, once": func(t *testing.T, server *testserver.Server) {
 		s, target := newTestStream(t, server, StreamOptions{}), new(spy)
@@ -194,27 +208,17 @@ var gapCases = map[string]func(*testing.T, *testserver.Server){
 	},
 }
 
-func TestARestartIsAGapOnlyIfTheServerLostData(t *testing.T) {
+func TestEventsThatARestartLostWhileNoConsumerRanAreAGap(t *testing.T) {
 	t.Parallel()
 	server := testserver.Redis(t)
-	s, target := newTestStream(t, server, StreamOptions{}), new(spy)
-	var gaps journal[Gap]
-	subscribe(t, s, SubscribeOptions{Group: "g", Target: target, OnGap: gaps.add})
-	settle := func() {
-		s.clearsUpToNow(target)
-		s.awaitPending(0)
-	}
-	settle()
-	server.Nodes[0].Restart(t)
-	settle()
-	equal(t, "gaps after a restart with all data", gaps.all(), nil)
-
+	s, target := wasUp(t, server), new(spy)
+	server.Nodes[0].Restart(t) // which saves
+	announce(t, s, "p:lost")
 	server.Nodes[0].Kill()
 	check(t, server.Nodes[0].Start())
-	settle()
-	if got := gaps.all(); len(got) != 1 || !strings.Contains(got[0].Cause, "older data") {
-		t.Errorf("gaps after a restart from an older snapshot: %v", got)
-	}
+	s.join(target)
+	equal(t, "clears", s.clearsUpToNow(target), 1)
+	equal(t, "a handled event is repeated", target.has("p:first"), false)
 }
 
 func TestAGroupThatWasEvictedWithoutATraceHasAGap(t *testing.T) {

@@ -4,7 +4,6 @@ import (
 	"context"
 	"log/slog"
 	"slices"
-	"strconv"
 	"time"
 
 	"github.com/tagevict/tagevict"
@@ -47,7 +46,7 @@ type transport interface {
 
 // delivery is an event on its way to the user.
 type delivery struct {
-	id    string // the stream entry; on pub/sub, empty unless the event has failed
+	id    string // the stream entry's; on pub/sub, the text
 	text  string // as it came
 	event Event  // once it is decoded
 }
@@ -70,7 +69,6 @@ type handler struct {
 	failed      retry.Queue[string, delivery] // by id
 	failedBytes int
 	retryAt     time.Time
-	lastID      int // that was made up for a pub/sub event
 
 	gapFailures int // attempts at the current gap
 }
@@ -125,7 +123,7 @@ func (h *handler) round(ctx context.Context) error {
 
 func (h *handler) full() bool { return h.failed.Len() >= maxFailed || h.failedBytes >= maxFailedBytes }
 
-// tryFresh decodes and handles events, and queues those that fail.
+// tryFresh decodes and handles events.
 func (h *handler) tryFresh(ctx context.Context, batch []delivery) {
 	wanted := batch[:0]
 	for _, d := range batch {
@@ -142,17 +140,8 @@ func (h *handler) tryFresh(ctx context.Context, batch []delivery) {
 			wanted = append(wanted, d)
 		}
 	}
-	for _, d := range h.try(ctx, wanted) {
-		if h.failed.Len() == 0 {
-			h.failed.Failed()
-			h.retryAt = time.Now().Add(h.failed.Pause())
-		}
-		if d.id == "" {
-			h.lastID++
-			d.id = strconv.Itoa(h.lastID)
-		}
-		h.failed.Add(d.id, d)
-		h.failedBytes += len(d.text)
+	if first := h.failed.Len() == 0; h.try(ctx, wanted) > 0 && first {
+		h.backOff()
 	}
 }
 
@@ -161,15 +150,22 @@ func (h *handler) retryFailed(ctx context.Context) {
 	if h.failed.Len() == 0 || time.Now().Before(h.retryAt) {
 		return
 	}
-	batch := h.failed.Batch(handleBatch, func(delivery) bool { return true })
+	batch := h.failed.TakeBatch(handleBatch)
+	for _, d := range batch {
+		h.failedBytes -= len(d.text)
+	}
 	failed := h.try(ctx, batch)
-	if len(failed) < len(batch) {
-		h.failed.Succeeded()
+	if failed < len(batch) {
+		h.failed.Failures = 0
 	}
-	if len(failed) > 0 {
-		h.failed.Failed()
-		h.retryAt = time.Now().Add(h.failed.Pause())
+	if failed > 0 {
+		h.backOff()
 	}
+}
+
+func (h *handler) backOff() {
+	h.failed.Failures++
+	h.retryAt = time.Now().Add(h.failed.Pause())
 }
 
 // finish is done with an event, and sets it aside if there is a refusal.
@@ -178,40 +174,40 @@ func (h *handler) finish(ctx context.Context, d delivery, refusal error) {
 		h.meters.setAside.Add(ctx, 1)
 		h.logger.ErrorContext(ctx, "tagevict: event was set aside", "event", limits.Quote(d.text), "error", refusal)
 	}
-	if h.failed.Remove(d.id) {
-		h.failedBytes -= len(d.text)
-	}
 	h.transport.ack(ctx, d, refusal)
 }
 
-// try returns the events that have to be tried again.
-func (h *handler) try(ctx context.Context, batch []delivery) (failed []delivery) {
+// try handles events, queues those that fail, and returns their number.
+func (h *handler) try(ctx context.Context, batch []delivery) (failed int) {
 	if len(batch) == 0 {
-		return nil
+		return 0
 	}
 	ctx, span := h.meters.Start(ctx, "tagevict.events.handle")
 	span.Count("tagevict.events", len(batch))
 	var last error
-	handled := 0
 	afterPurge := func(d delivery, err error) {
 		if err == nil && h.options.OnEvent != nil {
 			if err = ctx.Err(); err == nil {
 				err = recovering(func() error { return h.options.OnEvent(ctx, d.event) })
 			}
 		}
-		switch {
-		case refusal.Is(err):
+		if err == nil {
+			h.meters.handled.Add(ctx, 1)
+		}
+		if err == nil || refusal.Is(err) {
 			h.finish(ctx, d, err)
-		case err != nil:
-			failed, last = append(failed, d), err
-		default:
-			handled++
-			h.finish(ctx, d, nil)
+			return
+		}
+		failed, last = failed+1, err
+		h.handling.set(ctx, err)
+		if _, queued := h.failed.Get(d.id); !queued {
+			h.failed.Put(d.id, d)
+			h.failedBytes += len(d.text)
 		}
 	}
 	// Each part is finished here unless it was refused, so Bisect has no error left.
 	_ = refusal.Bisect(batch, func(part []delivery) error {
-		err := h.purge(ctx, part)
+		err := recovering(func() error { return h.purge(ctx, part) })
 		if refusal.Is(err) {
 			return err
 		}
@@ -220,10 +216,6 @@ func (h *handler) try(ctx context.Context, batch []delivery) (failed []delivery)
 		}
 		return nil
 	}, afterPurge)
-	h.meters.handled.Add(ctx, handled)
-	if last != nil {
-		h.handling.set(ctx, last)
-	}
 	span.End(last)
 	return failed
 }
@@ -244,10 +236,8 @@ func (h *handler) purge(ctx context.Context, batch []delivery) error {
 			requests = append(requests, r)
 		}
 	}
-	return recovering(func() error {
-		_, err := purgeTarget(ctx, h.options.Target, requests)
-		return err
-	})
+	_, err := purgeTarget(ctx, h.options.Target, requests)
+	return err
 }
 
 // handleGap makes one attempt at a gap, and pauses if that fails.

@@ -206,6 +206,9 @@ func newTestHandler(t *testing.T, p *PubSub, options SubscribeOptions) (*handler
 
 func subscribe(t testing.TB, source Source, options SubscribeOptions) *Subscription {
 	t.Helper()
+	if s, ok := source.(*testStream); ok && !options.GapIfNew {
+		s.skipFirstGap(options)
+	}
 	subscription, err := source.Subscribe(context.Background(), options)
 	check(t, err)
 	t.Cleanup(func() { _ = subscription.Close() })

@@ -1,6 +1,7 @@
 package purge
 
 import (
+	"fmt"
 	"slices"
 	"strings"
 	"testing"
@@ -69,9 +70,9 @@ func TestLargeEventsThatFailStopASubscriberFromTakingMore(t *testing.T) {
 	target := new(spy).fail(errDown)
 	h, s := newTestHandler(t, nil, SubscribeOptions{Target: target})
 	for _, want := range []bool{false, true} {
-		s.put("", padded("1", maxEventBytes-100))
+		s.put("", padded(fmt.Sprint(want), maxEventBytes-100))
 		check(t, h.round(t.Context()))
-		s.put("", padded("2", 100))
+		s.put("", padded(fmt.Sprint(want), 100))
 		check(t, h.round(t.Context()))
 		equal(t, "full", h.full(), want)
 	}

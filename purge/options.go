@@ -90,22 +90,22 @@ func (o *Options) setDefaults() error {
 	return limits.NotNegative("Timeout", o.Timeout)
 }
 
-// routes checks the routes and links each to those before and after it. It leaves
+// routes checks the routes and links each to the next stage. It leaves
 // out empty stages, and counts those that are left of Stages.
 func (o *Options) routes() (stages [][]*route, foreground int, err error) {
-	var all []*route
-	names := map[string]bool{}
+	var previous []*route
+	count, names := 0, map[string]bool{}
 	for i, stage := range slices.Concat(o.Stages, o.Background) {
 		if len(stage) == 0 {
 			continue
 		}
-		earlier := slices.Clip(all)
+		var routes []*route
 		for j, given := range stage {
 			r := &route{
-				Route: given, index: len(all), stage: i, earlier: earlier, canClear: canClear(given.Target), timeout: o.Timeout,
+				Route: given, index: count, stage: i, canClear: canClear(given.Target), timeout: o.Timeout,
 				wake: make(chan struct{}, 1), hurry: make(chan struct{}, 1),
 			}
-			_, r.publishes = r.Target.(Publisher)
+			r.publisher, _ = r.Target.(Publisher)
 			r.Name = cmp.Or(r.Name, fmt.Sprintf("%T[%d][%d]", r.Target, i, j))
 			r.health = health{logger: o.Logger.With("target", r.Name), message: "tagevict: purge failed and is queued"}
 			switch {
@@ -118,12 +118,12 @@ func (o *Options) routes() (stages [][]*route, foreground int, err error) {
 			case r.ClearOnOverflow && !r.canClear:
 				err = errors.Join(err, invalid("route %q has ClearOnOverflow, but its target cannot be cleared", r.Name))
 			}
-			for _, e := range earlier {
-				e.later = append(e.later, r)
-			}
-			all, names[r.Name] = append(all, r), true
+			routes, count, names[r.Name] = append(routes, r), count+1, true
 		}
-		if stages = append(stages, all[len(earlier):]); i < len(o.Stages) {
+		for _, r := range previous {
+			r.next = routes
+		}
+		if stages, previous = append(stages, routes), routes; i < len(o.Stages) {
 			foreground++
 		}
 	}

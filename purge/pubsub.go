@@ -7,7 +7,6 @@ import (
 	"fmt"
 	"log/slog"
 	"strconv"
-	"sync/atomic"
 	"time"
 
 	"github.com/redis/rueidis"
@@ -21,12 +20,7 @@ import (
 	"github.com/tagevict/tagevict/internal/telemetry"
 )
 
-const (
-	defaultRecordSize = 10_000
-
-	// maxUntrimmed bounds the members that a publisher adds between two trims.
-	maxUntrimmed = 128
-)
+const defaultRecordSize = 10_000
 
 var publishScript = runner.Load("events/publish.lua")
 
@@ -35,7 +29,6 @@ type PubSubOptions struct {
 	// RecordSize bounds the change log: 10,000 if it is 0. An entity
 	// takes one place, and so does each tag of an event that lists tags. All
 	// publishers of a server share the change log, so give them the same size.
-	// Each trims it only now and then, and may be up to 128 places over.
 	RecordSize int
 
 	// Timeout bounds one round trip: 5 s if it is 0.
@@ -57,8 +50,6 @@ type PubSubOptions struct {
 type PubSub struct {
 	*publisher
 	recordSize string
-	trimEvery  int64
-	untilTrim  atomic.Int64 // members; 0 at first, for a process that publishes only a few
 }
 
 // NewPubSub returns a PubSub on a client that the caller owns. It sends nothing.
@@ -68,8 +59,7 @@ func NewPubSub(client rueidis.Client, options PubSubOptions) (*PubSub, error) {
 	if err = errors.Join(err, limits.NotNegative("RecordSize", options.RecordSize)); err != nil {
 		return nil, fmt.Errorf("purge: %w", err)
 	}
-	size := cmp.Or(options.RecordSize, defaultRecordSize)
-	p := &PubSub{publisher: publisher, recordSize: strconv.Itoa(size), trimEvery: int64(min(size/16, maxUntrimmed))}
+	p := &PubSub{publisher: publisher, recordSize: strconv.Itoa(cmp.Or(options.RecordSize, defaultRecordSize))}
 	p.send = p.recordAndPublish
 	return p, nil
 }
@@ -79,12 +69,7 @@ func (p *PubSub) recordAndPublish(ctx context.Context, events []encodedEvent) er
 	for _, event := range events {
 		args = appendMembers(args, event.Event)
 	}
-	members := len(args) - 2
-	args[1] = strconv.Itoa(members)
-	if p.untilTrim.Add(-int64(members)) <= 0 {
-		p.untilTrim.Store(p.trimEvery)
-		args[0] = p.recordSize
-	}
+	args[0], args[1] = p.recordSize, strconv.Itoa(len(args)-2)
 	for _, event := range events {
 		args = append(args, keyname.EventChannel(event.Type), event.text)
 	}

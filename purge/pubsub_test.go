@@ -2,15 +2,11 @@ package purge
 
 import (
 	"context"
-	"fmt"
 	"strconv"
 	"strings"
 	"sync"
-	"sync/atomic"
 	"testing"
 	"time"
-
-	"github.com/redis/rueidis"
 
 	"github.com/tagevict/tagevict"
 	"github.com/tagevict/tagevict/internal/redis/keyname"
@@ -26,9 +22,9 @@ func newTestPubSub(t *testing.T, server *testserver.Server, recordSize int) *Pub
 
 func serverTime(t *testing.T, p *PubSub) time.Time {
 	t.Helper()
-	record, err := p.readChangeLog(t.Context(), "scores")
+	record, err := p.readChangeLog(t.Context(), "from", "+inf")
 	check(t, err)
-	return time.UnixMicro(record.now)
+	return time.UnixMicro(record.time)
 }
 
 var pubsubCases = map[string]func(*testing.T, *testserver.Server){
@@ -104,8 +100,8 @@ var changeLogCases = map[string]func(*testing.T, *testserver.Server){
 		equal(t, "since the end", []bool{changed("plain", end), changed("tagged", end)}, []bool{false, false})
 	},
 
-	"changes are listed once each, over several pages": func(t *testing.T, server *testserver.Server) {
-		p, tags := newTestPubSub(t, server, 0), numbered("p", 0, changesPage+100)
+	"changes are listed once each": func(t *testing.T, server *testserver.Server) {
+		p, tags := newTestPubSub(t, server, 0), numbered("p", 0, 1100)
 		start := serverTime(t, p)
 		announce(t, p, tags...)
 		announce(t, p, tags[0])
@@ -151,23 +147,6 @@ var changeLogCases = map[string]func(*testing.T, *testserver.Server){
 		equal(t, "changed, complete", []bool{changed, changes.Complete}, []bool{true, false})
 	},
 
-	"publishers that trim now and then keep the record bounded": func(t *testing.T, server *testserver.Server) {
-		const size, slack = 64, 64 / 16
-		client, p := server.Client(t), newTestPubSub(t, server, size)
-		testserver.Do(t, client, "DEL", keyname.Changes)
-		for i, tag := range numbered("p", 0, 3*size) {
-			if i >= 2*size { // a process for each event
-				var err error
-				p, err = NewPubSub(client, PubSubOptions{RecordSize: size, Timeout: time.Minute})
-				check(t, err)
-			}
-			announce(t, p, tag)
-			if n, _ := testserver.Do(t, client, "ZCARD", keyname.Changes).AsInt64(); n > size+2+slack {
-				t.Fatalf("after %s the record has %d members", tag, n)
-			}
-		}
-	},
-
 	"a record that a lone event started keeps its floor once it is read": func(t *testing.T, server *testserver.Server) {
 		p := newTestPubSub(t, server, 0)
 		announce(t, p, "p:1")
@@ -202,7 +181,6 @@ var changeLogCases = map[string]func(*testing.T, *testserver.Server){
 
 func TestCatchingUpMissesNothingAfterTheClockWentBack(t *testing.T) {
 	t.Parallel()
-	// The second publish of a PubSub takes the lone event's script if it can.
 	for _, missed := range [][]Event{{{Type: "p", ID: "1"}}, {{Type: "p", ID: "1"}, {Type: "p", ID: "2"}}} {
 		server, start := testserver.Miniredis(t), time.Unix(1_700_000_000, 1000)
 		p := newTestPubSub(t, server, 0)
@@ -220,7 +198,7 @@ func TestCatchingUpMissesNothingAfterTheClockWentBack(t *testing.T) {
 	}
 }
 
-func TestALoneEventIsRecordedAtTheServersTimeOrAfterAllOthers(t *testing.T) {
+func TestAnEventIsRecordedAtTheServersTimeOrAfterAllOthers(t *testing.T) {
 	t.Parallel()
 	server, start := testserver.Miniredis(t), time.Unix(1_700_000_000, 7000)
 	p := newTestPubSub(t, server, 32)
@@ -229,34 +207,20 @@ func TestALoneEventIsRecordedAtTheServersTimeOrAfterAllOthers(t *testing.T) {
 		check(t, err)
 		return int64(score)
 	}
-	// Each step ends with a lone event that does not trim.
 	server.Mini.SetTime(start.Add(-time.Second))
-	announce(t, p, "p:trims")
+	announce(t, p, "p:earlier")
 	server.Mini.SetTime(start)
 	announce(t, p, "p:lone")
 	equal(t, "its time", recorded("lone"), start.UnixMicro())
 
 	for _, n := range []int{2, 40} { // the second fills the record with one score
 		start = start.Add(time.Hour)
-		announce(t, p, "p:trims")
+		announce(t, p, "p:earlier")
 		server.Mini.SetTime(start)
 		announce(t, p, numbered("p", 0, n)...)
 		server.Mini.SetTime(start.Add(-time.Minute))
 		announce(t, p, "p:lone")
 		equal(t, "its time behind a slower clock", recorded("lone"), start.UnixMicro()+1)
-	}
-}
-
-func TestALoneEventTakesThreeCommands(t *testing.T) {
-	t.Parallel()
-	server := testserver.Redis(t)
-	admin, p := server.Client(t), newTestPubSub(t, server, 0)
-	announce(t, p, "p:1")
-	testserver.Do(t, admin, "CONFIG", "RESETSTAT")
-	announce(t, p, "p:2")
-	calls := testserver.Info(t, admin, "commandstats")
-	for command, want := range map[string]bool{"time": true, "zadd": true, "publish": true, "zrange": false, "zcard": false} {
-		equal(t, command, strings.HasPrefix(calls["cmdstat_"+command], "calls=1,"), want)
 	}
 }
 
@@ -296,35 +260,20 @@ func TestASubscriberThatMayNotSubscribePolls(t *testing.T) {
 	equal(t, "clears", target.clears(), 0)
 }
 
-// sentinelClient says that Sentinel has led it to a server of the test's choice.
-type sentinelClient struct {
-	rueidis.Client
-	choice atomic.Int64
-}
-
-func (c *sentinelClient) Mode() rueidis.ClientMode { return rueidis.ClientModeSentinel }
-
-func (c *sentinelClient) Nodes() map[string]rueidis.Client {
-	return map[string]rueidis.Client{fmt.Sprint(c.choice.Load()): c.Client}
-}
-
-func TestASubscriberThatPollsNoticesAFailover(t *testing.T) {
+func TestASubscriberThatPollsNoticesARestart(t *testing.T) {
 	t.Parallel()
-	server := testserver.Redis(t)
+	server := testserver.Redis(t, "--appendonly", "yes", "--user", "reader", "on", "nopass", "~*", "+@all")
 	admin, target := server.Client(t), new(spy)
-	testserver.Do(t, admin, "ACL", "SETUSER", "reader", "on", "nopass", "~*", "&*", "+@all")
+	testserver.Do(t, admin, "ACL", "SETUSER", "reader", "allchannels")
 	restricted := *server
 	restricted.Option.Username, restricted.Option.Password = "reader", "any"
-	client := &sentinelClient{Client: restricted.Client(t)}
-	p, err := NewPubSub(client, PubSubOptions{Logger: quiet, Timeout: time.Minute})
-	check(t, err)
-	subscribe(t, p, SubscribeOptions{Target: target})
+	subscribe(t, newTestPubSub(t, &restricted, 0), SubscribeOptions{Target: target})
 	testserver.Do(t, admin, "ACL", "SETUSER", "reader", "resetchannels")
-	client.choice.Add(1)
-	testserver.Eventually(t, "the target is cleared", func() bool { return target.clears() > 0 })
 	announce(t, newTestPubSub(t, server, 0), "p:1")
 	target.await(t, "p:1")
-	equal(t, "clears", target.clears(), 1)
+	equal(t, "clears before", target.clears(), 0)
+	server.Nodes[0].Restart(t)
+	testserver.Eventually(t, "the target is cleared", func() bool { return target.clears() > 0 })
 }
 
 func TestASubscriberThatFallsBehindCatchesUpFromTheRecord(t *testing.T) {
@@ -368,19 +317,10 @@ func TestABreakClearsTheTargetIfTheChangeLogMayLackSomething(t *testing.T) {
 			check(t, server.Nodes[0].Start())
 			testserver.Eventually(t, "the server is back", func() bool { return s.now(t.Context()).runID != "" })
 		}
-		s.askForCatchUp("a break", "")
+		s.askForCatchUp("a break", position{})
 		check(t, h.round(t.Context()))
 		equal(t, name, target.clears(), c.clears)
 	}
-}
-
-func TestAFailoverIsNotHiddenBehindAnEarlierBreak(t *testing.T) {
-	t.Parallel()
-	s := new(subscriber)
-	for _, cause := range []string{"a break", failedOver, "another"} {
-		s.noteMissed(cause)
-	}
-	equal(t, "cause", s.missed.cause, failedOver)
 }
 
 func TestAnEventIsPublishedEvenIfItsContextHasEnded(t *testing.T) {

@@ -36,12 +36,11 @@ type Purger struct {
 	stopGauges []func()
 	progress   chan struct{} // signalled when a call ends or a queue shrinks
 
-	mu         sync.Mutex     // guards the routes' queues and the calls' results too
-	calls      map[*call]bool // in progress
-	reserved   int            // tags that those calls will add to the background queues
-	lastNumber uint64         // of a queued request
-	closing    bool           // no new calls
-	closed     bool           // nothing more is queued
+	mu       sync.Mutex     // guards the routes' queues and the calls' results too
+	calls    map[*call]bool // in progress
+	reserved int            // tags that those calls will add to the background queues
+	closing  bool           // no new calls
+	closed   bool           // nothing more is queued
 }
 
 // New returns a Purger, which the caller must Close before it closes the targets.
@@ -82,7 +81,7 @@ func (p *Purger) instrument(r *route) {
 	p.stopGauges = append(p.stopGauges, p.telemetry.Gauge("tagevict.queue.depth", "Tags that wait for a retry.", func() int64 {
 		p.mu.Lock()
 		defer p.mu.Unlock()
-		return int64(r.queue.Len())
+		return int64(r.depth())
 	}, target))
 }
 
@@ -156,7 +155,7 @@ func (p *Purger) Clear(ctx context.Context) (int, error) {
 	if !canClear(p) {
 		return 0, fmt.Errorf("purge: clear: %w: no target can be cleared", errors.ErrUnsupported)
 	}
-	result := p.send(WithWait(ctx), clearSpan, []request{{requestKey: requestKey{tag: allTags}}})
+	result := p.send(WithWait(ctx), clearSpan, []request{{requestKey: clearKey}})
 	return result.Removed, result.Err
 }
 
@@ -191,40 +190,15 @@ func (p *Purger) Close(ctx context.Context) ([]Undone, error) {
 	for _, stop := range p.stopGauges {
 		stop()
 	}
-	return p.giveUp(ctx.Err())
+	left := p.giveUp(ctx.Err())
+	if left == nil {
+		return nil, nil
+	}
+	return left, fmt.Errorf("purge: close: %w: purges are left for %d targets, of which the first is %q", tagevict.ErrIncomplete, len(left), left[0].Target)
 }
 
 func (p *Purger) busy() bool {
 	p.mu.Lock()
 	defer p.mu.Unlock()
-	return len(p.calls) > 0 || slices.ContainsFunc(p.routes, func(r *route) bool { return r.queue.Len() > 0 })
-}
-
-// giveUp ends the calls and the queues, and returns what they have left undone.
-func (p *Purger) giveUp(cause error) (left []Undone, err error) {
-	p.mu.Lock()
-	defer p.mu.Unlock()
-	p.closed = true
-	var names []string
-	for _, r := range p.routes {
-		for c := range p.calls {
-			c.cancel()
-			if status := c.results[r.index].Status; status == "" || status == Scheduled {
-				for _, request := range c.requests {
-					r.add(&queued{request: request})
-				}
-			}
-		}
-		var tags []string
-		for item := range r.queue.All() {
-			tags = append(tags, item.tag)
-		}
-		if tags != nil {
-			left, names = append(left, r.undone(tags, cmp.Or(r.health.get(), cause))), append(names, r.Name)
-		}
-	}
-	if left == nil {
-		return nil, nil
-	}
-	return left, fmt.Errorf("purge: close: %w: purges are left for %q", tagevict.ErrIncomplete, names)
+	return len(p.calls) > 0 || slices.ContainsFunc(p.routes, func(r *route) bool { return r.depth() > 0 })
 }

@@ -3,8 +3,6 @@ package purge
 import (
 	"context"
 	"fmt"
-	"maps"
-	"math/bits"
 	"slices"
 	"strings"
 	"time"
@@ -13,8 +11,8 @@ import (
 	"github.com/tagevict/tagevict/internal/limits"
 )
 
-// allTags is the tag of a request to clear the target. No real tag is empty.
-const allTags = ""
+// clearKey is the key of a request to clear the target. No real tag is empty.
+var clearKey requestKey
 
 // request is one tag to purge from a target.
 type request struct {
@@ -27,7 +25,7 @@ type request struct {
 	reason string
 }
 
-func (r request) isClear() bool { return r.tag == allTags }
+func (r request) isClear() bool { return r.tag == "" }
 
 // requestKey is what makes two requests the same, so that a queue keeps only one.
 type requestKey struct {
@@ -55,10 +53,9 @@ func stricter(a, b time.Time) time.Time {
 	return a
 }
 
-// purgeTarget purges the requests' tags in few calls: one for the hard purges,
-// and one for each set of windows that lie within a factor of two, which gets
-// the shortest of them. A window that has ended makes a hard purge, and one from
-// an event may be longer than a store takes, so it is cut.
+// purgeTarget purges the requests' tags in two calls at most: a hard one, and a soft one
+// with the shortest of the windows. A window that has ended makes a hard purge, and one
+// from an event may be longer than a store takes, so it is cut.
 func purgeTarget(ctx context.Context, target Target, requests []request) (removed int, err error) {
 	if reason := joinReasons(requests); reason != "" {
 		ctx = tagevict.WithReason(ctx, reason)
@@ -66,44 +63,25 @@ func purgeTarget(ctx context.Context, target Target, requests []request) (remove
 	if slices.ContainsFunc(requests, request.isClear) {
 		return target.(Clearer).Clear(ctx)
 	}
-	soft, canSoft := target.(SoftPurger)
-	ends := make(map[string]time.Time, len(requests))
+	softPurger, canSoft := target.(SoftPurger)
+	var hard, soft []string
+	now := time.Now()
+	end := now.Add(limits.MaxSoftWindow)
 	for _, r := range requests {
-		if end, seen := ends[r.tag]; seen {
-			r.softUntil = stricter(r.softUntil, end)
-		}
-		ends[r.tag] = r.softUntil
-	}
-	type call struct {
-		tags []string
-		end  time.Time
-	}
-	calls, now := map[int]call{}, time.Now()
-	for tag, end := range ends {
-		class := 0
-		if canSoft && end.After(now) {
-			class = bits.Len64(uint64(end.Sub(now)))
-		}
-		c, seen := calls[class]
-		if seen {
-			end = stricter(end, c.end)
-		}
-		calls[class] = call{append(c.tags, tag), end}
-	}
-
-	for _, class := range slices.Sorted(maps.Keys(calls)) {
-		c, n := calls[class], 0
-		slices.Sort(c.tags)
-		if window := min(time.Until(c.end), limits.MaxSoftWindow).Round(time.Millisecond); canSoft && window > 0 {
-			n, err = soft.SoftPurge(ctx, window, c.tags...)
+		if canSoft && r.softUntil.After(now) {
+			soft, end = append(soft, r.tag), stricter(end, r.softUntil)
 		} else {
-			n, err = target.Purge(ctx, c.tags...)
-		}
-		if removed += n; err != nil {
-			break
+			hard = append(hard, r.tag)
 		}
 	}
-	return removed, err
+	if hard != nil {
+		removed, err = target.Purge(ctx, limits.Distinct(hard)...)
+	}
+	if soft == nil || err != nil {
+		return removed, err
+	}
+	n, err := softPurger.SoftPurge(ctx, max(time.Until(end).Round(time.Millisecond), 0), limits.Distinct(soft)...)
+	return removed + n, err
 }
 
 // maxReasons bounds the reasons that are spelt out for purges that share a call.

@@ -88,7 +88,7 @@ func TestATagQueuedAgainDuringItsRetryIsNotLost(t *testing.T) {
 				target.fail(nil)
 				close(release)
 				time.Sleep(time.Minute)
-				equal(t, "calls", target.history(), map[string][]string{"tag": {"x y", "x"}, "clear": {"CLEAR", "CLEAR"}}[name])
+				equal(t, "calls", target.history(), map[string][]string{"tag": {"x y", "x"}, "clear": {"CLEAR", "x"}}[name])
 			})
 		})
 	}

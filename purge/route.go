@@ -18,15 +18,17 @@ import (
 // route is a Route with its place among the stages, and its queue.
 type route struct {
 	Route
-	index, stage        int      // among all routes, and all stages
-	earlier, later      []*route // those of other stages
-	canClear, publishes bool
-	timeout             time.Duration
+	index, stage int      // among all routes, and all stages
+	next         []*route // the next stage
+	canClear     bool
+	publisher    Publisher // nil if the target is none
+	timeout      time.Duration
 
-	queue  retry.Queue[requestKey, *queued] // guarded by the Purger's mutex
-	wake   chan struct{}                    // something in it may be worth sending
-	hurry  chan struct{}                    // cut the pause short
-	health health                           // the latest failure, until a retry succeeds
+	queue   retry.Queue[requestKey, request] // guarded by the Purger's mutex, but for Failures
+	sending int                              // taken from the queue for an attempt; guarded too
+	wake    chan struct{}                    // something in it may be worth sending
+	hurry   chan struct{}                    // cut the pause short
+	health  health                           // the latest failure, until a retry succeeds
 
 	outcomes map[Status]*telemetry.Counter
 	drops    *telemetry.Counter
@@ -41,8 +43,12 @@ func permanent(err error) bool {
 	return errors.Is(err, tagevict.ErrClosed) || errors.Is(err, tagevict.ErrReadOnly)
 }
 
-// send makes one attempt, and passes the requests that the target refuses to reject.
-func (r *route) send(ctx context.Context, requests []request, reject func(request, error)) (removed int, err error) {
+// send makes one attempt, passes the requests that the target refuses to reject, and
+// waits for settle. A wait that is cut short fails the attempt.
+func (r *route) send(ctx context.Context, requests []request, settle time.Duration, reject func(request, error)) (removed int, err error) {
+	if !r.canClear {
+		requests = slices.DeleteFunc(slices.Clone(requests), request.isClear)
+	}
 	timeout := r.timeout
 	if slices.ContainsFunc(requests, request.isClear) {
 		// A clear may scan a whole server, and unlike a purge it starts over when
@@ -50,37 +56,31 @@ func (r *route) send(ctx context.Context, requests []request, reject func(reques
 		timeout = max(20*timeout, timeout)
 	}
 	// A target that is itself a Purger must be done before the next stage begins.
-	ctx, cancel := context.WithTimeout(WithWait(ctx), timeout)
+	attempt, cancel := context.WithTimeout(WithWait(ctx), timeout)
 	defer cancel()
 	err = refusal.Bisect(requests, func(requests []request) error {
 		return recovering(func() error {
 			plain, events := r.split(requests)
 			if len(events) > 0 {
-				if err := r.Target.(Publisher).Publish(ctx, events...); err != nil {
+				if err := r.publisher.Publish(attempt, events...); err != nil {
 					return err
 				}
 			}
-			n, err := purgeTarget(ctx, r.Target, plain)
+			n, err := purgeTarget(attempt, r.Target, plain)
 			removed += n
 			return err
 		})
 	}, reject)
-	return removed, err
-}
-
-// settle waits out Route.Settle after an attempt that succeeded. A wait that is
-// cut short fails the attempt, which is then queued like any other.
-func (r *route) settle(ctx context.Context, err error) error {
-	if err == nil && r.Settle > 0 && !backoff.Sleep(ctx, r.Settle) {
-		return fmt.Errorf("wait for the purge to settle: %w", ctx.Err())
+	if err == nil && settle > 0 && !backoff.Sleep(ctx, settle) {
+		err = fmt.Errorf("wait for the purge to settle: %w", ctx.Err())
 	}
-	return err
+	return removed, err
 }
 
 // split puts events together again for a target that wants them, and returns the
 // other requests as they are.
 func (r *route) split(requests []request) (plain []request, events []Event) {
-	if !r.publishes {
+	if r.publisher == nil {
 		return requests, nil
 	}
 	index := map[request]int{}

@@ -16,10 +16,10 @@ import (
 	"go.opentelemetry.io/otel/metric"
 	"go.opentelemetry.io/otel/trace"
 
-	"github.com/tagevict/tagevict"
 	"github.com/tagevict/tagevict/internal/limits"
 	"github.com/tagevict/tagevict/internal/redis/keyname"
 	"github.com/tagevict/tagevict/internal/redis/listen"
+	"github.com/tagevict/tagevict/internal/redis/origin"
 	"github.com/tagevict/tagevict/internal/redis/runner"
 	"github.com/tagevict/tagevict/internal/telemetry"
 )
@@ -42,7 +42,8 @@ type StreamOptions struct {
 	MaxLen int
 
 	// WaitReplicas makes Publish succeed only once that many replicas hold the
-	// events.
+	// events. A consumer that sets it trusts every publisher to, and so takes
+	// no failover for a gap.
 	WaitReplicas int
 
 	// Timeout bounds one round trip: 5 s if it is 0.
@@ -61,10 +62,11 @@ type StreamOptions struct {
 // and needs no closing.
 type Stream struct {
 	*publisher
-	names    keyname.Stream
-	keys     []string // the KEYS of consume.lua and groups.lua
-	maxLen   string
-	replicas int
+	name   string
+	names  keyname.Stream
+	keys   []string // the KEYS of consume.lua and groups.lua
+	maxLen string
+	guard  origin.Guard
 }
 
 // NewStream returns a Stream on a client that the caller owns. It sends nothing.
@@ -81,49 +83,25 @@ func NewStream(client rueidis.Client, options StreamOptions) (*Stream, error) {
 	}
 	names := keyname.EventStream(name)
 	s := &Stream{
-		publisher: publisher, names: names, keys: []string{string(names), names.Events(), names.Groups()},
-		maxLen: strconv.Itoa(cmp.Or(options.MaxLen, defaultMaxLen)), replicas: options.WaitReplicas,
+		publisher: publisher, name: name, names: names, keys: []string{string(names), names.Events(), names.Groups()},
+		maxLen: strconv.Itoa(cmp.Or(options.MaxLen, defaultMaxLen)),
+		// The group is kept, and consume.lua records a gap.
+		guard: origin.Guard{Runner: publisher.runner, WaitReplicas: options.WaitReplicas, KeepAfterRollback: true},
 	}
 	s.send, s.logger = s.addEvents, s.logger.With("stream", name)
 	return s, nil
 }
 
+// String names the stream.
+func (s *Stream) String() string { return "stream " + s.name }
+
 func (s *Stream) addEvents(ctx context.Context, events []encodedEvent) error {
-	calls := make([]runner.Call, len(events))
-	for i, event := range events {
-		calls[i] = xadd(s.keys[1:2], "MAXLEN", "~", s.maxLen, "*", listen.EventField, event.text)
+	args := append(make([]string, 0, 2+2*len(events)), s.maxLen, "2")
+	for _, event := range events {
+		args = append(args, listen.EventField, event.text)
 	}
-	return s.add(ctx, calls, s.replicas)
-}
-
-func xadd(key []string, args ...string) runner.Call {
-	return runner.Call{Command: "XADD", Keys: key, Args: args, Repeatable: true}
-}
-
-// add sends XADDs that have one key and equally many arguments. Plain commands
-// are cheapest. One script takes their place on a full server, and before WAIT,
-// which needs a connection for each call.
-func (s *Stream) add(ctx context.Context, calls []runner.Call, replicas int) error {
-	if replicas == 0 {
-		var refused []runner.Call
-		for i, reply := range s.runner.DoAll(ctx, calls) {
-			if errors.Is(reply.Err, tagevict.ErrFull) {
-				refused = append(refused, calls[i])
-			} else if reply.Err != nil {
-				return reply.Err
-			}
-		}
-		if calls = refused; calls == nil {
-			return nil
-		}
-	}
-	script := runner.Call{
-		Script: appendScript, Keys: []string{s.keys[0], calls[0].Keys[0]}, Args: []string{strconv.Itoa(len(calls[0].Args))}, Repeatable: true,
-	}
-	for _, call := range calls {
-		script.Args = append(script.Args, call.Args...)
-	}
-	return s.runner.DoReplicated(ctx, []runner.Call{script}, replicas)[0].Err
+	call := runner.Call{Script: appendScript, Keys: s.keys[:2], Args: args, Repeatable: true}
+	return s.runner.DoReplicated(ctx, []runner.Call{call}, s.guard.WaitReplicas)[0].Err
 }
 
 // Group is the progress of a consumer group.
@@ -146,18 +124,14 @@ type Group struct {
 // Groups lists the stream's consumer groups by name. It writes nothing.
 func (s *Stream) Groups(ctx context.Context) ([]Group, error) {
 	reply, err := s.runner.Do(ctx, runner.Call{Script: groupsScript, Keys: s.keys, Repeatable: true})
-	var rows []rueidis.RedisMessage
-	if err == nil {
-		rows, err = reply.ToArray()
-	}
-	var groups []Group
-	for _, row := range rows {
-		r := readFields(row)
-		groups = append(groups, Group{Name: r.text(), Lag: r.number(), Pending: r.number(), Consumers: r.number(), Gap: r.number() == 1})
-		err = cmp.Or(err, r.err)
-	}
 	if err != nil {
 		return nil, fmt.Errorf("purge: list consumer groups: %w", err)
+	}
+	var groups []Group
+	rows, _ := reply.AsMap()
+	for name, row := range rows {
+		n, _ := row.AsIntSlice()
+		groups = append(groups, Group{Name: name, Lag: int(n[0]), Pending: int(n[1]), Consumers: int(n[2]), Gap: n[3] == 1})
 	}
 	slices.SortFunc(groups, func(a, b Group) int { return strings.Compare(a.Name, b.Name) })
 	return groups, nil

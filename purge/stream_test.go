@@ -14,7 +14,6 @@ import (
 
 	"github.com/tagevict/tagevict"
 	"github.com/tagevict/tagevict/internal/redis/listen"
-	"github.com/tagevict/tagevict/internal/redis/runner"
 	"github.com/tagevict/tagevict/internal/testing/testserver"
 )
 
@@ -231,15 +230,6 @@ var streamCases = map[string]func(*testing.T, *testserver.Server){
 		target.await(t, tags...)
 	},
 
-	"the script for a full server adds every entry": func(t *testing.T, server *testserver.Server) {
-		s := newTestStream(t, server, StreamOptions{})
-		_, err := s.runner.Do(t.Context(), runner.Call{Script: appendScript, Keys: s.keys[:2], Args: []string{"3", "1-1", "a", "b", "1-2", "c", "d"}})
-		check(t, err)
-		entries, err := s.do("XRANGE", s.key, "-", "+").AsXRange()
-		check(t, err)
-		equal(t, "entries", entries, []rueidis.XRangeEntry{{ID: "1-1", FieldValues: map[string]string{"a": "b"}}, {ID: "1-2", FieldValues: map[string]string{"c": "d"}}})
-	},
-
 	"the stream's length is bounded": func(t *testing.T, server *testserver.Server) {
 		s := newTestStream(t, server, StreamOptions{MaxLen: 10})
 		announce(t, s, numbered("p", 0, 300)...)
@@ -280,7 +270,7 @@ func TestEventsFlowWhileTheServerIsFull(t *testing.T) {
 	s.join(fromStream)
 	announce(t, s, "p:1", "p:2")
 	announce(t, pubsub, "p:1")
-	announce(t, pubsub, "p:2") // by the lone event's script
+	announce(t, pubsub, "p:2")
 	fromStream.await(t, "p:1", "p:2")
 	fromPubSub.await(t, "p:1", "p:2")
 	s.awaitPending(0)

@@ -5,8 +5,8 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"maps"
 	"slices"
+	"strconv"
 	"strings"
 	"sync"
 	"time"
@@ -26,19 +26,16 @@ const (
 
 	// ownPrefix starts every event that this package publishes.
 	ownPrefix = `{"Version":1,`
-
-	failedOver = "Sentinel has moved the client to another server"
 )
 
 // subscriber is the transport of a pub/sub subscription. One goroutine keeps the
 // connection and fills the inbox. The handler's empties it, so that slow handling
 // never stalls Redis.
 type subscriber struct {
-	source  *PubSub
-	topics  listen.Topics
-	servers string        // what sentinelChoice said before the latest session or poll
-	ready   chan struct{} // signalled when inbox or missed has something
-	gap     *gap          // until it is handled
+	source *PubSub
+	topics listen.Topics
+	ready  chan struct{} // signalled when inbox or missed has something
+	gap    *gap          // until it is handled
 
 	mu      sync.Mutex
 	inbox   []delivery
@@ -46,12 +43,6 @@ type subscriber struct {
 	missed  *missed
 	through position // every earlier message is in the inbox, or counted as missed
 	foreign bool     // an event has come from a publisher that keeps no change log
-}
-
-// position is a time of the change log, and the run of the server that gave it.
-type position struct {
-	time  time.Time
-	runID string
 }
 
 // missed says that messages from since on may not have arrived.
@@ -77,8 +68,8 @@ func (p *PubSub) Subscribe(ctx context.Context, options SubscribeOptions) (*Subs
 	if len(options.Types) == 0 {
 		s.topics.Patterns = []string{keyname.EventChannels}
 	}
-	s.servers = s.sentinelChoice()
-	s.advance(s.now(ctx))
+	start := s.now(ctx)
+	s.advance(start)
 	session, err := listen.Open(ctx, p.runner, s.topics, s.put)
 	if len(options.Types) == 0 && errors.Is(err, tagevict.ErrUnsupported) {
 		return nil, fmt.Errorf("purge: subscribe: without PSUBSCRIBE, name the entity types to subscribe to: %w", err)
@@ -88,7 +79,7 @@ func (p *PubSub) Subscribe(ctx context.Context, options SubscribeOptions) (*Subs
 	}
 	options.Types = nil // the channels select them
 	h, ctx := newHandler(ctx, s, options, p.logger, p.meters)
-	h.workers.Go(func() { s.stayConnected(ctx, session, &h.connection) })
+	h.workers.Go(func() { s.stayConnected(ctx, session, start, &h.connection) })
 	h.workers.Go(func() { backoff.Loop(ctx, reconnect, func(func()) error { return h.round(ctx) }, nil) })
 	return h.Subscription, nil
 }
@@ -96,45 +87,30 @@ func (p *PubSub) Subscribe(ctx context.Context, options SubscribeOptions) (*Subs
 // now returns the zero position if the change log cannot be read. Events can be
 // received all the same.
 func (s *subscriber) now(ctx context.Context) position {
-	log, err := s.source.readChangeLog(ctx, "scores")
-	if err != nil {
-		return position{}
-	}
-	return position{time.UnixMicro(log.now), log.runID}
-}
-
-// sentinelChoice names the servers that Sentinel has led the client to, if it
-// has one. A subscription does not follow: it stays on the old primary, and
-// hears nothing, for as long as that one answers.
-func (s *subscriber) sentinelChoice() string {
-	client := s.source.runner.Client()
-	if client.Mode() != rueidis.ClientModeSentinel {
-		return ""
-	}
-	return strings.Join(slices.Sorted(maps.Keys(client.Nodes())), " ")
+	log, _ := s.source.readChangeLog(ctx, "from", "+inf")
+	return log.position
 }
 
 // stayConnected runs the first session, and then one after another until ctx ends.
-func (s *subscriber) stayConnected(ctx context.Context, first *listen.Session, connection *health) {
-	connection.set(ctx, s.listen(ctx, first))
+func (s *subscriber) stayConnected(ctx context.Context, first *listen.Session, start position, connection *health) {
+	connection.set(ctx, s.listen(ctx, first, start))
 	backoff.Loop(ctx, reconnect, func(connected func()) error {
-		servers := s.sentinelChoice()
+		start := s.now(ctx)
 		session, err := listen.Open(ctx, s.source.runner, s.topics, s.put)
 		if connection.set(ctx, err); err == nil {
 			connected()
-			s.askForCatchUp("the subscription was interrupted", servers)
-			err = s.listen(ctx, session)
+			s.askForCatchUp("the subscription was interrupted", start)
+			err = s.listen(ctx, session, start)
 			connection.set(ctx, err)
-		} else if now := s.now(ctx); !now.time.IsZero() { // poll meanwhile
-			s.askForCatchUp("", servers)
-			s.advance(now)
+		} else if start != (position{}) { // poll meanwhile
+			s.askForCatchUp("", start)
 		}
 		return err
 	}, nil)
 }
 
-// listen keeps a session until it fails.
-func (s *subscriber) listen(ctx context.Context, session *listen.Session) error {
+// listen keeps a session, which began after start, until it fails.
+func (s *subscriber) listen(ctx context.Context, session *listen.Session, start position) error {
 	defer session.Close()
 	for {
 		// A beat takes long enough for an event published before now to have
@@ -143,40 +119,33 @@ func (s *subscriber) listen(ctx context.Context, session *listen.Session) error 
 		if err := session.Beat(ctx); err != nil {
 			return err
 		}
-		if s.sentinelChoice() != s.servers {
-			return fmt.Errorf("%w: %s", tagevict.ErrUnavailable, failedOver)
+		// A subscription does not follow Sentinel: it stays on the old primary, and hears
+		// nothing, for as long as that one answers.
+		if now.runID != "" && now.runID != start.runID && s.source.runner.Client().Mode() == rueidis.ClientModeSentinel {
+			return fmt.Errorf("%w: Sentinel has moved the client to another server", tagevict.ErrUnavailable)
 		}
 		s.advance(now)
 	}
 }
 
-// askForCatchUp gives a failover as the cause if servers are not those of before.
-func (s *subscriber) askForCatchUp(cause, servers string) {
-	if servers != s.servers {
-		s.servers, cause = servers, failedOver
-	}
+func (s *subscriber) askForCatchUp(cause string, through position) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	s.noteMissed(cause)
+	s.through = cmp.Or(through, s.through)
 }
 
-// noteMissed keeps the first cause, unless this one is a failover. The caller holds mu.
+// noteMissed keeps the first position and cause. The caller holds mu.
 func (s *subscriber) noteMissed(cause string) {
-	if s.missed == nil {
-		s.missed = &missed{since: s.through}
-	}
-	if s.missed.cause == "" || cause == failedOver {
-		s.missed.cause = cause
-	}
+	s.missed = cmp.Or(s.missed, &missed{since: s.through})
+	s.missed.cause = cmp.Or(s.missed.cause, cause)
 	signal(s.ready)
 }
 
 func (s *subscriber) advance(through position) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	if !through.time.IsZero() {
-		s.through = through
-	}
+	s.through = cmp.Or(through, s.through)
 }
 
 func (s *subscriber) put(_, text string) {
@@ -190,7 +159,7 @@ func (s *subscriber) put(_, text string) {
 		s.noteMissed("events came faster than they were handled")
 		return
 	}
-	s.inbox, s.bytes = append(s.inbox, delivery{text: text}), s.bytes+len(text)+messageCost
+	s.inbox, s.bytes = append(s.inbox, delivery{id: text, text: text}), s.bytes+len(text)+messageCost
 	signal(s.ready)
 }
 
@@ -213,11 +182,12 @@ func (s *subscriber) next(ctx context.Context, room bool) ([]delivery, *gap, err
 // catchUp returns what the change log has of the missed events, and a gap unless it
 // was a routine poll that found them all.
 func (s *subscriber) catchUp(ctx context.Context, m missed, foreign bool) (found []delivery, _ *gap) {
-	changes, err := s.source.Changes(ctx, m.since.time)
+	log, err := s.source.readChangeLog(ctx, "from", strconv.FormatInt(m.since.time, 10))
+	changes := log.changes(m.since.time)
 	for _, event := range changes.Events {
 		if len(s.topics.Channels) == 0 || slices.Contains(s.topics.Channels, keyname.EventChannel(event.Type)) {
-			text, _ := event.encode() // Changes has checked it
-			found = append(found, delivery{text: text})
+			text, _ := event.encode() // eventOf has checked it
+			found = append(found, delivery{id: text, text: text})
 		}
 	}
 	cause := cmp.Or(m.cause, "the subscription is down")
@@ -226,8 +196,7 @@ func (s *subscriber) catchUp(ctx context.Context, m missed, foreign bool) (found
 		cause += ", and the change log cannot be read: " + err.Error()
 	case !changes.Complete:
 		cause += ", and the change log does not reach back that far"
-	case m.cause == failedOver: // the log may lack the old primary's last writes
-	case s.now(ctx).runID != m.since.runID:
+	case log.runID != m.since.runID:
 		cause += ", and the server has restarted or failed over"
 	case m.cause == "":
 		return found, nil

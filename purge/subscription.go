@@ -52,9 +52,8 @@ type SubscribeOptions struct {
 	// consumer takes it over: 30 s if it is 0.
 	ClaimAfter time.Duration
 
-	// GapIfNew counts a group that does not exist as a gap. Otherwise a server
-	// that lost all its data while every consumer was down looks like a first
-	// start. Set it if the cache would outlive that, being on another server.
+	// GapIfNew makes a new group start with a gap on miniredis too, for a test.
+	// On a real server it always does.
 	GapIfNew bool
 }
 

@@ -3,12 +3,13 @@
 --
 -- KEYS[1]  the stream's prefix, which is never a key
 -- KEYS[2]  the stream
--- ARGV[1]  N, the number of arguments that each XADD has after the key
+-- ARGV[1]  about how many entries the stream keeps
+-- ARGV[2]  N, the number of fields and values in each entry
 -- ARGV     then N arguments for each entry
 -- Reply    0
 redis.call('DEL', KEYS[1])
-local width = tonumber(ARGV[1])
-for from = 2, #ARGV, width do
-  redis.call('XADD', KEYS[2], unpack(ARGV, from, from + width - 1))
+local width = tonumber(ARGV[2])
+for from = 3, #ARGV, width do
+  redis.call('XADD', KEYS[2], 'MAXLEN', '~', ARGV[1], '*', unpack(ARGV, from, from + width - 1))
 end
 return 0

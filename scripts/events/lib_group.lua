@@ -4,8 +4,7 @@
 -- group has a state, as JSON in the hash of groups:
 --
 --   v         the format's version, 1
---   epoch     a token that is new whenever the state is created
---   revision  counts the writes of the state
+--   origin    of the server that wrote it, as in lib/origin.lua; may be missing
 --   last      the ID of the last entry that the group was given
 --   read      how many entries had been added up to that one
 --   oldest    the ID of the oldest entry that was not acknowledged, else `last`
@@ -70,11 +69,11 @@ local function describe(key)
   return stream
 end
 
--- loss says how a group that has run before has lost entries, or returns nil.
+-- loss says how a group may have lost entries, or returns nil.
 local function loss(key, stream, name, state)
   local group = stream.groups[name]
   if not group then
-    return 'the stream or the group was deleted or evicted'
+    return state and 'the stream or the group was deleted or evicted' or 'the group is new, or was lost without a trace'
   elseif not state then
     return 'the record of the group was deleted or evicted'
   elseif group['last-delivered-id'] ~= state.last then

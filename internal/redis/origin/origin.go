@@ -1,5 +1,5 @@
 // Package origin keeps Redis from going back in time for keys that have no shard,
-// and so no epoch: version counters, and those of package rediskv.
+// and so no epoch: version counters, those of package rediskv, and consumer groups.
 //
 // Each value names the run of the server that wrote it, and the script that reads it
 // asks the server for its present one; see scripts/lib/origin.lua. That needs no
@@ -67,7 +67,7 @@ func (g *Guard) Call(script *runner.Script, keys []string, args ...string) runne
 
 // Reply is the outcome of a call.
 type Reply struct {
-	Values []rueidis.RedisMessage // one for each key
+	Values []rueidis.RedisMessage // the script's, after the first
 	Err    error
 }
 
@@ -93,9 +93,6 @@ func (g *Guard) values(ctx context.Context, keys []string, reply runner.Reply) (
 		return nil, reply.Err
 	}
 	values, _ := reply.Message.ToArray()
-	if len(values) != 1+len(keys) {
-		return nil, fmt.Errorf("%w: a script gave %d values for %d keys", store.ErrUnsupported, len(values)-1, len(keys))
-	}
 	if run, _ := values[0].ToString(); run != "" {
 		g.report(ctx, keys[0], run)
 	}
