@@ -37,6 +37,7 @@ const (
 	takeIdle = "idle"
 	startID  = "0-0"
 	noEvent  = "-"
+	newGroup = "the group did not exist"
 )
 
 var consumeScript = runner.Load("events/consume.lua")
@@ -161,7 +162,7 @@ func (c *consumer) step(ctx context.Context, count int) ([]delivery, *gap, error
 	c.lag.Store(lag)
 	switch {
 	case c.gapToken != "":
-		return nil, &gap{Gap{Cause: state["cause"]}, true}, nil
+		return nil, &gap{Gap{Cause: state["cause"], NewGroup: state["cause"] == newGroup}, true}, nil
 	case state["cut"] == "1":
 		c.mode = takeOwn
 	case count > 0 && c.cursor == startID:

@@ -2,7 +2,6 @@ package purge
 
 import (
 	"context"
-	"strings"
 	"sync"
 	"testing"
 	"time"
@@ -32,7 +31,7 @@ func (s *testStream) skipFirstGap(options SubscribeOptions) {
 	check(s.t, err)
 	_, gap, err := c.step(s.t.Context(), 0)
 	check(s.t, err)
-	if gap != nil && strings.Contains(gap.Cause, "is new") {
+	if gap != nil && gap.NewGroup {
 		c.gapHandled()
 		_, _, err = c.step(s.t.Context(), 0)
 		check(s.t, err)

@@ -1,8 +1,11 @@
 package purge
 
 import (
+	"cmp"
 	"context"
 	"fmt"
+	"maps"
+	"math/bits"
 	"slices"
 	"strings"
 	"time"
@@ -53,9 +56,10 @@ func stricter(a, b time.Time) time.Time {
 	return a
 }
 
-// purgeTarget purges the requests' tags in two calls at most: a hard one, and a soft one
-// with the shortest of the windows. A window that has ended makes a hard purge, and one
-// from an event may be longer than a store takes, so it is cut.
+// purgeTarget purges the requests' tags in few calls: one for the hard purges, and one
+// for each set of windows that lie within a factor of two, which gets the shortest of
+// them. A window that has ended makes a hard purge, and one from an event may be longer
+// than a store takes, so it is cut.
 func purgeTarget(ctx context.Context, target Target, requests []request) (removed int, err error) {
 	if reason := joinReasons(requests); reason != "" {
 		ctx = tagevict.WithReason(ctx, reason)
@@ -63,25 +67,28 @@ func purgeTarget(ctx context.Context, target Target, requests []request) (remove
 	if slices.ContainsFunc(requests, request.isClear) {
 		return target.(Clearer).Clear(ctx)
 	}
-	softPurger, canSoft := target.(SoftPurger)
-	var hard, soft []string
-	now := time.Now()
-	end := now.Add(limits.MaxSoftWindow)
+	soft, canSoft := target.(SoftPurger)
+	tags, ends, now := map[int][]string{}, map[int]time.Time{}, time.Now()
 	for _, r := range requests {
+		class := 0
 		if canSoft && r.softUntil.After(now) {
-			soft, end = append(soft, r.tag), stricter(end, r.softUntil)
+			class = bits.Len64(uint64(r.softUntil.Sub(now)))
+			ends[class] = stricter(cmp.Or(ends[class], now.Add(limits.MaxSoftWindow)), r.softUntil)
+		}
+		tags[class] = append(tags[class], r.tag)
+	}
+	for _, class := range slices.Sorted(maps.Keys(tags)) {
+		n := 0
+		if window := time.Until(ends[class]).Round(time.Millisecond); window > 0 {
+			n, err = soft.SoftPurge(ctx, window, limits.Distinct(tags[class])...)
 		} else {
-			hard = append(hard, r.tag)
+			n, err = target.Purge(ctx, limits.Distinct(tags[class])...)
+		}
+		if removed += n; err != nil {
+			break
 		}
 	}
-	if hard != nil {
-		removed, err = target.Purge(ctx, limits.Distinct(hard)...)
-	}
-	if soft == nil || err != nil {
-		return removed, err
-	}
-	n, err := softPurger.SoftPurge(ctx, max(time.Until(end).Round(time.Millisecond), 0), limits.Distinct(soft)...)
-	return removed + n, err
+	return removed, err
 }
 
 // maxReasons bounds the reasons that are spelt out for purges that share a call.

@@ -52,8 +52,8 @@ type SubscribeOptions struct {
 	// consumer takes it over: 30 s if it is 0.
 	ClaimAfter time.Duration
 
-	// GapIfNew makes a new group start with a gap on miniredis too, for a test.
-	// On a real server it always does.
+	// GapIfNew takes a group that does not exist for a lost one: its gap is no
+	// Gap.NewGroup, and it has one on miniredis too.
 	GapIfNew bool
 }
 
@@ -79,6 +79,11 @@ type Gap struct {
 	// package, such as those of .NET services, may still be missing. It is
 	// false after a failover or restart, which may cut the change log short.
 	CaughtUp bool
+
+	// NewGroup says that a stream's group did not exist, on a server that evicts
+	// none. That is a first start, unless the server has lost all its data, so a
+	// cache on the same server needs no clearing.
+	NewGroup bool
 }
 
 // Subscription is a running subscriber.

@@ -5,6 +5,7 @@ import (
 	"context"
 	"fmt"
 	"log/slog"
+	"slices"
 	"time"
 
 	"github.com/redis/rueidis"
@@ -19,6 +20,7 @@ import (
 	"github.com/tagevict/tagevict/internal/redis/purgehistory"
 	"github.com/tagevict/tagevict/internal/redis/runner"
 	"github.com/tagevict/tagevict/internal/store"
+	"github.com/tagevict/tagevict/internal/tasks"
 	"github.com/tagevict/tagevict/internal/telemetry"
 )
 
@@ -83,6 +85,8 @@ type Counters struct {
 	gets       *batch.Queue[string, valueRead]
 	defaultTTL time.Duration
 	maxValue   int
+	changes    *tasks.Group // bumps that have outlived their callers' contexts
+	logger     *slog.Logger
 	history    *purgehistory.Writer
 	telemetry  telemetry.Source
 	bumps      *telemetry.Counter
@@ -112,6 +116,8 @@ func NewCounters(client rueidis.Client, options CounterOptions) (*Counters, erro
 			Runner: run, WaitReplicas: options.WaitReplicas, KeepAfterRollback: options.KeepAfterRollback,
 			Logger: options.Logger, Telemetry: source, History: history,
 		}},
+		changes:    tasks.New(),
+		logger:     cmp.Or(options.Logger, slog.Default()).With("namespace", namespace),
 		history:    purgehistory.NewWriter(history),
 		defaultTTL: defaultTTL,
 		maxValue:   cmp.Or(options.MaxValueBytes, limits.DefaultMaxValue),
@@ -127,10 +133,14 @@ func NewCounters(client rueidis.Client, options CounterOptions) (*Counters, erro
 	return c, nil
 }
 
-// Close waits until the history, which is written in the background, has the bumps
-// so far: for a second at most, or up to Timeout on a silent server. Later bumps
-// work, and are not recorded.
+// String names the counters.
+func (c *Counters) String() string { return "counters of namespace " + c.set.Namespace }
+
+// Close waits for bumps whose callers have stopped waiting, and then for the history,
+// which is written in the background: each for Timeout at most. Later bumps work, and
+// are not recorded.
 func (c *Counters) Close() error {
+	c.changes.CloseWithin(c.set.Runner.Timeout())
 	c.history.Close()
 	return nil
 }
@@ -146,8 +156,8 @@ func (c *Counters) Version(ctx context.Context, scope string) (int64, error) {
 }
 
 // Bump invalidates every key of the scope and returns the new version. It works
-// when Redis's memory is full. An error other than for bad input matches
-// tagevict.ErrIncomplete, and repeating the call is safe.
+// when Redis's memory is full. If ctx ends first, the bump goes on. An error other than
+// for bad input matches tagevict.ErrIncomplete, and repeating the call is safe.
 func (c *Counters) Bump(ctx context.Context, scope string) (int64, error) {
 	versions, err := c.BumpMany(ctx, scope)
 	return versions[scope], err
@@ -159,19 +169,31 @@ func (c *Counters) Bump(ctx context.Context, scope string) (int64, error) {
 func (c *Counters) BumpMany(ctx context.Context, scopes ...string) (map[string]int64, error) {
 	if err := limits.Tags(scopes...); err != nil {
 		return nil, fmt.Errorf("versioned: bump: %w", err)
+	} else if len(scopes) == 0 {
+		return map[string]int64{}, nil
 	}
+	scopes = slices.Clone(scopes)
+	return store.CarryOut(ctx, c.changes, c.logger, func(ctx context.Context) (versions map[string]int64, err error) {
+		err = c.record(ctx, "bump", scopes, func(ctx context.Context) (int, error) {
+			versions, err = c.set.Bump(ctx, scopes)
+			return len(versions), err
+		})
+		return versions, err
+	})
+}
+
+// record traces and counts a change, and puts it in the history.
+func (c *Counters) record(ctx context.Context, what string, scopes []string, bump func(context.Context) (int, error)) error {
 	ctx, span := c.telemetry.Start(ctx, "tagevict.bump")
-	versions, err := c.set.Bump(ctx, scopes)
-	c.bumps.Add(ctx, len(versions))
-	span.Count("tagevict.bumped", len(versions))
-	if len(scopes) > 0 {
-		c.history.Add(ctx, purgehistory.Change{Kind: purgehistory.Bump, Names: scopes, Uncounted: true, Incomplete: err != nil})
-	}
+	bumps, err := bump(ctx)
+	c.bumps.Add(ctx, bumps)
+	span.Count("tagevict.bumped", bumps)
+	c.history.Add(ctx, purgehistory.Change{Kind: purgehistory.Bump, Names: scopes, Uncounted: true, Incomplete: err != nil})
 	if err != nil {
-		err = fmt.Errorf("versioned: bump %w", store.Incomplete(err))
+		err = fmt.Errorf("versioned: %s %w", what, store.Incomplete(err))
 	}
 	span.End(err)
-	return versions, err
+	return err
 }
 
 // Purge bumps the scope of each tag, which makes Counters a target of package
@@ -186,14 +208,7 @@ func (c *Counters) Purge(ctx context.Context, tags ...string) (int, error) {
 // If it cannot finish, its error matches tagevict.ErrIncomplete, and repeating
 // it is safe.
 func (c *Counters) Clear(ctx context.Context) (int, error) {
-	ctx, span := c.telemetry.Start(ctx, "tagevict.bump")
-	bumps, err := c.set.BumpAll(ctx)
-	c.bumps.Add(ctx, bumps)
-	span.Count("tagevict.bumped", bumps)
-	c.history.Add(ctx, purgehistory.Change{Kind: purgehistory.Bump, Uncounted: true, Incomplete: err != nil})
-	if err != nil {
-		err = fmt.Errorf("versioned: clear %w", store.Incomplete(err))
-	}
-	span.End(err)
-	return 0, err
+	return store.CarryOut(ctx, c.changes, c.logger, func(ctx context.Context) (int, error) {
+		return 0, c.record(ctx, "clear", nil, c.set.BumpAll)
+	})
 }

@@ -295,6 +295,27 @@ func TestBumpWaitsForReplicas(t *testing.T) {
 	wantError(t, err, tagevict.ErrIncomplete)
 }
 
+func TestABumpIsCarriedOutEvenIfItsContextHasEnded(t *testing.T) {
+	t.Parallel()
+	client := testserver.Miniredis(t).Client(t)
+	ended, cancel := context.WithCancel(t.Context())
+	cancel()
+	for name, bump := range map[string]func(*versioned.Counters){
+		"bump":  func(c *versioned.Counters) { _, _ = c.Bump(ended, "s") },
+		"clear": func(c *versioned.Counters) { _, _ = c.Clear(ended) },
+	} {
+		c := must(versioned.NewCounters(client, versioned.CounterOptions{}))(t)
+		for _, when := range []string{"before Close", "after Close"} {
+			before := must(c.Version(t.Context(), "s"))(t)
+			bump(c)
+			check(t, c.Close())
+			if must(c.Version(t.Context(), "s"))(t) == before {
+				t.Errorf("a %s %s was not made", name, when)
+			}
+		}
+	}
+}
+
 func TestBumpsAreCounted(t *testing.T) {
 	t.Parallel()
 	reader := sdkmetric.NewManualReader()

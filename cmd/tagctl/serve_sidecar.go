@@ -146,7 +146,7 @@ func (s *sidecar) startConsumers(ctx context.Context, stages []purge.Stage) erro
 		return err
 	}
 	options := purge.SubscribeOptions{Target: purger, Group: s.group, OnGap: func(ctx context.Context, gap purge.Gap) (err error) {
-		if !gap.CaughtUp {
+		if !gap.CaughtUp && !gap.NewGroup { // its caches are on the stream's server
 			_, err = purger.Clear(ctx)
 		}
 		return err

@@ -1,10 +1,12 @@
 package kvstore
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
 	"math"
+	"slices"
 	"time"
 
 	"github.com/tagevict/tagevict/internal/limits"
@@ -63,8 +65,15 @@ func (b backend) set(ctx context.Context, items []kv.Item) error {
 	return b.call(ctx, len(items), func(step context.Context) error { return b.Set(step, items) })
 }
 
-func (b backend) delete(ctx context.Context, keys []string) error {
-	return b.call(ctx, len(keys), func(step context.Context) error { return b.Delete(step, keys) })
+func (b backend) delete(ctx context.Context, keys []string) (unconfirmed error) {
+	for batch := range slices.Chunk(keys, perBatch) {
+		err := b.call(ctx, len(batch), func(step context.Context) error { return b.Delete(step, batch) })
+		if !tookEffect(err) {
+			return err
+		}
+		unconfirmed = cmp.Or(unconfirmed, err)
+	}
+	return unconfirmed
 }
 
 func (b backend) swap(ctx context.Context, swaps []kv.Swap) (swapped []bool, err error) {

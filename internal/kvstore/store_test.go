@@ -238,17 +238,19 @@ func TestAPurgerWhoseLockEndedStartsOver(t *testing.T) {
 	}
 }
 
-func TestALongPurgeKeepsItsLock(t *testing.T) {
+func TestAPurgeThatOutlastsItsLockEndsUnderALongerOne(t *testing.T) {
 	r, deletes := newRig(t), 0
 	r.hooked(func(operation, _ string) error {
 		if operation == "delete" {
-			deletes++
 			r.advance(store.DefaultTimeout)
-			r.wantFill(false, r.ticket("k"), "t0")
+			ticket := r.ticket("k") // which ends a lock that has expired
+			if deletes++; deletes > 6 {
+				r.wantFill(false, ticket, "t0")
+			}
 		}
 		return nil
 	}).purge(numbered("t", 6*perBatch)...)
-	if deletes != 6 {
+	if deletes != 12 {
 		t.Fatalf("the purge took %d deletes", deletes)
 	}
 }

@@ -52,8 +52,7 @@ func (s *Store) writeBatch(ctx context.Context, writes []*write) error {
 		return s.putRows(ctx, writes)
 	}
 	notice := store.Notice{Keys: mapped(changes, (*write).key)}
-	p := purger{Store: s, tags: mapped(notice.Keys, store.KeyTag)}
-	err := p.purge(ctx, func() error { return s.putRows(ctx, writes) })
+	err := s.purge(ctx, mapped(notice.Keys, store.KeyTag), func() error { return s.putRows(ctx, writes) })
 	return s.notices.changed(ctx, notice, err)
 }
 

@@ -3,8 +3,8 @@ package store
 import (
 	"cmp"
 	"context"
-	"errors"
 	"fmt"
+	"log/slog"
 	"slices"
 	"sync"
 	"time"
@@ -22,6 +22,7 @@ import (
 type checked struct {
 	inner   Backend
 	options *Options
+	logger  *slog.Logger
 
 	changes *tasks.Group // those that have outlived their callers' contexts
 	close   func() error
@@ -40,6 +41,7 @@ func newChecked(inner Backend, source telemetry.Source) *checked {
 		purgeDuration: source.Timer("tagevict.store.purge.duration", "Time that purges and clears took"),
 		refused:       map[Verdict]*telemetry.Counter{},
 	}
+	c.logger = c.options.Logger.With("namespace", c.options.Namespace)
 	for verdict, cause := range Causes {
 		c.refused[verdict] = source.Counter("tagevict.fence.refused", "Fenced writes that were refused", attribute.String("cause", cause))
 	}
@@ -175,24 +177,12 @@ func (c *checked) Invalidate(ctx context.Context, change Change) (removed int, e
 	return removed, fmt.Errorf("purge %s: %w", describe("tag", change.Tags), err)
 }
 
-// carryOut makes a change even if ctx has ended: its caller has committed to the
-// database already, and a client that hangs up must not undo the purge.
 func (c *checked) carryOut(ctx context.Context, change Change) (int, error) {
 	change.Keys, change.Tags = limits.Distinct(change.Keys), limits.Distinct(change.Tags)
 	if change.Interruptible || ctx.Done() == nil {
 		return c.invalidate(ctx, change)
 	}
-	removed, err := tasks.Detach(ctx, c.changes, func(detached context.Context) (int, error) {
-		removed, err := c.invalidate(c.changes.Bound(detached), change)
-		if err != nil && ctx.Err() != nil {
-			c.options.Logger.ErrorContext(ctx, "tagevict: an invalidation failed after its caller had stopped waiting", "namespace", c.options.Namespace, "error", err)
-		}
-		return removed, err
-	}, nil)
-	if err != nil && errors.Is(err, ctx.Err()) {
-		err = Incomplete(err)
-	}
-	return removed, err
+	return CarryOut(ctx, c.changes, c.logger, func(ctx context.Context) (int, error) { return c.invalidate(ctx, change) })
 }
 
 func (c *checked) invalidate(ctx context.Context, change Change) (int, error) {

@@ -7,7 +7,7 @@
 -- ARGV[3]   the group
 -- ARGV[4]   the consumer
 -- ARGV[5]   a token that was never used before
--- ARGV[6]   '1' if, on miniredis, a group that has to be created is no gap
+-- ARGV[6]   '1' if a missing group may be a new one, which on miniredis is no gap
 -- ARGV[7]   the token of a gap that the consumer has handled, or ''
 -- ARGV[8]   what to take: 'new' entries, the consumer's 'own' pending ones, or
 --           anyone's that are 'idle'
@@ -60,7 +60,9 @@ end
 -- A group that has lost entries starts again before the first that is left.
 local cause = loss(key, stream, name, state)
 if cause then
-  local harmless = first and not state and not stream.groups[name] and is_miniredis()
+  local new = first and not state and not stream.groups[name] and not may_evict_any_key()
+  local harmless = new and is_miniredis()
+  cause = new and 'the group did not exist' or cause
   state = {v = 1, gap = harmless and '' or token, cause = cause, last = '0-0', oldest = '0-0', covered = '0-0', read = 0, covered_count = 0}
   save()
   if stream.groups[name] then

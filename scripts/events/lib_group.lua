@@ -73,7 +73,7 @@ end
 local function loss(key, stream, name, state)
   local group = stream.groups[name]
   if not group then
-    return state and 'the stream or the group was deleted or evicted' or 'the group is new, or was lost without a trace'
+    return 'the stream or the group was deleted or evicted'
   elseif not state then
     return 'the record of the group was deleted or evicted'
   elseif group['last-delivered-id'] ~= state.last then

@@ -15,7 +15,6 @@
 local maxTags = tonumber(ARGV[6])
 
 local build = readBuild() or createBuild(mayBeLost())
-local indexed = redis.call('ZCARD', index) == build.pairs
 local writes, members, gained, grows = {}, {}, {}, false
 
 local function push(list, a, b)
@@ -78,20 +77,6 @@ local function merge(at)
   return #tags
 end
 
--- repairIndex copies a little of the state into an index that was evicted.
-local function repairIndex()
-  local page = redis.call('HSCAN', state, redis.call('HGET', state, 'cursor') or '0', 'MATCH', 'p:*', 'COUNT', 50)
-  local found = {}
-  for i = 1, #page[2], 2 do
-    local key, entry = string.sub(page[2][i], 3), page[2][i + 1]
-    for _, tag in ipairs((parsePathEntry(entry))) do
-      push(found, '0', member(tag, string.sub(entry, 2, 2), key))
-    end
-  end
-  redis.call('HSET', state, 'cursor', page[1])
-  callChunked('ZADD', index, found)
-end
-
 local at, done, work, overflow = 7, 0, 0, 0
 while at <= #ARGV and work < BUDGET do
   local size = merge(at)
@@ -118,10 +103,7 @@ if #writes > 0 then
     bypassMemoryLimit() -- only times have moved
   end
   push(writes, 'pairs', digits(build.pairs + #members / 2))
-  callChunked('HSET', state, writes)
-  callChunked('ZADD', index, members)
-end
-if not indexed then
-  pcall(repairIndex) -- a full server may refuse it
+  chunked('HSET', state, writes)
+  chunked('ZADD', index, members)
 end
 return finish(build, done, overflow)

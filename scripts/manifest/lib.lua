@@ -20,12 +20,13 @@
 --   cleared         the time of the last Clear, if any
 --   since           if there is one, see rollback.go in package manifest
 --   latest, pairs   the latest revalidation of any tag; the number of pairs
---   cursor          how far the repair of the index has come
 --   p:PATH          without the leading slash: w (all tags) or p (partial), / or - for
 --                   that slash, then TIME,LENGTH,TAG for each pair
 --   t:TAG           TIME,PATHS
 --   u:XXX           FLOOR,TIME,SHA1 for tags without pairs; see unpaired
 --#include lib/server.lua
+local call = redis.call
+--#include lib/chunked.lua
 local state, index, builds, prefix = KEYS[1], KEYS[2], KEYS[3], KEYS[4]
 local buildID, seen = ARGV[1], ARGV[2] == '1'
 
@@ -42,25 +43,6 @@ end
 local function now()
   local time = redis.call('TIME')
   return tonumber(time[1]) * 1000 + math.floor(tonumber(time[2]) / 1000) + 1
-end
-
--- callChunked spreads args over as many calls as unpack needs.
-local function callChunked(command, key, args)
-  for from = 1, #args, 1000 do
-    redis.call(command, key, unpack(args, from, math.min(from + 999, #args)))
-  end
-end
-
--- getFields is HMGET for any number of fields.
-local function getFields(fields)
-  local values = {}
-  for from = 1, #fields, 1000 do
-    local chunk = redis.call('HMGET', state, unpack(fields, from, math.min(from + 999, #fields)))
-    for i = 1, #chunk do
-      values[from + i - 1] = chunk[i]
-    end
-  end
-  return values
 end
 
 -- cut returns the text from position `at` to the next comma, and the position

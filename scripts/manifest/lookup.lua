@@ -2,8 +2,9 @@
 --
 -- KEYS, ARGV 1-2  see lib.lua
 -- ARGV   then the paths, without their leading slashes
--- Reply  {build, {{entry, tag's field...}...}}, with {} for an unknown path.
---        It may cover only the first paths; the caller sends the rest again.
+-- Reply  {build, {{entry, tag's field...}...}, the server's time}, with {} for an
+--        unknown path. It may cover only the first paths; the caller sends the rest again.
+--        The time is 0 on miniredis, whose clock a test sets.
 --#include manifest/lib.lua
 local build = readBuild()
 local found, work = {}, 0
@@ -15,7 +16,7 @@ for i = 3, #ARGV do
     for j = 1, #fields do
       fields[j] = 't:' .. fields[j]
     end
-    values = getFields(fields)
+    values = chunked('HMGET', state, fields)
     table.insert(values, 1, entry)
   end
   found[i - 2] = values
@@ -24,4 +25,4 @@ for i = 3, #ARGV do
     break
   end
 end
-return { describe(build), found }
+return { describe(build), found, is_miniredis() and 0 or now() }

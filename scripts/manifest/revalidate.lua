@@ -37,5 +37,5 @@ for field, value in pairs(pending) do
   writes[#writes + 1] = field
   writes[#writes + 1] = value
 end
-callChunked('HSET', state, writes)
+chunked('HSET', state, writes)
 return finish(build, affected)

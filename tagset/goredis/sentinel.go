@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"net"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"github.com/redis/go-redis/v9"
@@ -31,9 +32,7 @@ type primary struct {
 	dialer dialFunc
 	stop   func()
 
-	mu    sync.Mutex
-	moves int // how often the server has changed
-	conns map[*primaryConn]struct{}
+	current atomic.Pointer[context.Context] // ends when the server changes
 }
 
 func followPrimary(ctx context.Context, from *redis.Client, dialer dialFunc) (*primary, error) {
@@ -45,10 +44,11 @@ func followPrimary(ctx context.Context, from *redis.Client, dialer dialFunc) (*p
 	if replication.Item("Replication", "role") == "slave" {
 		return nil, fmt.Errorf("%w: the client is on a replica; ReplicaOnly cannot be carried over", tagevict.ErrInvalid)
 	}
-	p := &primary{from: from, dialer: dialer, conns: map[*primaryConn]struct{}{}}
+	p := &primary{from: from, dialer: dialer}
 	ctx, cancel := context.WithCancel(context.Background())
+	moved := p.begin()
 	var following sync.WaitGroup
-	following.Go(func() { p.follow(ctx, server) })
+	following.Go(func() { p.follow(ctx, server, moved) })
 	p.stop = func() { cancel(); following.Wait() }
 	return p, nil
 }
@@ -58,61 +58,40 @@ func serverID(ctx context.Context, from *redis.Client) (string, error) {
 	return info.Item("Server", "run_id"), info.Err()
 }
 
-func (p *primary) follow(ctx context.Context, server string) {
+// begin starts the time on one server, and returns what ends it.
+func (p *primary) begin() (moved func()) {
+	current, moved := context.WithCancel(context.Background())
+	p.current.Store(&current)
+	return moved
+}
+
+func (p *primary) follow(ctx context.Context, server string, moved func()) {
 	for backoff.Sleep(ctx, askEvery) {
 		if now, err := serverID(ctx, p.from); err == nil && now != server {
-			server = now
-			p.closeAll()
+			closeAll := moved
+			server, moved = now, p.begin()
+			closeAll()
 		}
 	}
 }
 
-func (p *primary) closeAll() {
-	p.mu.Lock()
-	conns := p.conns
-	p.moves, p.conns = p.moves+1, map[*primaryConn]struct{}{}
-	p.mu.Unlock()
-	for conn := range conns {
-		_ = conn.Close()
-	}
-}
-
-// dial dials again if the server changed meanwhile, since closeAll has then missed
-// a connection that may lead to the former one.
+// dial returns a connection that is closed when the server changes, or at once if it
+// did so meanwhile.
 func (p *primary) dial(ctx context.Context, addr string, dialer *net.Dialer, config *tls.Config) (net.Conn, error) {
-	for {
-		p.mu.Lock()
-		moves := p.moves
-		p.mu.Unlock()
-		raw, err := p.dialer(ctx, addr, dialer, config)
-		if err != nil {
-			return nil, err
-		}
-		if conn := (&primaryConn{raw, p}); p.add(conn, moves) {
-			return conn, nil
-		}
-		_ = raw.Close()
+	current := *p.current.Load()
+	conn, err := p.dialer(ctx, addr, dialer, config)
+	if err != nil {
+		return nil, err
 	}
+	return primaryConn{conn, context.AfterFunc(current, func() { _ = conn.Close() })}, nil
 }
 
-func (p *primary) add(conn *primaryConn, moves int) bool {
-	p.mu.Lock()
-	defer p.mu.Unlock()
-	if p.moves == moves {
-		p.conns[conn] = struct{}{}
-	}
-	return p.moves == moves
-}
-
-// primaryConn leaves its owner's set when it is closed.
 type primaryConn struct {
 	net.Conn
-	owner *primary
+	forget func() bool
 }
 
-func (c *primaryConn) Close() error {
-	c.owner.mu.Lock()
-	delete(c.owner.conns, c)
-	c.owner.mu.Unlock()
+func (c primaryConn) Close() error {
+	c.forget()
 	return c.Conn.Close()
 }

@@ -71,7 +71,7 @@ func (m *Manifest) Builds(ctx context.Context) ([]Build, error) {
 }
 
 func (m *Manifest) buildIDs(ctx context.Context) ([]string, error) {
-	if m.closed.Load() {
+	if m.closed() {
 		return nil, store.ErrClosed
 	}
 	var ids []string
@@ -108,7 +108,7 @@ func (m *Manifest) Drop(ctx context.Context, build string) (found bool, err erro
 }
 
 func (m *Manifest) drop(ctx context.Context, build string) (bool, error) {
-	if m.closed.Load() {
+	if m.closed() {
 		return false, store.ErrClosed
 	}
 	if err := limits.Length("build", build, maxBuild); err != nil {

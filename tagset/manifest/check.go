@@ -17,7 +17,8 @@ var lookupScript = runner.Load("manifest/lookup.lua")
 type Page struct {
 	Path string
 
-	// Modified is when the copy began to be built, before it read any data.
+	// Modified is when the copy began to be built, before it read any data. If this
+	// process's clock is ahead of the server's, a check allows for that.
 	Modified time.Time
 }
 
@@ -54,9 +55,12 @@ type facts struct {
 
 	unsafeBefore int64 // lost data may have outdated a page from before this time
 	partial      bool  // tags may be missing
+
+	ahead time.Duration // this process's clock is, at least, of the server's
 }
 
 func (f *facts) decide(modified time.Time) Decision {
+	modified = modified.Add(-f.ahead)
 	d := Decision{Rebuild: true, Tag: f.tag, RevalidatedAt: toTime(f.at)}
 	switch {
 	case !f.known:
@@ -127,19 +131,22 @@ func (m *Manifest) lookup(ctx context.Context, paths []string) ([]*facts, error)
 	}
 	m.memoryHits.Add(ctx, len(paths)-len(missing))
 	for len(keys) > 0 {
-		mark := m.memory.mark()
+		mark, sent := m.memory.mark(), m.now()
 		s, reply, err := m.read(ctx, lookupScript, keys[:min(len(keys), stepSize)]...)
 		if err != nil {
 			return nil, err
 		}
 		answers, _ := reply[0].ToArray()
+		serverTime, _ := reply[1].AsInt64()
 		for i, answer := range answers {
 			values, _ := answer.AsStrSlice()
 			f, err := parseFacts(s, values)
 			if err != nil {
 				return nil, err
 			}
-			found[missing[i]] = f
+			if found[missing[i]] = f; serverTime != 0 {
+				f.ahead = max(sent.Sub(toTime(serverTime)), 0)
+			}
 			m.memory.put(mark, keys[i], f)
 		}
 		missing, keys = missing[len(answers):], keys[len(answers):]

@@ -1,6 +1,7 @@
 package manifest
 
 import (
+	"context"
 	"testing"
 	"time"
 
@@ -39,6 +40,36 @@ func clearOutdatesAllAndKeepsPairs(f *fixture) {
 	empty.load(f.export())
 	empty.record("/c", "u")
 	empty.want("/c", before, Lost)
+}
+
+func TestARevalidationIsCarriedOutEvenIfItsContextHasEnded(t *testing.T) {
+	t.Parallel()
+	client := testserver.Miniredis(t).Client(t)
+	ended, cancel := context.WithCancel(t.Context())
+	cancel()
+	for reason, outdate := range map[Reason]func(*Manifest){
+		Revalidated: func(m *Manifest) { _, _ = m.Purge(ended, numbered("t", 3*stepSize)...) },
+		Lost:        func(m *Manifest) { _, _ = m.Clear(ended) },
+	} {
+		f := newFixture(t, client)
+		f.record("/p", numbered("t", 3*stepSize)[3*stepSize-1])
+		modified := now()
+		outdate(f.m)
+		f.ok(f.m.Close())
+		f.open(Options{}).want("/p", modified, reason)
+	}
+}
+
+func TestAClockThatIsAheadOfTheServersHidesNoRevalidation(t *testing.T) {
+	t.Parallel()
+	f := newFixture(t, testserver.Redis(t).Client(t))
+	f.m.now = func() time.Time { return time.Now().Add(time.Hour) }
+	modified := f.m.now().Add(-time.Second).UnixMilli()
+	f.record("/p", "t")
+	_, err := f.m.Purge(t.Context(), "t")
+	f.ok(err)
+	f.want("/p", modified, Revalidated)
+	f.want("/p", f.m.now().Add(time.Second).UnixMilli(), Fresh)
 }
 
 func TestClearWorksWithMemoryFull(t *testing.T) {

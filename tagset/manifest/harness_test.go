@@ -35,7 +35,7 @@ func TestOnEachServer(t *testing.T) {
 		"decisions are logged":                     decisionsAreLogged,
 		"no loss of keys keeps a page":             noLossKeepsAnOutdatedPage,
 		"a build recovers from a loss":             buildRecoversFromLoss,
-		"a lost index is done without and mended":  lostIndexIsMended,
+		"a lost index is done without":             lostIndexIsDoneWithout,
 		"random operations agree with a model":     randomOperationsAgreeWithModel,
 		"memory follows all writers":               memoryFollowsAllWriters,
 		"the stored format opens":                  storedFormatOpens,

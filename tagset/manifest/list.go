@@ -90,7 +90,7 @@ func (m *Manifest) paths(ctx context.Context, tag string, yield func(string) boo
 // pathsWithoutIndex finds the tag's paths that sort after the given one by
 // reading the whole state.
 func (m *Manifest) pathsWithoutIndex(ctx context.Context, tag, after string) (status, []string, error) {
-	m.logger.DebugContext(ctx, "tagevict: scanning the manifest until writes have repaired its index", "tag", tag)
+	m.logger.DebugContext(ctx, "tagevict: scanning the manifest, since its index was evicted", "tag", tag)
 	found := map[string]struct{}{}
 	s, err := m.scan(ctx, func(r pathEntry) {
 		if r.path > after && slices.Contains(r.tags, tag) {
@@ -102,23 +102,21 @@ func (m *Manifest) pathsWithoutIndex(ctx context.Context, tag, after string) (st
 
 // scan visits each path and tag at least once, and returns the last status.
 func (m *Manifest) scan(ctx context.Context, visitPath func(pathEntry), visitTag func(tag string, at int64)) (status, error) {
-	var epoch string
-	var expected []string
-	for cursor, first := "0", true; ; first = false {
+	var first status
+	for cursor := "0"; ; {
 		s, reply, err := m.read(ctx, scanScript, cursor)
-		if err != nil {
+		switch {
+		case err != nil:
 			return s, err
-		}
-		if !first && s.epoch != epoch {
+		case first != status{} && s.epoch != first.epoch:
 			return s, ErrLost
-		}
-		epoch = s.epoch
-		fields, _ := reply[1].AsStrMap()
-		if slices.ContainsFunc(expected, func(field string) bool { return fields[field] == "" }) {
-			cursor, expected = "0", nil // a failover or a moved slot has changed the order
+		case cursor == "0":
+			first = s
+		case s.server != first.server: // it has the fields in another order
+			cursor = "0"
 			continue
 		}
-		expected, _ = reply[2].AsStrSlice()
+		fields, _ := reply[1].AsStrMap()
 		for field, value := range fields {
 			if key, ok := strings.CutPrefix(field, pathField); ok {
 				r, err := parsePathEntry(key, value)

@@ -91,7 +91,7 @@ func buildRecoversFromLoss(f *fixture) {
 	f.want("/q", 1, Lost)
 }
 
-func lostIndexIsMended(f *fixture) {
+func lostIndexIsDoneWithout(f *fixture) {
 	paths := numbered("/p", pageSize+100)
 	var pairs []Pair
 	for _, path := range paths {
@@ -111,13 +111,6 @@ func lostIndexIsMended(f *fixture) {
 	f.add("t", "/q", 0)
 	f.wantPaths("t", append(paths, "/q")...)
 	f.want(paths[0], 1, Fresh)
-	for range 30 {
-		f.add("t", "/q", 0)
-	}
-	if n := f.count("ZCARD", f.m.keys[1]); n != int64(len(paths)+1) {
-		f.Errorf("the index has %d pairs", n)
-	}
-	f.wantPaths("t", append(paths, "/q")...)
 }
 
 func lossDuringListingIsReported(f *fixture) {

@@ -15,6 +15,7 @@ import (
 	"context"
 	"fmt"
 	"log/slog"
+	"sync"
 	"sync/atomic"
 	"time"
 
@@ -29,6 +30,7 @@ import (
 	"github.com/tagevict/tagevict/internal/redis/keyname"
 	"github.com/tagevict/tagevict/internal/redis/runner"
 	"github.com/tagevict/tagevict/internal/store"
+	"github.com/tagevict/tagevict/internal/tasks"
 	"github.com/tagevict/tagevict/internal/telemetry"
 )
 
@@ -87,7 +89,9 @@ type Manifest struct {
 	memory *memory // nil without a memory tier
 	logger *slog.Logger
 
-	replicas int // how many must confirm a write
+	replicas int              // how many must confirm a write
+	changes  *tasks.Group     // revalidations that have outlived their callers' contexts
+	now      func() time.Time // this process's clock
 
 	telemetry                                 telemetry.Source
 	kept, rebuilt, memoryHits, revalidatedTag *telemetry.Counter
@@ -96,7 +100,8 @@ type Manifest struct {
 	// new one.
 	seen   atomic.Bool
 	warned atomic.Int64 // the time of the loss that was last logged
-	closed atomic.Bool
+
+	closing sync.Once
 }
 
 // New opens the manifest of a build, which need not exist yet. The caller owns
@@ -114,7 +119,7 @@ func New(ctx context.Context, client rueidis.Client, opts Options) (*Manifest, e
 		runner: runner.New(client, opts.Timeout),
 		logger: opts.Logger.With("namespace", namespace, "build", opts.Build),
 
-		replicas: opts.WaitReplicas,
+		replicas: opts.WaitReplicas, changes: tasks.New(), now: time.Now,
 
 		telemetry:      source,
 		kept:           source.Counter("tagevict.manifest.checks", checks, attribute.Bool("rebuild", false)),
@@ -169,13 +174,21 @@ func (o *Options) check(client rueidis.Client) (string, error) {
 	)
 }
 
-// Close stops the memory tier, and closes the connections that the Manifest has
-// taken for itself. Later calls fail with [tagevict.ErrClosed].
+// String names the manifest.
+func (m *Manifest) String() string { return "manifest " + m.names.State(m.build) }
+
+// Close waits, for Timeout at most, for revalidations whose callers have stopped waiting.
+// It then stops the memory tier, and closes the connections that the Manifest has taken
+// for itself. Later calls fail with [tagevict.ErrClosed].
 func (m *Manifest) Close() error {
-	if !m.closed.Swap(true) {
+	m.closing.Do(func() {
+		m.changes.CloseWithin(m.runner.Timeout())
 		m.bus.Close()
 		m.memory.close()
 		m.guard.close()
-	}
+	})
 	return nil
 }
+
+// closed is false while Close waits for revalidations.
+func (m *Manifest) closed() bool { return m.changes.Context().Err() != nil }

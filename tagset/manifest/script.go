@@ -20,6 +20,7 @@ type status struct {
 	gaps   bool   // pairs may be missing
 	latest int64  // the latest revalidation of any tag
 	since  string // see rolledBackAt
+	server string // differs after a restart, a failover or a move
 }
 
 // call prepares a script on the build. Every script can be repeated: a second run at
@@ -50,7 +51,7 @@ func (m *Manifest) parse(reply rueidis.RedisMessage, err error) (status, []rueid
 
 // read runs a script that only reads. The status counts a rollback as a loss.
 func (m *Manifest) read(ctx context.Context, script *runner.Script, args ...string) (status, []rueidis.RedisMessage, error) {
-	if m.closed.Load() {
+	if m.closed() {
 		return status{}, nil, store.ErrClosed
 	}
 	call := m.call(script, args...)
@@ -62,7 +63,7 @@ func (m *Manifest) read(ctx context.Context, script *runner.Script, args ...stri
 	}
 	reply, state, err := m.guard.read(ctx, call)
 	s, parts, err := m.parse(reply, err)
-	s.lost = max(s.lost, rolledBackAt(state, s.since))
+	s.lost, s.server = max(s.lost, rolledBackAt(state, s.since)), state.ID
 	return s, parts, err
 }
 
@@ -78,7 +79,7 @@ type change struct {
 // step, the other steps are still taken on the primary, and the failure is returned
 // at the end.
 func (m *Manifest) apply(ctx context.Context, steps func(*change) error) error {
-	if m.closed.Load() {
+	if m.closed() {
 		return store.ErrClosed
 	}
 	state, err := m.guard.refresh(ctx)

@@ -1,6 +1,7 @@
 package manifest
 
 import (
+	"cmp"
 	"context"
 	"fmt"
 	"slices"
@@ -175,29 +176,36 @@ func (m *Manifest) Purge(ctx context.Context, tags ...string) (int, error) {
 // Revalidate outdates every page that has one of the tags and was modified before
 // at, including pages whose pairs are written later. The zero time means now, by
 // the server's clock. A tag's time never moves backwards. It returns the number
-// of pairs that the tags have, and works on a server whose memory is full.
-func (m *Manifest) Revalidate(ctx context.Context, at time.Time, tags ...string) (pairs int, err error) {
-	ctx, span := m.telemetry.Start(ctx, "tagevict.manifest.revalidate")
-	defer func() { span.End(err) }()
+// of pairs that the tags have, and works on a server whose memory is full. If ctx ends
+// first, the revalidation goes on.
+func (m *Manifest) Revalidate(ctx context.Context, at time.Time, tags ...string) (int, error) {
 	ms, err := toMillis(at)
-	if err == nil {
-		err = limits.Tags(tags...)
-	}
-	if err != nil {
+	if err = cmp.Or(err, limits.Tags(tags...)); err != nil {
 		return 0, fmt.Errorf("manifest: revalidate: %w", err)
 	}
 	when := ""
 	if !at.IsZero() {
 		when = strconv.FormatInt(ms, 10)
 	}
-	err = m.apply(ctx, func(c *change) (err error) {
-		pairs, err = c.revalidate(ctx, limits.Distinct(tags), func(string) string { return when })
-		return err
+	tags = limits.Distinct(tags)
+	return m.invalidate(ctx, "revalidate", func(ctx context.Context, c *change) (int, error) {
+		return c.revalidate(ctx, tags, func(string) string { return when })
 	})
-	if err != nil {
-		return pairs, fmt.Errorf("manifest: revalidate: %w: %w", store.ErrIncomplete, err)
-	}
-	return pairs, nil
+}
+
+// invalidate applies a change that is carried out even if ctx has ended.
+func (m *Manifest) invalidate(ctx context.Context, what string, steps func(context.Context, *change) (int, error)) (int, error) {
+	return store.CarryOut(ctx, m.changes, m.logger, func(ctx context.Context) (pairs int, err error) {
+		ctx, span := m.telemetry.Start(ctx, "tagevict.manifest.revalidate")
+		err = m.apply(ctx, func(c *change) error {
+			pairs, err = steps(ctx, c)
+			return err
+		})
+		if span.End(err); err != nil {
+			return pairs, fmt.Errorf("manifest: %s: %w: %w", what, store.ErrIncomplete, err)
+		}
+		return pairs, nil
+	})
 }
 
 // revalidate takes distinct tags. timeOf returns milliseconds, or "" for now.
@@ -222,15 +230,9 @@ func (c *change) revalidate(ctx context.Context, tags []string, timeOf func(tag 
 // server's clock, with the reason [Lost]. It is for when revalidations may have
 // been missed. It keeps the pairs and so returns 0, is one write, and works on a
 // server whose memory is full.
-func (m *Manifest) Clear(ctx context.Context) (_ int, err error) {
-	ctx, span := m.telemetry.Start(ctx, "tagevict.manifest.revalidate")
-	defer func() { span.End(err) }()
-	err = m.apply(ctx, func(c *change) error {
+func (m *Manifest) Clear(ctx context.Context) (int, error) {
+	return m.invalidate(ctx, "clear build "+limits.Quote(m.build), func(ctx context.Context, c *change) (int, error) {
 		_, _, err := c.step(ctx, clearScript, store.Notice{All: true})
-		return err
+		return 0, err
 	})
-	if err != nil {
-		return 0, fmt.Errorf("manifest: clear build %s: %w: %w", limits.Quote(m.build), store.ErrIncomplete, err)
-	}
-	return 0, nil
 }

@@ -38,7 +38,12 @@ func listenTo(t *testing.T, events transport) *audience {
 	subscription, err := events.Subscribe(background, purge.SubscribeOptions{
 		Group:   "g",
 		OnEvent: func(_ context.Context, e purge.Event) error { return note(func() { a.ids = append(a.ids, e.ID) }) },
-		OnGap:   func(_ context.Context, gap purge.Gap) error { return note(func() { a.gaps = append(a.gaps, gap) }) },
+		OnGap: func(_ context.Context, gap purge.Gap) error {
+			if gap.NewGroup {
+				return nil
+			}
+			return note(func() { a.gaps = append(a.gaps, gap) })
+		},
 	})
 	must(t, err)
 	t.Cleanup(func() { _ = subscription.Close() })
@@ -124,7 +129,7 @@ func TestEventsSurviveASentinelFailover(t *testing.T) {
 	publish(t, openStream(t, direct, purge.StreamOptions{}), "after")
 	publish(t, openPubSub(t, direct), "after")
 	durable.await(t, "after")
-	durable.wantGaps(t, 0)
+	durable.wantGaps(t, 1) // publishers did not wait for replicas
 	live.await(t, "after")
 	// The old primary may have taken events that the record lacks.
 	testserver.Eventually(t, "the subscriber is told that it may not have caught up", func() bool {
