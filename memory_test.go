@@ -168,7 +168,7 @@ func (b *fixedHit) Report(context.Context, contract.Report) error { return nil }
 func TestPlainStoreHitAsksForNothingExtraAndAllocatesLittle(t *testing.T) {
 	backend := &fixedHit{found: []contract.Found{{Hit: true, Value: []byte("v")}}}
 	c, ctx := open[[]byte](t, replaced{backend}, tagevict.Options{}), t.Context()
-	equal(t, "allocations", testing.AllocsPerRun(100, func() { _, _ = c.GetOrLoad(ctx, "k", nil) }), 3)
+	equal(t, "allocations", testing.AllocsPerRun(100, func() { _, _ = c.GetOrLoad(ctx, "k", nil) }), 2)
 	equal(t, "query", fmt.Sprintf("%+v", backend.asked), "{Keys:[k] Details:false Tickets:false Optional:true}")
 }
 

@@ -1,15 +1,20 @@
 // Package cache is the read-through cache behind package tagevict, which documents
 // what users see of it, and behind httpcache.
 //
-// A read is in get.go. For the keys that it misses, miss.go decides who loads them,
-// and hands that caller a [Load]. Refreshes and audits use a Load as well.
+// One miss goes through four files, each from top to bottom:
+//  1. get.go looks in memory and in the store.
+//  2. miss.go decides who loads the key: one caller in the process, by a flight, and one
+//     process in the fleet, by a lease.
+//  3. load.go gives that caller a [Load], which keeps the lease alive while the loader runs.
+//  4. commit.go offers the value to the store's fence, and hands it to those who waited.
+//
+// Refreshes (stale.go), audits (audit.go) and httpcache (handle.go) use a Load as well.
 package cache
 
 import (
 	"cmp"
 	"context"
 	"fmt"
-	"strings"
 	"sync"
 
 	"github.com/tagevict/tagevict/internal/cache/tier"
@@ -64,36 +69,6 @@ func New(s store.Store, format Format, options Options) (*Cache, error) {
 	return c, nil
 }
 
-func (c *Cache) startMemory() (err error) {
-	c.memory = tier.New(c.options.MemoryBytes)
-	if c.options.DisableBus {
-		c.memory.TrustForever()
-	}
-	c.unwatch, err = c.store.Watch(store.Watcher{Notify: c.notify, Trust: c.memory.Trust, Used: c.memory.Used, Local: c.options.DisableBus})
-	if err != nil {
-		c.memory.Close()
-	}
-	return err
-}
-
-// notify applies a notice to the tier. The tier holds keys without the prefix, so
-// that a hit need not build a string.
-func (c *Cache) notify(n store.Notice) {
-	if n.All {
-		c.memory.DropAll()
-		return
-	}
-	for _, storeKey := range n.Keys {
-		if key, ours := strings.CutPrefix(storeKey, c.options.Prefix); ours {
-			c.memory.DropKey(key)
-		}
-		c.memory.DropTag(store.KeyTag(storeKey))
-	}
-	for _, tag := range n.Tags {
-		c.memory.DropTag(tag)
-	}
-}
-
 // String names the store's namespace.
 func (c *Cache) String() string { return "namespace " + c.store.Options().Namespace }
 
@@ -143,23 +118,6 @@ func (c *Cache) Invalidate(ctx context.Context, spanName string, change store.Ch
 	removed, err := c.store.Invalidate(ctx, change)
 	span.End(err)
 	return removed, err
-}
-
-// remember offers the tier an entry that the store has taken. The copy is made from the
-// bytes, so that it is what other processes see, and nothing that the writer may change.
-func (c *Cache) remember(mark tier.Mark, key string, e *store.Entry) {
-	if !mark.Valid() {
-		return
-	}
-	kept, err := tier.Copy{Absent: e.Absent}, error(nil)
-	if c.format.shared {
-		kept.Value, err = c.format.decodeCopy(e.Value, e.Absent)
-	} else {
-		kept.Encoded = e.Value
-	}
-	if err == nil {
-		c.memory.Put(mark, tier.Entry{Copy: kept, Key: key, Tags: e.Tags, Size: c.format.size + len(e.Value), TTL: e.TTL})
-	}
 }
 
 func keyError(verb, key string, err error) error {

@@ -3,6 +3,7 @@ package cache
 import (
 	"cmp"
 	"context"
+	"reflect"
 	"sync"
 	"time"
 
@@ -34,14 +35,6 @@ func (l *lineage) add(other lineage) {
 	if l.expires.IsZero() || !other.expires.IsZero() && other.expires.Before(l.expires) {
 		l.expires = other.expires
 	}
-}
-
-// expiry returns when a TTL that was reported after start ends at the earliest.
-func expiry(start time.Time, ttl time.Duration) time.Time {
-	if ttl == limits.NoExpiry {
-		return time.Time{}
-	}
-	return start.Add(ttl)
 }
 
 // Fill describes the entry that a loader is making. Its methods are safe from any
@@ -77,13 +70,32 @@ func FillFrom(ctx context.Context) *Fill {
 }
 
 func fillFrom(ctx context.Context) (fill *Fill, bypass bool) {
-	switch held := ctx.Value(fillKey{}).(type) {
+	held := ctx.Value(fillKey{})
+	if held == nil {
+		held = ginValue(ctx, fillKey{})
+	}
+	switch held := held.(type) {
 	case *Fill:
 		return held, false
 	case bypassed:
 		return held.fill, true
 	}
 	return nil, false
+}
+
+// ginValue looks in the context of a *gin.Context's request. By default gin does not, so
+// a page would get no tags from the reads that its handler makes with the *gin.Context.
+func ginValue(ctx context.Context, key any) any {
+	const ginContextKey = "_gin-gonic/gin/contextkey"
+	gin := ctx.Value(ginContextKey)
+	if gin == nil {
+		return nil
+	}
+	request := reflect.ValueOf(gin).Elem().FieldByName("Request")
+	if request.IsNil() {
+		return nil
+	}
+	return request.Interface().(interface{ Context() context.Context }).Context().Value(key)
 }
 
 // scope returns the Fill that a read under ctx contributes to, or nil, and whether

@@ -32,7 +32,7 @@ type Hit struct {
 // Acquire is GetOrLoad for a caller that runs its own loader. It returns a value, or
 // else a Load, which the caller must end.
 func (c *Cache) Acquire(ctx context.Context, key string, policy Policy) (hit Hit, load *Load, err error) {
-	value, absent, ok := c.fromMemory(ctx, key)
+	value, absent, ok := c.fromMemory(ctx, key, true)
 	if hit.Value = value; !ok {
 		ctx, span := c.observer.Start(ctx, "tagevict.cache.get_or_load")
 		call := c.newCall(ctx, single(key))
@@ -41,10 +41,8 @@ func (c *Cache) Acquire(ctx context.Context, key string, policy Policy) (hit Hit
 		if err = call.lookUp(ctx); err == nil {
 			load, err = call.nextLoad(ctx)
 		}
-		if err = cmp.Or(err, k.err); err != nil {
-			call.outer.restrict(unstorable)
-		}
-		if span.End(err); err != nil || load != nil {
+		err = cmp.Or(err, k.err)
+		if call.end(span, err); err != nil || load != nil {
 			return hit, load, err
 		}
 		hit, absent = Hit{k.value, k.stale, k.cacheability != storable}, k.absent

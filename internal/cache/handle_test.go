@@ -67,8 +67,12 @@ func (f fixture) load() *Load {
 	return load
 }
 
+type loaderFunc func(*Load)
+
+func (f loaderFunc) Run(load *Load) { f(load) }
+
 func gives(value string) Loader {
-	return LoaderFunc(func(load *Load) { _ = load.Commit(value, nil) })
+	return loaderFunc(func(load *Load) { _ = load.Commit(value, nil) })
 }
 
 func TestHowALoadEndsDecidesHowManyWaitersLoad(t *testing.T) {
@@ -154,7 +158,7 @@ func TestCodeInsideALoaderCanKeepItsValueOutOfTheStore(t *testing.T) {
 	} {
 		staged(t, store.Options{}, Options{TTL: time.Hour}, func(f fixture) {
 			for _, key := range []string{"a", "b"} {
-				err := f.cache.GetOrLoadMany(f.Context(), []string{key}, LoaderFunc(func(load *Load) {
+				err := f.cache.GetOrLoadMany(f.Context(), []string{key}, loaderFunc(func(load *Load) {
 					_, fills := load.Batch()
 					tc.restrict(ActiveFill(load.Context()), "the reason")
 					fills[0].SetTTL(tc.ttl)

@@ -1,7 +1,6 @@
 package cache
 
 import (
-	"bytes"
 	"cmp"
 	"context"
 	"errors"
@@ -86,37 +85,6 @@ func (c *call) join(k *item) bool {
 	return leads
 }
 
-// follow waits for the items' flights, and takes those outcomes that the call may.
-func (c *call) follow(ctx context.Context, items []*item) error {
-	patience := c.patience()
-	for _, k := range items {
-		f := k.follows
-		k.follows = nil
-		finished, err := c.wait(ctx, f.finished, patience)
-		if err != nil {
-			return err
-		}
-		if !finished {
-			k.shuns, k.impatient = f, true
-			return nil
-		}
-		switch o := f.outcome; {
-		case o.cacheability == private:
-			k.alone, k.impatient = true, true
-		case c.began >= o.asOf && o.ticket.Before(k.ticket): // it may be older than this call, which tries again
-		case o.err != nil:
-			k.done, k.answer = true, o.answer
-		default:
-			if value, err := c.format.decodeCopy(o.data, o.absent); err == nil {
-				c.finish(k, value, o.answer)
-			} else {
-				k.alone, k.impatient = true, true
-			}
-		}
-	}
-	return nil
-}
-
 // lead waits until some of the items can be loaded, or the store has them all.
 func (c *call) lead(ctx context.Context, items []*item) (load *Load, err error) {
 	var slot *slot
@@ -178,9 +146,9 @@ func (c *call) lease(ctx context.Context, items []*item) error {
 		return err
 	}
 	for i := range found {
-		k, data := items[i], bytes.Clone(found[i].Value) // the codec may keep the original
+		k := items[i]
 		if c.takeFresh(ctx, k, &found[i], asked); k.done {
-			c.finishFlight(k, outcome{answer: k.answer, data: data, asOf: asOf})
+			c.finishFlight(k, outcome{answer: k.answer, data: k.data, asOf: asOf})
 		}
 	}
 	c.release(ctx, filter(items, func(k *item) bool { return k.done }))
@@ -207,6 +175,37 @@ func (c *call) awaitHolder(ctx context.Context, items []*item, polls int, patien
 	default:
 	}
 	return err
+}
+
+// follow waits for the items' flights, and takes those outcomes that the call may.
+func (c *call) follow(ctx context.Context, items []*item) error {
+	patience := c.patience()
+	for _, k := range items {
+		f := k.follows
+		k.follows = nil
+		finished, err := c.wait(ctx, f.finished, patience)
+		if err != nil {
+			return err
+		}
+		if !finished {
+			k.shuns, k.impatient = f, true
+			return nil
+		}
+		switch o := f.outcome; {
+		case o.cacheability == private:
+			k.alone, k.impatient = true, true
+		case c.began >= o.asOf && o.ticket.Before(k.ticket): // it may be older than this call, which tries again
+		case o.err != nil:
+			k.done, k.answer = true, o.answer
+		default:
+			if value, err := c.format.decodeCopy(o.data, o.absent); err == nil {
+				c.finish(k, value, o.answer)
+			} else {
+				k.alone, k.impatient = true, true
+			}
+		}
+	}
+	return nil
 }
 
 // patience ends a loader's wait for another load, which may be waiting for that loader

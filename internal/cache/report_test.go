@@ -71,14 +71,14 @@ func reporting(t testing.TB, options Options) (*Cache, *inbox) {
 }
 
 var (
-	loadsValue = LoaderFunc(func(l *Load) { _ = l.Commit("value", nil) })
+	loadsValue = loaderFunc(func(l *Load) { _ = l.Commit("value", nil) })
 	withMemory = Options{MemoryBytes: 1 << 20, DisableBus: true, ShareValues: true}
 )
 
 func TestCountsAreReportedEveryFewSecondsAndAtClose(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		c, b := reporting(t, withMemory)
-		get := func(key string, loader LoaderFunc) { _, _ = c.GetOrLoad(t.Context(), key, loader) }
+		get := func(key string, loader loaderFunc) { _, _ = c.GetOrLoad(t.Context(), key, loader) }
 		time.Sleep(time.Hour)
 		b.expect(t, "a new cache", "[]")
 

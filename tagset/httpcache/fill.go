@@ -2,7 +2,6 @@ package httpcache
 
 import (
 	"net/http"
-	"reflect"
 	"time"
 
 	"github.com/tagevict/tagevict/internal/cache"
@@ -47,11 +46,8 @@ func (x *exchange) fill(load *cache.Load, cacheStatus string) (committed bool) {
 // handler's own header said.
 func (x *exchange) commit(load *cache.Load, p *response, f freshness, sent http.Header) bool {
 	final, why := x.options.judge(x.r, p.Status, sent, f.at)
-	if why == "" && hidesContext(x.next) && len(load.Fill().AllTags()) == 0 {
-		why = tagsLost
-	}
 	if why != "" {
-		x.decline(load, p.Status, why, len(p.Tags) > 0 || why == tagsLost)
+		x.decline(load, p.Status, why, len(p.Tags) > 0)
 		return false
 	}
 	p.varyOn(x.r, sent["Vary"])
@@ -90,15 +86,4 @@ func (x *exchange) decline(load *cache.Load, status int, why refusal, tagged boo
 	if _, repeated := x.explained.LoadOrStore(why, true); !repeated {
 		x.warn("a page was not stored, because " + string(why))
 	}
-}
-
-// hidesContext reports a gin router whose *gin.Context does not pass on the request's
-// context, as is its default. Cached reads that are given one add no tags to the page.
-func hidesContext(next http.Handler) bool {
-	router := reflect.Indirect(reflect.ValueOf(next))
-	if router.Kind() != reflect.Struct || router.Type().PkgPath() != "github.com/gin-gonic/gin" {
-		return false
-	}
-	fallback := router.FieldByName("ContextWithFallback")
-	return fallback.IsValid() && fallback.IsZero()
 }

@@ -30,7 +30,6 @@ const (
 	hadCredentials refusal = "its request had credentials: send public or s-maxage if it is the same for everyone"
 	tooLarge       refusal = "its body is over Options.MaxBodyBytes"
 	streamed       refusal = "it is streamed, or has trailers"
-	tagsLost       refusal = "it has no tags, which gin may have lost: set the router's ContextWithFallback"
 )
 
 // cacheControl is what a response's header asks of a shared cache.

@@ -8,10 +8,16 @@ import (
 
 // tag is shared by the copies that got it since its last purge. A purge sets
 // one flag, which their readers check, and never visits them.
+//
+// The exception is the first holder, which has a flag of its own. Most tags have no other,
+// and to look at one would cost a hit a miss of the processor's cache.
 type tag struct {
-	purged  atomic.Bool
-	name    string
-	holders int // guarded by the table's lock
+	purged atomic.Bool
+	name   string
+
+	// These are guarded by the table's lock.
+	holders int
+	first   *item // nil once that has left
 }
 
 // tagTable has the tags that some copy holds, and no others.
@@ -20,26 +26,31 @@ type tagTable struct {
 	live map[string]*tag
 }
 
-func (t *tagTable) hold(names []string) []*tag {
-	tags := make([]*tag, len(names))
+func (t *tagTable) hold(i *item, names []string) {
+	i.tags = make([]*tag, len(names))
 	t.mu.Lock()
 	defer t.mu.Unlock()
-	for i, name := range names {
+	for n, name := range names {
 		held := t.live[name]
 		if held == nil {
-			held = &tag{name: strings.Clone(name)}
-			t.live[held.name] = held
+			held = &tag{name: strings.Clone(name), first: i}
+			t.live[held.name], i.tags[n] = held, held
+		} else {
+			i.tags[n] = i.tags[i.joined]
+			i.tags[i.joined] = held
+			i.joined++
 		}
 		held.holders++
-		tags[i] = held
 	}
-	return tags
 }
 
-func (t *tagTable) release(tags []*tag) {
+func (t *tagTable) release(i *item) {
 	t.mu.Lock()
 	defer t.mu.Unlock()
-	for _, held := range tags {
+	for _, held := range i.tags {
+		if held.first == i {
+			held.first = nil
+		}
 		if held.holders--; held.holders == 0 && !held.purged.Load() {
 			delete(t.live, held.name)
 		}
@@ -54,7 +65,9 @@ func (t *tagTable) purge(name string) int {
 	if held == nil {
 		return 0
 	}
-	held.purged.Store(true)
+	if held.purged.Store(true); held.first != nil {
+		held.first.purged.Store(true)
+	}
 	delete(t.live, name)
 	return held.holders
 }

@@ -4,6 +4,7 @@ package tier
 
 import (
 	"math"
+	"slices"
 	"strings"
 	"sync"
 	"sync/atomic"
@@ -15,8 +16,8 @@ import (
 // What an entry and each of its tags take besides their text. A tag is charged
 // to every entry that has it, so the bookkeeping is within the bound too.
 const (
-	entryOverhead = 224
-	tagOverhead   = 96
+	entryOverhead = 240
+	tagOverhead   = 112
 )
 
 // Copy is what the tier holds under a key. Its value is untyped because otter takes
@@ -30,17 +31,15 @@ type Copy struct {
 type item struct {
 	Copy
 	expires time.Duration // on the tier's clock
-	tags    []*tag
+	purged  atomic.Bool   // by a tag that it is the first holder of
 	weight  uint32
+	joined  int // how many of the tags, which come first, others held before it
+	tags    []*tag
 }
 
 func (i *item) alive(now time.Duration) bool {
-	for _, tag := range i.tags {
-		if tag.purged.Load() {
-			return false
-		}
-	}
-	return now < i.expires
+	return now < i.expires && !i.purged.Load() &&
+		!slices.ContainsFunc(i.tags[:i.joined], func(t *tag) bool { return t.purged.Load() })
 }
 
 // generation is the tier's content since it was last dropped. Replacing it
@@ -182,7 +181,7 @@ func (t *Tier) Put(mark Mark, e Entry) {
 	if g.born > mark.notices || t.recent.touched(mark, e.Key, e.Tags) {
 		return
 	}
-	item.tags = g.tags.hold(e.Tags)
+	g.tags.hold(item, e.Tags)
 	g.items.Set(key, item)
 }
 
@@ -216,7 +215,7 @@ func (t *Tier) DropAll() {
 	g.items = otter.Must(&otter.Options[string, *item]{
 		MaximumWeight:    t.limit,
 		Weigher:          func(_ string, i *item) uint32 { return i.weight },
-		OnAtomicDeletion: func(e otter.DeletionEvent[string, *item]) { g.tags.release(e.Value.tags) },
+		OnAtomicDeletion: func(e otter.DeletionEvent[string, *item]) { g.tags.release(e.Value) },
 		// Upkeep in the caller leaves no goroutine without an owner.
 		Executor: func(upkeep func()) { upkeep() },
 	})

@@ -3,10 +3,8 @@ package frameworks
 import (
 	"context"
 	"fmt"
-	"log/slog"
 	"net/http"
 	"net/http/httptest"
-	"strings"
 	"testing"
 
 	"github.com/gin-gonic/gin"
@@ -19,14 +17,14 @@ import (
 
 func TestNoPageOutlivesAPurgeUnderGin(t *testing.T) {
 	t.Parallel()
-	for fallback, want := range map[bool]string{true: "hit", false: "fwd=uri-miss"} {
-		store, log := tagsettest.New(t, tagset.Options{}), new(strings.Builder)
+	for _, fallback := range []bool{false, true} {
+		store := tagsettest.New(t, tagset.Options{})
 		prices, err := tagevict.New[int](store, tagevict.Options{})
 		if err != nil {
 			t.Fatal(err)
 		}
 		t.Cleanup(func() { _ = prices.Close() })
-		pages, err := httpcache.New(store, httpcache.Options{Logger: slog.New(slog.NewTextHandler(log, nil))})
+		pages, err := httpcache.New(store, httpcache.Options{})
 		if err != nil {
 			t.Fatal(err)
 		}
@@ -52,15 +50,15 @@ func TestNoPageOutlivesAPurgeUnderGin(t *testing.T) {
 		}
 
 		get()
-		if got := get().Header().Get("Cache-Status"); got != "tagevict; "+want {
+		if got := get().Header().Get("Cache-Status"); got != "tagevict; hit" {
 			t.Errorf("ContextWithFallback %v: the second request got %q", fallback, got)
 		}
 		price = 2
 		if _, err := store.Purge(t.Context(), "product:1"); err != nil {
 			t.Fatal(err)
 		}
-		if got, warned := get().Body.String(), strings.Contains(log.String(), "ContextWithFallback"); got != "2" || warned == fallback {
-			t.Errorf("ContextWithFallback %v: got the price %s and the log %q", fallback, got, log)
+		if got := get().Body.String(); got != "2" {
+			t.Errorf("ContextWithFallback %v: got the price %s", fallback, got)
 		}
 	}
 }
