@@ -38,13 +38,13 @@ const typeSQL = `case when t.typtype = 'e' then 'enum' when t.typcategory in ('D
 const paramsSQL = `select json_agg(` + typeSQL + ` order by n)
 from pg_prepared_statements, unnest(parameter_types) with ordinality p(type, n)
 	join pg_type given on given.oid = p.type
-	join pg_type t on t.oid = case given.typcategory when 'A' then given.typelem else given.oid end
+	join pg_type t on t.oid = case when given.typcategory = 'A' and given.typelem <> 0 then given.typelem else given.oid end
 where name = $1`
 
 // tablesSQL describes the relations in $1. A column with a unique index of its own
 // counts as having more values than any other.
 const tablesSQL = `select json_agg(json_build_object(
-	'Relation', r, 'Kind', c.relkind, 'Name', w.name, 'Joins', w.joins,
+	'Relation', r, 'Kind', c.relkind, 'Unlogged', c.relpersistence = 'u', 'Name', w.name, 'Joins', w.joins,
 	'OID', coalesce(pg_partition_root(c.oid), c.oid)::int8, 'Partition', c.relispartition,
 	'Columns', (
 		select json_object_agg(attname, json_build_object(
@@ -125,6 +125,7 @@ func readPlan(ctx context.Context, pg *pgconn.PgConn, databaseID, sql string, ex
 		plan.Table
 		Relation plan.Relation
 		Kind     string
+		Unlogged bool
 	}
 	if relations := p.Relations(); len(relations) > 0 {
 		list, _ := json.Marshal(relations) // of strings only
@@ -134,9 +135,12 @@ func readPlan(ctx context.Context, pg *pgconn.PgConn, databaseID, sql string, ex
 	}
 	q := plan.Query{Tables: map[plan.Relation]*plan.Table{}, Params: params, Words: names.words, LooseCollation: names.looseCollation}
 	for _, t := range tables {
-		if t.Kind == "m" {
+		switch {
+		case t.Kind == "m":
 			return &analysis{refusal: fmt.Errorf("it reads the materialized view %s", t.Relation)}, nil
-		} else if t.Name != "" {
+		case t.Unlogged:
+			return &analysis{refusal: fmt.Errorf("it reads the unlogged table %s, which a crash empties", t.Relation)}, nil
+		case t.Name != "":
 			q.Tables[t.Relation] = &t.Table
 		}
 	}

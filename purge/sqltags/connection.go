@@ -7,9 +7,12 @@ import (
 	"fmt"
 	"strings"
 	"time"
+	"unicode/utf8"
 
 	"github.com/jackc/pgx/v5"
 	"github.com/jackc/pgx/v5/pgconn"
+
+	"github.com/tagevict/tagevict/internal/cache"
 )
 
 // sessionLease is how long a connection relies on what it saw of its session and
@@ -27,7 +30,7 @@ var (
 type connection struct {
 	*pgx.Conn
 	session session
-	beganBy entry // whose loader began the transaction, if any did
+	beganBy *cache.Fill // whose loader began the transaction, if any did
 
 	named                map[string]string // the SQL of prepared statements
 	newName, newNamesSQL string            // of the one being prepared
@@ -102,11 +105,13 @@ const sessionSQL = `select json_build_object(
 from tagevict.auto`
 
 // vouch returns the session, or says why nothing that it reads may be stored in e.
-func (c *connection) vouch(ctx context.Context, e entry) (session, error) {
+func (c *connection) vouch(ctx context.Context, e *cache.Fill) (session, error) {
 	pg, s := c.PgConn(), c.session
-	if pg.ParameterStatus("standard_conforming_strings") != "on" ||
-		pg.ParameterStatus("client_encoding") != pg.ParameterStatus("server_encoding") && pg.ParameterStatus("client_encoding") != "UTF8" {
-		return s, errors.New("its session needs standard_conforming_strings on, and client_encoding UTF8")
+	// A trigger hashes a value's bytes, so the server must not convert those that pgx sends.
+	if encoding := pg.ParameterStatus("client_encoding"); encoding != "UTF8" && encoding != "SQL_ASCII" {
+		return s, errors.New("its session's client_encoding is not UTF8")
+	} else if pg.ParameterStatus("standard_conforming_strings") != "on" {
+		return s, errors.New("its session has standard_conforming_strings off")
 	}
 	if c.inTransaction() || !s.trusted() {
 		var err error
@@ -129,18 +134,27 @@ func (c *connection) vouch(ctx context.Context, e entry) (session, error) {
 	return s, nil
 }
 
+// readSession takes one round trip. In a transaction it needs a savepoint, since the
+// query fails if the outbox is not installed.
 func readSession(ctx context.Context, pg *pgconn.PgConn) (session, error) {
 	expires := time.Now().Add(sessionLease)
 	var seen struct {
 		Database, Identity         string
 		Standby, Written, Snapshot bool
 	}
-	read := func() error { return queryJSON(ctx, pg, &seen, sessionSQL) }
-	var err error
-	if pg.TxStatus() == 'I' {
-		err = read()
-	} else {
-		err = undoing(ctx, pg, func(*string) error { return read() })
+	const undo = "rollback to tagevict; release tagevict"
+	sql, guarded := sessionSQL, pg.TxStatus() == 'T'
+	if guarded {
+		sql = "savepoint tagevict;" + sql + ";" + undo
+	}
+	results, err := pg.Exec(ctx, sql).ReadAll()
+	if guarded && pg.TxStatus() == 'E' {
+		err = errors.Join(err, pg.Exec(ctx, undo).Close())
+	}
+	for _, result := range results {
+		if err == nil && len(result.Rows) > 0 {
+			err = json.Unmarshal(result.Rows[0][0], &seen)
+		}
 	}
 	if failure, ok := errors.AsType[*pgconn.PgError](err); ok && failure.Code == "42P01" { // undefined_table
 		err = nil
@@ -182,6 +196,8 @@ func queryJSON[T any](ctx context.Context, pg *pgconn.PgConn, into *T, sql strin
 	result := pg.ExecParams(ctx, sql, args, nil, nil, nil).Read()
 	if result.Err != nil || len(result.Rows) == 0 || result.Rows[0][0] == nil {
 		return result.Err
+	} else if !utf8.Valid(result.Rows[0][0]) { // decoding would alter it
+		return errors.New("a name or a constant is not UTF-8")
 	}
 	return json.Unmarshal(result.Rows[0][0], into)
 }

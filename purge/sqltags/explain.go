@@ -4,10 +4,10 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"time"
 
 	"github.com/jackc/pgx/v5"
 
+	"github.com/tagevict/tagevict/internal/cache"
 	"github.com/tagevict/tagevict/internal/limits"
 )
 
@@ -31,33 +31,21 @@ func Explain(ctx context.Context, conn *pgx.Conn, sql string, args ...string) (E
 	if err != nil {
 		return Explanation{}, fmt.Errorf("explain the query: %w", err)
 	} else if want := len(described.ParamOIDs); want != len(args) {
-		return Explanation{}, fmt.Errorf("%w: the query takes %d arguments, got %d", limits.ErrInvalid, want, len(args))
+		return Explanation{}, fmt.Errorf("%w: the query takes %d argument(s), got %d", limits.ErrInvalid, want, len(args))
 	}
 	given := make([]any, len(args))
 	for i, arg := range args {
 		given[i] = arg
 	}
-	e := &explained{}
+	e := new(cache.Fill)
 	_, refusal := NewTracer(Options{}).newRequest(conn, e).tag(ctx, statements[0], given)
 	switch {
 	case refusal != nil && (conn.IsClosed() || errors.Is(refusal, ctx.Err())):
 		return Explanation{}, fmt.Errorf("explain the query: %w", refusal)
-	case refusal == nil && e.needsTTL:
+	case refusal == nil && !e.Cacheable():
 		refusal = errClock
 	case refusal == nil:
 		return Explanation{Tags: e.Tags(), Cacheable: true}, nil
 	}
 	return Explanation{Tags: e.Tags(), Reason: refusal.Error()}, nil
 }
-
-// explained is an entry that only takes notes.
-type explained struct {
-	tags     []string
-	needsTTL bool
-}
-
-func (e *explained) Tag(tags ...string)     { e.tags = append(e.tags, tags...) }
-func (e *explained) Tags() []string         { return limits.Distinct(e.tags) }
-func (e *explained) Refuse(string)          {} // request.tag returns the reason
-func (e *explained) RequireTTL(string)      { e.needsTTL = true }
-func (e *explained) HoldOff() time.Duration { return 0 }

@@ -112,7 +112,7 @@ func (g *generator) number(s source) string {
 func (g *generator) source(table int) (source, string) {
 	g.aliases++
 	s, name := source{fmt.Sprint("s", g.aliases), table}, g.tables[table].name
-	switch g.IntN(16) {
+	switch g.IntN(18) {
 	case 0:
 		name += "_view"
 	case 1:
@@ -125,6 +125,8 @@ func (g *generator) source(table int) (source, string) {
 		name = fmt.Sprintf("(select distinct on (a) * from %s order by a, id, b, ref, ref2, code)", name)
 	case 5:
 		name = fmt.Sprintf("(select min(id) id, ref, ref2, max(code) code, sum(a) a, count(*) b from %s group by %s (ref, ref2))", name, g.pick("", "rollup"))
+	case 6:
+		return s, name + " " + s.alias + "(id, ref2, ref, code, b, a)"
 	}
 	return s, name + " " + s.alias
 }
@@ -160,7 +162,7 @@ func (g *generator) keyCondition(s source) string {
 }
 
 func (g *generator) condition(s source, depth int) string {
-	switch choice := g.IntN(12); {
+	switch choice := g.IntN(15); {
 	case choice == 0:
 		return fmt.Sprintf("%s %s %s", g.number(s), g.pick("<", ">=", "<>", "is distinct from"), g.id())
 	case choice == 1 && depth > 0:
@@ -174,6 +176,12 @@ func (g *generator) condition(s source, depth int) string {
 	case choice == 4 && depth > 0:
 		other, from, _ := g.related(s)
 		return fmt.Sprintf("%s = (select max(%s) from %s where %s)", g.number(s), g.number(other), from, g.condition(other, depth-1))
+	case choice == 6 && depth > 0:
+		other, from, on := g.related(s)
+		return fmt.Sprintf("(%s, %s) >= (select %s, 1 from %s where %s order by 1 limit 1)", g.number(s), g.number(s), g.number(other), from, on)
+	case choice == 7 && depth > 0:
+		other, from, on := g.related(s)
+		return fmt.Sprintf("%s %s (select %s from %s where %s)", g.number(s), g.pick("not in", "< any"), g.number(other), from, on)
 	case choice == 5:
 		return s.alias + ".a > 0 and " + g.keyCondition(s)
 	}
@@ -217,6 +225,9 @@ func (g *generator) selection(depth int) string {
 		return fmt.Sprintf("select %s, max(%s) from %s group by 1", x, y, from)
 	case 2:
 		return fmt.Sprintf("select %s, rank() over (partition by %s order by %s) from %s", x, g.number(first), y, from)
+	case 4:
+		other, item, on := g.related(anySource())
+		return fmt.Sprintf("select %s, (select %s from %s where %s order by %s, 1 limit 1) from %s", x, g.number(other), item, on, g.number(other), from)
 	case 3:
 		other, item, on := g.related(anySource())
 		return fmt.Sprintf("select %s, (select sum(%s) from %s where %s) from %s", x, g.number(other), item, on, from)

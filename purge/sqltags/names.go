@@ -109,9 +109,10 @@ func lookUpNames(ctx context.Context, pg *pgconn.PgConn, query sqltext.Tokens, p
 			}
 		}
 	}
-	n.readsClock = n.readsClock || n.usesTimes && slices.ContainsFunc(n.words, func(t sqltext.Token) bool {
-		return t.Kind == sqltext.String && clockLiteral.MatchString(t.Text)
-	})
+	for i, t := range n.words {
+		n.readsClock = n.readsClock || n.usesTimes && t.Kind == sqltext.String && clockLiteral.MatchString(t.Text)
+		n.changesSession = n.changesSession || t.IsName() && t.Text == "set_config" && !setsCustom(n.words, i)
+	}
 	return n, nil
 }
 
@@ -154,8 +155,7 @@ func (n *names) call(f definition, source sqltext.Tokens) {
 	switch {
 	case f.BuiltIn && slices.Contains(clockFunctions, f.Name):
 		n.readsClock = true
-	case f.BuiltIn && f.Name == "set_config":
-		n.changesSession = true
+	case f.BuiltIn && f.Name == "set_config": // volatile, but it only returns its argument
 	case f.BuiltIn && f.Volatility == "v":
 		n.refusal = fmt.Errorf("it calls %s, which is volatile", f.Name)
 	case mayReadTables(f, source):
@@ -174,7 +174,19 @@ func mayReadTables(f definition, source sqltext.Tokens) bool {
 	case f.Language == "c" || f.Language == "internal":
 		return f.Volatility != "i" && f.Name != "unaccent"
 	case f.Language == "sql" || f.Language == "plpgsql":
-		return source.Has("from", "table", "execute", "fetch", "call")
+		return hasFromClause(source) || source.Has("table", "execute", "fetch", "call")
 	}
 	return true
+}
+
+// hasFromClause passes over the FROM of "IS DISTINCT FROM" and "extract(year FROM".
+func hasFromClause(source sqltext.Tokens) bool {
+	for i, t := range source {
+		distinct := source.At(i-1).Is("distinct") && source.At(i-2).Is("is", "not")
+		extract := source.At(i-3).Is("extract") && source.At(i-2).Is("(") && !source.At(i-1).Is("select")
+		if t.Is("from") && !distinct && !extract {
+			return true
+		}
+	}
+	return false
 }

@@ -99,7 +99,7 @@ func runRandomSchema(t *testing.T, seed uint64, leftOut func(string) bool) (o ou
 		}
 		for _, i := range g.Perm(len(keys))[:6] {
 			racers.Go(func() {
-				_, err := f.Cache.Delete(t.Context(), keys[i])
+				err := f.Cache.Delete(t.Context(), keys[i])
 				if _, _, loadErr := f.Get(keys[i], loaders[i]); err != nil || loadErr != nil {
 					t.Errorf("%s: %v", keys[i], errors.Join(err, loadErr))
 				}

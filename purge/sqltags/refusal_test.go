@@ -24,6 +24,8 @@ func TestWhatCannotBeVouchedForIsNotStored(t *testing.T) {
 	f := sqlcache.New(t, url, smallSchema+`
 		create materialized view totals as select sum(cents) from children;
 		create sequence numbers;
+		create unlogged table scratch (n int);
+		create function year_of(date) returns bool immutable language plpgsql as 'begin return extract(year from $1) is distinct from 0; end';
 		create function total() returns bigint stable language plpgsql as 'begin return (select sum(cents) from children); end';
 		create function mislabelled() returns bigint immutable language sql as 'select sum(cents) from children';
 		create function indirect() returns bigint immutable language sql return mislabelled() + 1;
@@ -41,6 +43,8 @@ func TestWhatCannotBeVouchedForIsNotStored(t *testing.T) {
 		"select * from outside":                               "foreign table",
 		"select count(*) from pg_class":                       "pg_catalog.pg_class, which --auto does not watch",
 		"select last_value from numbers":                      "public.numbers, which --auto does not watch",
+		"select n from scratch":                               "unlogged table public.scratch",
+		"select 1 -- " + strings.Repeat("x", 1<<20):           "over 1 MiB",
 		"select total()":                                      "calls total, which may read tables",
 		"select mislabelled()":                                "calls mislabelled, which may read tables",
 		"select indirect()":                                   "calls mislabelled, which may read tables",
@@ -61,7 +65,7 @@ func TestWhatCannotBeVouchedForIsNotStored(t *testing.T) {
 		"with d as (delete from parents where id = 9) select": "it writes",
 		"show work_mem":                                       "no plain query",
 	} {
-		mustRefuse(t, f, sql, sqlcache.Query(f.Pool, sql), reason)
+		mustRefuse(t, f, fmt.Sprintf("%.100s", sql), sqlcache.Query(f.Pool, sql), reason)
 	}
 	if strings.Contains(f.Log(), "secret") {
 		t.Errorf("a literal was logged: %s", f.Log())
@@ -76,6 +80,7 @@ func TestWhatCannotBeVouchedForIsNotStored(t *testing.T) {
 	}, "its analysis failed")
 
 	for _, sql := range []string{
+		"select year_of('2020-01-01')",
 		"select double(id), concat(name, 'random()'), to_char(id, '99') from parents -- now()",
 		"select json_agg(p), current_setting('app.tenant', true) from parents p where name <> 'today'",
 	} {
@@ -89,6 +94,17 @@ func TestNothingIsStoredWithoutAuto(t *testing.T) {
 	other := sqlcache.Connect(t, postgres(t).Database(t), nil)
 	mustRefuse(t, f, "no outbox", sqlcache.Query(other, "select 1"), "pg install --auto")
 	mustRefuse(t, f, "in a transaction", inTx(other, pgx.TxOptions{}, "select 1, 2"), "pg install --auto")
+}
+
+func TestASessionThatSpellsTextOtherwiseIsNotStored(t *testing.T) {
+	t.Parallel()
+	f := newFixture(t, smallSchema)
+	for setting, reason := range map[string]string{
+		"client_encoding=latin1":          "client_encoding is not UTF8",
+		"standard_conforming_strings=off": "standard_conforming_strings off",
+	} {
+		mustRefuse(t, f, setting, sqlcache.Query(sqlcache.Connect(t, f.URL+"&"+setting, nil), priceOf, 1), reason)
+	}
 }
 
 func TestAQueryOfTheClockNeedsATTL(t *testing.T) {

@@ -26,9 +26,13 @@ const (
 	readsNothing                  // BEGIN, SET and the like
 	endsTransaction               // which undoes a SET LOCAL
 	importsSnapshot
+	tooLong
 )
 
-const outlineLength = 200
+const (
+	outlineLength = 200
+	maxTextBytes  = 1 << 20
+)
 
 // harmlessCalls are the commonest words before a parenthesis that are no function
 // of the application's, which could run SET.
@@ -37,6 +41,9 @@ var harmlessCalls = strings.Fields(`select from join on using where and or not i
 	array row cast coalesce nullif greatest least count sum min max avg lower upper now unnest`)
 
 func splitStatements(sql string) (statements []statement) {
+	if len(sql) > maxTextBytes {
+		return []statement{{outline: outline(sql, sqltext.Split(sql[:outlineLength])), kind: tooLong, changesSession: true}}
+	}
 	for tokens := sqltext.Split(sql); len(tokens) > 0; {
 		end := slices.IndexFunc(tokens, func(t sqltext.Token) bool { return t.Is(";") })
 		if end < 0 {
@@ -52,21 +59,22 @@ func splitStatements(sql string) (statements []statement) {
 
 func newStatement(sql string, tokens sqltext.Tokens) statement {
 	s := statement{sql: sql[tokens[0].Start:tokens[len(tokens)-1].End], outline: outline(sql, tokens)}
-	switch first := tokens[:1]; {
-	case first.Has("select", "with", "values", "table", "("):
+	switch first := tokens[0]; {
+	case first.Is("select", "with", "values", "table", "("):
 		if s.changesSession = mayChangeSession(tokens); !tokens.Has("into") {
 			s.kind = query
 		}
-	case first.Has("insert", "update", "delete", "merge"):
+	case first.Is("insert", "update", "delete", "merge"):
 		s.changesSession = mayChangeSession(tokens)
-	case first.Has("begin", "start", "savepoint", "release"):
+	case first.Is("begin", "start", "savepoint", "release"):
 		s.kind = readsNothing
-	case first.Has("commit", "end", "rollback", "abort"):
+	case first.Is("commit", "end", "rollback", "abort"):
 		s.kind = endsTransaction
-	case first.Has("set") && tokens.Has("snapshot"):
+	case first.Is("set") && tokens.Has("snapshot"):
 		s.kind = importsSnapshot
-	case first.Has("set", "reset"):
-		s.kind, s.changesSession = readsNothing, true
+	case first.Is("set", "reset"):
+		custom := tokens.At(2).Is(".") || tokens.At(1).Is("local", "session") && tokens.At(3).Is(".")
+		s.kind, s.changesSession = readsNothing, !custom
 	default:
 		s.changesSession = true
 	}
@@ -76,11 +84,18 @@ func newStatement(sql string, tokens sqltext.Tokens) statement {
 func mayChangeSession(tokens sqltext.Tokens) bool {
 	for i, t := range tokens {
 		insertedTable := tokens.At(i-1).Is("into") || tokens.At(i-1).Is(".") && tokens.At(i-3).Is("into")
-		if tokens.IsCall(i) && !insertedTable && !slices.Contains(harmlessCalls, t.Text) {
+		if tokens.IsCall(i) && !insertedTable && !slices.Contains(harmlessCalls, t.Text) && !setsCustom(tokens, i) {
 			return true
 		}
 	}
 	return tokens.Has("temp", "temporary", "pg_temp", "pg_settings")
+}
+
+// setsCustom reports whether the i-th token begins a call like set_config('app.tenant', ...).
+// No plan depends on a setting with a dot in its name.
+func setsCustom(tokens sqltext.Tokens, i int) bool {
+	name := tokens.At(i + 2)
+	return tokens[i].Is("set_config") && name.Kind == sqltext.String && strings.Contains(name.Text, ".") && tokens.At(i+3).Is(",")
 }
 
 func outline(sql string, tokens sqltext.Tokens) string {

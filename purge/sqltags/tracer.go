@@ -8,6 +8,7 @@ import (
 	"github.com/jackc/pgx/v5"
 	"github.com/maypok86/otter/v2"
 
+	"github.com/tagevict/tagevict/internal/cache"
 	"github.com/tagevict/tagevict/internal/limits"
 )
 
@@ -59,13 +60,13 @@ func NewTracer(options Options) *Tracer {
 
 // TraceQueryStart tags the entry that ctx is loading, if there is one.
 func (t *Tracer) TraceQueryStart(ctx context.Context, conn *pgx.Conn, data pgx.TraceQueryStartData) context.Context {
-	t.newRequest(conn, entryOf(ctx)).add(ctx, data.SQL, data.Args)
+	t.newRequest(conn, cache.ActiveFill(ctx)).add(ctx, data.SQL, data.Args)
 	return ctx
 }
 
 // TraceBatchStart does the same for each query of a batch.
 func (t *Tracer) TraceBatchStart(ctx context.Context, conn *pgx.Conn, data pgx.TraceBatchStartData) context.Context {
-	r := t.newRequest(conn, entryOf(ctx))
+	r := t.newRequest(conn, cache.ActiveFill(ctx))
 	for _, query := range data.Batch.QueuedQueries {
 		r.add(ctx, query.SQL, query.Arguments)
 	}
@@ -85,7 +86,7 @@ func (t *Tracer) TracePrepareEnd(_ context.Context, conn *pgx.Conn, data pgx.Tra
 
 // TraceCopyFromStart keeps an entry whose loader writes from being stored.
 func (t *Tracer) TraceCopyFromStart(ctx context.Context, _ *pgx.Conn, _ pgx.TraceCopyFromStartData) context.Context {
-	if e := entryOf(ctx); e != nil {
+	if e := cache.ActiveFill(ctx); e != nil {
 		e.Refuse("COPY FROM: it writes")
 	}
 	return ctx
@@ -108,14 +109,14 @@ func (t *Tracer) TraceCopyFromEnd(context.Context, *pgx.Conn, pgx.TraceCopyFromE
 type request struct {
 	tracer *Tracer
 	conn   *connection
-	entry  entry // nil outside a loader
+	entry  *cache.Fill // nil outside a loader
 
 	// changed says that a statement may alter the session of those after it,
 	// which cannot be looked at in between.
 	changed bool
 }
 
-func (t *Tracer) newRequest(conn *pgx.Conn, e entry) *request {
+func (t *Tracer) newRequest(conn *pgx.Conn, e *cache.Fill) *request {
 	c := connectionOf(conn)
 	if !c.inTransaction() {
 		c.beganBy = e
@@ -160,6 +161,8 @@ func (r *request) tag(ctx context.Context, s statement, args []any) (*analysis, 
 		return nil, nil
 	case s.kind == importsSnapshot:
 		return nil, errOldSnapshot
+	case s.kind == tooLong:
+		return nil, errors.New("its text is over 1 MiB")
 	case s.kind != query:
 		return nil, errors.New("it writes, or is no plain query")
 	case r.changed:
@@ -201,7 +204,9 @@ func (t *Tracer) statements(sql string) []statement {
 	statements, ok := t.texts.GetIfPresent(sql)
 	if !ok {
 		statements = splitStatements(sql)
-		t.texts.Set(sql, statements)
+		if len(sql) <= maxTextBytes {
+			t.texts.Set(sql, statements)
+		}
 	}
 	return statements
 }

@@ -19,6 +19,7 @@ import (
 	"github.com/tagevict/tagevict"
 	"github.com/tagevict/tagevict/internal/testing/sqlcache"
 	"github.com/tagevict/tagevict/internal/testing/testserver"
+	"github.com/tagevict/tagevict/purge"
 	"github.com/tagevict/tagevict/purge/outbox"
 	"github.com/tagevict/tagevict/tagset/httpcache"
 )
@@ -171,8 +172,8 @@ func TestAStatementIsAnalysedOnceAndOnlyInALoader(t *testing.T) {
 	}
 }
 
+// This test runs alone, since a new role is a migration to every database of the server.
 func TestOneSessionsAnalysisNeverServesAnother(t *testing.T) {
-	t.Parallel()
 	const schema = `
 		create schema a; create table a.items (n int); insert into a.items values (1);
 		create schema b; create table b.items (n int); insert into b.items values (1);
@@ -210,6 +211,21 @@ func TestOneSessionsAnalysisNeverServesAnother(t *testing.T) {
 	mustStore(t, f, "as the owner", documents)
 	exec("set role reader")
 	mustFollow(t, f, "under the policy", documents, "insert into grants values (1)")
+}
+
+func TestATenantsSettingCanComeInTheSameBatch(t *testing.T) {
+	t.Parallel()
+	f := newFixture(t, smallSchema+`alter table parents enable row level security, force row level security;
+		create policy own on parents using (tenant = coalesce(nullif(current_setting('app.tenant', true), '')::int, tenant))`)
+	for _, set := range []string{"select set_config('app.tenant', '2', true)", "set local app.tenant = 2"} {
+		mustFollow(t, f, set, func(ctx context.Context) (names string, err error) {
+			var batch pgx.Batch
+			batch.Queue(set)
+			batch.Queue("select string_agg(name, ' ') from parents").QueryRow(func(row pgx.Row) error { return row.Scan(&names) })
+			err = f.Pool.SendBatch(ctx, &batch).Close()
+			return names, err
+		}, "update parents set name = name || '!' where tenant = 2")
+	}
 }
 
 func TestAMigrationOutdatesTheAnalysisAndTheEntries(t *testing.T) {
@@ -257,9 +273,20 @@ func TestTwoDatabasesAndHandWrittenTagsShareANamespace(t *testing.T) {
 	}
 }
 
-func TestWritesWithoutARowEachArePurged(t *testing.T) {
+func TestABulkWriteCostsABoundedNumberOfPurges(t *testing.T) {
 	t.Parallel()
-	f := newFixture(t, smallSchema+"insert into children select g, 1, 0 from generate_series(4, 5000) g")
+	var purged atomic.Int64
+	counting := func(store purge.Target) purge.Target {
+		return purge.TargetFunc(func(ctx context.Context, tags ...string) (int, error) {
+			purged.Add(int64(len(tags)))
+			return store.Purge(ctx, tags...)
+		})
+	}
+	const rows = "insert into children select g, 1, 0 from generate_series(4, 5000) g"
+	f := sqlcache.New(t, postgres(t).Database(t), smallSchema+rows, sqlcache.Options{Target: counting})
 	mustFollow(t, f, "bulk", sqlcache.Query(f.Pool, priceOf, 4999), "update children set cents = 7")
+	if n := purged.Load(); n > 1000 {
+		t.Errorf("5,000 rows purged %d tags", n)
+	}
 	mustFollow(t, f, "truncate", sqlcache.Query(f.Pool, priceOf, 1), "truncate children")
 }

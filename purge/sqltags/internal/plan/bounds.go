@@ -44,7 +44,7 @@ func (r *reader) key(e expression) (key, bool) {
 		return key{}, false
 	}
 	k := key{r.byAlias[e[0].Text], e[2].Text}
-	return k, k.typ() != "" && (typeName == "" || casts[typeName] == k.typ()) && (k.typ() != Text || !r.LooseCollation)
+	return k, k.typ() != "" && !k.scan.renamed && (typeName == "" || casts[typeName] == k.typ()) && (k.typ() != Text || !r.LooseCollation)
 }
 
 // bounds returns the bounds that a condition puts on s, the narrowest first.

@@ -40,9 +40,9 @@ func (e expression) bare() expression {
 
 func nesting(t sqltext.Token) int {
 	switch {
-	case t.Is("("), t.Is("["):
+	case t.Is("(", "["):
 		return 1
-	case t.Is(")"), t.Is("]"):
+	case t.Is(")", "]"):
 		return -1
 	}
 	return 0

@@ -3,6 +3,7 @@ package plan
 import (
 	"errors"
 	"maps"
+	"regexp"
 	"slices"
 
 	"github.com/tagevict/tagevict/purge/sqltags/internal/sqltext"
@@ -71,6 +72,7 @@ type scan struct {
 	table   *Table
 	columns map[string]bool
 	whole   bool    // any column may be read
+	renamed bool    // the plan may call its columns by other names
 	own     []Bound // from its own conditions
 	joined  []Bound // from other scans' conditions
 }
@@ -89,7 +91,8 @@ func (p *Plan) Reads(q Query) ([]Read, error) {
 	hidden := p.hidesColumns(q.Words)
 	for _, n := range p.nodes {
 		if n.Relation != "" {
-			s := &scan{node: n, table: q.Tables[Relation{n.Schema, n.Relation}], columns: map[string]bool{}, whole: hidden}
+			s := &scan{node: n, table: q.Tables[Relation{n.Schema, n.Relation}], columns: map[string]bool{}, renamed: renames(q.Words, n.Alias)}
+			s.whole = hidden || s.renamed
 			r.scans, r.byAlias[n.Alias] = append(r.scans, s), s
 		}
 	}
@@ -107,6 +110,20 @@ func (p *Plan) Reads(q Query) ([]Read, error) {
 	return reads, nil
 }
 
+// aliasSuffix is what a plan adds to tell apart the scans that have one alias.
+var aliasSuffix = regexp.MustCompile(`_\d+$`)
+
+// renames reports whether an alias may have a list of columns, as in "FROM t x(a, b)".
+func renames(words sqltext.Tokens, alias string) bool {
+	given := aliasSuffix.ReplaceAllString(alias, "")
+	for i, t := range words {
+		if words.IsCall(i) && (t.Text == alias || t.Text == given) {
+			return true
+		}
+	}
+	return false
+}
+
 // hidesColumns reports whether the query may use a column that the plan does not
 // name. A plan shows neither what is compared with a subquery's rows, as in
 // "a NOT IN (SELECT ...)", nor a LIMIT, VALUES or window frame, which in a subquery
@@ -120,10 +137,40 @@ func (p *Plan) hidesColumns(words sqltext.Tokens) bool {
 			return true
 		}
 	}
+	compares, limits, frames := comparesRows(words), computesLimit(words), words.Has("preceding", "following")
 	return slices.ContainsFunc(p.nodes, func(n *node) bool {
-		compared := n.Relationship == "SubPlan" && (len(n.Output) > 1 || words.Has("in", "any", "some", "all", "row"))
-		return compared || n.is("Limit", "Values Scan", "WindowAgg") && n.within(correlated)
+		unseen := n.is("Values Scan") || n.is("Limit") && limits || n.is("WindowAgg") && frames
+		return n.Relationship == "SubPlan" && compares || unseen && n.within(correlated)
 	})
+}
+
+// comparesRows is false if each subquery is plainly a table, one value or an EXISTS.
+func comparesRows(words sqltext.Tokens) bool {
+	for i, t := range words {
+		if !t.Is("(") || !words.At(i+1).Is("select", "with", "values", "table") {
+			continue
+		}
+		for words.At(i).Is("(") {
+			i--
+		}
+		oneValue := words.At(i).Kind == sqltext.Operator && !words.At(i-1).Is(")") // which ends a row
+		if !oneValue && !words.At(i).Is("select", ",", "coalesce", "array", "exists", "from", "join", "lateral", "as") {
+			return true
+		}
+	}
+	return false
+}
+
+// computesLimit is false if each LIMIT and OFFSET is a number or a parameter.
+func computesLimit(words sqltext.Tokens) bool {
+	for i, t := range words {
+		count, next := words.At(i+1).Kind, words.At(i+2)
+		plain := (count == sqltext.Number || count == sqltext.Param) && (next.Kind == 0 || next.Is(")", "limit", "offset"))
+		if t.Is("limit", "offset", "fetch") && !plain {
+			return true
+		}
+	}
+	return false
 }
 
 // findColumns notes the columns that n uses.
@@ -134,7 +181,7 @@ func (r *reader) findColumns(n *node) error {
 		// and those nodes name the columns that they use.
 		tokens, s := sqltext.Split(output), r.byAlias[n.Alias]
 		handedOn := s != nil && !s.table.Partition && (n.Relationship == "Outer" || n.Relationship == "Inner") &&
-			(n.parent.isJoin() || n.parent.is("Aggregate", "Group"))
+			(n.parent.isJoin() || n.parent.is("Aggregate", "Group", "Result"))
 		if plain := len(tokens) == 1 || len(tokens) == 3 && tokens[1].Is(".") && tokens[2].IsName(); !handedOn || !plain {
 			expressions = append(expressions, tokens)
 		}

@@ -1,7 +1,10 @@
 // Package sqltext splits PostgreSQL's SQL into tokens. It parses nothing.
 package sqltext
 
-import "strings"
+import (
+	"slices"
+	"strings"
+)
 
 // Kind is what a token is.
 type Kind int
@@ -24,9 +27,9 @@ type Token struct {
 	Start, End int // its place in the SQL
 }
 
-// Is reports whether t is the given keyword, operator or mark.
-func (t Token) Is(text string) bool {
-	return t.Text == text && (t.Kind == Word || t.Kind == Operator || t.Kind == Mark)
+// Is reports whether t is one of the given keywords, operators or marks.
+func (t Token) Is(texts ...string) bool {
+	return (t.Kind == Word || t.Kind == Operator || t.Kind == Mark) && slices.Contains(texts, t.Text)
 }
 
 // IsName reports whether t could name something.
@@ -48,14 +51,7 @@ func (ts Tokens) IsCall(i int) bool { return ts[i].IsName() && ts.At(i+1).Is("("
 
 // Has reports whether any of the keywords is among the tokens.
 func (ts Tokens) Has(keywords ...string) bool {
-	for _, t := range ts {
-		for _, keyword := range keywords {
-			if t.Is(keyword) {
-				return true
-			}
-		}
-	}
-	return false
+	return slices.ContainsFunc(ts, func(t Token) bool { return t.Is(keywords...) })
 }
 
 // Split reads SQL as a server with standard_conforming_strings does. A quote or a
