@@ -86,7 +86,7 @@ func NewStream(client rueidis.Client, options StreamOptions) (*Stream, error) {
 		publisher: publisher, name: name, names: names, keys: []string{string(names), names.Events(), names.Groups()},
 		maxLen: strconv.Itoa(cmp.Or(options.MaxLen, defaultMaxLen)),
 		// The group is kept, and consume.lua records a gap.
-		guard: origin.Guard{Runner: publisher.runner, WaitReplicas: options.WaitReplicas, KeepAfterRollback: true},
+		guard: origin.Guard{Runner: publisher.runner, WaitReplicas: options.WaitReplicas, TrustFailover: options.WaitReplicas > 0, KeepAfterRollback: true},
 	}
 	s.send, s.logger = s.addEvents, s.logger.With("stream", name)
 	return s, nil

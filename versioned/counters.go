@@ -48,8 +48,7 @@ type CounterOptions struct {
 	Timeout time.Duration
 
 	// WaitReplicas makes a bump or a Clear succeed only once that many replicas
-	// hold it. A failover then keeps the counters, so it must cover every replica
-	// that can be promoted.
+	// hold it, so that a failover loses none under KeepAfterRollback.
 	WaitReplicas int
 
 	// KeepAfterRollback keeps the counters after a restart or failover of Redis, which

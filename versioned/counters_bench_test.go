@@ -11,6 +11,23 @@ import (
 	"github.com/tagevict/tagevict/versioned"
 )
 
+// BenchmarkBump compares a bump with a bare GET, for one caller.
+func BenchmarkBump(b *testing.B) {
+	client, ctx := testserver.Redis(b).Client(b), context.Background()
+	counters := must(versioned.NewCounters(client, versioned.CounterOptions{}))(b)
+	defer counters.Close()
+	b.Run("GET", func(b *testing.B) {
+		for b.Loop() {
+			client.Do(ctx, client.B().Get().Key("missing").Build())
+		}
+	})
+	b.Run("Bump", func(b *testing.B) {
+		for b.Loop() {
+			must(counters.Bump(ctx, "site"))(b)
+		}
+	})
+}
+
 // BenchmarkVersionedRead compares a read under three scopes with a bare GET, for 64 callers.
 func BenchmarkVersionedRead(b *testing.B) {
 	client, ctx := testserver.Redis(b).Client(b), context.Background()

@@ -25,7 +25,7 @@ func TestPostgresTriggerPurgesTheRightEntries(t *testing.T) {
 	t.Parallel()
 	url := testserver.Postgres(t).Database(t)
 	psql := func(sql string) string { return testserver.SQL(t, url, sql) }
-	trigger := regexp.MustCompile("(?s)```sql\n(.*?)```").FindStringSubmatch(manual.Section(t, "postgres.md", "The webhook"))[1]
+	trigger := manual.Read(t, "docs/webhook.sql")
 	rules := regexp.MustCompile("(?s)```json\n(.*?)```").FindStringSubmatch(manual.Read(t, "docs/postgres.md"))[1]
 	// The application's role may write products and nothing else. The table is
 	// partitioned, and the rules name only the parent.

@@ -7,7 +7,9 @@
 -- ARGV[5]    a fresh random integer in [0, 2^52)
 -- Reply      rollback, and each counter's version: an integer below 2^53, or 0 for none
 --
--- A counter is its version, a '?' if later versions may have been lost, and its origin.
+-- A counter, te:NS:counter1:SCOPE, is its version, a '?' if later versions may have been
+-- lost, and its origin. A bare integer is from before there were origins. A value's key
+-- is te:NS:key1:SCOPE:vN:KEY; see Versioned in package keyname.
 --
 -- Invariant: a counter that was lost or went back never counts through a version that
 -- it has had. It starts anew at the server's clock in microseconds plus the random

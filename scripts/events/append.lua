@@ -1,6 +1,9 @@
 -- XADDs that a full server cannot refuse. The stream's length is bounded, so
 -- they cannot take the server far past its limit.
 --
+-- te-events:{NAME}stream has each event's JSON in the field `event`. te-events:{NAME}aside
+-- has those that were malformed or refused, with `id`, `group` and `error`.
+--
 -- KEYS[1]  the stream's prefix, which is never a key
 -- KEYS[2]  the stream
 -- ARGV[1]  about how many entries the stream keeps

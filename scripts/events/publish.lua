@@ -1,6 +1,7 @@
 -- Records when entities changed, and publishes their events.
 --
--- KEYS[1]  the change log: a sorted set, member -> server time in microseconds
+-- KEYS[1]  the change log, te-events:changes1: a sorted set, member -> server time in
+--          microseconds. purge/changes.go spells the members.
 -- ARGV[1]  the most members that the change log keeps
 -- ARGV[2]  N, the number of members
 -- ARGV     then N members, then pairs of channel and event

@@ -6,13 +6,13 @@
 -- this sent. A value from another run may be older than one that was lost, so it
 -- counts as missing. The Go package internal/redis/origin calls these scripts.
 --
--- ARGV[1]  two flags, '1' or '0': KeepAfterRollback, and whether changes wait for replicas
+-- ARGV[1]  two flags, '1' or '0': KeepAfterRollback and TrustFailover
 -- ARGV[2]  the runs of a Cluster's primaries, or '?' if the caller has yet to ask them
 --
 -- Each script's reply starts with `rollback`: this run if it has gone back, or else ''.
 --#include lib/server.lua
 local sub, find = string.sub, string.find
-local keep_all, waited, primaries, rollback = sub(ARGV[1], 1, 1) == '1', sub(ARGV[1], 2) == '1', ARGV[2], ''
+local keep_all, trust_failover, primaries, rollback = sub(ARGV[1], 1, 1) == '1', sub(ARGV[1], 2) == '1', ARGV[2], ''
 
 -- field returns the start of a field of INFO. A pattern would cost more than INFO does.
 local function field(info, name, size)
@@ -66,7 +66,7 @@ local function check(stored)
   if other_run == run then return value, 'whole' end
 
   local replicated, loaded = past()
-  if waited and replicated and other_stream == promoted_from then return value, 'doubtful' end
+  if trust_failover and replicated and other_stream == promoted_from then return value, 'doubtful' end
   -- On a server that began empty, the key can only have come with its slot.
   if not replicated and not loaded then
     if primaries == '?' then return false, 'ask' end

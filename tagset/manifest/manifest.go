@@ -61,7 +61,8 @@ type Options struct {
 	Timeout time.Duration
 
 	// WaitReplicas makes each write but Drop succeed only once that many replicas
-	// hold it. A failover then loses nothing, and causes no rebuilds.
+	// hold it. A failover then loses nothing, but still causes rebuilds without
+	// KeepAfterRollback, since another process may have written without waiting.
 	WaitReplicas int
 
 	// KeepAfterRollback trusts the manifest after a restart or failover of Redis,
@@ -129,8 +130,7 @@ func New(ctx context.Context, client rueidis.Client, opts Options) (*Manifest, e
 	}
 	m.keys = m.names.ScriptKeys(m.build)
 	m.guard = newGuard(namespace, epoch.Config{
-		Runner: m.runner, KeepAfterRollback: opts.KeepAfterRollback, WaitReplicas: opts.WaitReplicas,
-		Logger: opts.Logger, Telemetry: source,
+		Runner: m.runner, KeepAfterRollback: opts.KeepAfterRollback, Logger: opts.Logger, Telemetry: source,
 	})
 	m.bus = bus.New(bus.Config{Runner: m.runner, Channel: m.names.Channel(), Logger: opts.Logger, Telemetry: source})
 	m.bus.SetShards([]string{string(m.names)})

@@ -130,7 +130,7 @@ func TestBrokenConnectionsAndAScriptFlushAreNoRollback(t *testing.T) {
 	f.want("/p", 1, Fresh)
 }
 
-func TestAFailoverOutdatesPagesUnlessReplicasConfirmedEachWrite(t *testing.T) {
+func TestAFailoverOutdatesPagesEvenIfThisProcessWaitsForReplicas(t *testing.T) {
 	t.Parallel()
 	server := testserver.Replicated(t, 1)
 	primary, replica := server.Nodes[0], server.Nodes[1]
@@ -146,7 +146,7 @@ func TestAFailoverOutdatesPagesUnlessReplicasConfirmedEachWrite(t *testing.T) {
 	}
 	replica.Do(t, "REPLICAOF", "NO", "ONE")
 	plain.open(Options{}).want("/p", 1, Lost)
-	waiting.open(Options{WaitReplicas: 1}).want("/p", 1, Fresh)
+	waiting.open(Options{WaitReplicas: 1}).want("/p", 1, Lost)
 }
 
 func TestReadingAMissingNamespaceLeavesNoKey(t *testing.T) {

@@ -40,6 +40,10 @@ type Guard struct {
 	WaitReplicas      int
 	KeepAfterRollback bool
 
+	// TrustFailover takes a promoted replica to hold every change. WaitReplicas does not
+	// show that, since another process may have made one without it.
+	TrustFailover bool
+
 	// A rollback is reported to these. Of History, only Actor and Bytes are used.
 	Logger    *slog.Logger
 	Telemetry telemetry.Source
@@ -58,7 +62,7 @@ func (g *Guard) KeysPerScript() int {
 
 // Call returns a call for Do. args are the script's from ARGV[3] on.
 func (g *Guard) Call(script *runner.Script, keys []string, args ...string) runner.Call {
-	flags, primaries := runner.Flag(g.KeepAfterRollback)+runner.Flag(g.WaitReplicas > 0), ""
+	flags, primaries := runner.Flag(g.KeepAfterRollback)+runner.Flag(g.TrustFailover), ""
 	if g.Runner.Cluster() {
 		primaries = "?"
 	}

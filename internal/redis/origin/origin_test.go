@@ -207,19 +207,13 @@ func TestNothingIsLostToABrokenConnectionOrAScriptFlush(t *testing.T) {
 	p.wantWarm(before)
 }
 
-func TestAFailoverIsWarmOnlyWithWaitReplicas(t *testing.T) {
+func TestAFailoverIsALossEvenIfThisProcessWaitsForReplicas(t *testing.T) {
 	t.Parallel()
-	for _, replicas := range []int{0, 1} {
-		server, options := testserver.Replicated(t, 1), rediskv.Options{WaitReplicas: replicas}
-		before := open(t, server.Client(t), rediskv.Options{WaitReplicas: 1}).change()
-		server.Nodes[0].Kill()
-		server.Nodes[1].Do(t, "REPLICAOF", "NO", "ONE")
-		if p := open(t, server.Nodes[1].Client(t), options); replicas == 0 {
-			p.wantCold(before)
-		} else {
-			p.wantWarm(before)
-		}
-	}
+	server, options := testserver.Replicated(t, 1), rediskv.Options{WaitReplicas: 1}
+	before := open(t, server.Client(t), options).change()
+	server.Nodes[0].Kill()
+	server.Nodes[1].Do(t, "REPLICAOF", "NO", "ONE")
+	open(t, server.Nodes[1].Client(t), options).wantCold(before)
 }
 
 func TestWaitReplicasDoesNotExcuseARestart(t *testing.T) {

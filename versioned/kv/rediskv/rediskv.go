@@ -47,8 +47,7 @@ type Options struct {
 	Timeout time.Duration
 
 	// WaitReplicas makes every write succeed only once so many replicas hold
-	// it. A failover then keeps the keys, so it must cover every replica that can
-	// be promoted.
+	// it, so that a failover loses none under KeepAfterRollback.
 	WaitReplicas int
 
 	// KeepAfterRollback keeps the keys after a restart or failover of Redis, which may
