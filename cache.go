@@ -120,8 +120,9 @@ func (c *Cache[T]) Get(ctx context.Context, key string) (value T, ok bool, err e
 // any fill of it that is under way. A ttl of 0 is the cache's default.
 //
 // If this cache's Get has just missed the key, and the key or one of the tags has changed
-// since, the value may be outdated, and Set deletes the key instead. Without such a miss
-// it cannot know when the value was read: prefer GetOrLoad.
+// since, the value may be outdated. Set then returns nil and only removes any other value,
+// as it does after a Get that failed. Without such a miss it cannot know when the value
+// was read: prefer GetOrLoad.
 func (c *Cache[T]) Set(ctx context.Context, key string, value T, ttl time.Duration, tags ...string) error {
 	return c.inner.Set(ctx, key, value, ttl, tags...)
 }

@@ -10,8 +10,8 @@ import (
 
 // Options configures a [Cache]. The zero value is a safe default.
 type Options struct {
-	// Name labels the cache's metrics, logs and audit findings. It has at most
-	// 128 bytes. Without one, a cache goes by the name of its type. Caches with
+	// Name labels the cache's metrics, logs and rows in tagctl top and audit. It has at
+	// most 128 bytes. Without one, a cache goes by the name of its type. Caches with
 	// different names never get each other's entries.
 	Name string
 

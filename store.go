@@ -53,13 +53,19 @@ var (
 type LimitError = limits.Error
 
 // Store is the place where a [Cache] keeps its entries. The packages tagset and
-// versioned provide stores, and a type that embeds one is a Store too.
+// versioned provide stores, and a type that embeds one is a Store too. Its one method,
+// Backend, is for this module's own use.
 type Store = store.Store
 
-// Entry is a value for a store's SetMany, with the fields Key, Value, Tags, TTL
-// and, for a fenced write, Ticket.
+// Entry is a value for a store's SetMany. Its other fields are for a Cache.
+//
+//	Key    string
+//	Value  []byte
+//	Tags   []string
+//	TTL    time.Duration // 0 for the store's default, or NoExpiry
+//	Ticket Ticket        // if set, the entry is fenced as by SetFenced
 type Entry = store.Entry
 
-// Ticket marks the moment before a value was read from its source. A store's method
+// Ticket marks the moment before a key's value was read from its source. A store's method
 // Ticket issues it, for SetFenced.
 type Ticket = store.Ticket

@@ -13,7 +13,14 @@ const formatVersion = 2
 
 var errUnreadable = errors.New("not a stored page of format 1 or 2")
 
-// Encode returns the page in the layout that docs/http.md gives.
+// Encode returns the page's stored form. A number is a uvarint, a string follows its
+// length and a list its count. The fields are:
+//   - the version, and the status code
+//   - Built in nanoseconds since 1970, and Age in nanoseconds
+//   - Vary, a list, and Variant, a string
+//   - Tags, a list
+//   - Edits, a list: each is its Kind as one byte, its Name and a list of Values
+//   - Body, a string
 func (p *Page) Encode() []byte {
 	out := append(make([]byte, 0, 512+len(p.Body)), formatVersion)
 	out = binary.AppendUvarint(out, uint64(p.Status))

@@ -1,5 +1,9 @@
 // Package page is the stored form of an HTTP response: its key and its encoding.
 // httpcache writes pages, and tagctl finds and shows them.
+//
+// A URL's first page is under the middleware's Prefix and [Key], and its later variants
+// under [VariantKey]. With ForwardTags, a miss also writes an empty entry for 1 ms under
+// the page's key and "?", to learn whether a purge has overtaken it.
 package page
 
 import (
