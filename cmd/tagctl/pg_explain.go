@@ -43,8 +43,8 @@ Connect as the application does, since a plan depends on the role and the search
 			e, err = sqltags.Explain(ctx, conn.Conn(), args[0], args[1:]...)
 			return err
 		})
-		// Class 42 is a mistake in the query, such as its syntax or a table's name.
-		if mistake, ok := errors.AsType[*pgconn.PgError](err); ok && strings.HasPrefix(mistake.Code, "42") {
+		// These classes are mistakes in the query: in a literal, or in its syntax or names.
+		if mistake, ok := errors.AsType[*pgconn.PgError](err); ok && (strings.HasPrefix(mistake.Code, "22") || strings.HasPrefix(mistake.Code, "42")) {
 			return usagef("%s rejects the query: %s", db.name, mistake.Message)
 		} else if err != nil {
 			return db.explain(err)

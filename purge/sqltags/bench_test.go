@@ -17,40 +17,57 @@ import (
 	"github.com/tagevict/tagevict/internal/testing/sqlcache"
 	"github.com/tagevict/tagevict/internal/testing/testserver"
 	"github.com/tagevict/tagevict/purge/outbox"
+	"github.com/tagevict/tagevict/purge/sqltags"
 )
 
 func withoutTracer(config *pgxpool.Config) { config.ConnConfig.Tracer = nil }
 
-// BenchmarkLoad reports the time that the Tracer adds to a query by primary key,
-// as a share of that query's own time over loopback.
+// BenchmarkLoad times a query by primary key over loopback, alone and after the
+// Tracer's work. It also reports that work by itself, and as a share of the query.
 func BenchmarkLoad(b *testing.B) {
 	const sql = "select name, discount from users where id = $1"
 	f := newFixture(b, sqlcache.ShopSchema)
-	tracer := f.Pool.Config().ConnConfig.Tracer
 	conn, err := pgx.Connect(b.Context(), f.URL)
 	sqlcache.Check(b, err)
 	defer conn.Close(b.Context())
-	load := func(id int) (traced, queried time.Duration) {
-		ctx, fill := tagevict.WithFill(b.Context())
-		start := time.Now()
-		tracer.TraceQueryStart(ctx, conn, pgx.TraceQueryStartData{SQL: sql, Args: []any{id}})
-		traced = time.Since(start)
+	query := func(ctx context.Context, b *testing.B, id int) {
 		var name string
 		var discount int
-		if err := conn.QueryRow(ctx, sql, id).Scan(&name, &discount); err != nil || !fill.Cacheable() {
-			b.Fatal("not cacheable: ", err)
+		sqlcache.Check(b, conn.QueryRow(ctx, sql, id).Scan(&name, &discount))
+	}
+	trace := func(b *testing.B, tracer *sqltags.Tracer, id int) (context.Context, time.Duration) {
+		ctx, fill := tagevict.WithFill(b.Context())
+		data, start := pgx.TraceQueryStartData{SQL: sql, Args: []any{id}}, time.Now()
+		tracer.TraceQueryStart(ctx, conn, data)
+		took := time.Since(start)
+		if !fill.Cacheable() {
+			b.Fatal("not cacheable")
 		}
-		return traced, time.Since(start) - traced
+		return ctx, took
 	}
-	first, _ := load(1)
-	var tracing, querying time.Duration
-	for i := 0; b.Loop(); i++ {
-		traced, queried := load(1 + i%20)
-		tracing, querying = tracing+traced, querying+queried
-	}
-	b.ReportMetric(float64(tracing.Nanoseconds())/float64(b.N), "tracer-ns/op")
-	b.ReportMetric(100*tracing.Seconds()/querying.Seconds(), "%-of-query")
-	b.ReportMetric(first.Seconds()*1000, "analysis-ms")
+
+	b.Run("untraced", func(b *testing.B) {
+		for i := 0; b.Loop(); i++ {
+			query(b.Context(), b, 1+i%20)
+		}
+	})
+	b.Run("traced", func(b *testing.B) {
+		tracer := sqltags.NewTracer(sqltags.Options{})
+		trace(b, tracer, 1)
+		var tracing time.Duration
+		for i := 0; b.Loop(); i++ {
+			ctx, took := trace(b, tracer, 1+i%20)
+			tracing += took
+			query(ctx, b, 1+i%20)
+		}
+		b.ReportMetric(float64(tracing.Nanoseconds())/float64(b.N), "tracer-ns/op")
+		b.ReportMetric(100*tracing.Seconds()/(b.Elapsed()-tracing).Seconds(), "%-of-query")
+	})
+	b.Run("first analysis", func(b *testing.B) {
+		for b.Loop() {
+			trace(b, sqltags.NewTracer(sqltags.Options{}), 1)
+		}
+	})
 }
 
 // BenchmarkSingleRowUpdates reports the rate of updates from 8 clients under --auto,

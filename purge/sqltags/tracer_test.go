@@ -13,6 +13,7 @@ import (
 	"github.com/jackc/pgx/v5"
 	"github.com/jackc/pgx/v5/multitracer"
 	"github.com/jackc/pgx/v5/pgproto3"
+	"github.com/jackc/pgx/v5/pgtype"
 	"github.com/jackc/pgx/v5/pgxpool"
 	"github.com/jackc/pgx/v5/stdlib"
 
@@ -21,6 +22,7 @@ import (
 	"github.com/tagevict/tagevict/internal/testing/testserver"
 	"github.com/tagevict/tagevict/purge"
 	"github.com/tagevict/tagevict/purge/outbox"
+	"github.com/tagevict/tagevict/purge/sqltags"
 	"github.com/tagevict/tagevict/tagset/httpcache"
 )
 
@@ -53,6 +55,9 @@ func TestEveryWayToQueryIsTagged(t *testing.T) {
 	})
 	for name, load := range map[string]sqlcache.Loader{
 		"a prepared statement's name": sqlcache.Query(named, "price", 1),
+		"sqlc's text": sqlcache.Query(f.Pool, `-- name: ListPrices :many
+			SELECT c.cents FROM children c WHERE c.id = ANY($1::int[]) AND ($2::int IS NULL OR c.stock = $2) ORDER BY c.id LIMIT $3::int;
+		`, []int32{1, 2}, pgtype.Int4{}, int32(10)),
 		"database/sql": func(ctx context.Context) (cents string, err error) {
 			err = db.QueryRowContext(ctx, priceOf, 1).Scan(&cents)
 			return cents, err
@@ -144,17 +149,22 @@ func (c lineCounter) Write(line []byte) (int, error) {
 	return len(line), nil
 }
 
+// watch gives a pool one connection, whose messages c counts.
+func (c lineCounter) watch(config *pgxpool.Config) {
+	config.MaxConns = 1
+	config.AfterConnect = func(_ context.Context, conn *pgx.Conn) error {
+		conn.PgConn().Frontend().Trace(c, pgproto3.TracerOptions{})
+		return nil
+	}
+}
+
 func TestAStatementIsAnalysedOnceAndOnlyInALoader(t *testing.T) {
 	t.Parallel()
 	f := newFixture(t, smallSchema)
 	other, sent := &countingTracer{}, lineCounter{"explain": 0, "tagevict": 0}
 	pool := sqlcache.Connect(t, f.URL, func(config *pgxpool.Config) {
-		config.MaxConns = 1
+		sent.watch(config)
 		config.ConnConfig.Tracer = multitracer.New(other, config.ConnConfig.Tracer)
-		config.AfterConnect = func(_ context.Context, conn *pgx.Conn) error {
-			conn.PgConn().Frontend().Trace(sent, pgproto3.TracerOptions{})
-			return nil
-		}
 	})
 	if _, err := sqlcache.Query(pool, priceOf, 1)(t.Context()); err != nil || sent["tagevict"] > 0 {
 		t.Errorf("outside a loader: %v, and sent %v", err, sent)
@@ -169,6 +179,22 @@ func TestAStatementIsAnalysedOnceAndOnlyInALoader(t *testing.T) {
 		(select count(*) from pg_prepared_statements where name like 'tagevict%')`)(t.Context())
 	if err != nil || left != "[[on 0]]" {
 		t.Errorf("the analysis left %s behind: %v", left, err)
+	}
+}
+
+func TestOnlySoManyAnalysesAreKept(t *testing.T) {
+	t.Parallel()
+	const statements = 8
+	f, sent := newFixture(t, smallSchema), lineCounter{"explain": 0}
+	pool := sqlcache.Connect(t, f.URL, func(config *pgxpool.Config) {
+		sent.watch(config)
+		config.ConnConfig.Tracer = sqltags.NewTracer(sqltags.Options{MaxStatements: 2})
+	})
+	for i := range 2 * statements {
+		tagsOf(t, sqlcache.Query(pool, fmt.Sprint("select ", i%statements)))
+	}
+	if sent["explain"] <= statements {
+		t.Errorf("all %d analyses were kept", sent["explain"])
 	}
 }
 
@@ -247,6 +273,16 @@ func TestAMigrationOutdatesTheAnalysisAndTheEntries(t *testing.T) {
 	if tags := tagsOf(t, load); tags != "parents/tenant parents:rows" {
 		t.Errorf("the tags are %s", tags)
 	}
+}
+
+func TestANewTableIsCachedOnceItIsWatched(t *testing.T) {
+	t.Parallel()
+	f := newFixture(t, smallSchema)
+	f.Exec("create table notes (body text)")
+	load := sqlcache.Query(f.Pool, "select count(*) from notes")
+	testserver.Eventually(t, "its query is stored", func() bool { return stored(t, f, "notes", load) })
+	f.Write("insert into notes values ('first')")
+	f.Compare("notes", load)
 }
 
 func TestTwoDatabasesAndHandWrittenTagsShareANamespace(t *testing.T) {
