@@ -70,7 +70,7 @@ func (a *app) run(ctx context.Context, args []string) int {
 	root.SetArgs(args)
 	cmd, err := root.ExecuteContextC(ctx)
 	a.eraseBar()
-	status := a.report(cmd, cmp.Or(err, a.stdout.failure()))
+	status := a.report(cmd, args, cmp.Or(err, a.stdout.failure()))
 	for _, closer := range slices.Backward(a.closers) {
 		closer()
 	}

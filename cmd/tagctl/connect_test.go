@@ -193,3 +193,20 @@ func TestWithANodeDownTheOthersArePurgedAndTheStatusIsFailure(t *testing.T) {
 		}
 	}
 }
+
+func TestAnAddressInTheWrongPlaceIsNotEchoedWithItsPassword(t *testing.T) {
+	socket := t.TempDir() + "/none"
+	c := newCLI(t, socket)
+	for _, address := range []string{
+		"unix://app:s3cret@" + socket, "unix://s3cret@" + socket, "unix://" + socket + "?pw=s3cret", "app:s3cret@" + socket,
+		`unix://app:a "s3cret` + strings.Repeat("x", 100) + "@" + socket, "host=" + socket + " password=s3cret",
+	} {
+		for _, args := range [][]string{
+			{address, "tags"}, {"tags", "-n", address}, {"tags", "-n" + address}, {"tags", "--timeout=" + address}, {"load", address}, {"tags", "-as3cret"},
+		} {
+			if got := c.onTerminal("", args...); got.status != statusUsage || strings.Contains(got.stderr, "s3cret") {
+				t.Errorf("%q: %+v", args, got)
+			}
+		}
+	}
+}

@@ -4,10 +4,14 @@ import (
 	"context"
 	"fmt"
 	"log/slog"
+	"regexp"
 	"strings"
 
 	"github.com/tagevict/tagevict/internal/text/display"
 )
+
+// credentials matches the user and password of a URL in a library's message.
+var credentials = regexp.MustCompile(`(://[^\s:/@]*:)\S*@`)
 
 // warnf writes one line to stderr, with control characters escaped and without the
 // password of a URL.

@@ -4,7 +4,6 @@ import (
 	"cmp"
 	"context"
 	"errors"
-	"fmt"
 	"runtime"
 	"runtime/debug"
 	"strings"
@@ -41,7 +40,8 @@ Exit status: 0 done, 1 failed or incomplete, 2 wrong usage or input, 3 not found
 	root.SetErr(a.stderr)
 	root.SetFlagErrorFunc(func(_ *cobra.Command, err error) error {
 		if strings.HasPrefix(err.Error(), "unknown shorthand flag") {
-			err = fmt.Errorf("%w; put -- before an argument that starts with a dash", err)
+			text, _, _ := strings.Cut(err.Error(), " in -") // the rest may be redis-cli's -aPASSWORD
+			err = errors.New(text + "; put -- before an argument that starts with a dash")
 		}
 		return commandLineError{err}
 	})

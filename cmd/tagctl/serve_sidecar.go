@@ -61,7 +61,8 @@ func (s *sidecar) run(ctx context.Context) (err error) {
 		waiting.Go(func() {
 			looks := backoff.Policy{First: 50 * time.Millisecond, Max: 5 * time.Second}
 			for try := 0; looks.Wait(ctx, try); try++ {
-				if s.findNamespace(ctx) == nil {
+				// Saying what is missing takes a scan of the keyspace, and finding a store does not.
+				if stores, _ := s.ns.Stores(ctx, s.stores); (s.stores == 0 || stores.Has(s.stores)) && s.findNamespace(ctx) == nil {
 					s.warnf("found %s", s.where())
 					s.warn(whenFound())
 					return

@@ -5,12 +5,14 @@ import (
 	"errors"
 	"fmt"
 	"regexp"
+	"strconv"
 	"strings"
 
 	"github.com/spf13/cobra"
 
 	"github.com/tagevict/tagevict"
 	"github.com/tagevict/tagevict/cmd/tagctl/internal/operator"
+	"github.com/tagevict/tagevict/internal/limits"
 )
 
 // The exit statuses.
@@ -54,12 +56,24 @@ type commandLineError struct{ error }
 
 func misuse(format string, args ...any) error { return commandLineError{fmt.Errorf(format, args...)} }
 
-// credentials matches the user and password of a URL that strayed into a
-// message, as when it was given without --url.
-var credentials = regexp.MustCompile(`(://[^\s:/@]*:)\S*@`)
+var (
+	mayHavePassword = regexp.MustCompile(`(?is):.*@|(pass\w*|pwd?|auth)\s*=`)
+	flagBeforeValue = regexp.MustCompile(`^(--[\w-]+=|-\w=?)`)
+)
+
+// withoutPasswords hides the arguments that may have a password, wherever text repeats them: an
+// address that is given in the wrong place is a usage error, and those quote their cause.
+func withoutPasswords(text string, args []string) string {
+	for _, arg := range args {
+		if arg = flagBeforeValue.ReplaceAllString(arg, ""); mayHavePassword.MatchString(arg) {
+			text = strings.NewReplacer(limits.Quote(arg), `"***"`, strconv.Quote(arg), `"***"`, arg, "***").Replace(text)
+		}
+	}
+	return text
+}
 
 // report prints err as one line and returns the exit status.
-func (a *app) report(cmd *cobra.Command, err error) int {
+func (a *app) report(cmd *cobra.Command, args []string, err error) int {
 	if err == nil {
 		return statusDone
 	}
@@ -80,7 +94,9 @@ func (a *app) report(cmd *cobra.Command, err error) int {
 	case errors.Is(err, tagevict.ErrInvalid):
 		status = statusUsage
 	}
-	if status == statusFailed && a.server != "" && !strings.Contains(text, a.server) {
+	if status == statusUsage {
+		text = withoutPasswords(text, args)
+	} else if status == statusFailed && a.server != "" && !strings.Contains(text, a.server) {
 		text = a.server + ": " + text
 	}
 	if !errors.Is(err, errReported) {

@@ -20,8 +20,8 @@ import (
 	"github.com/tagevict/tagevict/internal/store"
 )
 
-// namesPerStep bounds the keys or tags that one script is given.
-const namesPerStep = 250
+// tagsPerStep is few enough for one census to examine all of their sets, if they are small.
+const keysPerStep, tagsPerStep = 500, 100
 
 var (
 	errReply = fmt.Errorf("%w: a script gave a reply of the wrong shape", store.ErrUnsupported)
@@ -50,6 +50,10 @@ func (x Index) Scan(ctx context.Context, family keyname.Family, visit Visitor) e
 	walker := x.walker(func(b rueidis.Builder, cursor string) rueidis.Completed {
 		return b.Arbitrary("SCAN").Args(cursor, "MATCH", x.Space.Pattern(family), "COUNT", x.pageSize()).Build()
 	})
+	step := keysPerStep
+	if family == keyname.Sets {
+		step = tagsPerStep
+	}
 	return walker.Walk(ctx, x.Shards, func(held []int, keys []string) error {
 		var names [store.MaxShards][]string
 		for _, key := range keys {
@@ -58,7 +62,7 @@ func (x Index) Scan(ctx context.Context, family keyname.Family, visit Visitor) e
 			}
 		}
 		for _, shard := range held {
-			if err := visit.inSteps(shard, names[shard]); err != nil {
+			if err := visit.inSteps(shard, names[shard], step); err != nil {
 				return err
 			}
 		}
@@ -72,15 +76,15 @@ func (x Index) scanRegistries(ctx context.Context, visit Visitor) error {
 		walker := x.walker(func(b rueidis.Builder, cursor string) rueidis.Completed {
 			return b.Arbitrary("SSCAN").Keys(x.Space.Shard(shard).Registry()).Args(cursor, "COUNT", x.pageSize()).Build()
 		})
-		if err := walker.Walk(ctx, []int{shard}, func(_ []int, tags []string) error { return visit.inSteps(shard, tags) }); err != nil {
+		if err := walker.Walk(ctx, []int{shard}, func(_ []int, tags []string) error { return visit.inSteps(shard, tags, tagsPerStep) }); err != nil {
 			return err
 		}
 	}
 	return nil
 }
 
-func (visit Visitor) inSteps(shard int, names []string) error {
-	for step := range slices.Chunk(names, namesPerStep) {
+func (visit Visitor) inSteps(shard int, names []string, size int) error {
+	for step := range slices.Chunk(names, size) {
 		if err := visit(shard, step); err != nil {
 			return err
 		}

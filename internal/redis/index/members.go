@@ -100,7 +100,7 @@ func (x Index) Memberships(ctx context.Context, tags []string) (members int, err
 	if len(x.Shards) == 0 {
 		return 0, nil
 	}
-	for step := range slices.Chunk(tags, namesPerStep) {
+	for step := range slices.Chunk(tags, tagsPerStep) {
 		stored := make([]string, len(step))
 		for i, tag := range step {
 			stored[i] = entry.StoredTag(tag)
