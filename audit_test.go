@@ -162,13 +162,34 @@ func TestAuditDoesNotBlameALaterEntryWithTheSameValue(t *testing.T) {
 	})
 }
 
-func TestAuditSetsOffNoAuditsOfItsOwnReads(t *testing.T) {
+func TestAuditOfAPageFindsTheStaleEntryInIt(t *testing.T) {
+	staged(t, func(w world) {
+		store := w.store()
+		pages := open[string](w, store, tagevict.Options{AuditRate: 1, MaxLoads: 1})
+		parts := open[string](w, store, tagevict.Options{AuditRate: 1e-12, MaxLoads: 1, Logger: w.logger()})
+		for _, price := range []string{"old", "new"} {
+			loads(w, pages, "page", reads(parts, "list", reads(parts, "product", gives(price))), "<<old>>")
+		}
+		time.Sleep(time.Minute)
+		equal(w, "findings of the product", w.log.count("key=product"), 1)
+		holds(w, pages, "page", nothing)
+	})
+}
+
+func TestAuditsOfEntriesThatReadEachOtherEnd(t *testing.T) {
 	staged(t, func(w world) {
 		c, log := audited[string](w, tagevict.Options{})
-		for range 2 {
-			loads(w, c, "page", reads(c, "product", gives("v")), "<v>")
+		check(w, c.Set(w.Context(), "0", "v", 0))
+		check(w, c.Set(w.Context(), "1", "v", 0))
+		var load [2]loader
+		for i := range load {
+			load[i] = func(ctx context.Context, _ *tagevict.Fill) (string, error) {
+				time.Sleep(time.Second)
+				return c.GetOrLoad(ctx, fmt.Sprint(1-i), load[1-i])
+			}
 		}
-		equal(w, "audit", log.after(), "1 checked, 0 stale, 0 unstable")
+		loads(w, c, "0", load[0], "v")
+		equal(w, "audit", log.after(), "4 checked, 0 stale, 0 unstable")
 	})
 }
 

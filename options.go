@@ -71,7 +71,8 @@ type Options struct {
 	// AuditRate is the share of the hits of GetOrLoad and GetOrLoadMany, from 0
 	// to 1, whose loader is also run in the background. An entry that differs
 	// from its loader's value, and is still served three seconds later, is
-	// removed, logged and kept for tagctl audit.
+	// removed, logged and kept for tagctl audit. At any rate above 0, all hits
+	// are audited that the audit of a page or of another entry makes.
 	AuditRate float64
 
 	// Logger gets the faults that the cache works around. Nil means

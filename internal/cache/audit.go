@@ -24,6 +24,9 @@ const (
 	// maxAuditLoads of their loaders. A hit that finds no room is not checked.
 	maxAudits     = 256
 	maxAuditLoads = 4
+
+	// maxAuditDepth ends a chain of audits, as loaders may read each other's keys.
+	maxAuditDepth = 4
 )
 
 // errInconclusive ends an audit whose loader gave nothing that would be cached.
@@ -45,9 +48,15 @@ func newAuditor(rate float64) *auditor {
 	return &auditor{rate: rate, loads: newSlots(maxAuditLoads), keys: map[string]bool{}}
 }
 
+// depthKey holds, in an audit's context, how many audits have led to it, itself included.
+type depthKey struct{}
+
 // begin reports whether a hit of key is to be audited. If so, end must follow.
-func (a *auditor) begin(key string) bool {
-	if a == nil || rand.Float64() >= a.rate {
+//
+// Every hit of an audit's own loader is. A page that is built from a stale entry matches
+// its handler, and while the page is cached that entry may have no other hits.
+func (a *auditor) begin(key string, depth int) bool {
+	if depth == 0 && rand.Float64() >= a.rate || depth == maxAuditDepth {
 		return false
 	}
 	a.mu.Lock()
@@ -73,9 +82,14 @@ type encoded struct {
 
 // audit returns the job of comparing a hit with its loader, or nil.
 func (c *Cache) audit(ctx context.Context, key string, value any, absent bool) Job {
-	if !c.auditor.begin(key) {
+	if c.auditor == nil {
 		return nil
 	}
+	depth, _ := ctx.Value(depthKey{}).(int)
+	if !c.auditor.begin(key, depth) {
+		return nil
+	}
+	ctx = context.WithValue(ctx, depthKey{}, depth+1)
 	// The value is encoded now, since the caller may go on to change it.
 	hit, err := c.encode(value, absent)
 	if err != nil {

@@ -82,7 +82,7 @@ func (c *call) followUp(ctx context.Context, loader Loader) {
 	for _, k := range c.items {
 		if k.stale {
 			stale = append(stale, k)
-		} else if k.done && c.auditor != nil && !c.outer.loading().within(forAudit) {
+		} else if k.done {
 			c.audit(ctx, k.key, k.value, k.absent).start(loader)
 		}
 	}

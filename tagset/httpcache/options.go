@@ -63,7 +63,8 @@ type Options struct {
 
 	// AuditRate is the share of hits, from 0 to 1, after which the handler is run
 	// too. A page that differs from the handler's, and is still served three
-	// seconds later, is removed, logged and kept for tagctl audit.
+	// seconds later, is removed, logged and kept for tagctl audit. The cached values
+	// in the page are audited with it, if their caches have an AuditRate.
 	AuditRate float64
 
 	// DetachRefresh lets ServeHTTP return before the refresh or the audit of a
