@@ -33,25 +33,16 @@ const (
 // position is a place in the outbox's index.
 type position struct{ xid, id int64 }
 
-// selection is a query that locks rows of the outbox and returns their ctids. Its
-// arguments start at $2.
-type selection struct {
-	sql  string
-	args []any
-}
+// The two ways to lock rows of the outbox, which return their ctids.
+const (
+	// rowsAfter takes the first $4 rows after the position ($2, $3).
+	rowsAfter = `select ctid from tagevict.outbox where (xid, id) > ($2::xid8, $3::bigint)
+		order by xid, id limit $4 for update skip locked`
 
-func takeAfter(after position, rows int) selection {
-	return selection{`
-		select ctid from tagevict.outbox where (xid, id) > ($2::xid8, $3::bigint)
-		order by xid, id limit $4 for update skip locked`, []any{after.xid, after.id, rows}}
-}
-
-func takeFresh(transactions []int64) selection {
-	return selection{`
-		select o.ctid from unnest($2::xid8[]) t(xid), lateral (
-			select ctid from tagevict.outbox where xid = t.xid limit $3 for update skip locked) o
-		limit $4`, []any{transactions, freshPerTransaction, maxBatch}}
-}
+	// rowsOf takes $3 rows of each of the transactions $2, and $4 in all.
+	rowsOf = `select o.ctid from unnest($2::xid8[]) t(xid), lateral (
+		select ctid from tagevict.outbox where xid = t.xid limit $3 for update skip locked) o limit $4`
+)
 
 // batch is what one transaction has taken from the outbox.
 type batch struct {
@@ -70,7 +61,7 @@ type batch struct {
 // After a failure or a crash at any point, PostgreSQL rolls back, and the rows are
 // purged again later. Tags that Redis's replicas have not confirmed at once are
 // queued for the first stage as well, which repeats them until they are.
-func (r *Relay) relayBatch(ctx context.Context, rows selection) (b batch, err error) {
+func (r *Relay) relayBatch(ctx context.Context, selection string, args ...any) (b batch, err error) {
 	wait := &runner.ShortWait{Limit: replicaWait}
 	if r.replicasBehind.Load() {
 		wait.Limit = 0
@@ -78,7 +69,7 @@ func (r *Relay) relayBatch(ctx context.Context, rows selection) (b batch, err er
 	first := r.queues[0]
 	var rejected []refused
 	err = inBatch(ctx, r.pool, r.options.Timeout, func(ctx context.Context, tx pgx.Tx) error {
-		if b, err = r.take(ctx, tx, rows); err != nil || len(b.tags) == 0 {
+		if b, err = r.take(ctx, tx, selection, args); err != nil || len(b.tags) == 0 {
 			return err
 		}
 		if rejected, err = r.purge(wait.Context(ctx), first.stage, b.tags); err != nil {
@@ -137,12 +128,12 @@ func (r *Relay) finishBatch(ctx context.Context, q *queue, rejected []refused) {
 var claimed = fmt.Sprintf("(select version = %d and target = $1 from tagevict.state)", schemaVersion)
 
 // take deletes the selected rows, and turns their changes into tags.
-func (r *Relay) take(ctx context.Context, tx pgx.Tx, selected selection) (b batch, err error) {
+func (r *Relay) take(ctx context.Context, tx pgx.Tx, selection string, args []any) (b batch, err error) {
 	rows, _ := tx.Query(ctx, fmt.Sprintf(`
 		with taken as (
 			delete from tagevict.outbox where ctid = any (array(%s)) and %s returning xid, id, tags, changes)
-		select xid::text::bigint, id, tags, changes from taken order by taken.xid, id`, selected.sql, claimed),
-		append([]any{unprepared, r.name}, selected.args...)...)
+		select xid::text::bigint, id, tags, changes from taken order by taken.xid, id`, selection, claimed),
+		append([]any{unprepared, r.name}, args...)...)
 	var at position
 	var inTransaction int
 	var changes, rowTags, rowChanges []string

@@ -49,19 +49,7 @@ func Auto() InstallOption { return func(c *config) { c.Auto = true } }
 // config is what the function tagevict.config returns.
 type config struct {
 	Auto  bool         `json:"auto"`
-	Rules []configRule `json:"rules,omitempty"`
-}
-
-type configRule struct {
-	Name      string           `json:"name"`
-	Templates []configTemplate `json:"templates,omitempty"`
-	Ignore    []string         `json:"ignore,omitempty"`
-}
-
-// configTemplate without Texts has a rule's narrowing columns.
-type configTemplate struct {
-	Texts   []string `json:"texts,omitempty"`
-	Columns []string `json:"columns,omitempty"`
+	Rules []rules.Rule `json:"rules,omitempty"`
 }
 
 // Install creates or upgrades the schema tagevict, and replaces its triggers with
@@ -96,14 +84,10 @@ func InstallSQL(tables Rules, options ...InstallOption) (string, error) {
 		if err := checkRule(rule, tables[rule.Name], c.Auto); err != nil {
 			return "", fmt.Errorf("install the outbox: %w: table %s %w", tagevict.ErrInvalid, limits.Quote(rule.Name), err)
 		}
-		stored := configRule{Name: rule.Name, Ignore: rule.Ignored}
-		for _, t := range rule.Templates {
-			stored.Templates = append(stored.Templates, configTemplate{t.Texts, t.Columns})
+		if len(rule.Narrowing) > 0 { // which the SQL takes as a template without texts
+			rule.Templates = append(rule.Templates, rules.Template{Columns: rule.Narrowing})
 		}
-		if len(rule.Narrowing) > 0 {
-			stored.Templates = append(stored.Templates, configTemplate{Columns: rule.Narrowing})
-		}
-		c.Rules = append(c.Rules, stored)
+		c.Rules = append(c.Rules, rule)
 	}
 	text, err := json.Marshal(c)
 	return installScript(literal(string(text))), err

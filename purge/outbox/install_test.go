@@ -162,13 +162,28 @@ func TestEachReleasedSchemaIsRelayedWithItsWaitingRows(t *testing.T) {
 	}
 }
 
-func TestAnUpgradeKeepsARuleWhoseColumnWasRenamed(t *testing.T) {
+func TestAnUpgradeTakesTheTablesAsTheyAre(t *testing.T) {
+	t.Parallel()
 	script, err := os.ReadFile("../../testdata/formats/v1/outbox.sql")
 	if err != nil {
 		t.Fatal(err)
 	}
-	db := newDatabase(t, productsTable+string(script)+"alter table products rename category_id to aisle", nil)
-	db.watch().expect("insert into products values (1, 7)", "category:7 product:1")
+	const partitioned = `create table products (id bigint, category_id int) partition by list (id);
+		create table first partition of products for values in (1);`
+	for _, c := range []struct{ name, before, after, want string }{
+		{"column renamed", productsTable, "alter table products rename category_id to aisle", "CLEAR category:7 product:1"},
+		{"partition added", partitioned, "create table rest partition of products default; insert into rest values (2)", "category:7 product:1 product:2"},
+		{"triggers off", productsTable, "alter table products disable trigger user; delete from products", "CLEAR category:7 product:1"},
+	} {
+		t.Run(c.name, func(t *testing.T) {
+			w := newDatabase(t, c.before+string(script)+"insert into products values (1, 7);"+c.after, nil).watch()
+			if got := w.take(); got != c.want {
+				t.Errorf("got %q, want %q", got, c.want)
+			}
+			w.after("delete from products")
+			w.expect("insert into products values (1, 8)", "category:8 product:1")
+		})
+	}
 }
 
 func TestAnInstallThatChangesNothingLocksNoTable(t *testing.T) {

@@ -114,7 +114,7 @@ func (r *Relay) backlogLoop(ctx context.Context) {
 				}
 				after = &position{xid: floor}
 			}
-			taken, err := r.relayBatch(ctx, takeAfter(*after, size))
+			taken, err := r.relayBatch(ctx, rowsAfter, after.xid, after.id, size)
 			after = &taken.last
 			return taken.rows, err
 		})
@@ -142,7 +142,7 @@ func (r *Relay) freshLoop(ctx context.Context) {
 		now, err := readSnapshot(ctx, r.pool)
 		if err == nil {
 			if ended := now.endedSince(last); len(ended) > 0 {
-				taken, err = r.relayBatch(ctx, takeFresh(ended))
+				taken, err = r.relayBatch(ctx, rowsOf, ended, freshPerTransaction, maxBatch)
 			}
 			last = now
 		}

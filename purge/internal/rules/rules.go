@@ -12,18 +12,19 @@ import (
 	"github.com/tagevict/tagevict/internal/limits"
 )
 
-// Rule is the templates of the tables that one name or pattern matches.
+// Rule is the templates of the tables that one name or pattern matches. The outbox
+// stores it as JSON.
 type Rule struct {
-	Name      string
-	Templates []Template
+	Name      string     `json:"name"`
+	Templates []Template `json:"templates,omitempty"`
 
 	// Ignored are the columns of "{ignore {a} {b}}": an UPDATE of these alone does
 	// not concern the templates.
-	Ignored []string
+	Ignored []string `json:"ignore,omitempty"`
 
 	// Narrowing are the columns of "{narrow {a} {b}}", which narrow automatic tags
 	// as keys do.
-	Narrowing []string
+	Narrowing []string `json:"-"`
 }
 
 // Parse checks rules in the form of webhook.Rules, and returns them in the order

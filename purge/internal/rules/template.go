@@ -11,9 +11,9 @@ import (
 // Template is literal text and columns in turn: it has one more text than
 // columns. "product:{id}" has the texts "product:" and "", and the column "id".
 type Template struct {
-	Source  string
-	Texts   []string
-	Columns []string
+	Source  string   `json:"-"`
+	Texts   []string `json:"texts,omitempty"`
+	Columns []string `json:"columns,omitempty"`
 }
 
 func parseTemplate(source string) (Template, error) {

@@ -44,6 +44,9 @@ create or replace function tagevict.trigger_templates(root regclass)
 returns table (texts text[], columns text[], compared text[], lookup text)
 language plpgsql stable set search_path = pg_catalog, pg_temp as $$
 begin
+  if not exists (select from tagevict.templates t where t.relation = root or strpos(t.columns::text, '.') > 0) then
+    return; -- which saves most of the time that a table without rules would take
+  end if;
   return query
   select case when query is null then t.texts else array[tagevict.lookup_name(query) || ' ', ''] end,
     case when query is null then t.columns else array[t.via] end,
@@ -90,12 +93,13 @@ end $$;
 
 -- Returns the expressions for the parts of automatic tags that the keys of a row make.
 create or replace function tagevict.scopes_sql(source regclass, keys text[], row_name text, label text) returns text[]
-language sql stable set search_path = pg_catalog, pg_temp as $$
-  select array(
+language plpgsql stable set search_path = pg_catalog, pg_temp as $$
+begin
+  return array(
     select format(case when atttypid = any ('{int2,int4,int8,uuid,bool}'::regtype[]) then '%L || %s.%I::text' else '%L || tagevict.spell(%s.%I::text collate "C")' end,
       label || tagevict.spell(attname) || '=', row_name, attname)
-    from pg_attribute where attrelid = source and attname::text = any (keys) order by attnum)
-$$;
+    from pg_attribute where attrelid = source and attname::text = any (keys) order by attnum);
+end $$;
 
 create or replace view tagevict.auto_lookups as
 select relation, via, tagevict.lookup_sql(parent, matches,
@@ -104,9 +108,10 @@ from tagevict.auto_joins;
 
 -- Returns the change that purges every automatic tag of a table, if it has any.
 create or replace function tagevict.whole_table(relation regclass) returns text
-language sql stable set search_path = pg_catalog, pg_temp as $$
-  select format('["%s", [":all"], [":all"], []]', tagevict.spell(name)) from tagevict.auto_tables where root = relation
-$$;
+language plpgsql stable set search_path = pg_catalog, pg_temp as $$
+begin
+  return (select format('["%s", [":all"], [":all"], []]', tagevict.spell(name)) from tagevict.auto_tables where root = relation);
+end $$;
 
 -- Returns the statements that record a change for the automatic tags; see expand.
 -- Past 256 rows of one table, a transaction purges the whole table instead.

@@ -113,7 +113,7 @@ end $$;
 -- Purges for what a table's triggers have missed, mends them if it may, and records
 -- the table as it is then. Nothing is purged for a table that is new to the rules.
 create or replace function tagevict.repair(root regclass, may_read boolean, may_mend boolean, new_rules boolean) returns void
-language plpgsql set search_path = pg_catalog, pg_temp set jit = off as $$
+language plpgsql set search_path = pg_catalog, pg_temp set jit = off set plan_cache_mode = force_generic_plan as $$
 declare
   was tagevict.tables := (select t from tagevict.tables t where t.root = repair.root);
   wanted boolean := exists (select from tagevict.wanted_tables w where w.root = repair.root);

@@ -113,7 +113,7 @@ where t.texts is not null;
 
 -- The tables that get automatic tags, with their names in those.
 create or replace view tagevict.auto_tables as
-select root, case schema when 'public' then name else schema || '.' || name end as name
+select relation as root, case schema when 'public' then name else schema || '.' || name end as name
 from tagevict.user_tables
 where relation = root and not of_extension and tagevict.config() @> '{"auto": true}'
   and has_table_privilege((select relowner from pg_class where oid = 'tagevict.outbox'::regclass), relation, 'trigger');

@@ -40,9 +40,10 @@ begin
 end $$;
 
 -- A table as it is now. It is current if its row trigger runs the code that it should.
+-- This runs for every table after a migration, and would spend most of its time planning.
 create or replace function tagevict.survey(root regclass,
   out has_rules boolean, out marks text[], out column_marks text[], out current boolean, out all_on boolean)
-language plpgsql stable set search_path = pg_catalog, pg_temp set jit = off as $$
+language plpgsql stable set search_path = pg_catalog, pg_temp set jit = off set plan_cache_mode = force_generic_plan as $$
 declare
   wanted text[] := array[format('tagevict_%s tagevict_%s', md5(root::text), md5(tagevict.trigger_sql(root)))];
 begin

@@ -2,7 +2,7 @@
 do $tagevict$
 declare
   wanted jsonb := '{"auto":false,"rules":[{"name":"products","templates":[{"texts":["product:",""],"columns":["id"]},{"texts":["category:",""],"columns":["category_id"]}]}]}'; -- null keeps the rules that are installed
-  script constant text := 'af9705a98937d82c';
+  script constant text := 'ba1af140b71d9f3f';
   lock_timeout constant text := current_setting('lock_timeout');
   installed int := 0;
   config jsonb := '{}';
@@ -277,7 +277,7 @@ where t.texts is not null;
 
 -- The tables that get automatic tags, with their names in those.
 create or replace view tagevict.auto_tables as
-select root, case schema when 'public' then name else schema || '.' || name end as name
+select relation as root, case schema when 'public' then name else schema || '.' || name end as name
 from tagevict.user_tables
 where relation = root and not of_extension and tagevict.config() @> '{"auto": true}'
   and has_table_privilege((select relowner from pg_class where oid = 'tagevict.outbox'::regclass), relation, 'trigger');
@@ -405,12 +405,18 @@ end $$;
 
 create or replace function tagevict.on_truncate() returns trigger
 language plpgsql security definer set search_path = pg_catalog, pg_temp as $$
+declare
+  root regclass := coalesce(pg_partition_root(tg_relid), tg_relid::regclass);
 begin
   if not exists (select from tagevict.state) then -- as after the restore of a schema-only dump
     perform tagevict.bind_templates();
   end if;
   perform tagevict.add_rows(tg_relid, null);
-  perform tagevict.add(null, array[tagevict.whole_table(coalesce(pg_partition_root(tg_relid), tg_relid::regclass))]);
+  perform tagevict.add(null, array[tagevict.whole_table(root)]);
+  -- A TRUNCATE also removes the rows that an older snapshot cannot read.
+  if current_setting('transaction_isolation') in ('repeatable read', 'serializable') and exists (select from tagevict.trigger_templates(root)) then
+    perform tagevict.request_clear(root::text);
+  end if;
   return null;
 end $$;
 
@@ -517,6 +523,9 @@ create or replace function tagevict.trigger_templates(root regclass)
 returns table (texts text[], columns text[], compared text[], lookup text)
 language plpgsql stable set search_path = pg_catalog, pg_temp as $$
 begin
+  if not exists (select from tagevict.templates t where t.relation = root or strpos(t.columns::text, '.') > 0) then
+    return; -- which saves most of the time that a table without rules would take
+  end if;
   return query
   select case when query is null then t.texts else array[tagevict.lookup_name(query) || ' ', ''] end,
     case when query is null then t.columns else array[t.via] end,
@@ -563,12 +572,13 @@ end $$;
 
 -- Returns the expressions for the parts of automatic tags that the keys of a row make.
 create or replace function tagevict.scopes_sql(source regclass, keys text[], row_name text, label text) returns text[]
-language sql stable set search_path = pg_catalog, pg_temp as $$
-  select array(
+language plpgsql stable set search_path = pg_catalog, pg_temp as $$
+begin
+  return array(
     select format(case when atttypid = any ('{int2,int4,int8,uuid,bool}'::regtype[]) then '%L || %s.%I::text' else '%L || tagevict.spell(%s.%I::text collate "C")' end,
       label || tagevict.spell(attname) || '=', row_name, attname)
-    from pg_attribute where attrelid = source and attname::text = any (keys) order by attnum)
-$$;
+    from pg_attribute where attrelid = source and attname::text = any (keys) order by attnum);
+end $$;
 
 create or replace view tagevict.auto_lookups as
 select relation, via, tagevict.lookup_sql(parent, matches,
@@ -577,9 +587,10 @@ from tagevict.auto_joins;
 
 -- Returns the change that purges every automatic tag of a table, if it has any.
 create or replace function tagevict.whole_table(relation regclass) returns text
-language sql stable set search_path = pg_catalog, pg_temp as $$
-  select format('["%s", [":all"], [":all"], []]', tagevict.spell(name)) from tagevict.auto_tables where root = relation
-$$;
+language plpgsql stable set search_path = pg_catalog, pg_temp as $$
+begin
+  return (select format('["%s", [":all"], [":all"], []]', tagevict.spell(name)) from tagevict.auto_tables where root = relation);
+end $$;
 
 -- Returns the statements that record a change for the automatic tags; see expand.
 -- Past 256 rows of one table, a transaction purges the whole table instead.
@@ -707,9 +718,10 @@ begin
 end $$;
 
 -- A table as it is now. It is current if its row trigger runs the code that it should.
+-- This runs for every table after a migration, and would spend most of its time planning.
 create or replace function tagevict.survey(root regclass,
   out has_rules boolean, out marks text[], out column_marks text[], out current boolean, out all_on boolean)
-language plpgsql stable set search_path = pg_catalog, pg_temp set jit = off as $$
+language plpgsql stable set search_path = pg_catalog, pg_temp set jit = off set plan_cache_mode = force_generic_plan as $$
 declare
   wanted text[] := array[format('tagevict_%s tagevict_%s', md5(root::text), md5(tagevict.trigger_sql(root)))];
 begin
@@ -933,7 +945,7 @@ end $$;
 -- Purges for what a table's triggers have missed, mends them if it may, and records
 -- the table as it is then. Nothing is purged for a table that is new to the rules.
 create or replace function tagevict.repair(root regclass, may_read boolean, may_mend boolean, new_rules boolean) returns void
-language plpgsql set search_path = pg_catalog, pg_temp set jit = off as $$
+language plpgsql set search_path = pg_catalog, pg_temp set jit = off set plan_cache_mode = force_generic_plan as $$
 declare
   was tagevict.tables := (select t from tagevict.tables t where t.root = repair.root);
   wanted boolean := exists (select from tagevict.wanted_tables w where w.root = repair.root);

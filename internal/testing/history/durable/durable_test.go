@@ -100,6 +100,10 @@ func TestNoReadIsOlderThanADrainedCommit(t *testing.T) {
 	r := newRun(t, false)
 	r.startOutbox()
 	n := 0
+	defer func() {
+		t.Logf("%d commits, %d faults, %d reads (%d hits in Redis, %d failed), %d drained versions, %d stale",
+			r.commits.Load(), n, r.reads.Load(), r.hits.Load(), r.failed.Load(), r.drained.Load(), r.stale.Load())
+	}()
 	for ; n < len(faults) || r.commits.Load() < *wantedCommits; n++ {
 		faults[n%len(faults)](r)
 		r.settle()
@@ -115,8 +119,6 @@ func TestNoReadIsOlderThanADrainedCommit(t *testing.T) {
 	r.settle()
 	r.readFrom(0)
 	r.stop()
-	t.Logf("%d commits, %d faults, %d reads (%d hits in Redis, %d failed), %d drained versions, %d stale",
-		r.commits.Load(), n, r.reads.Load(), r.hits.Load(), r.failed.Load(), r.drained.Load(), r.stale.Load())
 	if r.stale.Load() > 0 {
 		t.Errorf("%d stale reads; the first: %s", r.stale.Load(), *r.firstStale.Load())
 	}

@@ -206,5 +206,14 @@ func (r *run) advance() {
 	r.t.Helper()
 	drained, hits := r.drained.Load()+items, r.hits.Load()+items
 	r.awaitCommits(100)
-	testserver.Eventually(r.t, "commits drain and reads hit", func() bool { return r.drained.Load() >= drained && r.hits.Load() >= hits })
+	r.awaitCount("commits drain", &r.drained, drained)
+	r.awaitCount("reads hit", &r.hits, hits)
+}
+
+// awaitCount gives up only if the count stands still.
+func (r *run) awaitCount(what string, count *atomic.Int64, goal int64) {
+	r.t.Helper()
+	for last := count.Load(); last < goal; last = count.Load() {
+		testserver.Eventually(r.t, what, func() bool { return count.Load() > last })
+	}
 }
