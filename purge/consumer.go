@@ -135,7 +135,7 @@ func (c *consumer) wait(ctx context.Context, patience time.Duration) error {
 	if !c.sawNewest || len(c.acks) > 0 {
 		return nil
 	}
-	_, err := listen.Stream(ctx, c.stream.runner, c.stream.keys[1], c.last, 1, min(patience, time.Until(c.claimAt)))
+	_, err := listen.Stream(ctx, c.stream.runner, c.stream.names.Events(), c.last, 1, min(patience, time.Until(c.claimAt)))
 	return err
 }
 
@@ -189,7 +189,7 @@ func (c *consumer) ack(ctx context.Context, d delivery, refusal error) {
 	if d.text == "" {
 		refusal = invalid("entry %s has no field %q", d.id, listen.EventField)
 	}
-	_, err := c.stream.runner.Do(ctx, runner.Call{Script: appendScript, Keys: []string{c.stream.keys[0], c.stream.names.SetAside()}, Args: []string{
+	_, err := c.stream.runner.Do(ctx, runner.Call{Script: appendScript, Keys: []string{c.stream.names.SetAside()}, Args: []string{
 		asideLength, "8", "id", d.id, "group", c.options.Group, "error", refusal.Error(), listen.EventField, d.text[:min(len(d.text), asideBytes)],
 	}})
 	if err != nil {

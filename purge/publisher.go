@@ -3,7 +3,6 @@ package purge
 import (
 	"cmp"
 	"context"
-	"errors"
 	"fmt"
 	"log/slog"
 	"slices"
@@ -11,7 +10,6 @@ import (
 
 	"github.com/redis/rueidis"
 
-	"github.com/tagevict/tagevict"
 	"github.com/tagevict/tagevict/internal/batch"
 	"github.com/tagevict/tagevict/internal/limits"
 	"github.com/tagevict/tagevict/internal/redis/runner"
@@ -116,16 +114,5 @@ func (p *publisher) Publish(ctx context.Context, events ...Event) (err error) {
 
 // sendMerged lets callers who would wait for each other share one round trip.
 func (p *publisher) sendMerged(ctx context.Context, callers [][]encodedEvent) []error {
-	if len(callers) == 1 {
-		return []error{p.send(ctx, callers[0])}
-	}
-	err := p.send(ctx, slices.Concat(callers...))
-	errs := make([]error, len(callers))
-	for i, events := range callers {
-		// One caller's forbidden channel must not fail the others.
-		if errs[i] = err; errors.Is(err, tagevict.ErrDenied) {
-			errs[i] = p.send(ctx, events)
-		}
-	}
-	return errs
+	return slices.Repeat([]error{p.send(ctx, slices.Concat(callers...))}, len(callers))
 }

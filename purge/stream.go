@@ -100,7 +100,7 @@ func (s *Stream) addEvents(ctx context.Context, events []encodedEvent) error {
 	for _, event := range events {
 		args = append(args, listen.EventField, event.text)
 	}
-	call := runner.Call{Script: appendScript, Keys: s.keys[:2], Args: args, Repeatable: true}
+	call := runner.Call{Script: appendScript, Keys: []string{s.names.Events()}, Args: args, Repeatable: true}
 	return s.runner.DoReplicated(ctx, []runner.Call{call}, s.guard.WaitReplicas)[0].Err
 }
 

@@ -68,8 +68,8 @@ func TestFormat2StillReads(t *testing.T) {
 		t.Errorf("the tiers read as %v", got)
 	}
 	for name, want := range map[string]message{
-		"notice":    {origin: 9, id: 1, notice: store.Notice{Keys: []string{"k"}, Tags: []string{"a"}}},
-		"heartbeat": {origin: 9, id: 1},
+		"notice":    {sender: 9, id: 1, notice: store.Notice{Keys: []string{"k"}, Tags: []string{"a"}}},
+		"heartbeat": {sender: 9, id: 1},
 	} {
 		if got := decodeMessage(values[name]); !reflect.DeepEqual(got, want) || !bytes.Equal(want.encode(), values[name]) {
 			t.Errorf("%s reads as %+v and is written as %x", name, got, want.encode())

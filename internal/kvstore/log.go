@@ -204,6 +204,9 @@ func (s *Store) changeLog(ctx context.Context, change func(l *purgeLog, now time
 	}
 	err = s.backend.update(ctx, []string{s.names.Log()}, func(_ int, stored []byte, now timestamp) (kv.Item, bool) {
 		if l = decodeLog(stored); l.id == 0 {
+			if s.notices.bus != nil {
+				_ = s.notices.changeTiers(ctx, func(tiers) {}) // or else one change waits for nothing
+			}
 			// The last one may have been lost just after a purge of any tag.
 			l = &purgeLog{id: unique(), last: now, floor: now}
 		}

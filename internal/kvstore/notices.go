@@ -20,6 +20,8 @@ const (
 	// mostNamed bounds a message. A change of more names is announced as a change
 	// of everything.
 	mostNamed = 1000
+
+	unknownStores = 0
 )
 
 var ackPolls = backoff.Policy{First: 100 * time.Microsecond, Max: 20 * time.Millisecond}
@@ -34,16 +36,19 @@ var ackPolls = backoff.Policy{First: 100 * time.Microsecond, Max: 20 * time.Mill
 //
 // Messages keep their order, so any trust whose step 2 came after a includes the
 // notice. Any other is in the list at b, and has run out when c gives up.
+//
+// The list is made before the log, so one that is missing beside a log was lost. Its
+// successor starts with unknownStores, who never acknowledge.
 type notices struct {
 	*notice.Hub
 	backend backend
 	bus     kv.Broadcaster // nil if the backend is none
 	names   keyname.Backend
-	origin  uint64 // identifies this store
+	id      uint64 // of this store
 }
 
 func newNotices(b backend, names keyname.Backend, options *store.Options) *notices {
-	n := &notices{backend: b, names: names, origin: unique()}
+	n := &notices{backend: b, names: names, id: unique()}
 	hub := notice.Config{Channel: names.Channel(), Logger: options.Logger, Telemetry: options.Telemetry("lazy")}
 	if n.bus, _ = b.Backend.(kv.Broadcaster); n.bus != nil {
 		hub.Session = n.session
@@ -56,7 +61,7 @@ func newNotices(b backend, names keyname.Backend, options *store.Options) *notic
 // may have made. It returns err, or else the failure to announce: a change is
 // not done while other tiers may hold what it replaced.
 func (n *notices) changed(ctx context.Context, change store.Notice, err error) error {
-	m := message{origin: n.origin, id: unique(), notice: change}
+	m := message{sender: n.id, id: unique(), notice: change}
 	if len(change.Keys)+len(change.Tags) > mostNamed {
 		m.notice = store.Notice{All: true}
 	}
@@ -87,17 +92,23 @@ func (n *notices) awaitTiers(ctx context.Context, id uint64) error {
 	if err != nil {
 		return err
 	}
-	pending, giveUp := decodeTiers(values[0]), time.Now().Add(notice.TrustFor)
-	delete(pending, n.origin)
+	pending := decodeTiers(values[0])
+	if values[0] == nil {
+		if err := n.changeTiers(ctx, func(list tiers) { pending = list }); !tookEffect(err) {
+			return err
+		}
+	}
+	giveUp := time.Now().Add(notice.TrustFor)
+	delete(pending, n.id)
 	for try := 0; time.Now().Before(giveUp); try++ {
-		origins := slices.Collect(maps.Keys(pending))
-		acks, err := n.backend.get(ctx, mapped(origins, func(origin uint64) string { return n.names.Ack(id, origin) }))
+		stores := slices.Collect(maps.Keys(pending))
+		acks, err := n.backend.get(ctx, mapped(stores, func(other uint64) string { return n.names.Ack(id, other) }))
 		if err != nil {
 			return err
 		}
-		for i, origin := range origins {
+		for i, other := range stores {
 			if acks[i] != nil {
-				delete(pending, origin)
+				delete(pending, other)
 			}
 		}
 		if len(pending) == 0 {
@@ -106,7 +117,7 @@ func (n *notices) awaitTiers(ctx context.Context, id uint64) error {
 		ackPolls.Wait(ctx, try) // the next call reports the end of ctx
 	}
 	_ = n.changeTiers(ctx, func(list tiers) { // else the next change tries
-		maps.DeleteFunc(list, func(origin, nonce uint64) bool { return pending[origin] == nonce })
+		maps.DeleteFunc(list, func(sender, nonce uint64) bool { return pending[sender] == nonce })
 	})
 	return nil
 }
@@ -126,10 +137,15 @@ func decodeTiers(data []byte) tiers {
 func (n *notices) changeTiers(ctx context.Context, change func(tiers)) error {
 	return n.backend.update(ctx, []string{n.names.Tiers()}, func(_ int, stored []byte, _ timestamp) (kv.Item, bool) {
 		list := decodeTiers(stored)
+		if stored == nil {
+			if log, err := n.backend.get(ctx, []string{n.names.Log()}); err != nil || log[0] != nil {
+				list[unknownStores] = unique()
+			}
+		}
 		change(list)
 		w := newWriter(tiersVersion, 16*len(list))
-		for origin, nonce := range list {
-			w.u64(origin)
+		for sender, nonce := range list {
+			w.u64(sender)
 			w.u64(nonce)
 		}
 		return kv.Item{Key: n.names.Tiers(), Value: w}, true
@@ -138,7 +154,7 @@ func (n *notices) changeTiers(ctx context.Context, change func(tiers)) error {
 
 // message is a notice or, if that is empty, a heartbeat.
 type message struct {
-	origin, id uint64
+	sender, id uint64
 	notice     store.Notice
 }
 
@@ -146,7 +162,7 @@ func (m message) heartbeat() bool { return !m.notice.All && len(m.notice.Keys)+l
 
 func (m message) encode() []byte {
 	w := newWriter(messageVersion, 64)
-	w.u64(m.origin)
+	w.u64(m.sender)
 	w.u64(m.id)
 	return notice.Append(w, m.notice)
 }
@@ -154,7 +170,7 @@ func (m message) encode() []byte {
 // decodeMessage takes what it cannot read for a stranger's change of everything.
 func decodeMessage(data []byte) message {
 	in, version := newReader(data, messageVersion)
-	m := message{origin: in.Uint64(), id: in.Uint64()}
+	m := message{sender: in.Uint64(), id: in.Uint64()}
 	var err error
 	if m.notice, err = notice.Parse(string(in.Rest())); err != nil || !in.OK() || version != messageVersion {
 		return message{notice: store.Notice{All: true}}

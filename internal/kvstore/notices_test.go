@@ -9,6 +9,7 @@ import (
 	"testing/synctest"
 	"time"
 
+	"github.com/tagevict/tagevict/internal/redis/keyname"
 	"github.com/tagevict/tagevict/internal/store"
 	"github.com/tagevict/tagevict/versioned/kv"
 )
@@ -178,5 +179,17 @@ func TestATierThatIsCutOffDelaysOneChange(t *testing.T) {
 		r.wantPurgeToTake(time.Second, 1100*time.Millisecond)
 		c.want(t, false, false)
 		r.wantPurgeToTake(0, 0)
+	})
+}
+
+func TestAChangeWaitsForTiersThatTheLostListHad(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		r := newRig(t)
+		r.wantPurgeToTake(0, 0)
+		c := r.on(slow{r.memory, 30 * time.Millisecond}).tier()
+		r.check(r.memory.Delete(t.Context(), []string{keyname.OnBackend(r.Backend().Options().Namespace).Tiers()}))
+		r.wantPurgeToTake(time.Second, 1100*time.Millisecond)
+		c.want(t, false, true)
+		r.wantPurgeToTake(0, 200*time.Millisecond)
 	})
 }

@@ -61,7 +61,7 @@ func (n *notices) session(ctx context.Context, ready func()) (worked bool, err e
 func (s subscriber) receive(data []byte) {
 	m, next := decodeMessage(data), s.echoes
 	switch {
-	case m.heartbeat() != (m.origin == s.origin):
+	case m.heartbeat() != (m.sender == s.id):
 		return
 	case !m.heartbeat():
 		s.NotifyRemote(m.notice)
@@ -85,7 +85,7 @@ func (s subscriber) acknowledge(ctx context.Context) {
 			}
 			var acks []kv.Item
 			for id := range ids {
-				acks = append(acks, kv.Item{Key: s.names.Ack(id, s.origin), Value: []byte{tiersVersion}, TTL: notice.TrustFor})
+				acks = append(acks, kv.Item{Key: s.names.Ack(id, s.id), Value: []byte{tiersVersion}, TTL: notice.TrustFor})
 			}
 			_ = s.backend.set(ctx, acks)
 		}
@@ -95,7 +95,7 @@ func (s subscriber) acknowledge(ctx context.Context) {
 // renewTrust is steps 1 to 3.
 func (s subscriber) renewTrust(ctx context.Context) error {
 	start := time.Now()
-	if err := s.changeTiers(ctx, func(list tiers) { list[s.origin] = unique() }); !tookEffect(err) {
+	if err := s.changeTiers(ctx, func(list tiers) { list[s.id] = unique() }); !tookEffect(err) {
 		return cmp.Or(context.Cause(ctx), err)
 	}
 	if err := s.echo(ctx, max(notice.TrustFor, s.backend.timeout)); err != nil {
@@ -107,7 +107,7 @@ func (s subscriber) renewTrust(ctx context.Context) error {
 
 // echo publishes a heartbeat, and waits for it to come back.
 func (s subscriber) echo(ctx context.Context, patience time.Duration) error {
-	beat := message{origin: s.origin, id: unique()}
+	beat := message{sender: s.id, id: unique()}
 	if err := s.publish(ctx, beat); err != nil {
 		return cmp.Or(context.Cause(ctx), err)
 	}
@@ -128,5 +128,5 @@ func (s subscriber) echo(ctx context.Context, patience time.Duration) error {
 // leave spares changes the wait for a store that no longer listens.
 func (s subscriber) leave(ctx context.Context) {
 	s.Distrust()
-	cleanUp(ctx, func(ctx context.Context) { _ = s.changeTiers(ctx, func(list tiers) { delete(list, s.origin) }) })
+	cleanUp(ctx, func(ctx context.Context) { _ = s.changeTiers(ctx, func(list tiers) { delete(list, s.id) }) })
 }

@@ -63,9 +63,11 @@ local function check(stored)
   if ending == origin then return value end
   local other_run, other_stream = string.match(ending, '^ run2:(%x+):(%x+)$')
   if not other_run then return stored, 'whole' end
-  if other_run == run then return value, 'whole' end
 
   local replicated, loaded = past()
+  -- A primary begins a new stream for its first replica. One that has been a replica
+  -- meanwhile may have forgotten that, and so have its old run again.
+  if other_run == run and not replicated then return value, 'whole' end
   if trust_failover and replicated and other_stream == promoted_from then return value, 'doubtful' end
   -- On a server that began empty, the key can only have come with its slot.
   if not replicated and not loaded then
