@@ -23,6 +23,7 @@ import (
 // after they began, so they can take whatever that one finds.
 type flight struct {
 	loading  atomic.Bool   // its leader has a slot, and is past all waiting
+	refresh  bool          // no caller is its leader
 	followed chan struct{} // see flights.followed
 
 	// A flight without followers has neither of these.
@@ -47,17 +48,16 @@ type sequence uint64
 
 // flights has a cache's flights in progress.
 type flights struct {
-	clock atomic.Uint64
+	clock     atomic.Uint64
+	refreshes atomic.Int64 // those that are waiting or running
 
-	mu        sync.Mutex
-	byKey     map[string]*flight
-	refusals  map[string]refusal
-	claimed   map[string]bool // keys whose refresh has yet to start its flight
-	refreshes int             // those that are waiting or running
+	mu       sync.Mutex
+	byKey    map[string]*flight
+	refusals map[string]refusal
 }
 
 func newFlights() flights {
-	return flights{byKey: map[string]*flight{}, refusals: map[string]refusal{}, claimed: map[string]bool{}}
+	return flights{byKey: map[string]*flight{}, refusals: map[string]refusal{}}
 }
 
 // now returns a reading that is less than every later tick.
@@ -83,6 +83,24 @@ func (fs *flights) join(key string, follows func(*flight) bool) (f *flight, lead
 		}
 	}
 	return f, false
+}
+
+// beginRefresh returns those of the stale items that have no flight, and for each a new item
+// that leads one. If there are any, Cache.endRefresh must follow.
+func (fs *flights) beginRefresh(items []*item, limit int64) (old, fresh []*item) {
+	fs.mu.Lock()
+	defer fs.mu.Unlock()
+	for _, k := range items {
+		if fs.refreshes.Load() < limit && fs.byKey[k.key] == nil {
+			f := &flight{refresh: true}
+			fs.byKey[k.key] = f
+			old, fresh = append(old, k), append(fresh, &item{key: k.key, storeKey: k.storeKey, claim: claim{leads: f}})
+		}
+	}
+	if len(old) > 0 {
+		fs.refreshes.Add(1)
+	}
+	return old, fresh
 }
 
 // followed returns a channel that is closed once f has a follower.

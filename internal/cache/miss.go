@@ -74,8 +74,10 @@ func (c *call) join(k *item) bool {
 		return k.follows == nil
 	}
 	f, leads := c.flights.join(k.key, func(f *flight) bool {
-		// A leader that has no slot yet may be queued for the very one that this call is in.
-		return f != k.shuns && (c.slots == nil || f.loading.Load() || !c.outer.loading().holdsSlot())
+		// A leader that is not loading yet may be queued for a slot: behind all callers if it
+		// is a refresh, or for the very one that this call is in.
+		blocked := c.slots != nil && !f.loading.Load() && (f.refresh || c.outer.loading().holdsSlot())
+		return f != k.shuns && !blocked
 	})
 	if leads {
 		k.leads = f

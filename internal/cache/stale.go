@@ -4,6 +4,7 @@ import (
 	"context"
 	"fmt"
 	"runtime/debug"
+	"slices"
 
 	"github.com/tagevict/tagevict/internal/store"
 )
@@ -94,13 +95,14 @@ func (c *call) followUp(ctx context.Context, loader Loader) {
 		return
 	}
 	// The loader may use things that end with the request, so it runs within the call.
-	old, fresh := c.claimRefresh(stale, maxCallerRefreshes)
+	old, fresh := c.flights.beginRefresh(stale, maxCallerRefreshes)
 	if len(old) == 0 {
 		return
 	}
-	defer c.endRefresh()
-	slot, ok := c.slots.tryTake()
-	c.reload(ctx, fresh, slot, ok, loader)
+	defer c.endRefresh(ctx, fresh)
+	if slot, ok := c.slots.tryTake(); ok {
+		c.reload(ctx, fresh, slot, loader)
+	}
 	for i, k := range fresh {
 		if k.done && k.err == nil {
 			old[i].value, old[i].answer = k.value, k.answer
@@ -109,71 +111,40 @@ func (c *call) followUp(ctx context.Context, loader Loader) {
 }
 
 func (c *Cache) refresh(ctx context.Context, stale []*item) Job {
-	_, fresh := c.claimRefresh(stale, maxRefreshes)
+	_, fresh := c.flights.beginRefresh(stale, maxRefreshes)
 	if len(fresh) == 0 {
 		return nil
 	}
-	return c.job(ctx, refreshFailed, c.endRefresh, func(ctx context.Context, loader Loader) {
-		// It gets its slot before its flights, so that no caller follows it at the back of the queue.
-		slot, ok := c.slots.takeLast(ctx)
-		c.reload(ctx, fresh, slot, ok, loader)
+	return c.job(ctx, refreshFailed, func() { c.endRefresh(ctx, fresh) }, func(ctx context.Context, loader Loader) {
+		if slot, ok := c.slots.takeLast(ctx); ok {
+			c.reload(ctx, fresh, slot, loader)
+		}
 	})
 }
 
-// claimRefresh returns those of the items that no one is getting, and a new item for each.
-// If there are any, reload and endRefresh must follow.
-func (c *Cache) claimRefresh(items []*item, limit int) (old, fresh []*item) {
-	fs := &c.flights
-	fs.mu.Lock()
-	defer fs.mu.Unlock()
-	for _, k := range items {
-		if fs.refreshes < limit && !fs.claimed[k.key] && fs.byKey[k.key] == nil {
-			fs.claimed[k.key] = true
-			old, fresh = append(old, k), append(fresh, &item{key: k.key, storeKey: k.storeKey})
-		}
-	}
-	if len(old) > 0 {
-		fs.refreshes++
-	}
-	return old, fresh
-}
-
-func (c *Cache) endRefresh() {
-	c.flights.mu.Lock()
-	defer c.flights.mu.Unlock()
-	c.flights.refreshes--
-}
-
-// reload loads those of the claimed items whose flight and lease it gets without waiting,
-// if it has a slot. It is no part of a load that its caller is in.
-func (c *Cache) reload(ctx context.Context, claimed []*item, slot *slot, hasSlot bool, loader Loader) {
+// reload loads those of a refresh's items whose lease it gets without waiting. It is no
+// part of a load that its caller is in.
+func (c *Cache) reload(ctx context.Context, items []*item, slot *slot, loader Loader) {
 	call := call{Cache: c}
-	led := filter(claimed, func(k *item) bool { return hasSlot && call.join(k) })
-	c.flights.mu.Lock()
-	for _, k := range claimed {
-		delete(c.flights.claimed, k.key)
-	}
-	c.flights.mu.Unlock()
-	defer func() {
-		c.abandon(ctx, led)
-		slot.release()
-	}()
-	if len(led) == 0 || call.lease(ctx, led) != nil {
+	defer func() { slot.release() }()
+	if call.lease(ctx, items) != nil {
 		return
 	}
-	c.abandon(ctx, filter(led, func(k *item) bool { return !k.leased }))
-	if led = filter(led, func(k *item) bool { return k.leased }); len(led) == 0 {
+	c.abandon(ctx, filter(items, func(k *item) bool { return !k.leased }))
+	if items = filter(items, func(k *item) bool { return k.leased }); len(items) == 0 {
 		return
 	}
-	load := call.begin(ctx, led, slot, forRefresh)
+	load := call.begin(ctx, items, slot, forRefresh)
 	slot = nil // it is the load's
 	load.run(loader)
-	for _, k := range led {
-		if k.err != nil && !c.tasks.Closed() {
-			c.observer.fault(ctx, refreshFailed, keyError("refresh", k.storeKey, k.err))
-			return
-		}
+	if i := slices.IndexFunc(items, func(k *item) bool { return k.err != nil }); i >= 0 && !c.tasks.Closed() {
+		c.observer.fault(ctx, refreshFailed, keyError("refresh", items[i].storeKey, items[i].err))
 	}
+}
+
+func (c *Cache) endRefresh(ctx context.Context, items []*item) {
+	c.abandon(ctx, items)
+	c.flights.refreshes.Add(-1)
 }
 
 // serveStaleOnError replaces errors with entries that are within the window of

@@ -1,8 +1,6 @@
 package tier
 
 import (
-	"context"
-	"sync"
 	"time"
 
 	"github.com/maypok86/otter/v2"
@@ -10,25 +8,17 @@ import (
 
 const cleanEvery = time.Minute
 
-// startCleaner frees the room of purged and expired copies. They are never
-// served, but ones that were popular would keep new copies from being admitted.
-func (t *Tier) startCleaner() (stop func()) {
-	ctx, cancel := context.WithCancel(context.Background())
-	var wg sync.WaitGroup
-	wg.Go(func() {
-		for {
-			select {
-			case <-ctx.Done():
-				return
-			case <-t.cleanNow:
-			case <-time.After(cleanEvery):
-			}
-			t.clean()
+// keepCleaning frees the room of purged and expired copies. They are never served, but
+// ones that were popular would keep new copies from being admitted.
+func (t *Tier) keepCleaning() {
+	for {
+		select {
+		case <-t.cleaner.Context().Done():
+			return
+		case <-t.cleanNow:
+		case <-time.After(cleanEvery):
 		}
-	})
-	return func() {
-		cancel()
-		wg.Wait()
+		t.clean()
 	}
 }
 

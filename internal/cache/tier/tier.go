@@ -11,6 +11,8 @@ import (
 	"time"
 
 	"github.com/maypok86/otter/v2"
+
+	"github.com/tagevict/tagevict/internal/tasks"
 )
 
 // What an entry and each of its tags take besides their text. A tag is charged
@@ -65,7 +67,7 @@ type Tier struct {
 	purged int // copies that purges have ended since the last clean-up
 
 	cleanNow chan struct{}
-	stop     func()
+	cleaner  *tasks.Group
 }
 
 // New returns a tier of at most limit bytes. It serves nothing until Trust or
@@ -75,16 +77,17 @@ func New(limit int64) *Tier {
 		limit:    uint64(limit),
 		epoch:    time.Now(),
 		cleanNow: make(chan struct{}, 1),
+		cleaner:  tasks.New(),
 	}
 	t.DropAll()
-	t.stop = t.startCleaner()
+	t.cleaner.Go(t.keepCleaning)
 	return t
 }
 
 // Close empties the tier and waits for its goroutine.
 func (t *Tier) Close() {
 	t.Trust(time.Time{})
-	t.stop()
+	t.cleaner.Close()
 	t.DropAll()
 }
 

@@ -166,7 +166,7 @@ func TestPurgeVisitsNoCopyAndLeavesThemToTheCleaner(t *testing.T) {
 		if n := items.EstimatedSize(); n != 0 {
 			t.Fatalf("%d purged copies still take room", n)
 		}
-		tier.stop()
+		tier.cleaner.Close()
 		fill()
 		tier.DropTag("huge")
 		if items.EstimatedSize() != 1000 || tier.Get("7") != nil {
