@@ -19,7 +19,8 @@ import (
 var (
 	launched       *testserver.PostgresServer
 	launchPostgres = sync.OnceValue(func() (err error) {
-		launched, err = testserver.LaunchPostgres("-c", "max_connections=200")
+		// Tables without statistics seem large, and compiling a query of them takes seconds.
+		launched, err = testserver.LaunchPostgres("-c", "max_connections=200", "-c", "jit=off")
 		return err
 	})
 )
