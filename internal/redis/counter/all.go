@@ -19,7 +19,7 @@ import (
 // not wait for replicas.
 func (s *Set) BumpAll(ctx context.Context) (bumps int, err error) {
 	replication := s.Runner.Replicate(s.WaitReplicas)
-	err = walk.ConfirmedKeys(ctx, s.Runner, keyname.Counter(s.Namespace, ""), replication, func(scopes []string) error {
+	err = walk.Keys(ctx, s.Runner, keyname.Counter(s.Namespace, ""), replication, func(scopes []string) error {
 		scopes = slices.DeleteFunc(scopes, func(scope string) bool { return limits.Tags(scope) != nil })
 		versions, err := s.run(ctx, scopes, bump, replication)
 		bumps += len(versions)

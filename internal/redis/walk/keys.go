@@ -16,13 +16,10 @@ const slotCount = 16384
 
 // Keys walks the keys of any slot that start with prefix, and visits the rest
 // of their names. prefix must have no brace, and nothing special to a pattern.
-func Keys(ctx context.Context, run *runner.Runner, prefix string, visit func(names []string) error) error {
-	return ConfirmedKeys(ctx, run, prefix, nil, visit)
-}
-
-// ConfirmedKeys is Keys with a Walker's Confirm. If that waits for replicas, one
-// key with the prefix may be deleted on each node.
-func ConfirmedKeys(ctx context.Context, run *runner.Runner, prefix string, confirm *runner.Replication, visit func(names []string) error) error {
+//
+// confirm is as in a Walker, and may be nil. If it waits for replicas, one key with
+// the prefix may be deleted on each node.
+func Keys(ctx context.Context, run *runner.Runner, prefix string, confirm *runner.Replication, visit func(names []string) error) error {
 	slots := []int{0} // outside a Cluster, one part has all
 	for run.Cluster() && len(slots) < slotCount {
 		slots = append(slots, len(slots))

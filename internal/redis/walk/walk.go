@@ -41,23 +41,6 @@ type Walker struct {
 	Confirm *runner.Replication
 }
 
-// UnreachedError names the parts that a walk could not finish.
-type UnreachedError struct {
-	Parts []int
-	Cause error
-	unit  string
-}
-
-func (u *UnreachedError) Error() string {
-	const most = 32
-	if len(u.Parts) > most {
-		return fmt.Sprintf("scan %ss %v and %d more: %v", u.unit, u.Parts[:most], len(u.Parts)-most, u.Cause)
-	}
-	return fmt.Sprintf("scan %ss %v: %v", u.unit, u.Parts, u.Cause)
-}
-
-func (u *UnreachedError) Unwrap() error { return u.Cause }
-
 var errElsewhere = fmt.Errorf("%w: no node holds all of it", store.ErrUnavailable)
 
 // Walk visits every element that the parts hold from its start to its end. It
@@ -92,7 +75,7 @@ func (w *Walker) Walk(ctx context.Context, parts []int, visit func(held []int, e
 		}
 		cause = cmp.Or(cause, errElsewhere)
 		if !errors.Is(cause, store.ErrUnavailable) || time.Since(advanced) > w.Runner.Timeout() {
-			return &UnreachedError{pending, cause, w.Unit}
+			return fmt.Errorf("scan %d of %d %ss, from %d on: %w", len(pending), len(parts), w.Unit, pending[0], cause)
 		}
 		if !backoff.Sleep(ctx, 50*time.Millisecond) {
 			return ctx.Err()

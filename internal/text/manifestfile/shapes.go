@@ -26,7 +26,7 @@ func (r *reader) azionPair(revalidation bool) error {
 		Tag, Path     string
 		RevalidatedAt float64
 		Partial       bool
-		Unknown       unknownFields `json:",embed"`
+		Unknown       unknownFields `json:",embed"` //nolint:staticcheck // an option of json/v2
 	}
 	if err := decodePair(r, &p, &p.Unknown); err != nil {
 		return err
@@ -76,7 +76,7 @@ func (r *reader) openNextRow() error {
 	var row struct {
 		Tag, Path                    attribute
 		RevalidatedAt, Stale, Expire *attribute
-		Unknown                      unknownFields `json:",embed"`
+		Unknown                      unknownFields `json:",embed"` //nolint:staticcheck // an option of json/v2
 	}
 	if err := decodePair(r, &row, &row.Unknown); err != nil {
 		return err

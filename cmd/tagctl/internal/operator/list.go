@@ -55,7 +55,7 @@ func (s Stores) Match(ctx context.Context, match func(tag string) bool) (tags []
 	}
 	err = scan(ctx, s.lazy, keyname.Markers, func(stored string) { add(entry.UserTag(stored)) })
 	if err == nil && s.onRediskv != nil {
-		err = walk.Keys(ctx, s.namespace.Runner, keyname.OnBackend(s.namespace.Options.Namespace).Marker(""), func(names []string) error {
+		err = walk.Keys(ctx, s.namespace.Runner, keyname.OnBackend(s.namespace.Options.Namespace).Marker(""), nil, func(names []string) error {
 			for _, tag := range names {
 				add(tag)
 			}
