@@ -16,6 +16,6 @@ local registry = read_tiers(KEYS[1])
 local at = string.find(registry, string.sub(lease, 1, 13), 1, true) or #registry + 1
 local before = tonumber(string.sub(registry, at + 17, at + LEASE_SIZE - 1), 10) or 0
 if before < tonumber(string.sub(lease, 18), 10) then
-  redis.call('SET', KEYS[2], string.sub(registry, 1, at - 1) .. lease .. string.sub(registry, at + LEASE_SIZE))
+  redis.call('SETRANGE', KEYS[2], at - 1, lease) -- a SET would send replicas every tier's lease
 end
 return { string.sub(registry, 2, FIRST_LEASE - 1), before }

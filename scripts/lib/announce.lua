@@ -61,7 +61,6 @@ local function announce(prefix, channel, notice, always)
   local head = alone and previous or string.sub(redis.sha1hex(previous .. string.sub(notice, 1, 24)), 1, 16)
   redis.call('PUBLISH', channel, '\2' .. previous .. head .. notice)
   if alone then return '' end
-  registry = '2' .. head .. string.sub(registry, FIRST_LEASE)
-  redis.call('SET', prefix .. 'tiers', registry)
-  return registry .. '|' .. prefix
+  redis.call('SETRANGE', prefix .. 'tiers', 1, head)
+  return '2' .. head .. string.sub(registry, FIRST_LEASE) .. '|' .. prefix
 end

@@ -4,8 +4,11 @@ import (
 	"math/rand/v2"
 	"net"
 	"strconv"
+	"strings"
 	"sync"
 )
+
+const host = "127.0.0.1"
 
 // These ports lie below those that systems give out by themselves, to outgoing
 // connections and to listeners on port 0.
@@ -33,8 +36,13 @@ func FreePort() int {
 	panic(err)
 }
 
+// FreeAddr returns a loopback address with a FreePort.
+func FreeAddr() string { return net.JoinHostPort(host, strconv.Itoa(FreePort())) }
+
+func portOf(addr string) string { return strings.TrimPrefix(addr, host+":") }
+
 func claim(port int) error {
-	addr := net.JoinHostPort("127.0.0.1", strconv.Itoa(port))
+	addr := net.JoinHostPort(host, strconv.Itoa(port))
 	socket, err := net.ListenPacket("udp", addr)
 	if err != nil {
 		return err

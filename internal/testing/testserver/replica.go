@@ -1,7 +1,6 @@
 package testserver
 
 import (
-	"net"
 	"strings"
 	"testing"
 
@@ -12,9 +11,9 @@ import (
 // args are added to the command line of each.
 func Replicated(t testing.TB, replicas int, args ...string) *Server {
 	t.Helper()
-	nodes := []*Process{launch(t, args...)}
+	nodes := []*Process{launchRedis(t, args...)}
 	for range replicas {
-		replica := launch(t, args...)
+		replica := launchRedis(t, args...)
 		replica.Follow(t, nodes[0])
 		nodes = append(nodes, replica)
 	}
@@ -24,8 +23,7 @@ func Replicated(t testing.TB, replicas int, args ...string) *Server {
 // Follow makes the server a replica of primary, and waits until it is in step.
 func (p *Process) Follow(t testing.TB, primary *Process) {
 	t.Helper()
-	host, port, _ := net.SplitHostPort(primary.Addr)
-	p.Do(t, "REPLICAOF", host, port)
+	p.Do(t, "REPLICAOF", host, portOf(primary.Addr))
 	p.AwaitFollowing(t, primary)
 }
 
@@ -33,8 +31,6 @@ func (p *Process) Follow(t testing.TB, primary *Process) {
 // towards a WAIT there.
 func (p *Process) AwaitFollowing(t testing.TB, primary *Process) {
 	t.Helper()
-	_, primaryPort, _ := net.SplitHostPort(primary.Addr)
-	_, port, _ := net.SplitHostPort(p.Addr)
 	own, other := p.Client(t), primary.Client(t)
 	defer own.Close()
 	defer other.Close()
@@ -44,7 +40,7 @@ func (p *Process) AwaitFollowing(t testing.TB, primary *Process) {
 		return strings.Contains(info, text)
 	}
 	Eventually(t, p.Addr+" follows "+primary.Addr, func() bool {
-		return says(own, "master_port:"+primaryPort+"\r\nmaster_link_status:up") && says(other, "port="+port+",state=online")
+		return says(own, "master_port:"+portOf(primary.Addr)+"\r\nmaster_link_status:up") && says(other, "port="+portOf(p.Addr)+",state=online")
 	})
 }
 
@@ -53,15 +49,10 @@ func (p *Process) AwaitFollowing(t testing.TB, primary *Process) {
 // command line.
 func (s *Server) AddReplica(t testing.TB, primary *Process, args ...string) *Process {
 	t.Helper()
-	replica := launch(t, append(ClusterArgs(), args...)...)
-	// Meeting every node is quicker than waiting for gossip.
-	for _, node := range s.Nodes {
-		host, port, _ := net.SplitHostPort(node.Addr)
-		replica.Do(t, "CLUSTER", "MEET", host, port, node.BusPort())
-	}
-	primaryID, _ := primary.Do(t, "CLUSTER", "MYID").ToString()
+	replica := launchNode(t, args...)
+	replica.meet(t, s.Nodes)
 	replica.AwaitView(t, primary, "master")
-	replica.Do(t, "CLUSTER", "REPLICATE", primaryID)
+	replica.Do(t, "CLUSTER", "REPLICATE", primary.nodeID(t))
 	replica.AwaitFollowing(t, primary)
 	for _, node := range s.Nodes {
 		node.AwaitView(t, replica, "slave")

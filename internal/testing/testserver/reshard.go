@@ -2,7 +2,6 @@ package testserver
 
 import (
 	"context"
-	"net"
 	"os/exec"
 	"path/filepath"
 	"strconv"
@@ -12,8 +11,7 @@ import (
 )
 
 // Reshard runs redis-cli --cluster reshard, which moves the lowest slots of one
-// primary to another. A namespace's shards are in slots 256, 768 and so on, so
-// 300 slots from the first node take one shard along.
+// primary to another. A namespace's first shard is in slot 256.
 func (s *Server) Reshard(t testing.TB, from, to *Process, slots int) {
 	t.Helper()
 	ctx, cancel := context.WithTimeout(t.Context(), 2*time.Minute)
@@ -30,7 +28,7 @@ func (s *Server) Reshard(t testing.TB, from, to *Process, slots int) {
 // cli returns the redis-cli that came with the server binary.
 func cli(t testing.TB) string {
 	t.Helper()
-	server, _ := Binary()
+	server, _ := exec.LookPath(redisBinary())
 	for _, name := range []string{"redis-cli", "valkey-cli"} {
 		if path, err := exec.LookPath(filepath.Join(filepath.Dir(server), name)); err == nil {
 			return path
@@ -147,8 +145,7 @@ func (m *Move) migrate(t testing.TB, n int) int {
 	t.Helper()
 	keys, _ := m.From.Do(t, "CLUSTER", "GETKEYSINSLOT", m.slot, strconv.Itoa(n)).AsStrSlice()
 	if len(keys) > 0 {
-		host, port, _ := net.SplitHostPort(m.To.Addr)
-		m.From.Do(t, append([]string{"MIGRATE", host, port, "", "0", "30000", "KEYS"}, keys...)...)
+		m.From.Do(t, append([]string{"MIGRATE", host, portOf(m.To.Addr), "", "0", "30000", "KEYS"}, keys...)...)
 	}
 	m.Moved, m.Left = m.Moved+len(keys), max(m.Left-len(keys), 0)
 	return len(keys)

@@ -4,10 +4,6 @@ import (
 	"context"
 	"fmt"
 	"net"
-	"os"
-	"os/exec"
-	"path/filepath"
-	"strconv"
 	"strings"
 	"testing"
 	"time"
@@ -29,8 +25,6 @@ const (
 // Sentinel's, Option goes through it, and Nodes[0] is the first primary.
 type Watched struct {
 	*Server
-	Sentinel *Process
-
 	admin rueidis.Client
 }
 
@@ -44,14 +38,7 @@ func Sentinel(t testing.TB, replicas int, args ...string) *Watched {
 	t.Helper()
 	server := Replicated(t, replicas, append([]string{"--user", DataUser, "on", ">" + DataPassword, "~*", "&*", "+@all"}, args...)...)
 	w := &Watched{Server: server}
-	// Someone else may take a port between our choice and the Sentinel's bind.
-	for try := 0; w.Sentinel == nil; try++ {
-		if try == 5 {
-			t.Fatal("Sentinel did not start")
-		}
-		w.Sentinel = launchSentinel(t, server.Nodes[0])
-	}
-	w.Addr = w.Sentinel.Addr
+	w.Addr = launchSentinel(t, portOf(server.Addr), "port", fmt.Sprintf("user default off\nuser %s on >%s &* +@all", SentinelUser, SentinelPassword))
 	w.Option = rueidis.ClientOption{
 		InitAddress: []string{w.Addr}, DisableCache: true, Username: DataUser, Password: DataPassword,
 		Sentinel: rueidis.SentinelOption{MasterSet: MasterSet, Username: SentinelUser, Password: SentinelPassword},
@@ -65,52 +52,21 @@ func Sentinel(t testing.TB, replicas int, args ...string) *Watched {
 	return w
 }
 
-// launchSentinel returns nil if the process exits. Process.Start does not serve:
-// a Sentinel needs a file to rewrite, and logs other words when it is ready.
-func launchSentinel(t testing.TB, primary *Process) *Process {
+// launchSentinel returns the address of a new Sentinel. Its port is the value of
+// portSetting. It takes more lines of configuration, and more arguments.
+func launchSentinel(t testing.TB, primaryPort, portSetting, lines string, args ...string) string {
 	t.Helper()
-	binary, err := Binary()
-	if err != nil {
-		t.Fatal(err)
-	}
-	port := strconv.Itoa(FreePort())
-	p := &Process{Addr: net.JoinHostPort("127.0.0.1", port), Dir: t.TempDir(), exited: make(chan struct{})}
-	config := filepath.Join(p.Dir, "sentinel.conf")
-	writeFile(t, config, fmt.Appendf(nil, `bind 127.0.0.1
-port %s
-dir %q
-logfile log
-user default off
-user %s on >%s &* +@all
-sentinel monitor %[5]s %[6]s 1
+	return launch(t, redisBinary(), "+monitor", func(p *Process) {
+		p.Addr = FreeAddr()
+		config := fmt.Sprintf(`bind %[1]s
+port 0
+%[2]s %[3]s
+%[4]s
+sentinel monitor %[5]s %[1]s %[6]s 1
 sentinel down-after-milliseconds %[5]s 600000
-`, port, p.Dir, SentinelUser, SentinelPassword, MasterSet, strings.Replace(primary.Addr, ":", " ", 1)))
-	p.cmd = exec.Command(binary, config, "--sentinel")
-	DieWithParent(p.cmd)
-	if err := p.cmd.Start(); err != nil {
-		t.Fatal(err)
-	}
-	go func() {
-		_ = p.cmd.Wait()
-		close(p.exited)
-	}()
-	t.Cleanup(p.Kill)
-	var log []byte
-	ready := func() bool { return strings.Contains(string(log), "+monitor") }
-	Eventually(t, "Sentinel is ready", func() bool {
-		log, _ = os.ReadFile(filepath.Join(p.Dir, "log"))
-		select {
-		case <-p.exited:
-			return true
-		default:
-			return ready()
-		}
-	})
-	if !ready() {
-		t.Logf("Sentinel exited: %s", log)
-		return nil
-	}
-	return p
+`, host, portSetting, portOf(p.Addr), lines, MasterSet, primaryPort)
+		p.args = append([]string{writeFile(t, p.Dir, "sentinel.conf", config), "--sentinel"}, args...)
+	}).Addr
 }
 
 // Primary returns the node that Sentinel names as the primary.
@@ -148,11 +104,4 @@ func (w *Watched) Failover(t testing.TB) *Process {
 		return false
 	})
 	return w.Primary(t)
-}
-
-func writeFile(t testing.TB, path string, data []byte) {
-	t.Helper()
-	if err := os.WriteFile(path, data, 0o600); err != nil {
-		t.Fatal(err)
-	}
 }

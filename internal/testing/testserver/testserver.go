@@ -44,31 +44,6 @@ func Miniredis(t testing.TB) *Server {
 	}}
 }
 
-// Redis starts a real server, with args added to its command line.
-func Redis(t testing.TB, args ...string) *Server {
-	t.Helper()
-	return realServer([]*Process{launch(t, args...)})
-}
-
-func realServer(nodes []*Process) *Server {
-	return &Server{Addr: nodes[0].Addr, Nodes: nodes, Option: rueidis.ClientOption{
-		InitAddress: []string{nodes[0].Addr}, DisableCache: true,
-	}}
-}
-
-func launch(t testing.TB, args ...string) *Process {
-	t.Helper()
-	if _, err := Binary(); err != nil {
-		Missing(t, "redis-server (or the binary that "+BinaryVariable+" names)")
-	}
-	process, err := Launch(args...)
-	if err != nil {
-		t.Fatal(err)
-	}
-	t.Cleanup(process.Close)
-	return process
-}
-
 // Each runs test in parallel on a miniredis, a real server and a real Cluster.
 // A Cluster takes two seconds to form, so group the cases under one Each and
 // keep them apart with Namespace. A run for a named binary leaves miniredis out.
