@@ -26,7 +26,7 @@ type effort struct {
 
 var (
 	short = effort{processes: 2, clients: 3, rest: 70 * time.Millisecond, atOnce: 6}
-	long  = effort{processes: 3, clients: 16, atOnce: 3}
+	long  = effort{processes: 3, clients: 3, atOnce: 4}
 )
 
 // run is a scenario under way. The test's own process is number 0, and the

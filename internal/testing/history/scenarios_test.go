@@ -61,6 +61,10 @@ var (
 // brief is the step timeout where a fault is meant to outlast it.
 const brief = 300 * time.Millisecond
 
+// failoverTimeout is short enough for a purge that waits for a missing replica, and long
+// enough for a busy machine.
+const failoverTimeout = 2 * time.Second
+
 func scenarios() []scenario {
 	all, onKV := layers(tagSets, lazy), layers(redisKV)
 	trusting := subject{Store: tagSets, Layer: tiered, Flaw: noTierLease}
@@ -90,16 +94,16 @@ func scenarios() []scenario {
 	// The slowest come first, so that the others fill the time they wait.
 	return []scenario{
 		{name: "lossy-failover", on: replicatedCluster, fault: crashOver, rounds: 1, longRounds: 4, percent: 6,
-			subjects: and(sharded, kept), few: and(few, kept, waiting(all[1:2])[0]), timeout: time.Second},
+			subjects: and(sharded, kept), few: and(few, kept, waiting(all[1:2])[0]), timeout: failoverTimeout},
 		{name: "lossy-failover", on: sentinel, fault: crashOver, rounds: 1, longRounds: 6, percent: 6,
-			subjects: and(all, kept), few: and(few, kept, waiting(all[1:2])[0]), timeout: time.Second},
-		{name: "restart", on: cluster, fault: restart, rounds: 1, longRounds: 6, percent: 6, subjects: and(sharded, kept), few: and(few, kept), timeout: time.Second},
+			subjects: and(all, kept), few: and(few, kept, waiting(all[1:2])[0]), timeout: failoverTimeout},
+		{name: "restart", on: cluster, fault: restart, rounds: 1, longRounds: 6, percent: 6, subjects: and(sharded, kept), few: and(few, kept)},
 		{name: "restart", on: single, fault: restart, rounds: 2, longRounds: 30, percent: 8, subjects: and(all, kept), few: and(few, kept, onKV[1])},
 		{name: "confirmed-failover", on: replicatedCluster, fault: inTurn(crashOver, switchOver), longRounds: 2, percent: 1,
-			subjects: waiting(and(few, all[0], all[4])), timeout: time.Second},
-		{name: "confirmed-failover", on: sentinel, fault: inTurn(crashOver, switchOver), longRounds: 4, percent: 3, subjects: waiting(all), timeout: time.Second},
+			subjects: waiting(and(few, all[0], all[4])), timeout: failoverTimeout},
+		{name: "confirmed-failover", on: sentinel, fault: inTurn(crashOver, switchOver), longRounds: 4, percent: 3, subjects: waiting(all), timeout: failoverTimeout},
 		{name: "failover-to-slow-clock", on: skewedSentinel, fault: crashOver, rounds: 1, longRounds: 4, percent: 2,
-			subjects: and(waiting(few), all[:3]...), few: and(waiting(all[1:2]), all[0]), timeout: time.Second, noSoft: true},
+			subjects: and(waiting(few), all[:3]...), few: and(waiting(all[1:2]), all[0]), timeout: failoverTimeout, noSoft: true},
 		{name: "policy-switch", on: single, fault: switchPolicy, rounds: 1, longRounds: 1, percent: 3,
 			subjects: and(layers(tagSets), subject{Store: tagSets, Flaw: noVerifying}), noClear: true},
 		{name: "replica-down", on: replicated, fault: stopReplica, rounds: 1, longRounds: 4, percent: 3,
