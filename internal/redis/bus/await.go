@@ -95,7 +95,7 @@ func (b *Bus) poll(ctx context.Context, tallies []*tally, start time.Time, liste
 	// A server that has lost one registry has lost others. One wait does for them all.
 	var unknown []lease
 	if leases, _ := b.inbox.missing(tallies); slices.ContainsFunc(leases, lease.unknown) {
-		unknown = slices.Concat(slices.Collect(maps.Values(b.readRegistries(ctx, b.shards().prefixes)))...)
+		unknown = slices.Concat(slices.Collect(maps.Values(b.readRegistries(ctx, b.currentLayout().prefixes)))...)
 		unknown = slices.DeleteFunc(unknown, func(l lease) bool { return !l.unknown() })
 		start = time.Now()
 	}
@@ -119,7 +119,7 @@ func (b *Bus) poll(ctx context.Context, tallies []*tally, start time.Time, liste
 	}
 	if leases, prefixes := b.inbox.missing(tallies); len(leases) > 0 {
 		b.lapsed.Add(ctx, 1)
-		b.release(ctx, limits.Distinct(append(prefixes, b.shards().prefixes...)), append(leases, unknown...))
+		b.release(ctx, limits.Distinct(append(prefixes, b.currentLayout().prefixes...)), append(leases, unknown...))
 	}
 	return nil
 }

@@ -5,14 +5,16 @@
 //     lasts notice.TrustFor from when the tier asked for it, by the tier's clock.
 //  2. A script that changes a shard publishes a notice, and returns the shard's leases
 //     as a receipt. Each tier applies the notice, and confirms it to its sender.
-//  3. A tier uses a renewal only once it has applied every notice from before it. If
-//     it cannot prove that, it drops all that it holds.
+//  3. A tier uses a renewal only once it has applied every notice from before it. The
+//     proof is a hash chain: each notice names the shard's previous head and its new
+//     one, and a renewal returns the latest. Without proof, the tier drops all it holds.
 //  4. The sender waits for each tier in the receipt to confirm, and for the length of
 //     a lease at most. By then, the leases from before the change have run out, and
 //     rule 3 covers the later ones. It then removes the leases that were not renewed,
 //     so that a dead tier delays changes once.
 //
-// No server's clock has a part in this, and no key has a TTL.
+// No server's clock has a part in this, and no key has a TTL. These leases have nothing
+// to do with those of loaders.
 package bus
 
 import (
@@ -32,9 +34,9 @@ import (
 	"github.com/tagevict/tagevict/internal/telemetry"
 )
 
-// mostUnsure is how many names of failed changes are kept until the next renewal.
+// maxFailedNames is how many names of failed changes are kept until the next renewal.
 // With more, the tiers are emptied instead.
-const mostUnsure = 10_000
+const maxFailedNames = 10_000
 
 // Config describes a Bus.
 type Config struct {
@@ -66,7 +68,7 @@ type Bus struct {
 	mu       sync.Mutex
 	layout   *layout
 	failures uint16
-	unsure   store.Notice // what has failed to change since the last renewal
+	failed   store.Notice // the changes that have failed since the last renewal
 	renewals int64
 }
 
@@ -109,7 +111,7 @@ func (b *Bus) SetShards(prefixes []string) {
 	}
 }
 
-func (b *Bus) shards() *layout {
+func (b *Bus) currentLayout() *layout {
 	b.mu.Lock()
 	defer b.mu.Unlock()
 	return b.layout
@@ -126,23 +128,23 @@ func (b *Bus) Encode(n store.Notice) string {
 // nothing is Watched.
 func (b *Bus) Changed(n store.Notice, err error) {
 	if err != nil {
-		b.failed(n)
+		b.noteFailure(n)
 	}
 	b.Notify(n)
 }
 
-// failed allows for a script that runs after all, when the tiers have refilled. If it
+// noteFailure allows for a script that runs after all, when the tiers have refilled. If it
 // runs before the next renewal, that applies its notice again. If it runs later, the
 // lease has a new sender, and so the notice is published like another store's.
-func (b *Bus) failed(n store.Notice) {
+func (b *Bus) noteFailure(n store.Notice) {
 	b.mu.Lock()
 	defer b.mu.Unlock()
 	b.nextSender()
-	u := &b.unsure
-	if u.All || n.All || len(u.Keys)+len(u.Tags)+len(n.Keys)+len(n.Tags) > mostUnsure {
-		*u = store.Notice{All: true}
+	f := &b.failed
+	if f.All || n.All || len(f.Keys)+len(f.Tags)+len(n.Keys)+len(n.Tags) > maxFailedNames {
+		*f = store.Notice{All: true}
 	} else {
-		u.Keys, u.Tags = append(u.Keys, n.Keys...), append(u.Tags, n.Tags...)
+		f.Keys, f.Tags = append(f.Keys, n.Keys...), append(f.Tags, n.Tags...)
 	}
 }
 

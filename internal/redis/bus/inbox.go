@@ -96,7 +96,8 @@ func (in *inbox) receive(_, text string) {
 
 // compare settles the tiers that need not confirm, going by a later copy of the
 // shard's registry. One that has left it does not serve. One that is seen to renew
-// twice has finished a renewal that came after the notice.
+// twice has finished a renewal that came after the notice. Once is not enough: it may
+// still be waiting for that renewal's notices, and serving under its earlier lease.
 func (in *inbox) compare(t *tally, registry []lease) {
 	if slices.ContainsFunc(registry, lease.unknown) {
 		return // it may lack tiers that serve

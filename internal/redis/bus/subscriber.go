@@ -36,9 +36,9 @@ type subscriber struct {
 
 	reminded chan struct{}
 
-	owedMu sync.Mutex
-	owed   map[string][]byte // the confirmation for each sender, by its ID
-	owes   chan struct{}
+	outboxMu sync.Mutex
+	outbox   map[string][]byte // the confirmation to send to each sender, by its ID
+	queued   chan struct{}
 }
 
 // session implements notice.Session.
@@ -46,8 +46,11 @@ func (b *Bus) session(ctx context.Context, ready func()) (worked bool, err error
 	if b.config.ReadOnly {
 		b.config.Logger.WarnContext(ctx, "tagevict: memory tier is off, since a read-only store cannot make purges wait for it", "channel", b.config.Channel)
 	}
-	s := &subscriber{Bus: b, shards: b.shards(), links: newChain(), reminded: make(chan struct{}, 1), owes: make(chan struct{}, 1)}
-	for ; b.config.ReadOnly || len(s.shards.prefixes) == 0; s.shards = b.shards() {
+	s := &subscriber{
+		Bus: b, shards: b.currentLayout(), links: newChain(),
+		reminded: make(chan struct{}, 1), outbox: map[string][]byte{}, queued: make(chan struct{}, 1),
+	}
+	for ; b.config.ReadOnly || len(s.shards.prefixes) == 0; s.shards = b.currentLayout() {
 		ready()
 		select {
 		case <-s.shards.replaced:
@@ -112,8 +115,8 @@ func (s *subscriber) renew(ctx context.Context) error {
 	s.mu.Lock()
 	s.renewals++
 	s.lease = lease{*s.sender.Load(), s.renewals}
-	unsure := s.unsure
-	s.unsure = store.Notice{}
+	failed := s.failed
+	s.failed = store.Notice{}
 	s.mu.Unlock()
 
 	asked := time.Now()
@@ -133,8 +136,8 @@ func (s *subscriber) renew(ctx context.Context) error {
 			return cmp.Or(err, errLost)
 		}
 	}
-	if unsure.All || len(unsure.Keys)+len(unsure.Tags) > 0 {
-		s.NotifyRemote(unsure)
+	if failed.All || len(failed.Keys)+len(failed.Tags) > 0 {
+		s.NotifyRemote(failed)
 	}
 
 	s.mu.Lock()
@@ -181,26 +184,23 @@ func (s *subscriber) receive(_, text string) {
 		s.NotifyRemote(m.Notice)
 	}
 	if m.head == m.previous {
-		return // it was published for onlookers, and no one waits
+		return // it was published for tagctl watch, and no one waits
 	}
 	s.links.link(m.previous, m.head)
 	if sender := m.sender[:idSize]; sender != s.id {
-		s.owe(sender, m.head)
+		s.queueConfirmation(sender, m.head)
 	}
 }
 
-func (s *subscriber) owe(sender string, applied head) {
-	s.owedMu.Lock()
-	defer s.owedMu.Unlock()
-	if s.owed == nil {
-		s.owed = map[string][]byte{}
-	}
-	message := s.owed[sender]
+func (s *subscriber) queueConfirmation(sender string, applied head) {
+	s.outboxMu.Lock()
+	defer s.outboxMu.Unlock()
+	message := s.outbox[sender]
 	if message == nil {
 		message = []byte(version + s.id)
 	}
-	s.owed[sender] = append(message, applied[:]...)
-	signal(s.owes)
+	s.outbox[sender] = append(message, applied[:]...)
+	signal(s.queued)
 }
 
 // keepConfirming sends each sender one message for all the notices that have come
@@ -208,17 +208,17 @@ func (s *subscriber) owe(sender string, applied head) {
 func (s *subscriber) keepConfirming(ctx context.Context) {
 	for {
 		select {
-		case <-s.owes:
+		case <-s.queued:
 		case <-ctx.Done():
 			return
 		}
-		s.owedMu.Lock()
-		calls := make([]runner.Call, 0, len(s.owed))
-		for sender, message := range s.owed {
+		s.outboxMu.Lock()
+		calls := make([]runner.Call, 0, len(s.outbox))
+		for sender, message := range s.outbox {
 			calls = append(calls, publish(confirmations(s.config.Channel, sender), rueidis.BinaryString(message)))
 		}
-		clear(s.owed)
-		s.owedMu.Unlock()
+		clear(s.outbox)
+		s.outboxMu.Unlock()
 		s.config.Runner.DoAll(context.Background(), calls) // one that can be cancelled costs a timer and two more wake-ups
 	}
 }
