@@ -20,11 +20,19 @@ const (
 
 	// statusLifetime is how long Relay.Status reuses an answer.
 	statusLifetime = time.Second
+
+	// gaugeLifetime is the same for the gauges and the log. Reading the status is the
+	// largest part of what an idle relay costs the database.
+	gaugeLifetime = 5 * time.Second
 )
 
 // Status is [ReadStatus] for a health check: however often it is called, it asks
 // the database at most once a second.
 func (r *Relay) Status(ctx context.Context) (Status, error) {
+	return r.recentStatus(ctx, statusLifetime)
+}
+
+func (r *Relay) recentStatus(ctx context.Context, lifetime time.Duration) (Status, error) {
 	select {
 	case r.reading <- struct{}{}:
 		defer func() { <-r.reading }()
@@ -34,7 +42,7 @@ func (r *Relay) Status(ctx context.Context) (Status, error) {
 	r.mu.Lock()
 	status, err, read := r.status, r.statusErr, r.statusRead
 	r.mu.Unlock()
-	if time.Since(read) < statusLifetime {
+	if age := time.Since(read); age < statusLifetime || age < lifetime && err == nil {
 		return status.clone(), err
 	}
 
@@ -71,7 +79,7 @@ func (r *Relay) monitorLoop(ctx context.Context) {
 			start()
 			_, err = r.repair(ctx)
 		}
-		status, statusErr := r.Status(ctx)
+		status, statusErr := r.recentStatus(ctx, gaugeLifetime)
 		if statusErr == nil && !slices.Equal(status.Problems, known) {
 			r.logProblems(ctx, status.Problems, known)
 			stopTableGauges()
