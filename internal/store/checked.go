@@ -112,7 +112,9 @@ func (c *checked) Write(ctx context.Context, entries []Entry) (verdicts []Verdic
 	if len(entries) == 0 {
 		return nil, c.writable()
 	}
-	verdicts, err = c.inner.Write(ctx, entries)
+	if verdicts, err = c.inner.Write(ctx, entries); err != nil && ctx.Err() != nil {
+		c.deleteInstead(ctx, entries)
+	}
 	for _, verdict := range verdicts {
 		if verdict != Stored && verdict != Unknown {
 			c.refused[verdict].Add(ctx, 1)
@@ -125,6 +127,18 @@ func (c *checked) Write(ctx context.Context, entries []Entry) (verdicts []Verdic
 		return verdicts, fmt.Errorf("set key %s: %w", limits.Quote(entries[0].Key), err)
 	}
 	return verdicts, fmt.Errorf("set %d keys: %w", len(entries), err)
+}
+
+// deleteInstead is for a write whose caller has left, perhaps after a commit. The old values
+// must go all the same, with the entries that were built from them.
+func (c *checked) deleteInstead(ctx context.Context, entries []Entry) {
+	var keys []string
+	for i := range entries {
+		if !entries[i].Fill {
+			keys = append(keys, entries[i].Key)
+		}
+	}
+	_, _ = c.Invalidate(ctx, Change{Keys: keys}) // it goes on in the background, and logs a failure
 }
 
 // complete checks an entry, and fills in its TTL.

@@ -84,7 +84,7 @@ type Query struct {
 
 // Found is what a store has under a key.
 type Found struct {
-	// Err is a fault of the store. All other fields are then zero.
+	// Err is a fault of the store. All but Ticket.Key is then zero.
 	Err error
 
 	// Ticket is the moment of the read, for a hit as well as a miss. Without

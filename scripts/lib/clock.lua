@@ -24,22 +24,24 @@ local function tick(new_hold)
   clock = text(now)
   if now > previous + old_hold then previous, old_hold = 0, 0 end
   if new_hold >= old_hold then
-    hold, held = new_hold == 0 and '0' or text(new_hold), clock
-  elseif now > held + old_hold then
-    hold, held = text(math.max(new_hold, math.floor(old_hold / 2))), clock -- only shorter ones can be running
+    hold, hold_since = new_hold == 0 and '0' or text(new_hold), clock
+  elseif now > hold_since + old_hold then
+    hold, hold_since = text(math.max(new_hold, math.floor(old_hold / 2))), clock -- only shorter ones can be running
   end
   return previous
 end
 
 -- save_state writes what the script has changed, and returns it.
 local function save_state()
-  state = id .. clock .. ' ' .. skew .. ' ' .. hold .. ' ' .. held .. ' ' .. rest
+  state = id .. clock .. ' ' .. skew .. ' ' .. hold .. ' ' .. hold_since .. ' ' .. rest
   call('SET', KEYS[2], state)
   return state
 end
 
--- begin_epoch ends every entry and ticket of the shard, as of the clock.
+-- begin_epoch ends every entry and ticket of the shard, as of the clock. By default the
+-- new epoch follows from that, so a script that runs twice does not return to an earlier one.
 local function begin_epoch(new_epoch)
+  new_epoch = new_epoch or string.sub(redis.sha1hex(id .. clock), 1, 8)
   local before, after = string.match(id, '^(2 %S+ )%x+( .*)')
   id, rest = before .. new_epoch .. after, clock .. string.match(rest, ' .*')
   call('UNLINK', log)

@@ -14,7 +14,7 @@
 --   RUN          the run of the server that the epoch belongs to
 --   CLOCK        the time of the last change; it never goes back
 --   SKEW         how far the shard's time is ahead of the server's
---   HOLD HELD    the longest hold that may still be running, and when it began
+--   HOLD SINCE   the longest hold that may still be running, and when it began
 --   BEGAN        when the epoch began
 --   REPLICATION  the stream that the server sends to its replicas
 --   EVICTING     when the server was last seen able to evict any key, or 0
@@ -24,7 +24,7 @@
 local call, shard, ARGV = redis.call, KEYS[1], ARGV
 local state = call('GET', KEYS[2]) or ''
 if string.sub(state, 1, #ARGV[1]) ~= ARGV[1] then return redis.error_reply('STALE the shard has another state') end
-local id, epoch, clock, skew, hold, held, rest = string.match(state, '^(2 %S+ (%x+) %x+ )(%d+) (%d+) (%d+) (%d+) (.*)')
+local id, epoch, clock, skew, hold, hold_since, rest = string.match(state, '^(2 %S+ (%x+) %x+ )(%d+) (%d+) (%d+) (%d+) (.*)')
 
 -- At maxmemory, Redis judges a script by its first write, and never refuses a delete.
 local function allow_writes_when_full() call('UNLINK', shard) end

@@ -21,7 +21,7 @@ local began, evicting = '0', '0'
 if ARGV[1] ~= '' then
   began, evicting = string.match(rest, '^(%d+) %x+ (%d+)')
 elseif state == '' then
-  epoch, clock, skew, hold, held = ARGV[3], '0', '0', '0', '0'
+  epoch, clock, skew, hold, hold_since = ARGV[3], '0', '0', '0', '0'
 else
   return redis.error_reply('STALE the shard has a state')
 end

@@ -3,7 +3,6 @@
 -- KEYS     see lib/state.lua
 -- ARGV[1]  the state's ID through that layout
 -- ARGV[2]  the new layout, or '' if that does not have the shard
--- ARGV[3]  the epoch to begin in it
 --
 -- Reply: 0.
 --
@@ -18,7 +17,7 @@ if ARGV[2] == '' then
 else
   id = '2 ' .. ARGV[2] .. ' ' .. string.sub(id, #ARGV[1] + 1)
   tick(0)
-  begin_epoch(ARGV[3])
+  begin_epoch()
   save_state()
 end
 return 0

@@ -7,15 +7,15 @@
 -- ARGV[4]    '1' to publish it even if no memory tier listens
 -- ARGV[5]    hold in microseconds; see lib/clock.lua
 -- ARGV[6]    'hard'; 'soft'; 'lazy'; or 'clear', which takes no tags
--- ARGV[7]    for 'soft', the milliseconds left of the window; for 'clear', an epoch
+-- ARGV[7]    for 'soft', the milliseconds left of the window
 -- ARGV[8]    budget: about how many members to examine
 -- ARGV[9]    K, the number of keys to delete
 -- ARGV[10]   T, the number of tags to purge; at most 1,000 of each
 -- ARGV[11..] the keys; the tags; and, after the first step, each tag's cursor
 --
 -- Reply: {the clock before, as tick returns it; the clock now; the notice's receipt;
--- for each key '1' if it had an entry, or '0'}. Then, for each tag that lost entries or is
--- not done: its index from 0, the entries removed or marked, and its cursor, or '' if done.
+-- for each key '1' if it had an entry, or '0'; the epoch before}. Then, for each tag that lost
+-- entries or is not done: its index from 0, the entries removed or marked, and its cursor, or '' if done.
 --
 -- Invariant: every step logs every tag, so the fence refuses each ticket from before it.
 -- An entry is deleted only if it carries the tag now, and no later than its membership.
@@ -25,7 +25,7 @@
 
 local mode, first_tag, tag_count = ARGV[6], 11 + ARGV[9], ARGV[10] + 0
 local tags = { unpack(ARGV, first_tag, first_tag + tag_count - 1) }
-local reply, finished_any = { 0, 0, '', '' }, true
+local reply, finished_any = { 0, 0, '', '', epoch }, true
 
 local function names(family, from, to)
   local list = {}
@@ -40,7 +40,7 @@ if first_tag > 11 then call('UNLINK', names('l:', 11, first_tag - 1)) end -- no 
 reply[1] = tick(ARGV[5] + 0)
 reply[2] = clock + 0
 if mode == 'clear' then
-  begin_epoch(ARGV[7])
+  begin_epoch()
   call('SET', shard .. 'cleaning', '', 'PX', '60000') -- the caller may want to count; see store/upkeep.lua
 else
   log_purge(tags)

@@ -8,8 +8,9 @@
 -- ARGV[2]  the caller's hold-off in microseconds
 -- ARGV[3]  'claim' to offer to delete entries of earlier epochs, 'done' once that has
 --          been done in this one, or ''
+-- ARGV[4]  the caller's WaitReplicas
 --
--- Reply: {the clock, 1 if the caller is to delete them}.
+-- Reply: {the clock, 1 if the caller is to delete them, the highest WaitReplicas of the last minute}.
 
 --#include lib/purge_log.lua
 
@@ -30,4 +31,8 @@ if format ~= '2' or ARGV[3] == 'done' then
   call('UNLINK', record, lock)
   call('HSET', record, 'format', '2', 'cleaned', cleaned)
 end
-return { clock + 0, ARGV[3] == 'claim' and cleaned ~= epoch and call('SET', lock, '', 'NX', 'PX', '60000') and 1 or 0 }
+local claimed = ARGV[3] == 'claim' and cleaned ~= epoch and call('SET', lock, '', 'NX', 'PX', '60000')
+
+local replicas = math.max(ARGV[4] + 0, tonumber(call('GET', shard .. 'replicas') or '0'))
+if replicas > 0 and replicas == ARGV[4] + 0 then call('SET', shard .. 'replicas', ARGV[4], 'PX', '60000') end
+return { clock + 0, claimed and 1 or 0, replicas }

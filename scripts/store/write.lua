@@ -25,11 +25,19 @@
 
 --#include lib/header.lua
 --#include lib/chunked.lua
---#include lib/put.lua
 --#include lib/clock.lua
 
 local count, fills, reply = (#ARGV - 6) / 4, ARGV[5] == '', { 0, 0, '', 0, 0 }
 local tags, staged, admitted, spent = {}, {}, {}, {}
+
+-- put sets a key for `ttl` milliseconds, or for ever if that is ''.
+local function put(name, value, ttl)
+  if ttl == '' then
+    call('SET', name, value)
+  else
+    call('SET', name, value, 'PX', ttl)
+  end
+end
 
 -- key_tag is the stored form of KeyTag in package store.
 local function key_tag(key)

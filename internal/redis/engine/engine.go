@@ -75,6 +75,7 @@ type Engine struct {
 	offline     atomic.Pointer[error] // why the store cannot be used yet, or nil
 	discovering chan struct{}         // held while the view may be replaced
 	cleaning    atomic.Bool           // clean is running in the background
+	othersWait  atomic.Int64          // the highest WaitReplicas of the namespace's open stores
 	purges      purgeState
 
 	telemetry       telemetry.Source
@@ -97,7 +98,7 @@ func Open(ctx context.Context, client rueidis.Client, config Config) (*Engine, e
 	default:
 		return nil, errors.Join(fmt.Errorf("open namespace %q: %w", config.Namespace, err), e.Close())
 	}
-	e.tasks.Go(e.keepUp)
+	e.tasks.Go(e.maintainRegularly)
 	return e, nil
 }
 
@@ -162,6 +163,10 @@ func (e *Engine) Reset() {
 	e.bus.Notify(store.Notice{All: true})
 }
 
+// waitReplicas returns how many replicas must hold a change. A store with WaitReplicas keeps
+// its entries through a failover, which is safe only if every other one has waited too.
+func (e *Engine) waitReplicas() int { return max(e.config.WaitReplicas, int(e.othersWait.Load())) }
+
 // current returns the shards to use, or why the engine cannot be used.
 func (e *Engine) current() (*view, error) {
 	if e.tasks.Closed() {
@@ -194,7 +199,7 @@ func (e *Engine) route(ctx context.Context, do func(*view) error) error {
 // outdated reports a call that did nothing, because its shard's state had changed or
 // its view had been closed.
 func (e *Engine) outdated(err error) bool {
-	return err != nil && (errors.Is(err, epoch.ErrLayout) || errors.Is(err, store.ErrClosed) && !e.tasks.Closed())
+	return err != nil && (errors.Is(err, epoch.ErrChanged) || errors.Is(err, store.ErrClosed) && !e.tasks.Closed())
 }
 
 // unreachable reports an error that may pass by itself.

@@ -21,7 +21,7 @@ import (
 // after it, and a purge is done only if it has got round within its hold.
 
 // needsTime reports whether a ticket needs the server's time beside the clock.
-func (s *shard) needsTime() bool { return s.config.HoldOff > 0 || s.held.Load() }
+func (s *shard) needsTime() bool { return s.config.HoldOff > 0 || s.hasHold.Load() }
 
 // moment makes a ticket of a state, and of a reply to TIME unless that is nil. Without
 // one, holds and hold-offs seem longer than they are.

@@ -44,7 +44,7 @@ type request struct {
 type purgeState struct {
 	queues [clearAll]*batch.Queue[[]string, merged]
 	hold   atomic.Int64 // how long a pass over several shards has needed lately
-	drains sync.Map     // the first tag of each running drain, to its *turn
+	drains sync.Map     // of *turn
 }
 
 // merged is one caller's share of a pass that it made with others.
@@ -109,7 +109,7 @@ func (e *Engine) Invalidate(ctx context.Context, change store.Change) (int, erro
 // those behind it.
 func (e *Engine) purge(ctx context.Context, r *request) (int, error) {
 	first := merged{unfinished: r.names}
-	if r.kind != clearAll && len(r.names) <= mergedNames && r.window == 0 && r.progress == nil && e.config.WaitReplicas == 0 {
+	if r.kind != clearAll && len(r.names) <= mergedNames && r.window == 0 && r.progress == nil && e.waitReplicas() == 0 {
 		var err error
 		first, err = e.purges.queues[r.kind].Do(ctx, r.names, len(r.names))
 		if first.err = cmp.Or(err, first.err); failedInScript(first.err) {
@@ -120,7 +120,7 @@ func (e *Engine) purge(ctx context.Context, r *request) (int, error) {
 	if len(first.unfinished) > 0 {
 		p := e.newPurge(r)
 		p.removed = removed
-		err = cmp.Or(p.run(ctx, first.unfinished), err)
+		err = cmp.Or(p.all(ctx, first.unfinished), err)
 		removed, receipts = p.removed, slices.Concat(receipts, p.receipts)
 	}
 	if err != nil {

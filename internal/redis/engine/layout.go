@@ -76,7 +76,8 @@ func (e *Engine) follow(ctx context.Context, s survey) error {
 		return ctx.Err()
 	}
 	old := e.view.Load()
-	if old.layout.After(s.newest) {
+	// A writer restores a layout that Redis has lost. A reader can only follow.
+	if old.layout.After(s.newest) && (!e.config.ReadOnly || s.newest == keyname.Layout{}) {
 		s.newest = old.layout
 	}
 	for i, state := range s.states {
@@ -109,9 +110,9 @@ func (e *Engine) follow(ctx context.Context, s survey) error {
 // relayout takes a shard out of a layout, unless someone else has.
 func (e *Engine) relayout(ctx context.Context, index int, from string, to keyname.Layout) error {
 	if e.config.ReadOnly {
-		return epoch.ErrLayout
+		return epoch.ErrChanged
 	}
-	args := []string{epoch.LayoutID(from), "", epoch.NewEpoch()}
+	args := []string{epoch.LayoutID(from), ""}
 	if slices.Contains(to.Shards(), index) {
 		args[1] = to.String()
 	}
@@ -131,7 +132,7 @@ func (s *shard) confirm(ctx context.Context, v *view, state epoch.State) error {
 		return err
 	}
 	if s.view.Load() != v {
-		return epoch.ErrLayout
+		return epoch.ErrChanged
 	}
 	return nil
 }

@@ -94,3 +94,14 @@ func TestLayouts(t *testing.T) {
 		}
 	}
 }
+
+func TestReadOnlyStoreFollowsANamespaceThatIsMadeAnew(t *testing.T) {
+	t.Parallel()
+	writer := open(t, testserver.Redis(t).Client(t), TagSets, options{})
+	writer.reshard(1)
+	reader := writer.another(options{ReadOnly: true})
+	ok(t, writer.Close())
+	writer.do("FLUSHALL")
+	writer.another(options{}).set([]string{"k"})
+	reader.wantFirstRead(1, "k")
+}

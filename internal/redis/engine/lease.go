@@ -84,7 +84,7 @@ func (s *shard) readAfterLeases(ctx context.Context, checked *epoch.Checked, lea
 	}
 	if state.ID != checked.ID {
 		_, err := s.guard.Recheck(ctx, checked.ID)
-		return cmp.Or(err, errStale)
+		return cmp.Or(err, epoch.ErrChanged)
 	}
 	s.guard.Observe(state.Clock)
 	var now *rueidis.RedisMessage

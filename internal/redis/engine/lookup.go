@@ -207,8 +207,8 @@ func (s *shard) verifyCall(keys []wanted) runner.Call {
 
 // noteState keeps what later calls need to know of a state before they fetch it.
 func (s *shard) noteState(c *epoch.Checked, state *epoch.State) {
-	if held := state.Hold > 0; s.held.Load() != held {
-		s.held.Store(held)
+	if held := state.Hold > 0; s.hasHold.Load() != held {
+		s.hasHold.Store(held)
 	}
 	mayLackSets := state.Evicting > 0 || c.Server.Policy() == "" || s.config.ReadOnly && epoch.EvictsAnyKey(c.Server.Policy())
 	verified := s.config.Kind == Lazy || s.config.ReadMode == store.ReadVerified || s.config.ReadMode == store.ReadAuto && mayLackSets

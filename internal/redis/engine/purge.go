@@ -12,6 +12,8 @@ import (
 	"strings"
 	"time"
 
+	"github.com/redis/rueidis"
+
 	"github.com/tagevict/tagevict/internal/redis/entry"
 	"github.com/tagevict/tagevict/internal/redis/epoch"
 	"github.com/tagevict/tagevict/internal/redis/runner"
@@ -63,11 +65,11 @@ type outcome struct {
 }
 
 func (e *Engine) newPurge(r *request) *purge {
-	return &purge{Engine: e, request: r, windowEnd: time.Now().Add(r.window), replication: e.run.Replicate(e.config.WaitReplicas)}
+	return &purge{Engine: e, request: r, windowEnd: time.Now().Add(r.window), replication: e.run.Replicate(e.waitReplicas())}
 }
 
-// run purges any number of names. Those that take more than one step, it drains.
-func (p *purge) run(ctx context.Context, names []string) error {
+// all purges any number of names. Those that take more than one step, it drains.
+func (p *purge) all(ctx context.Context, names []string) error {
 	for some := range slices.Chunk(names, namesPerStep) {
 		outcomes, err := p.passes(ctx, some, false)
 		var large []string
@@ -88,33 +90,48 @@ func (p *purge) run(ctx context.Context, names []string) error {
 
 // turn is one caller's drain, which others wait for.
 type turn struct {
-	done chan struct{}
-	err  error // set before done is closed
+	*request
+	names []string
+	began time.Time
+	done  chan struct{}
+
+	// These are set before done is closed.
+	receipts []string
+	err      error
 }
 
-// drain purges large tags. Callers with the same tag take turns, so that a burst of them
-// keeps the server no busier than one. The later ones then find little to do.
+// drain purges large tags. Callers with the same tag take turns, and a turn that began
+// after a caller had arrived does for that one too. So a burst of them costs two drains.
 func (p *purge) drain(ctx context.Context, names []string) error {
-	own := &turn{done: make(chan struct{})}
+	type line struct {
+		first string
+		soft  bool
+	}
+	key, arrived := line{names[0], p.window > 0}, time.Now()
 	for {
-		found, running := p.purges.drains.LoadOrStore(names[0], own)
+		own := &turn{request: p.request, names: names, began: time.Now(), done: make(chan struct{})}
+		found, running := p.purges.drains.LoadOrStore(key, own)
 		if !running {
-			break
+			defer close(own.done)
+			defer p.purges.drains.Delete(key)
+			_, err := p.passes(ctx, names, true)
+			own.receipts, own.err = slices.Clip(p.receipts), cmp.Or(err, p.err())
+			return err
 		}
+		other := found.(*turn)
 		select {
-		case <-found.(*turn).done:
+		case <-other.done:
 		case <-ctx.Done():
 			return ctx.Err()
 		}
-		if err := found.(*turn).err; errors.Is(err, store.ErrUnavailable) {
-			return err // or the last caller would wait for the timeouts of all
+		if errors.Is(other.err, store.ErrUnavailable) {
+			return other.err // or the last caller would wait for the timeouts of all
+		}
+		if other.err == nil && other.began.After(arrived) && other.kind == p.kind && other.window <= p.window && slices.Equal(other.names, names) {
+			p.receipts = append(p.receipts, other.receipts...)
+			return nil
 		}
 	}
-	defer close(own.done)
-	defer p.purges.drains.Delete(names[0])
-	_, err := p.passes(ctx, names, true)
-	own.err = cmp.Or(err, p.err())
-	return err
 }
 
 // passes goes over the shards until it has done so within its hold; see fence.go. Each
@@ -141,7 +158,7 @@ func (p *purge) passes(ctx context.Context, names []string, drain bool) ([]outco
 			if needed < hold {
 				return nil
 			}
-			hold = next
+			hold = min(next, 4*hold) // one stall is no reason for a hold of many seconds
 		}
 		return errTooSlow
 	})
@@ -156,7 +173,7 @@ type visit struct {
 	clock   int64    // after the last step
 	resent  bool     // a step was sent twice, as after a restart or a failover
 	lapsed  bool     // the shard has lost the hold between two steps, with its state or by a jump of its clock
-	alone   bool     // no other hold has overlapped this pass's
+	alone   bool     // no other hold has overlapped this pass's; see shard.settled
 }
 
 // pass returns the longest that a shard may have gone without a step while the pass
@@ -205,7 +222,7 @@ func (p *purge) pass(ctx context.Context, v *view, names []string, outcomes []ou
 			if checked, err := s.guard.Check(ctx); err != nil {
 				return 0, err
 			} else if checked.ID != s.id {
-				return 0, errStale
+				return 0, epoch.ErrChanged
 			}
 		}
 	}
@@ -231,7 +248,7 @@ func (p *purge) stepCall(v *view, s *visit, names, tags []string, hold time.Dura
 	mode, argument := "hard", ""
 	switch {
 	case p.kind == clearAll:
-		mode, argument, tags = "clear", epoch.NewEpoch(), nil
+		mode, tags = "clear", nil
 	case p.config.Kind == Lazy:
 		mode = "lazy"
 	case p.window > 0:
@@ -251,7 +268,7 @@ func (p *purge) stepCall(v *view, s *visit, names, tags []string, hold time.Dura
 // takeStep applies a reply of scripts/store/step.lua.
 func (p *purge) takeStep(s *visit, reply *runner.Reply, names []string, outcomes []outcome) error {
 	items, _ := reply.Message.ToArray()
-	if reply.Err != nil || len(items)%3 != 1 {
+	if reply.Err != nil || len(items)%3 != 2 {
 		return cmp.Or(reply.Err, errReply)
 	}
 	s.resent = s.resent || reply.Resent
@@ -259,7 +276,7 @@ func (p *purge) takeStep(s *visit, reply *runner.Reply, names []string, outcomes
 	s.lapsed = s.lapsed || previous == 0 && s.cursors != nil
 	s.alone = previous == 0 || s.alone && previous == s.clock
 	s.clock, _ = items[1].AsInt64()
-	s.guard.Observe(s.clock)
+	s.guard.Changed(rueidis.BinaryString(bytesOf(&items[4])), s.clock)
 	if receipt, _ := items[2].ToString(); receipt != "" {
 		p.receipts = append(p.receipts, receipt)
 	}
@@ -270,7 +287,7 @@ func (p *purge) takeStep(s *visit, reply *runner.Reply, names []string, outcomes
 		count(slices.Index(names, s.doomed[i]), int64(deleted-'0'))
 	}
 	s.doomed, s.cursors = nil, make([]string, len(outcomes))
-	for tag := range slices.Chunk(items[4:], 3) {
+	for tag := range slices.Chunk(items[5:], 3) {
 		i, _ := tag[0].AsInt64()
 		removed, _ := tag[1].AsInt64()
 		count(int(i), removed)

@@ -199,12 +199,12 @@ func TestReplicaThatIsDownCostsOneWaitAndLeavesNothingUndone(t *testing.T) {
 		for _, kind := range kinds {
 			t.Run(name+"/"+string(kind), func(t *testing.T) {
 				writer := open(t, client, kind, options{})
-				r := writer.another(options{WaitReplicas: 1})
 				entries := make([]store.Entry, len(keys))
 				for i, key := range keys {
 					entries[i] = store.Entry{Key: key, Tags: []string{"t", key}}
 				}
 				ok(t, writer.SetMany(t.Context(), entries))
+				r := writer.another(options{WaitReplicas: 1})
 				r.do("CONFIG", "RESETSTAT")
 
 				if _, err := r.Backend().Invalidate(t.Context(), change); !errors.Is(err, store.ErrIncomplete) || !errors.Is(err, runner.ErrUnconfirmed) {
@@ -260,4 +260,58 @@ func TestEachInvalidationIsRecordedOnce(t *testing.T) {
 			t.Errorf("the history is\n%q, want\n%q", got, want)
 		}
 	})
+}
+
+func TestClearThatIsSentAgainRevivesNothing(t *testing.T) {
+	t.Parallel()
+	r := open(t, testserver.Redis(t).Client(t), Lazy, options{})
+	other, copies := r.another(options{}), 0
+	other.purge("loads the script")
+	r.setTap(func(words []string, send func() rueidis.RedisResult) rueidis.RedisResult {
+		result := send()
+		if !isStep(words) {
+			return result
+		}
+		if copies++; copies == 1 {
+			other.set([]string{"k"})
+			_, err := other.Clear(t.Context())
+			ok(t, err)
+			result = rueidis.NewErrorResult(io.ErrUnexpectedEOF)
+		}
+		other.wantLive(0, "k")
+		return result
+	})
+	_, err := r.Clear(t.Context())
+	ok(t, err)
+}
+
+func TestBurstOfSoftPurgesSharesItsScans(t *testing.T) {
+	t.Parallel()
+	const burst = 20
+	r := open(t, testserver.Redis(t).Client(t), TagSets, options{})
+	keys := r.set(numbered("k", 3000), "t")
+	var firstSteps, drainSteps atomic.Int64
+	arrived := make(chan struct{})
+	r.setTap(func(words []string, send func() rueidis.RedisResult) rueidis.RedisResult {
+		if isDrain(words) {
+			<-arrived
+			drainSteps.Add(1)
+		}
+		result := send()
+		if isStep(words) && !isDrain(words) && result.Error() == nil && firstSteps.Add(1) == burst {
+			close(arrived)
+		}
+		return result
+	})
+	var wg sync.WaitGroup
+	for range burst {
+		wg.Go(func() {
+			_, err := r.SoftPurge(t.Context(), time.Hour, "t")
+			ok(t, err)
+			r.wantLive(0, keys...)
+		})
+	}
+	if wg.Wait(); drainSteps.Load() > 4*35 {
+		t.Errorf("they took %d steps, and one scan takes about 35", drainSteps.Load())
+	}
 }

@@ -1,8 +1,11 @@
 package engine
 
 import (
+	"context"
+	"crypto/tls"
 	"errors"
 	"log/slog"
+	"net"
 	"slices"
 	"strings"
 	"sync/atomic"
@@ -13,6 +16,7 @@ import (
 
 	"github.com/tagevict/tagevict/internal/limits"
 	"github.com/tagevict/tagevict/internal/redis/keyname"
+	"github.com/tagevict/tagevict/internal/redis/runner"
 	"github.com/tagevict/tagevict/internal/store"
 	"github.com/tagevict/tagevict/internal/testing/testserver"
 )
@@ -268,4 +272,78 @@ func TestOpenNamesWhatItRefuses(t *testing.T) {
 			t.Errorf("Open() = %v, want a lasting refusal that says %q", err, want)
 		}
 	}
+}
+
+// movable returns a client of one name that can be pointed at another server, as DNS does.
+func movable(t *testing.T, addr string) (client rueidis.Client, pointAt func(addr string)) {
+	var target atomic.Pointer[string]
+	target.Store(&addr)
+	dial := func(ctx context.Context, _ string, dialer *net.Dialer, _ *tls.Config) (net.Conn, error) {
+		return dialer.DialContext(ctx, "tcp", *target.Load())
+	}
+	client = testserver.Connect(t, rueidis.ClientOption{InitAddress: []string{addr}, DisableCache: true, ForceSingleClient: true, DialCtxFn: dial})
+	return client, func(addr string) { target.Store(&addr) }
+}
+
+func TestPurgeThatWentToAReplacedPrimaryIsMadeUpFor(t *testing.T) {
+	t.Parallel()
+	for name, live := range map[string]int{"before the failover": 1, "after it": 0} {
+		t.Run(name, func(t *testing.T) {
+			server := testserver.Replicated(t, 1)
+			old, promoted := server.Nodes[0], server.Nodes[1]
+			client, pointAt := movable(t, old.Addr)
+			purger := open(t, client, TagSets, options{Logger: quiet})
+			purger.purge("t")
+			promoted.AwaitFollowing(t, old)
+			promoted.Do(t, "REPLICAOF", "NO", "ONE")
+			reader := open(t, promoted.Client(t), TagSets, options{Namespace: purger.e.config.Namespace, Logger: quiet})
+			reader.wantFill(store.Stored, reader.ticket("k"), "t")
+			if time.Sleep(200 * time.Millisecond); live == 0 { // Valkey reads its clock only now and then
+				purger.purge("t")
+			}
+			pointAt(promoted.Addr)
+			old.Kill()
+			purger.wantFirstRead(live, "k")
+			reader.wantLive(live, "k")
+		})
+	}
+}
+
+func TestWaitReplicasKeepsNothingThatWasNotWaitedFor(t *testing.T) {
+	t.Parallel()
+	for name, c := range map[string]struct{ replicas, purgerWaits int }{"one of two replicas": {2, 1}, "a purger with default options": {1, 0}} {
+		t.Run(name, func(t *testing.T) {
+			server := testserver.Replicated(t, c.replicas)
+			old, promoted := server.Nodes[0], server.Nodes[1]
+			client, pointAt := movable(t, old.Addr)
+			reader := open(t, client, TagSets, options{WaitReplicas: 1, Logger: quiet})
+			reader.set([]string{"k"}, "t")
+			purger := reader.another(options{WaitReplicas: c.purgerWaits, Timeout: 2 * time.Second})
+			promoted.AwaitFollowing(t, old)
+			cutOff(t, promoted, old)
+			_, err := purger.Purge(t.Context(), "t")
+			ok(t, purger.Close())
+			old.Kill()
+			promoted.Do(t, "REPLICAOF", "NO", "ONE")
+			if pointAt(promoted.Addr); reader.firstRead("k") == 1 && !errors.Is(err, runner.ErrUnconfirmed) {
+				t.Errorf("a purge that returned %v was undone", err)
+			}
+		})
+	}
+}
+
+func TestSnapshotFromBeforeTheMigrationIsARollback(t *testing.T) {
+	t.Parallel()
+	server, space := testserver.Redis(t), keyname.TagSets("old")
+	node := server.Nodes[0]
+	node.Do(t, "HSET", space.Record(), "format", "1", "shards", "1")
+	node.Do(t, "SET", space.Shard(0).Key(keyname.Entries, "k"), "\x01\x00\x00\x00\x00\x03\x1ft\x1fold")
+	node.Do(t, "SADD", space.Shard(0).Key(keyname.Sets, "t"), "k")
+	node.Do(t, "SAVE")
+	first := open(t, server.Client(t), TagSets, options{Namespace: "old", Logger: quiet})
+	first.wantLive(1, "k")
+	first.purge("t")
+	crash(t, node)
+	open(t, server.Client(t), TagSets, options{Namespace: "old", Logger: quiet})
+	first.wantFirstRead(0, "k")
 }

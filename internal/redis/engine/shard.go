@@ -19,9 +19,6 @@ import (
 	"github.com/tagevict/tagevict/internal/telemetry"
 )
 
-// errStale has route try again after a script has refused a shard's state.
-var errStale = fmt.Errorf("%w, or keep starting afresh", epoch.ErrLayout)
-
 // view is the shards of one layout.
 type view struct {
 	layout keyname.Layout
@@ -70,10 +67,13 @@ type shard struct {
 
 	confirmed atomic.Pointer[string] // a state's ID that discover has seen in the newest layout
 	verified  atomic.Bool            // its reads must be verified
-	held      atomic.Bool            // its last state had a hold
-	settled   atomic.Int64           // a clock at which every hold was this store's, for a pass that has ended
+	hasHold   atomic.Bool            // its last state had a hold
 	longest   atomic.Int64           // about the length of the longest entry read lately
 	sweeps    sweepSchedule
+
+	// settled is a clock at which every hold was for a pass of this store's that has ended.
+	// Tickets with it need no hold, so a page can be cached straight after one's own purge.
+	settled atomic.Int64
 }
 
 func (e *Engine) newShard(v *view, index int) *shard {
@@ -116,7 +116,7 @@ func (s *shard) recheck(ctx context.Context, id string, err error) error {
 		return err
 	}
 	_, err = s.guard.Recheck(ctx, id)
-	return cmp.Or(err, errStale)
+	return cmp.Or(err, epoch.ErrChanged)
 }
 
 // eachShard runs do on all shards at once, and returns their errors.

@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"context"
 	"slices"
+	"strconv"
 	"time"
 
 	"github.com/tagevict/tagevict/internal/backoff"
@@ -22,8 +23,8 @@ var (
 	whileOffline = backoff.Policy{First: 20 * time.Millisecond, Max: 500 * time.Millisecond}
 )
 
-// keepUp checks each shard regularly, until the engine is closed.
-func (e *Engine) keepUp() {
+// maintainRegularly runs until the engine is closed.
+func (e *Engine) maintainRegularly() {
 	ctx := e.tasks.Context()
 	e.awaitServer(ctx)
 	for backoff.Sleep(ctx, epoch.CheckEvery) {
@@ -85,12 +86,14 @@ func (s *shard) upkeep(ctx context.Context, cleaning string) error {
 }
 
 func (s *shard) sendUpkeep(ctx context.Context, id, cleaning string) (claimed bool, err error) {
-	msg, err := s.run.Do(ctx, runner.Call{Script: upkeepScript, Keys: s.keys, Args: []string{id, micros(s.config.HoldOff), cleaning}, Repeatable: true})
+	args := []string{id, micros(s.config.HoldOff), cleaning, strconv.Itoa(s.config.WaitReplicas)}
+	msg, err := s.run.Do(ctx, runner.Call{Script: upkeepScript, Keys: s.keys, Args: args, Repeatable: true})
 	reply, _ := msg.AsIntSlice()
-	if len(reply) != 2 {
+	if len(reply) != 3 {
 		return false, cmp.Or(err, errReply)
 	}
 	s.guard.Observe(reply[0])
+	s.othersWait.Store(reply[2])
 	return reply[1] == 1, nil
 }
 

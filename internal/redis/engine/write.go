@@ -15,6 +15,7 @@ import (
 
 	"github.com/tagevict/tagevict/internal/limits"
 	"github.com/tagevict/tagevict/internal/redis/entry"
+	"github.com/tagevict/tagevict/internal/redis/epoch"
 	"github.com/tagevict/tagevict/internal/redis/keyname"
 	"github.com/tagevict/tagevict/internal/redis/runner"
 	"github.com/tagevict/tagevict/internal/store"
@@ -114,7 +115,7 @@ func (e *Engine) encode(in *store.Entry) *write {
 	}
 	options := entry.Options{Compress: e.config.Compress}
 	// A write that waits for replicas has a connection to itself, and so no pipeline.
-	if len(in.Value) > largeValue && (in.Fill || e.config.WaitReplicas == 0) {
+	if len(in.Value) > largeValue && (in.Fill || e.waitReplicas() == 0) {
 		w.staged = buffers.Get().(*[]byte)
 		options.Buffer, options.Stamps = *w.staged, e.config.Kind == Lazy
 	}
@@ -142,7 +143,7 @@ func (s *shard) writeFirst(ctx context.Context, writes []*write) (part []*write,
 		if queue = s.fills; s.writeBreaker.Open() {
 			return part, written{err: store.ErrDown}
 		}
-	} else if s.config.WaitReplicas > 0 {
+	} else if s.waitReplicas() > 0 {
 		weight = mergedWriteCapacity // while a replica is down, it would hold up those behind it
 	}
 	out, err := queue.Do(ctx, part, weight)
@@ -188,7 +189,7 @@ func (s *shard) sendWrite(ctx context.Context, writes []*write) (out written) {
 
 	replication := s.run.Replicate(0)
 	if !writes[0].fill {
-		replication = s.run.Replicate(s.config.WaitReplicas)
+		replication = s.run.Replicate(s.waitReplicas())
 	}
 	replies := replication.Do(ctx, s.writeCalls(checked.ID, writes, sent))
 	added, err := s.takeVerdicts(replies, writes, sent, &out)
@@ -196,6 +197,7 @@ func (s *shard) sendWrite(ctx context.Context, writes []*write) (out written) {
 		err = s.stillIn(ctx, checked.Epoch)
 	}
 	if !writes[0].fill {
+		s.guard.Changed(checked.Epoch, 0)
 		s.notifyWrites(writes, out.verdicts, err)
 	}
 	if err != nil {
@@ -215,10 +217,10 @@ func (s *shard) sendWrite(ctx context.Context, writes []*write) (out written) {
 
 // stillIn checks a server that did not have the write script, as after a restart. If it
 // has lost purges, its fence has passed values that tiers and waiting callers must not get.
-func (s *shard) stillIn(ctx context.Context, epoch string) error {
+func (s *shard) stillIn(ctx context.Context, expected string) error {
 	checked, err := s.guard.Check(ctx)
-	if err == nil && checked.Epoch != epoch {
-		return errStale
+	if err == nil && checked.Epoch != expected {
+		return epoch.ErrChanged
 	}
 	return err
 }
@@ -267,7 +269,7 @@ func (s *shard) takeVerdicts(replies []runner.Reply, writes []*write, sent []int
 		for _, set := range replies[:len(replies)-1] {
 			err = cmp.Or(err, set.Err)
 		}
-		return 0, cmp.Or(err, fmt.Errorf("%w, or a large entry keeps being evicted", errStale))
+		return 0, cmp.Or(err, fmt.Errorf("%w, or a large entry keeps being evicted", epoch.ErrChanged))
 	}
 	items, _ := reply.Message.ToArray()
 	if reply.Err != nil || len(items)%3 != 2 {

@@ -2,6 +2,7 @@ package engine
 
 import (
 	"bytes"
+	"context"
 	"errors"
 	"fmt"
 	"io"
@@ -268,4 +269,30 @@ func TestSweepsAreRarerOnlyWhileTheyFindNothing(t *testing.T) {
 	if r.set([]string{"new"}, "t"); !dueEarly() {
 		t.Error("a dirty index is swept as rarely as a clean one")
 	}
+}
+
+func TestSetWhoseCallerLeavesStillOutdatesItsKey(t *testing.T) {
+	eachStore(t, map[string]func(*rig){"": func(r *rig) {
+		for _, sent := range []bool{false, true} {
+			ok(r.t, r.Set(r.t.Context(), "k", []byte("old"), 0))
+			r.advance(time.Minute)
+			r.wantFill(store.Stored, r.ticket("page"), store.KeyTag("k"))
+			ctx, cancel := context.WithCancel(r.t.Context())
+			r.setTap(func(words []string, send func() rueidis.RedisResult) rueidis.RedisResult {
+				if slices.Contains(words, "k") {
+					defer cancel()
+				}
+				return send()
+			})
+			if !sent {
+				cancel()
+			}
+			_ = r.Set(ctx, "k", []byte("new"), 0)
+			testserver.Eventually(r.t, "the old value and its page are gone", func() bool {
+				values, err := r.GetMany(r.t.Context(), "k", "page")
+				return err == nil && len(values) == 0
+			})
+			cancel()
+		}
+	}})
 }

@@ -22,8 +22,8 @@ type update struct {
 	repaired int64  // a value of State.Evicting that can be cleared
 }
 
-// NewEpoch returns a random epoch other than First.
-func NewEpoch() string { return fmt.Sprintf("%08x", 1+rand.Uint32N(1<<32-1)) }
+// newEpoch returns a random epoch other than First.
+func newEpoch() string { return fmt.Sprintf("%08x", 1+rand.Uint32N(1<<32-1)) }
 
 // check completes c, and brings the state into line with the server that c's
 // connection leads to. Its error is one for Runner.Retry.
@@ -35,13 +35,16 @@ func (g *Guard) check(step context.Context, c *Checked, wanted update) error {
 		return err
 	}
 	if last := g.Last(); c.conn == last.conn && c.Clock < highest && !last.Void {
-		return errChanged // the connection may lead to a primary that has been replaced
+		return errCheckAgain // the connection may lead to a primary that has been replaced
 	}
 	if err := g.checkServer(step, c); err != nil {
 		return err
 	}
+	if c.replicas = c.Server.Int("connected_slaves"); c.Server.Run() == g.Last().Server.Run() {
+		c.replicas = max(c.replicas, g.Last().replicas)
+	}
 	if c.ID != "" && c.Layout != g.config.Layout {
-		return runner.Final(ErrLayout)
+		return runner.Final(ErrChanged)
 	}
 	u := g.judge(step, c, highest, wanted)
 	if g.config.ReadOnly {
@@ -51,6 +54,9 @@ func (g *Guard) check(step context.Context, c *Checked, wanted update) error {
 			return err
 		}
 	}
+	if c.Epoch != g.Last().Epoch {
+		g.changed.Store(nil)
+	}
 	if c.ID != g.Last().ID || c.Clock < highest {
 		g.highest.Store(c.Clock) // another server's clock may be slower
 	}
@@ -59,7 +65,7 @@ func (g *Guard) check(step context.Context, c *Checked, wanted update) error {
 		err = g.config.Confirm(step, c.State)
 	}
 	// A state that went with its layout is no loss.
-	if u.loss != "" && !g.config.ReadOnly && !errors.Is(err, ErrLayout) {
+	if u.loss != "" && !g.config.ReadOnly && !errors.Is(err, ErrChanged) {
 		g.report(step, u)
 	}
 	return runner.Final(err)
@@ -77,7 +83,7 @@ func (g *Guard) send(step context.Context, c *Checked, call runner.Call) error {
 
 // checkServer refuses a server that may not have the latest changes.
 func (g *Guard) checkServer(step context.Context, c *Checked) (err error) {
-	if c.Server, err = Describe(step, g.config.Runner, c.conn); err != nil {
+	if c.Server, err = describe(step, g.config.Runner, c.conn); err != nil {
 		return err
 	}
 	replicas, needsReplicas := c.Server.Info["min_slaves_good_slaves"]
@@ -125,12 +131,16 @@ func (g *Guard) judge(step context.Context, c *Checked, highest int64, wanted up
 		u.loss = "the server has restarted or been replaced"
 	case c.Clock < highest && (c.Epoch == last.Epoch || c.Run == last.Run):
 		u.loss = "its clock is behind one that was seen before"
+	case c.Epoch == First && last.ID != "" && c.Began != last.Began:
+		u.loss = "it has been migrated again, from older data"
+	case c.Run != last.Run && c.Epoch != last.Epoch && g.changedWithin(c.age()):
+		u.loss = "a change went to the former primary after this one had taken over"
 	}
 	switch {
 	case c.ID == "" && wanted.epoch != "":
 		u.epoch = wanted.epoch
 	case c.ID == "" || u.loss != "" && !g.config.KeepAfterRollback:
-		u.epoch = NewEpoch()
+		u.epoch = newEpoch()
 	}
 	u.evicting = wanted.evicting || c.Server.mayHaveEvictedAnyKey(last.Server)
 	u.repaired = wanted.repaired
@@ -140,7 +150,12 @@ func (g *Guard) judge(step context.Context, c *Checked, highest int64, wanted up
 // failedOverWhole reports the promotion of a replica that, by WaitReplicas, holds
 // every change that was acknowledged.
 func (g *Guard) failedOverWhole(c *Checked) bool {
-	return g.config.WaitReplicas > 0 && c.Server.promotedFrom(c.Replication)
+	return int64(g.config.WaitReplicas) >= max(g.Last().replicas, 1) && c.Server.promotedFrom(c.Replication)
+}
+
+// age returns how long ago the epoch began.
+func (c *Checked) age() time.Duration {
+	return time.Duration(c.Server.Int("server_time_usec")+c.Skew-c.Began) * time.Microsecond
 }
 
 // moved reports that the shard's slot has gone from one primary to another, which
@@ -186,7 +201,7 @@ func (g *Guard) apply(step context.Context, c *Checked, highest int64, u update)
 		c.ID, g.config.Layout, u.epoch, c.Server.Run(), c.Server.replication(), strconv.FormatInt(highest, 10), evicting, runner.Flag(u.loss != ""),
 	}})
 	if IsStale(err) {
-		return errChanged
+		return errCheckAgain
 	}
 	return err
 }

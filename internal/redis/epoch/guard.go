@@ -37,10 +37,12 @@ import (
 // CheckEvery is how often a Guard's owner should call Check.
 const CheckEvery = 2 * time.Second
 
-// ErrLayout says that a shard's state has another layout than its Guard.
-var ErrLayout = fmt.Errorf("%w: the namespace's shards are being changed", store.ErrUnavailable)
+// ErrChanged says that a call did nothing, because its shard has another layout or epoch
+// than the caller relied on. It can be made again once the caller has looked them up.
+var ErrChanged = fmt.Errorf("%w: the namespace's shards keep changing", store.ErrUnavailable)
 
-var errChanged = errors.New("the shard's state keeps changing")
+// errCheckAgain is for Runner.Retry.
+var errCheckAgain = errors.New("the shard's state keeps changing")
 
 // Config describes a Guard.
 type Config struct {
@@ -62,17 +64,18 @@ type Config struct {
 	Telemetry telemetry.Source
 }
 
-// Guard watches one shard. It starts no goroutine but to close a connection.
+// Guard watches one shard.
 type Guard struct {
 	config    Config
 	key       string
 	tasks     *tasks.Group
 	rollbacks *telemetry.Counter
 
-	current atomic.Pointer[Checked] // nil while there is no connection
-	last    atomic.Pointer[Checked] // outlives its connection
-	highest atomic.Int64            // the highest clock seen
-	turn    chan struct{}           // held during a check
+	current atomic.Pointer[Checked]   // nil while there is no connection
+	last    atomic.Pointer[Checked]   // outlives its connection
+	highest atomic.Int64              // the highest clock seen
+	changed atomic.Pointer[time.Time] // when a change was last made in the epoch of last
+	turn    chan struct{}             // held during a check
 }
 
 // Checked is the outcome of a check.
@@ -84,9 +87,10 @@ type Checked struct {
 	// read-only Guard, which cannot begin an epoch.
 	Void bool
 
-	conn    rueidis.DedicatedClient
-	primary string // under Sentinel, the address that conn leads to
-	at      time.Time
+	conn     rueidis.DedicatedClient
+	primary  string // under Sentinel, the address that conn leads to
+	at       time.Time
+	replicas int64 // the most that the server was seen to have
 }
 
 // New returns a Guard. It sends nothing.
@@ -113,6 +117,19 @@ func (g *Guard) Observe(clock int64) {
 	for seen := g.highest.Load(); clock > seen && !g.highest.CompareAndSwap(seen, clock); {
 		seen = g.highest.Load()
 	}
+}
+
+// Changed is Observe for the reply to a purge or a write that was made in an epoch. A primary
+// that has been replaced may go on taking those, and the next check is to make up for them.
+func (g *Guard) Changed(epoch string, clock int64) {
+	if g.Observe(clock); epoch == g.Last().Epoch {
+		g.changed.Store(new(time.Now()))
+	}
+}
+
+func (g *Guard) changedWithin(d time.Duration) bool {
+	at := g.changed.Load()
+	return at != nil && time.Since(*at) < d
 }
 
 // Reading is the outcome of Read.
@@ -150,7 +167,7 @@ func (g *Guard) Read(ctx context.Context, calls []runner.Call, keys []string) (r
 		}
 		if r.ID != r.Checked.ID || r.Clock < highest && !r.Checked.Void {
 			g.drop(r.Checked)
-			return errChanged
+			return errCheckAgain
 		}
 		g.Observe(r.Clock)
 		r.Replies, r.Values = r.Replies[:len(calls)-1], values[1:]

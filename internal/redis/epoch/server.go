@@ -31,8 +31,8 @@ type Server struct {
 	Emulated bool
 }
 
-// Describe asks the server that conn leads to. Its error is one for Runner.Retry.
-func Describe(step context.Context, run *runner.Runner, conn rueidis.DedicatedClient) (Server, error) {
+// describe asks the server that conn leads to. Its error is one for Runner.Retry.
+func describe(step context.Context, run *runner.Runner, conn rueidis.DedicatedClient) (Server, error) {
 	replies, err := run.DoOn(step, conn, runner.Call{Command: "INFO"}, runner.Call{Command: "INFO", Args: []string{"commandstats"}})
 	switch {
 	case err == nil:

@@ -1,6 +1,6 @@
 // Package runner sends commands and scripts to Redis. It bounds each step in
 // time, sends a call again where that is safe, keeps reads on primaries, and
-// turns failures into the root package's errors.
+// turns failures into package store's errors.
 package runner
 
 import (
@@ -16,9 +16,6 @@ import (
 	"github.com/tagevict/tagevict/internal/backoff"
 	"github.com/tagevict/tagevict/internal/store"
 )
-
-// DefaultTimeout bounds one step unless the user sets another bound.
-const DefaultTimeout = store.DefaultTimeout
 
 // Call is one script or plain command. All its keys must share a slot.
 type Call struct {
@@ -49,11 +46,11 @@ type Runner struct {
 	answering atomic.Bool // the latest call succeeded
 }
 
-// New returns a Runner whose steps last at most timeout, or DefaultTimeout if
+// New returns a Runner whose steps last at most timeout, or store.DefaultTimeout if
 // that is 0.
 func New(client rueidis.Client, timeout time.Duration) *Runner {
 	if timeout == 0 {
-		timeout = DefaultTimeout
+		timeout = store.DefaultTimeout
 	}
 	return &Runner{client: client, timeout: timeout}
 }
@@ -91,8 +88,7 @@ func (r *Runner) do(ctx context.Context, call *Call) Reply {
 }
 
 // DoAll runs calls as one step, pipelined, and returns a reply for each. A call
-// that is sent again may overtake the others, so they must not depend on their
-// order.
+// that is sent again may overtake the others, and has Reply.Resent.
 func (r *Runner) DoAll(ctx context.Context, calls []Call) []Reply {
 	if len(calls) == 1 {
 		return []Reply{r.do(ctx, &calls[0])}

@@ -17,7 +17,7 @@ import (
 
 	"github.com/redis/rueidis"
 
-	"github.com/tagevict/tagevict/internal/redis/runner"
+	"github.com/tagevict/tagevict/internal/store"
 	"github.com/tagevict/tagevict/internal/text/textfile"
 )
 
@@ -58,7 +58,7 @@ type Target struct {
 
 // Parse checks the options and reads the files that they name.
 func Parse(options Options) (*Target, error) {
-	timeout := cmp.Or(options.Timeout, runner.DefaultTimeout)
+	timeout := cmp.Or(options.Timeout, store.DefaultTimeout)
 	t := &Target{option: rueidis.ClientOption{
 		Dialer:           net.Dialer{Timeout: timeout},
 		ConnWriteTimeout: max(2*timeout, 10*time.Second),
