@@ -237,6 +237,10 @@ func publish(t *testing.T, server *testserver.Server, name string, groups, event
 			OnGap:   func(context.Context, purge.Gap) error { return nil },
 		})
 		must(t, err)
+		testserver.Eventually(t, "the new group has handled its gap", func() bool {
+			all, err := stream.Groups(t.Context())
+			return err == nil && len(all) == i+1 && !all[0].Gap && !all[i].Gap
+		})
 		must(t, subscription.Close())
 	}
 	batch := make([]purge.Event, events)
