@@ -3,7 +3,6 @@ package cache
 import (
 	"sync"
 	"sync/atomic"
-	"time"
 
 	"github.com/tagevict/tagevict/internal/store"
 )
@@ -24,7 +23,7 @@ import (
 type flight struct {
 	loading  atomic.Bool   // its leader has a slot, and is past all waiting
 	refresh  bool          // no caller is its leader
-	followed chan struct{} // see flights.followed
+	followed chan struct{} // unless it is nil, the first follower closes it
 
 	// A flight without followers has neither of these.
 	finished chan struct{}
@@ -103,18 +102,6 @@ func (fs *flights) beginRefresh(items []*item, limit int64) (old, fresh []*item)
 	return old, fresh
 }
 
-// followed returns a channel that is closed once f has a follower.
-func (fs *flights) followed(f *flight) <-chan struct{} {
-	fs.mu.Lock()
-	defer fs.mu.Unlock()
-	if f.followed == nil {
-		if f.followed = make(chan struct{}); f.finished != nil {
-			close(f.followed)
-		}
-	}
-	return f.followed
-}
-
 func (fs *flights) finish(key string, f *flight, o outcome) {
 	fs.mu.Lock()
 	if fs.byKey[key] == f {
@@ -125,42 +112,4 @@ func (fs *flights) finish(key string, f *flight, o outcome) {
 		*f.outcome = o
 		close(f.finished)
 	}
-}
-
-// A key is hot while its tags are purged faster than it loads: the fence has refused
-// it more than once in a row, and did so within the last hotLoads load times.
-const (
-	hotLoads    = 20
-	maxRefusals = 1024
-)
-
-// refusal is the latest of a key's fills, which the fence refused.
-type refusal struct {
-	at       time.Time
-	loadTime time.Duration
-	repeated bool
-}
-
-func (r refusal) recent() bool { return time.Since(r.at)/hotLoads < r.loadTime }
-
-// noteFill takes the fence's verdict on a load that took loadTime.
-func (fs *flights) noteFill(key string, refused bool, loadTime time.Duration) {
-	fs.mu.Lock()
-	defer fs.mu.Unlock()
-	if !refused {
-		delete(fs.refusals, key)
-		return
-	}
-	if len(fs.refusals) == maxRefusals {
-		clear(fs.refusals)
-	}
-	fs.refusals[key] = refusal{time.Now(), loadTime, fs.refusals[key].recent()}
-}
-
-// hot reports whether key is hot, and how long it takes to load.
-func (fs *flights) hot(key string) (loadTime time.Duration, hot bool) {
-	fs.mu.Lock()
-	defer fs.mu.Unlock()
-	r := fs.refusals[key]
-	return r.loadTime, r.repeated && r.recent()
 }

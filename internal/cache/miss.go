@@ -158,17 +158,13 @@ func (c *call) lease(ctx context.Context, items []*item) error {
 }
 
 // awaitHolder waits until it is time to ask again for leases that others hold.
-//
-// The holder of a hot key will bring nothing, so the call has to load it anyway. It
-// starts as soon as a second caller can share that load, or once a value would have come.
-func (c *call) awaitHolder(ctx context.Context, items []*item, polls int, patience <-chan time.Time) (err error) {
-	loadTime, hot := c.flights.hot(items[0].key)
-	if hot && items[0].leads != nil {
+func (c *call) awaitHolder(ctx context.Context, items []*item, polls int, patience <-chan time.Time) error {
+	if loadTime, followed, hot := c.flights.hot(items[0].key, items[0].leads); hot {
 		items[0].impatient = true
-		_, err = c.wait(ctx, c.flights.followed(items[0].leads), time.After(maxHolders*loadTime))
+		_, err := c.wait(ctx, followed, time.After(maxHolders*loadTime)) // by then a value would have come
 		return err
 	}
-	_, err = c.wait(ctx, nil, time.After(leasePolls.Pause(polls)))
+	_, err := c.wait(ctx, nil, time.After(leasePolls.Pause(polls)))
 	select {
 	case <-patience:
 		for _, k := range items {
