@@ -124,6 +124,7 @@ func TestValueThatJSONWouldChangeIsNotStored(t *testing.T) {
 		}
 	)
 	notStored(t, struct{ Total struct{ cents int } }{struct{ cents int }{1}}, "Total.cents")
+	notStored(t, redacted{1, "secret"}, "Hash")
 	notStored(t, []hidden{{}, {true}}, "[].Banned")
 	notStored(t, clash{left{1}, right{2}}, "ID")
 	notStored(t, stamped{time.Unix(0, 0), "late"}, "Note")
@@ -166,3 +167,11 @@ func TestValueThatJSONBringsBackIsStored(t *testing.T) {
 	miss, hit := stored(t, listing{[]string{}})
 	equal(t, "a miss equals a hit where JSON leaves out an empty list", reflect.DeepEqual(miss, hit), true)
 }
+
+type redacted struct {
+	ID   int
+	Hash string
+}
+
+func (u redacted) Equal(o redacted) bool        { return u.ID == o.ID }
+func (u redacted) MarshalJSON() ([]byte, error) { return json.Marshal(map[string]int{"ID": u.ID}) }

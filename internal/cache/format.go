@@ -47,10 +47,12 @@ type format struct {
 	shared    bool             // callers can all have the same value
 }
 
-const (
-	bySet     = 1 << 63 // Set wrote the entry, and not a loader
-	tombstone = bySet   // the whole shape of an entry that counts as a miss; see displace
-)
+// bySet says that Set wrote an entry, and not a loader.
+const bySet = 1 << 63
+
+// isTombstone reports the entry of a refused Set, which counts as a miss; see displace. Its
+// shape has no structure, and a checksum of what was refused in place of a name's.
+func isTombstone(shape uint64) bool { return shape&bySet != 0 && uint32(shape) == 0 }
 
 func newFormat(given Format, options *Options) format {
 	t := given.Type

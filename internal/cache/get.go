@@ -13,7 +13,7 @@ import (
 var ErrNotFound = errors.New("not found")
 
 var (
-	errOwnKey = fmt.Errorf("%w: a loader asks for its own key, directly or through other loaders", store.ErrInvalid)
+	errOwnKey = fmt.Errorf("%w: a loader asks for its own key, directly or through other loaders (give each cache its own Prefix)", store.ErrInvalid)
 	errShape  = errors.New("it was written by a cache of another type or name")
 )
 
@@ -151,7 +151,7 @@ func (c *call) takeFresh(ctx context.Context, k *item, found *store.Found, asked
 
 // decodeFound reports an entry that the cache cannot use.
 func (c *Cache) decodeFound(ctx context.Context, storeKey string, found *store.Found) (value any, ok bool) {
-	if found.Shape == tombstone {
+	if isTombstone(found.Shape) {
 		return nil, false
 	}
 	if !c.format.accepts(found.Shape) {
@@ -192,7 +192,7 @@ func (c *call) get(ctx context.Context, k *item) (err error) {
 		c.observer.countLookup(ctx, k.done)
 	}
 	if !k.done || k.absent {
-		c.misses.add(store.Ticket{Key: k.storeKey, Moment: k.ticket.Moment})
+		c.misses.add(ctx, k.storeKey, k.ticket.Moment)
 		c.outer.inherit(k.storeKey, lineage{})
 	}
 	return err

@@ -33,19 +33,22 @@ func (c *Cache) Set(ctx context.Context, key string, value any, ttl time.Duratio
 		return c.Delete(ctx, key)
 	}
 	entry.Shape |= bySet
-	if entry.Ticket = c.misses.take(storeKey); entry.Ticket.Key == "" || entry.Ticket.Moment.Epoch != "" {
-		verdicts, err := c.store.Write(ctx, []store.Entry{entry})
-		if err != nil {
-			outer.restrict(unstorable)
-			return err
-		}
-		if verdicts[0] == store.Stored {
-			return nil
-		}
-		c.observer.refused(ctx, verdicts[0])
+	ticket, missed := c.misses.take(ctx, storeKey)
+	if missed {
+		outer.restrict(unstorable) // a loader that uses this value gets none of its tags from the store
 	}
-	outer.restrict(unstorable) // a loader that uses this value gets none of its tags from the store
-	return c.displace(ctx, &entry)
+	verdicts := []store.Verdict{store.LogLost} // after a Get that failed, there is no ticket
+	if entry.Ticket = ticket; !missed || ticket.Moment.Epoch != "" {
+		verdicts, err = c.store.Write(ctx, []store.Entry{entry})
+	}
+	if err == nil && verdicts[0] != store.Stored {
+		c.observer.refused(ctx, verdicts[0])
+		err = c.displace(ctx, &entry)
+	}
+	if err != nil && ctx.Err() != nil {
+		_ = c.Delete(ctx, key) // which goes on, so that a client that hangs up leaves no older value
+	}
+	return err
 }
 
 // displace removes the older value of a refused entry's key, from the tiers and from the
@@ -53,9 +56,10 @@ func (c *Cache) Set(ctx context.Context, key string, value any, ttl time.Duratio
 // and not what a reader found after its miss.
 //
 // A delete would refuse the next reader's Set, whose delete would refuse the next, and a busy
-// key would never be cached again. So it writes a tombstone, and changes nothing if the
-// key's latest write was a tombstone or a Set of the same entry, and no one is loading it.
+// key would never be cached again. So it writes a tombstone, and changes nothing if the key's
+// latest write was a Set of the same entry, stored or refused, and no one is loading it.
 func (c *Cache) displace(ctx context.Context, e *store.Entry) error {
+	tombstone := bySet | uint64(checksum(fmt.Sprintf("%q%s", e.Tags, e.Value)))<<32
 	if found, err := c.store.Lease(ctx, []string{e.Key}, c.options.LeaseTTL); err == nil && found[0].Leased {
 		c.release(ctx, []*item{{storeKey: e.Key, claim: claim{leased: true}}})
 		f := &found[0]
@@ -112,61 +116,69 @@ func (c *Cache) ttl(absent bool, d *description) (time.Duration, error) {
 }
 
 const (
-	// A miss is remembered for missMemory, and for at least maxMisses other keys' misses.
-	missMemory = time.Minute
-	maxMisses  = 1 << 14
+	// A miss is remembered for missMemory, and for at least maxMissedKeys other keys' misses.
+	missMemory    = time.Minute
+	maxMissedKeys = 1 << 14
+	maxKeyMisses  = 32
 
-	// missRenewal is the age at which a key's misses give way to a new one. Otherwise
-	// one Get that no Set followed would keep a busy key out of the cache for good.
+	// missRenewal is the age at which a miss gives way to a new one. Otherwise one
+	// Get that no Set followed would keep a busy key out of the cache for a minute.
 	missRenewal = 10 * time.Second
 )
 
 var missSeed = maphash.MakeSeed()
 
-// recentMisses fences Set with the ticket of an earlier Get. It cannot tell which miss a
-// Set belongs to, so it gives out the oldest ticket until each has had its Set.
+// recentMisses fences Set with the ticket of an earlier Get. It cannot be sure which miss a
+// Set belongs to, so it gives out the oldest ticket until each has had its Set. Only one with
+// the same context counts for that: a writer's must not leave a reader's without a fence.
 type recentMisses struct {
 	mu         sync.Mutex
-	new, older map[uint64]*misses // by a hash of the key
+	new, older map[uint64][]openMiss // by a hash of the key, oldest first
 }
 
-type misses struct {
-	first store.Moment
-	at    time.Time
-	open  int
+type openMiss struct {
+	moment store.Moment
+	at     time.Time
+	done   <-chan struct{} // that of its context
 }
 
-func (r *recentMisses) find(id uint64) *misses {
-	if m := cmp.Or(r.new[id], r.older[id]); m != nil && m.open > 0 && time.Since(m.at) < missMemory {
-		return m
-	}
-	return nil
-}
-
-func (r *recentMisses) add(ticket store.Ticket) {
-	id := maphash.String(missSeed, ticket.Key)
+// edit changes the misses of storeKey that are younger than maxAge.
+func (r *recentMisses) edit(storeKey string, maxAge time.Duration, change func([]openMiss) []openMiss) {
+	id := maphash.String(missSeed, storeKey)
 	r.mu.Lock()
 	defer r.mu.Unlock()
-	m := r.find(id)
-	if m == nil || time.Since(m.at) >= missRenewal {
-		m = &misses{first: ticket.Moment, at: time.Now()}
+	open := append(r.new[id], r.older[id]...) // one is empty
+	delete(r.new, id)
+	delete(r.older, id)
+	if open = change(slices.DeleteFunc(open, func(m openMiss) bool { return time.Since(m.at) >= maxAge })); len(open) == 0 {
+		return
 	}
-	if r.new == nil || len(r.new) == maxMisses {
-		r.new, r.older = map[uint64]*misses{}, r.new
+	if r.new == nil || len(r.new) == maxMissedKeys {
+		r.new, r.older = map[uint64][]openMiss{}, r.new
 	}
-	r.new[id] = m
-	m.open++
+	r.new[id] = open
 }
 
-// take returns the ticket for a Set of storeKey. It is zero if there was no miss, and has no
-// Moment if the Get failed.
-func (r *recentMisses) take(storeKey string) store.Ticket {
-	r.mu.Lock()
-	defer r.mu.Unlock()
-	m := r.find(maphash.String(missSeed, storeKey))
-	if m == nil {
-		return store.Ticket{}
-	}
-	m.open--
-	return store.Ticket{Key: storeKey, Moment: m.first}
+func (r *recentMisses) add(ctx context.Context, storeKey string, moment store.Moment) {
+	r.edit(storeKey, missRenewal, func(open []openMiss) []openMiss {
+		if len(open) < maxKeyMisses {
+			return append(open, openMiss{moment, time.Now(), ctx.Done()})
+		}
+		// The last one stands for the rest too, so no Set ends it.
+		open[len(open)-1].at, open[len(open)-1].done = time.Now(), make(chan struct{})
+		return open
+	})
+}
+
+// take returns the ticket for a Set of storeKey, which has no Moment if the Get failed.
+func (r *recentMisses) take(ctx context.Context, storeKey string) (ticket store.Ticket, missed bool) {
+	r.edit(storeKey, missMemory, func(open []openMiss) []openMiss {
+		for i, m := range slices.Backward(open) {
+			if ticket, missed = (store.Ticket{Key: storeKey, Moment: open[0].moment}), true; m.done == ctx.Done() {
+				return slices.Delete(open, i, i+1)
+			}
+		}
+		return open
+	})
+	return ticket, missed
 }

@@ -138,6 +138,8 @@ func (x *exchange) lookUp() {
 		case !p.suits(x.r):
 			x.key, miss = page.VariantKey(x.r, p.Page), "fwd=vary-miss"
 			continue
+		case hasCredentials(x.r, p.Vary) && !x.cacheControl(x.w.Header(), p).public:
+			x.pass(miss) // the handler may have more to say to this client
 		case !hit.Stale && p.Built.After(arrived):
 			x.serve(hit, miss+"; collapsed")
 		default:

@@ -21,9 +21,7 @@ func (x *exchange) servesStale(value any, softPurged bool, overdue time.Duration
 // staleWindows reports which of its two stale windows a page is within. outer is
 // the header before the page's own is added.
 func (x *exchange) staleWindows(outer http.Header, p *response, softPurged bool, overdue time.Duration) (whileRevalidate, onError bool) {
-	header := canonical(outer)
-	p.ApplyHeader(header)
-	c := x.options.cacheControl(header, p.Built)
+	c := x.cacheControl(outer, p)
 	if softPurged {
 		overdue = -1 // the store ends that window, and only the page's own lifetime counts here
 	}
@@ -32,6 +30,13 @@ func (x *exchange) staleWindows(outer http.Header, p *response, softPurged bool,
 		overdue = max(overdue, p.age()-c.lifetime)
 	}
 	return overdue < c.whileRevalidate, overdue < c.onError
+}
+
+// cacheControl reads a stored page's header together with outer.
+func (x *exchange) cacheControl(outer http.Header, p *response) cacheControl {
+	header := canonical(outer)
+	p.ApplyHeader(header)
+	return x.options.cacheControl(header, p.Built)
 }
 
 // fallback returns the page that stale-if-error puts in place of a response with this

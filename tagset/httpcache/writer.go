@@ -72,7 +72,11 @@ func (w *writer) Header() http.Header {
 
 func (w *writer) WriteHeader(status int) {
 	switch {
-	case w.closed.Load() || w.status != 0 || w.hijacked:
+	case w.closed.Load() || w.hijacked:
+	case w.status != 0:
+		if status >= http.StatusBadRequest { // the handler has failed half-way
+			_ = w.release(unfit)
+		}
 	case status >= 100 && status < 200 && status != http.StatusSwitchingProtocols:
 		header := w.w.Header().Clone()
 		w.options.ForwardTags.strip(w.w.Header())

@@ -143,6 +143,9 @@ func ownEquality(a, b reflect.Value) (same, ok bool) {
 	if t.NumMethod() == 0 || t.Kind() == reflect.Interface || !jsonshape.EncodesItself(t) {
 		return false, false
 	}
+	if t.Kind() == reflect.Struct && slices.ContainsFunc(reflect.VisibleFields(t), reflect.StructField.IsExported) {
+		return false, false // its Equal may compare only an ID
+	}
 	equal := a.MethodByName("Equal")
 	if !equal.IsValid() || equal.Type() != reflect.FuncOf([]reflect.Type{t}, []reflect.Type{reflect.TypeFor[bool]()}, false) {
 		return false, false
