@@ -264,7 +264,7 @@ func failEachCallOfAPurge(t *testing.T) {
 	for failing := 1; failing <= 7; failing++ {
 		for _, dies := range []bool{false, true} {
 			r := newRig(t)
-		r.ticket("k") // which starts the log
+			r.ticket("k")          // which starts the log
 			var count atomic.Int32 // probes count too
 			_, err := r.hooked(func(string, string) error {
 				if calls := int(count.Add(1)); calls == failing || dies && calls > failing {
