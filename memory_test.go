@@ -196,7 +196,7 @@ func ownCopies[T any](t *testing.T, share bool, value func() T, part func(T) *by
 				*part(got)++
 			}
 			equal(w, "store calls of the last read", store.Drain(), "")
-			equal(w, fmt.Sprintf("%T", value()), fmt.Sprint(seen), map[bool]string{false: "[1 1 1]", true: shared}[share])
+			equal(w, fmt.Sprintf("%T", value()), fmt.Sprintf("%d", seen), map[bool]string{false: "[1 1 1]", true: shared}[share])
 		}
 	})
 }

@@ -90,10 +90,10 @@ func checksum(text string) uint32 { return crc32.ChecksumIEEE([]byte(text)) }
 
 // hasReferences reports whether a change through one copy of a t can show in another.
 func hasReferences(t reflect.Type) bool {
-	switch kind := t.Kind(); {
-	case kind == reflect.Array:
+	switch kind := t.Kind(); kind {
+	case reflect.Array:
 		return hasReferences(t.Elem())
-	case kind == reflect.Struct:
+	case reflect.Struct:
 		for field := range t.Fields() {
 			if hasReferences(field.Type) {
 				return t != reflect.TypeFor[time.Time]() // whose Location never changes

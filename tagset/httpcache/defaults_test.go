@@ -29,7 +29,7 @@ func withDefaults(t *testing.T, h http.HandlerFunc) func(header ...string) *http
 func TestAPageWhoseHandlerFailsHalfWayIsNotStored(t *testing.T) {
 	get := withDefaults(t, func(w http.ResponseWriter, r *http.Request) {
 		w.Header().Set("Cache-Control", "s-maxage=3600")
-		io.WriteString(w, "<h1>half a page")
+		_, _ = io.WriteString(w, "<h1>half a page")
 		http.Error(w, "template: db timeout", 500)
 	})
 	get()
@@ -41,7 +41,7 @@ func TestAPageWhoseHandlerFailsHalfWayIsNotStored(t *testing.T) {
 func TestARequestWithCredentialsGetsNoPageThatIsNotPublic(t *testing.T) {
 	get := withDefaults(t, func(w http.ResponseWriter, r *http.Request) {
 		w.Header().Set("Cache-Control", "max-age=60")
-		io.WriteString(w, "for:"+r.Header.Get("X-Api-Key"))
+		_, _ = io.WriteString(w, "for:"+r.Header.Get("X-Api-Key"))
 	})
 	get()
 	if w := get("X-Api-Key", "alice"); w.Body.String() != "for:alice" {
