@@ -64,6 +64,9 @@ func (r *Runner) Retry(ctx context.Context, try func(step context.Context) error
 			return nil
 		}
 		if f, ok := errors.AsType[final](err); ok {
+			if errors.Is(f.error, context.DeadlineExceeded) {
+				return r.Explain(ctx, f.error) // to a call within the step, that was the caller's deadline
+			}
 			return f.error
 		}
 		if pause, again := tries.failed(step, r, &Call{Repeatable: true}, err); !again || !backoff.Sleep(step, pause) {

@@ -93,3 +93,14 @@ func TestStepTimeoutIsNotTheCallersDeadline(t *testing.T) {
 	}
 	proxy.Heal()
 }
+
+func TestAStepThatEndsInANestedCallIsAnOutage(t *testing.T) {
+	t.Parallel()
+	err := runner.New(nil, time.Millisecond).Retry(t.Context(), func(step context.Context) error {
+		<-step.Done()
+		return runner.Final(step.Err())
+	})
+	if !errors.Is(err, tagevict.ErrUnavailable) {
+		t.Errorf("got %v", err)
+	}
+}

@@ -72,12 +72,14 @@ func TestDocumentedACLRuleSuffices(t *testing.T) {
 		_, err := tagSets.tryOpen(client, tagset.Options{Namespace: "other"})
 		wantError(t, "another namespace", err, tagevict.ErrDenied)
 	})
-	t.Run("prune", func(t *testing.T) {
-		t.Parallel()
-		server := testserver.Redis(t)
-		usePrune(t, server.Restrict(t, base), server)
-		wantNothingDenied(t, server)
-	})
+	for name, use := range map[string]func(*testing.T, rueidis.Client, *testserver.Server){"prune": usePrune, "counters": useCounters} {
+		t.Run(name, func(t *testing.T) {
+			t.Parallel()
+			server := testserver.Redis(t)
+			use(t, server.Restrict(t, base), server)
+			wantNothingDenied(t, server)
+		})
+	}
 	t.Run("rediskv", func(t *testing.T) {
 		t.Parallel()
 		server := testserver.Redis(t)
@@ -150,7 +152,7 @@ func TestDocumentedACLRuleHasEveryCommandOfTheScripts(t *testing.T) {
 	comment, word := regexp.MustCompile(`--.*|find\(.*`), regexp.MustCompile(`'([A-Z]+)'`)
 	for folder, rule := range map[string][]string{
 		"lib": base, "store": base, "tagset": base, "lazy": base, "bus": base, "kv": base,
-		"counter":  slices.Concat(base, extra["version counters"]),
+		"counter":  base,
 		"manifest": slices.Concat(base, extra["manifests"]),
 		"events":   slices.Concat(base, extra["pub/sub events"], extra["streams"]),
 	} {

@@ -27,13 +27,12 @@ var features = map[string]struct {
 	start func(*testing.T) *testserver.Server
 	use   func(*testing.T, rueidis.Client, *testserver.Server)
 }{
-	"Cluster":          {func(t *testing.T) *testserver.Server { return testserver.Cluster(t) }, useCluster},
-	"Sentinel":         {func(t *testing.T) *testserver.Server { return testserver.Sentinel(t, 0).Server }, useCycle(0)},
-	"WaitReplicas":     {func(t *testing.T) *testserver.Server { return testserver.Replicated(t, 1) }, useCycle(1)},
-	"version counters": {single, useCounters},
-	"manifests":        {single, useManifest},
-	"pub/sub events":   {single, usePubSub},
-	"streams":          {single, useStream},
+	"Cluster":        {func(t *testing.T) *testserver.Server { return testserver.Cluster(t) }, useCluster},
+	"Sentinel":       {func(t *testing.T) *testserver.Server { return testserver.Sentinel(t, 0).Server }, useCycle(0)},
+	"WaitReplicas":   {func(t *testing.T) *testserver.Server { return testserver.Replicated(t, 1) }, useCycle(1)},
+	"manifests":      {single, useManifest},
+	"pub/sub events": {single, usePubSub},
+	"streams":        {single, useStream},
 }
 
 func useCycle(replicas int) func(*testing.T, rueidis.Client, *testserver.Server) {
