@@ -101,7 +101,8 @@ func (s *Stream) addEvents(ctx context.Context, events []encodedEvent) error {
 		args = append(args, listen.EventField, event.text)
 	}
 	call := runner.Call{Script: appendScript, Keys: []string{s.names.Events()}, Args: args, Repeatable: true}
-	return s.runner.DoReplicated(ctx, []runner.Call{call}, s.guard.WaitReplicas)[0].Err
+	replication := s.runner.Replicate(s.guard.WaitReplicas)
+	return cmp.Or(replication.Do(ctx, []runner.Call{call})[0].Err, replication.Err())
 }
 
 // Group is the progress of a consumer group.

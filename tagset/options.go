@@ -36,9 +36,10 @@ type Options struct {
 	// after Clear or a rollback of Redis, it refuses them all for so long.
 	HoldOff time.Duration
 
-	// WaitReplicas makes Set, Delete, Purge and Clear succeed only once so many
-	// replicas of each primary hold the change. A failover then keeps the entries, so
-	// it must cover every replica that can be promoted, in every process.
+	// WaitReplicas makes a purge, a delete, a clear and a Set that may replace something
+	// succeed only once so many replicas of each primary hold the change. A failover then
+	// keeps the entries, so it must cover every replica that can be promoted. The
+	// namespace's other stores wait too, while this one is open.
 	WaitReplicas int
 
 	// KeepAfterRollback keeps a shard's entries when Redis has restarted or failed

@@ -14,8 +14,9 @@
 -- A large entry is staged: a plain SET just before the script puts it under ARGV[6]
 -- and its number, from 1. Only its header, through the tags, is passed.
 --
--- Reply: {the clock, new memberships, the notice's receipt, 1 if other entries on this
--- shard were built from the keys, the clock before as tick returns it or 0}; then for
+-- Reply: {the clock, new memberships, the notice's receipt, what is outdated, the clock
+-- before as tick returns it or 0}. Outdated is 2 if other entries on this shard were built
+-- from the keys, or else 1 if a key had an entry, or 0; it is 0 for fills. Then, for
 -- each refused entry its number, a cause and a time. The causes are k, the key changed;
 -- p, a tag was purged; and t, the log begins then.
 --
@@ -98,6 +99,7 @@ end
 
 for _, i in ipairs(admitted) do
   local name, ttl = shard .. 'e:' .. ARGV[4 * i + 3], ARGV[4 * i + 5]
+  if not fills and reply[4] == 0 then reply[4] = call('EXISTS', name) end
   if not staged[i] then
     put(name, ARGV[4 * i + 4], ttl)
   else
@@ -119,7 +121,8 @@ if not fills and #admitted > 0 then
   reply[5] = tick(0)
   save_state()
   log_purge(key_tags)
-  reply[3], reply[4] = announce(shard, ARGV[4], ARGV[5], false), math.min(call('EXISTS', unpack(traces)), 1)
+  reply[3] = announce(shard, ARGV[4], ARGV[5], false)
+  if call('EXISTS', unpack(traces)) > 0 then reply[4] = 2 end
 end
 reply[1] = clock + 0
 return reply

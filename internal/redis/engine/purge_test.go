@@ -218,10 +218,23 @@ func TestReplicaThatIsDownCostsOneWaitAndLeavesNothingUndone(t *testing.T) {
 	}
 	t.Run("a Set", func(t *testing.T) {
 		r := open(t, client, TagSets, options{WaitReplicas: 1})
-		if err := r.Set(t.Context(), "k", noise(9000), 0); !errors.Is(err, runner.ErrUnconfirmed) {
-			t.Errorf("Set() = %v", err)
+		entries := make([]store.Entry, len(keys))
+		for i, key := range keys {
+			entries[i] = store.Entry{Key: key, Value: []byte("old")}
 		}
-		r.wantLive(1, "k")
+		ok(t, r.SetMany(t.Context(), entries)) // new keys outdate nothing
+		for i := range entries {
+			entries[i].Value = noise(9000)
+		}
+		r.do("CONFIG", "RESETSTAT")
+		if err := r.SetMany(t.Context(), entries); !errors.Is(err, runner.ErrUnconfirmed) || commandCalls(t, client)["wait"] != 1 {
+			t.Errorf("SetMany() = %v, after %d waits", err, commandCalls(t, client)["wait"])
+		}
+		r.wantValue(keys[len(keys)-1], noise(9000))
+		r.do("CONFIG", "SET", "maxmemory", "1gb", "maxmemory-policy", "volatile-lru")
+		if err := r.another(options{WaitReplicas: 1}).Set(t.Context(), "perhaps evicted", nil, 0); !errors.Is(err, runner.ErrUnconfirmed) {
+			t.Errorf("on a server that evicts, Set() = %v", err)
+		}
 		r.wantFill(store.Stored, r.ticket("a fill waits for no replica"))
 	})
 }

@@ -3,7 +3,6 @@ package engine
 import (
 	"cmp"
 	"context"
-	"errors"
 	"fmt"
 	"math/rand/v2"
 	"slices"
@@ -14,7 +13,6 @@ import (
 	"github.com/tagevict/tagevict/internal/redis/epoch"
 	"github.com/tagevict/tagevict/internal/redis/keyname"
 	"github.com/tagevict/tagevict/internal/redis/purgehistory"
-	"github.com/tagevict/tagevict/internal/redis/runner"
 	"github.com/tagevict/tagevict/internal/store"
 	"github.com/tagevict/tagevict/internal/telemetry"
 )
@@ -103,7 +101,7 @@ func (e *Engine) newShard(v *view, index int) *shard {
 
 // fault returns err, unless it says nothing about the server's health.
 func (s *shard) fault(err error) error {
-	if s.outdated(err) || errors.Is(err, runner.ErrUnconfirmed) {
+	if s.outdated(err) {
 		return nil
 	}
 	return err

@@ -53,7 +53,8 @@ type write struct {
 	ticket        store.Moment // zero for no fence
 	fill, derived bool
 
-	verdict *store.Verdict // in the caller's result; only the caller sets it
+	replication *runner.Replication // of the whole call; nil if it waits for no replica
+	verdict     *store.Verdict      // in the caller's result; only the caller sets it
 }
 
 // written is the outcome of one caller's part of a script.
@@ -67,8 +68,13 @@ type written struct {
 // Write implements store.Backend.
 func (e *Engine) Write(ctx context.Context, entries []store.Entry) ([]store.Verdict, error) {
 	verdicts, pending := make([]store.Verdict, len(entries)), make([]*write, len(entries))
+	var replication *runner.Replication
+	if replicas := e.waitReplicas(); replicas > 0 {
+		replication = e.run.Replicate(replicas)
+		replication.Skip = e.outdatedNothing
+	}
 	for i := range entries {
-		pending[i] = e.encode(&entries[i])
+		pending[i] = e.encode(&entries[i], replication)
 		pending[i].verdict = &verdicts[i]
 	}
 	var mu sync.Mutex
@@ -100,11 +106,25 @@ func (e *Engine) Write(ctx context.Context, entries []store.Entry) ([]store.Verd
 		_, purgeErr := e.purge(ctx, &request{kind: purgeDerived, names: limits.Distinct(sources)})
 		err = cmp.Or(err, purgeErr)
 	}
-	return verdicts, cmp.Or(err, store.Incomplete(e.bus.Await(ctx, receipts...)))
+	return verdicts, cmp.Or(err, store.Incomplete(cmp.Or(e.bus.Await(ctx, receipts...), replication.Err())))
 }
 
-func (e *Engine) encode(in *store.Entry) *write {
+// outdatedNothing reports a reply to the write script that a failover can do without. A
+// replica may still have an entry that its primary has evicted.
+func (e *Engine) outdatedNothing(reply *rueidis.RedisMessage) bool {
+	items, _ := reply.ToArray()
+	if len(items) < 4 {
+		return false
+	}
+	outdated, _ := items[3].AsInt64()
+	return outdated == 0 && !slices.ContainsFunc(e.view.Load().shards, func(s *shard) bool { return s.guard.Last().Server.MayEvict() })
+}
+
+func (e *Engine) encode(in *store.Entry, replication *runner.Replication) *write {
 	w := &write{key: in.Key, tags: in.Tags, ticket: in.Ticket.Moment, fill: in.Fill, derived: in.MayBeDerived()}
+	if !in.Fill {
+		w.replication = replication
+	}
 	for i, tag := range w.tags {
 		w.tags[i] = entry.StoredTag(tag)
 	}
@@ -115,7 +135,7 @@ func (e *Engine) encode(in *store.Entry) *write {
 	}
 	options := entry.Options{Compress: e.config.Compress}
 	// A write that waits for replicas has a connection to itself, and so no pipeline.
-	if len(in.Value) > largeValue && (in.Fill || e.waitReplicas() == 0) {
+	if len(in.Value) > largeValue && w.replication == nil {
 		w.staged = buffers.Get().(*[]byte)
 		options.Buffer, options.Stamps = *w.staged, e.config.Kind == Lazy
 	}
@@ -143,7 +163,7 @@ func (s *shard) writeFirst(ctx context.Context, writes []*write) (part []*write,
 		if queue = s.fills; s.writeBreaker.Open() {
 			return part, written{err: store.ErrDown}
 		}
-	} else if s.waitReplicas() > 0 {
+	} else if writes[0].replication != nil {
 		weight = mergedWriteCapacity // while a replica is down, it would hold up those behind it
 	}
 	out, err := queue.Do(ctx, part, weight)
@@ -187,11 +207,11 @@ func (s *shard) sendWrite(ctx context.Context, writes []*write) (out written) {
 		return out
 	}
 
-	replication := s.run.Replicate(0)
-	if !writes[0].fill {
-		replication = s.run.Replicate(s.waitReplicas())
+	send := s.run.DoAll
+	if replication := writes[0].replication; replication != nil {
+		send = replication.Do
 	}
-	replies := replication.Do(ctx, s.writeCalls(checked.ID, writes, sent))
+	replies := send(ctx, s.writeCalls(checked.ID, writes, sent))
 	added, err := s.takeVerdicts(replies, writes, sent, &out)
 	if err == nil && replies[len(replies)-1].Resent {
 		err = s.stillIn(ctx, checked.Epoch)
@@ -211,7 +231,6 @@ func (s *shard) sendWrite(ctx context.Context, writes []*write) (out written) {
 		}
 	}
 	s.sweepAfter(ctx, writes, added)
-	out.err = store.Incomplete(replication.Err())
 	return out
 }
 
@@ -281,7 +300,8 @@ func (s *shard) takeVerdicts(replies []runner.Reply, writes []*write, sent []int
 		s.settled.CompareAndSwap(previous, clock) // a write begins no hold
 	}
 	out.receipt, _ = items[2].ToString()
-	out.hasDerived, _ = items[3].AsBool()
+	outdated, _ := items[3].AsInt64()
+	out.hasDerived = outdated == 2
 	for refused := range slices.Chunk(items[5:], 3) {
 		n, _ := refused[0].AsInt64()
 		logged, _ := refused[2].AsInt64()

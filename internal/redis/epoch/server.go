@@ -66,6 +66,11 @@ func (s Server) replica() bool { return s.Info["role"] == "slave" }
 // Policy returns the server's maxmemory-policy, or "" if it does not tell.
 func (s Server) Policy() string { return s.Info["maxmemory_policy"] }
 
+// MayEvict reports whether the server has evicted keys, or is set up to.
+func (s Server) MayEvict() bool {
+	return s.Int("evicted_keys") > 0 || s.Int("maxmemory") > 0 && s.Policy() != "noeviction"
+}
+
 // EvictsAnyKey reports a maxmemory-policy that takes keys without a TTL. A name
 // that is new to us is presumed to. See also scripts/lib/server.lua.
 func EvictsAnyKey(policy string) bool {

@@ -23,6 +23,9 @@ var confirmableDelete = Load("kv/delete.lua")
 // costs one wait and leaves nothing undone on the primary. It is safe for
 // concurrent use.
 type Replication struct {
+	// Skip, unless it is nil, reports a reply after which there is nothing to confirm.
+	Skip func(reply *rueidis.RedisMessage) bool
+
 	runner      *Runner
 	replicas    int
 	unconfirmed atomic.Pointer[error]
@@ -33,8 +36,11 @@ func (r *Runner) Replicate(replicas int) *Replication {
 	return &Replication{runner: r, replicas: replicas}
 }
 
-// Err returns ErrUnconfirmed, wrapped, if any step went unconfirmed.
+// Err returns ErrUnconfirmed, wrapped, if any step went unconfirmed. c may be nil.
 func (c *Replication) Err() error {
+	if c == nil {
+		return nil
+	}
 	if err := c.unconfirmed.Load(); err != nil {
 		return *err
 	}
@@ -43,12 +49,22 @@ func (c *Replication) Err() error {
 
 func (c *Replication) waiting() bool { return c.replicas > 0 && c.unconfirmed.Load() == nil }
 
-// Do is DoReplicated, except that a call that the primary ran has succeeded.
+// Do is DoAll, with a wait for the replicas after each call. That must really write
+// something, since WAIT covers a connection's own writes only. A call that the primary ran
+// has succeeded; Err tells of the replicas.
 func (c *Replication) Do(ctx context.Context, calls []Call) []Reply {
 	if !c.waiting() {
 		return c.runner.DoAll(ctx, calls)
 	}
-	replies := c.runner.DoReplicated(ctx, calls, c.replicas)
+	replies := c.runner.doAll(ctx, calls, func(ctx context.Context, commands []rueidis.Completed) []Reply {
+		replies := make([]Reply, len(commands))
+		var wg sync.WaitGroup
+		for i, command := range commands {
+			wg.Go(func() { replies[i].Message, replies[i].Err = c.sendAndWait(ctx, command) })
+		}
+		wg.Wait()
+		return replies
+	})
 	for i := range replies {
 		replies[i].Err = c.note(replies[i].Err)
 	}
@@ -84,35 +100,17 @@ func (c *Replication) note(err error) error {
 	return nil
 }
 
-// DoReplicated is DoAll for calls that succeed only once that many replicas
-// hold their writes. Each call must really write something: WAIT covers a
-// connection's own writes only.
-func (r *Runner) DoReplicated(ctx context.Context, calls []Call, replicas int) []Reply {
-	if replicas == 0 {
-		return r.DoAll(ctx, calls)
-	}
-	return r.doAll(ctx, calls, func(ctx context.Context, commands []rueidis.Completed) []Reply {
-		replies := make([]Reply, len(commands))
-		var wg sync.WaitGroup
-		for i, command := range commands {
-			wg.Go(func() { replies[i].Message, replies[i].Err = r.sendAndWait(ctx, command, replicas) })
-		}
-		wg.Wait()
-		return replies
-	})
-}
-
 // sendAndWait uses a connection of its own. WAIT must follow the write on the
 // same one, or it could ask a newly promoted primary, and it blocks whoever
 // shares it.
-func (r *Runner) sendAndWait(ctx context.Context, command rueidis.Completed, replicas int) (rueidis.RedisMessage, error) {
-	conn, release, err := dedicate(ctx, r.client)
+func (c *Replication) sendAndWait(ctx context.Context, command rueidis.Completed) (rueidis.RedisMessage, error) {
+	conn, release, err := dedicate(ctx, c.runner.client)
 	if err != nil {
 		return rueidis.RedisMessage{}, err
 	}
 	msg, err := message(conn.Do(ctx, command))
-	if err == nil {
-		err = r.wait(ctx, conn, replicas)
+	if err == nil && (c.Skip == nil || !c.Skip(&msg)) {
+		err = c.runner.wait(ctx, conn, c.replicas)
 	}
 	if err == nil || errors.Is(err, ErrUnconfirmed) {
 		release()
