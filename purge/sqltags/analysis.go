@@ -66,7 +66,7 @@ from (select distinct * from json_to_recordset($1) r(schema name, name name)) r
 // may pass; a lasting reason not to store the result is the analysis's refusal.
 func analyse(ctx context.Context, pg *pgconn.PgConn, databaseID, sql string) (*analysis, error) {
 	var a *analysis
-	err := undoing(ctx, pg, func(cleanUp *string) error {
+	err := rolledBack(ctx, pg, func(cleanUp *string) error {
 		explained, params, err := explain(ctx, pg, sql, cleanUp)
 		if err == nil {
 			a, err = readPlan(ctx, pg, databaseID, sql, explained, params)
@@ -150,7 +150,12 @@ func readPlan(ctx context.Context, pg *pgconn.PgConn, databaseID, sql string, ex
 		}
 	}
 	reads, refusal := p.Reads(q)
-	a := &analysis{refusal, autotag.Database(databaseID), params, newReads(databaseID, reads), names.effects}
+	if names.namesClock {
+		for i := range reads {
+			reads[i].Bounds = nil // tomorrow they may be others
+		}
+	}
+	a := &analysis{refusal: refusal, database: autotag.Database(databaseID), params: params, reads: newReads(databaseID, reads), effects: names.effects}
 	a.usesTimes = a.usesTimes || slices.Contains(params, timeType)
 	return a, nil
 }

@@ -32,8 +32,8 @@ type connection struct {
 	session session
 	beganBy *cache.Fill // whose loader began the transaction, if any did
 
-	named                map[string]string // the SQL of prepared statements
-	newName, newNamesSQL string            // of the one being prepared
+	named           map[string]string // the SQL of prepared statements
+	newName, newSQL string            // of the one being prepared
 }
 
 func connectionOf(conn *pgx.Conn) *connection {
@@ -49,12 +49,12 @@ func connectionOf(conn *pgx.Conn) *connection {
 
 func (c *connection) inTransaction() bool { return c.PgConn().TxStatus() != 'I' }
 
-func (c *connection) preparing(name, sql string) { c.newName, c.newNamesSQL = name, sql }
+func (c *connection) preparing(name, sql string) { c.newName, c.newSQL = name, sql }
 
 // prepared leaves out the names that pgx makes up, which have no bound.
 func (c *connection) prepared(ok bool) {
-	if ok && c.newName != "" && c.newName != c.newNamesSQL && !strings.HasPrefix(c.newName, "stmtcache_") {
-		c.named[c.newName] = c.newNamesSQL
+	if ok && c.newName != "" && c.newName != c.newSQL && !strings.HasPrefix(c.newName, "stmtcache_") {
+		c.named[c.newName] = c.newSQL
 	}
 }
 
@@ -162,10 +162,10 @@ func readSession(ctx context.Context, pg *pgconn.PgConn) (session, error) {
 	return session{seen.Database, seen.Identity, seen.Standby, seen.Written, seen.Snapshot, expires}, err
 }
 
-// undoing runs work in a savepoint and rolls that back, so that neither its settings
+// rolledBack runs work in a savepoint and rolls that back, so that neither its settings
 // nor its errors reach the application's transaction. PgBouncer keeps it all on one
 // server connection. work may give a statement that undoes what a rollback does not.
-func undoing(ctx context.Context, pg *pgconn.PgConn, work func(cleanUp *string) error) error {
+func rolledBack(ctx context.Context, pg *pgconn.PgConn, work func(cleanUp *string) error) error {
 	begin, end := "", "release tagevict"
 	if pg.IsBusy() || pg.TxStatus() == 'E' {
 		return errors.New("the connection is busy, or its transaction has failed")

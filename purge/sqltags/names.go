@@ -29,8 +29,11 @@ type names struct {
 	refusal        error
 	words          sqltext.Tokens // of the query, and of its views, policies and functions
 	looseCollation bool
+	namesClock     bool // in a literal such as 'today', which a plan keeps as a constant
 
 	all, calls map[string]bool
+	sources    map[string]sqltext.Tokens // of all that has a name
+	immutable  []string                  // the application's functions that claim to be
 }
 
 // definition is something that a word may name.
@@ -91,7 +94,7 @@ var (
 
 // lookUpNames follows the words of a query and of its plan.
 func lookUpNames(ctx context.Context, pg *pgconn.PgConn, query sqltext.Tokens, planned []sqltext.Tokens) (*names, error) {
-	n := &names{words: query, all: map[string]bool{}, calls: map[string]bool{}}
+	n := &names{words: query, all: map[string]bool{}, calls: map[string]bool{}, sources: map[string]sqltext.Tokens{}}
 	for _, tokens := range append(planned, query) {
 		n.add(tokens)
 	}
@@ -110,10 +113,33 @@ func lookUpNames(ctx context.Context, pg *pgconn.PgConn, query sqltext.Tokens, p
 		}
 	}
 	for i, t := range n.words {
-		n.readsClock = n.readsClock || n.usesTimes && t.Kind == sqltext.String && clockLiteral.MatchString(t.Text)
+		n.namesClock = n.namesClock || n.usesTimes && t.Kind == sqltext.String && clockLiteral.MatchString(t.Text)
 		n.changesSession = n.changesSession || t.IsName() && t.Text == "set_config" && !setsCustom(n.words, i)
 	}
+	n.readsClock = n.readsClock || n.namesClock
+	// The planner replaces such a call by its result, which would then serve every session.
+	for _, name := range n.immutable {
+		if n.refusal == nil && n.varies(name, map[string]bool{}) {
+			n.refusal = fmt.Errorf("it calls %s, which reads a setting or the clock, and so must be STABLE rather than IMMUTABLE", name)
+		}
+	}
 	return n, nil
+}
+
+// varies reports whether a function, or one that it calls, reads a setting or the clock.
+func (n *names) varies(name string, seen map[string]bool) bool {
+	if seen[name] {
+		return false
+	}
+	seen[name] = true
+	source := n.sources[name]
+	for i, t := range source {
+		called := source.IsCall(i) || t.Kind == sqltext.Operator
+		if called && (t.Text == "current_setting" || slices.Contains(clockFunctions, t.Text) || n.varies(t.Text, seen)) {
+			return true
+		}
+	}
+	return source.Has(clockKeywords...) || source.Has("session_user", "system_user")
 }
 
 func jsonList(set map[string]bool) []byte {
@@ -140,6 +166,7 @@ func (n *names) add(tokens sqltext.Tokens) {
 func (n *names) define(d definition) {
 	source := sqltext.Split(d.Source)
 	n.words = append(n.words, source...)
+	n.sources[d.Name] = append(n.sources[d.Name], source...)
 	n.add(source)
 	switch d.Kind {
 	case "temporary view":
@@ -162,6 +189,8 @@ func (n *names) call(f definition, source sqltext.Tokens) {
 		n.refusal = fmt.Errorf("it calls %s, which may read tables", f.Name)
 	case f.Volatility == "v":
 		n.refusal = fmt.Errorf("it calls %s, which is volatile", f.Name)
+	case f.Volatility == "i" && !f.BuiltIn:
+		n.immutable = append(n.immutable, f.Name)
 	}
 }
 

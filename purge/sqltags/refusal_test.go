@@ -24,6 +24,8 @@ func TestWhatCannotBeVouchedForIsNotStored(t *testing.T) {
 	f := sqlcache.New(t, url, smallSchema+`
 		create materialized view totals as select sum(cents) from children;
 		create sequence numbers;
+		create function setting() returns text stable language sql return current_setting('app.tenant', true);
+		create function tenant() returns int immutable language sql return setting()::int;
 		create unlogged table scratch (n int);
 		create function year_of(date) returns bool immutable language plpgsql as 'begin return extract(year from $1) is distinct from 0; end';
 		create function total() returns bigint stable language plpgsql as 'begin return (select sum(cents) from children); end';
@@ -45,6 +47,7 @@ func TestWhatCannotBeVouchedForIsNotStored(t *testing.T) {
 		"select last_value from numbers":                      "public.numbers, which --auto does not watch",
 		"select n from scratch":                               "unlogged table public.scratch",
 		"select 1 -- " + strings.Repeat("x", 1<<20):           "over 1 MiB",
+		"select id from parents where tenant = tenant()":      "calls tenant, which reads a setting",
 		"select total()":                                      "calls total, which may read tables",
 		"select mislabelled()":                                "calls mislabelled, which may read tables",
 		"select indirect()":                                   "calls mislabelled, which may read tables",
@@ -80,6 +83,7 @@ func TestWhatCannotBeVouchedForIsNotStored(t *testing.T) {
 	}, "its analysis failed")
 
 	for _, sql := range []string{
+		"select double(id), setting() from parents",
 		"select year_of('2020-01-01')",
 		"select double(id), concat(name, 'random()'), to_char(id, '99') from parents -- now()",
 		"select json_agg(p), current_setting('app.tenant', true) from parents p where name <> 'today'",
@@ -109,7 +113,8 @@ func TestASessionThatSpellsTextOtherwiseIsNotStored(t *testing.T) {
 
 func TestAQueryOfTheClockNeedsATTL(t *testing.T) {
 	t.Parallel()
-	f := newFixture(t, `create table sales (ends timestamptz); create view running as select * from sales where ends > now()`)
+	f := newFixture(t, `create table days (n int primary key);
+		create table sales (ends timestamptz); create view running as select * from sales where ends > now()`)
 	for _, query := range [][]any{
 		{"select count(*) from running"},
 		{"select current_date"},
@@ -125,6 +130,13 @@ func TestAQueryOfTheClockNeedsATTL(t *testing.T) {
 			tagevict.FillFrom(ctx).SetTTL(time.Minute)
 			return load(ctx)
 		})
+	}
+	today := func(ctx context.Context) (string, error) {
+		tagevict.FillFrom(ctx).SetTTL(time.Minute)
+		return sqlcache.Query(f.Pool, "select from days where n = 'today'::date - '2020-01-01'")(ctx)
+	}
+	if tags := tagsOf(t, today); tags != "days" {
+		t.Errorf("the day of the analysis stays in the tags %s", tags)
 	}
 	mustStore(t, f, "a given time", sqlcache.Query(f.Pool, "select count(*) from sales where ends > $1", time.Now()))
 }
