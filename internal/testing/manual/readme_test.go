@@ -9,7 +9,7 @@ import (
 
 func TestReadmeExampleRunsAsItStands(t *testing.T) {
 	t.Parallel()
-	code := codeBlocks(t, "README.md", "go")[0]
+	code := codeBlocks(t, "README.md", "go")[1]
 	const addr = "127.0.0.1:6379"
 	if !strings.Contains(code, addr) {
 		t.Fatal("the example does not name " + addr + ", so it cannot be aimed at this test's server")
