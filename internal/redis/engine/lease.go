@@ -55,7 +55,11 @@ func (s *shard) sendLeases(ctx context.Context, leases []lease) []error {
 	if s.needsTime() {
 		calls = append(calls, runner.Call{Command: "TIME"})
 	}
-	replies := s.run.DoAll(ctx, calls)
+	asked := len(calls)
+	if checked.Skew > 0 {
+		calls = append(calls, s.shortenLeases(leases)...)
+	}
+	replies := s.run.DoAll(ctx, calls)[:asked]
 	sets, errs := replies[:len(names)], make([]error, len(leases))
 	err = s.readAfterLeases(ctx, checked, leases, replies[len(names):])
 	for i, l := range leases {
@@ -69,6 +73,17 @@ func (s *shard) sendLeases(ctx context.Context, leases []lease) []error {
 		}
 	}
 	return errs
+}
+
+// shortenLeases is for a server whose clock has gone back. A lease from before that, which
+// its holder never ended, would keep a key's readers waiting until the clock has caught up.
+func (s *shard) shortenLeases(leases []lease) (calls []runner.Call) {
+	for _, l := range leases {
+		for _, f := range l.found {
+			calls = append(calls, runner.Call{Command: "PEXPIRE", Keys: []string{s.leasePrefix + keyOf(f)}, Args: []string{l.millis, "LT"}, Repeatable: true})
+		}
+	}
+	return calls
 }
 
 // readAfterLeases takes the replies to the MGET and to any TIME.

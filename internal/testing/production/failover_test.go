@@ -82,6 +82,21 @@ func TestLoadThatOutlastsARestartStaysOutOfMemory(t *testing.T) {
 	}
 }
 
+func TestStrandedLeaseLapsesAfterTheClockHasGoneBack(t *testing.T) {
+	t.Parallel()
+	server := testserver.Redis(t)
+	clock := server.Nodes[0].ShiftableClock(t)
+	s := tagSets.open(t, server.Client(t), tagset.Options{})
+	leased := func(ttl time.Duration) bool {
+		found, err := s.Backend().Lease(background, []string{"k"}, ttl)
+		must(t, err)
+		return found[0].Leased
+	}
+	leased(time.Second)
+	clock.Set(t, -time.Hour)
+	testserver.Eventually(t, "the lease has lapsed", func() bool { return leased(brief) })
+}
+
 func TestSentinelFailover(t *testing.T) {
 	t.Parallel()
 	server := testserver.Sentinel(t, 1)
