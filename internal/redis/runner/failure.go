@@ -123,7 +123,8 @@ func (r *Runner) Explain(ctx context.Context, err error) error {
 	switch word := code(err); {
 	case Denied(text):
 		kind = store.ErrDenied
-	case !errors.As(err, &reply), transient(err), word == "UNBLOCKED", word == "MISCONF":
+	case !errors.As(err, &reply), transient(err), word == "UNBLOCKED", word == "MISCONF",
+		strings.Contains(text, "WAIT cannot be used with replica"): // it was demoted after the write
 		kind = store.ErrUnavailable
 	case word == "OOM":
 		kind = store.ErrFull
