@@ -193,15 +193,14 @@ func TestAuditsOfEntriesThatReadEachOtherEnd(t *testing.T) {
 	})
 }
 
-func TestAuditFindsACopyThatOnlyTheTierHas(t *testing.T) {
+func TestAuditDropsACopyThatOnlyTheTierHas(t *testing.T) {
 	staged(t, func(w world) {
 		c, log := audited[string](w, tagevict.Options{MemoryBytes: 1 << 20, DisableBus: true})
 		other, _ := w.process(tagevict.Options{})
 		loads(w, c, "k", gives("old", "t"), "old")
 		purge(w, other, "t")
 		loads(w, c, "k", gives("new"), "old")
-		equal(w, "audit", log.after(), "1 checked, 1 stale, 0 unstable")
-		equal(w, "tags", fmt.Sprint(log.total.Findings[0].Tags), "[t]")
+		equal(w, "audit", log.after(), "1 checked, 0 stale, 0 unstable")
 		holds(w, c, "k", nothing)
 	})
 }

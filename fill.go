@@ -12,8 +12,8 @@ import (
 // returned, and do nothing on a nil Fill.
 type Fill cache.Fill
 
-// FillFrom returns the Fill of the innermost loader or [WithFill] that ctx comes
-// from, or nil. In a loader of GetOrLoadMany, what is done to that Fill applies
+// FillFrom returns the Fill of the innermost loader, [WithFill] or [Bypass] that ctx
+// comes from, or nil. In a loader of GetOrLoadMany, what is done to that Fill applies
 // to every key.
 func FillFrom(ctx context.Context) *Fill { return (*Fill)(cache.FillFrom(ctx)) }
 

@@ -10,7 +10,6 @@ import (
 	"time"
 
 	"github.com/tagevict/tagevict/internal/backoff"
-	"github.com/tagevict/tagevict/internal/cache/tier"
 	"github.com/tagevict/tagevict/internal/limits"
 	"github.com/tagevict/tagevict/internal/store"
 	"github.com/tagevict/tagevict/internal/telemetry"
@@ -139,7 +138,7 @@ func (a *hitAudit) run(ctx context.Context) error {
 		a.observer.audited(ctx, auditFresh)
 		return nil
 	}
-	storedBefore, keptBefore, err := a.served(ctx)
+	before, err := a.stored(ctx)
 	if err != nil {
 		return err
 	}
@@ -154,18 +153,15 @@ func (a *hitAudit) run(ctx context.Context) error {
 	if err != nil {
 		return err
 	}
-	stored, kept, err := a.served(ctx)
+	after, err := a.stored(ctx)
 	if err != nil {
 		return err
 	}
 
-	finding := store.Finding{Key: a.storeKey, Found: time.Now(), LoadedTags: tags}
-	switch {
-	case storedBefore.Hit && stored.Hit && stored.Written.Equal(storedBefore.Written) && slices.Equal(stored.Tags, storedBefore.Tags):
-		finding.Written, finding.Tags = stored.Written, stored.Tags
-	case kept != nil && kept == keptBefore: // a copy can outlive an entry that Redis evicted
-		finding.Tags = a.memory.Tags(a.key)
-	default:
+	if !before.Hit || !after.Hit || !after.Written.Equal(before.Written) || !slices.Equal(after.Tags, before.Tags) {
+		if a.memory != nil {
+			a.memory.DropKey(a.key) // a copy can outlive an entry that Redis evicted
+		}
 		a.observer.audited(ctx, auditFresh)
 		return nil
 	}
@@ -175,8 +171,10 @@ func (a *hitAudit) run(ctx context.Context) error {
 		a.observer.warn(ctx, auditUnstable, logEvery, "key", a.storeKey, "fields", fields)
 		return nil
 	}
-	finding.Fields, _ = a.compare(a.hit, third)
-	return a.remove(ctx, finding)
+	fields, _ := a.compare(a.hit, third)
+	return a.remove(ctx, store.Finding{
+		Key: a.storeKey, Found: time.Now(), Written: after.Written, Tags: after.Tags, LoadedTags: tags, Fields: fields,
+	})
 }
 
 // loadAgain calls the loader without a lease, and stores nothing.
@@ -200,29 +198,16 @@ func (a *hitAudit) loadAgain(ctx context.Context) (value encoded, tags []string,
 	return encoded{k.data, k.absent}, k.tags, k.err
 }
 
-// served returns the store's entry and the tier's copy, each if it is fresh and has
-// the value of the hit.
-func (a *hitAudit) served(ctx context.Context) (stored store.Found, kept *tier.Copy, err error) {
+// stored returns the store's entry, if it is fresh and has the value of the hit.
+func (a *hitAudit) stored(ctx context.Context) (entry store.Found, err error) {
 	found, err := a.store.Lookup(ctx, store.Query{Keys: []string{a.storeKey}, Details: true})
 	if err != nil {
-		return stored, nil, err
+		return entry, err
 	}
 	if f := found[0]; f.Fresh() && a.equal(a.hit, encoded{f.Value, f.Absent}) {
-		stored = f
+		entry = f
 	}
-	if a.memory != nil {
-		kept = a.memory.Get(a.key)
-	}
-	if kept != nil {
-		inMemory := encoded{kept.Encoded, kept.Absent}
-		if a.format.shared {
-			inMemory, _ = a.encode(kept.Value, kept.Absent) // if that fails, it differs
-		}
-		if !a.equal(a.hit, inMemory) {
-			kept = nil
-		}
-	}
-	return stored, kept, found[0].Err
+	return entry, found[0].Err
 }
 
 func (a *hitAudit) equal(x, y encoded) bool {

@@ -18,11 +18,12 @@ type call struct {
 	*Cache
 	items  []*item
 	outer  *Fill // that of the loader which makes the call, or nil
+	parent *Load // that loader's load, or nil
 	bypass bool
 	policy Policy
 
 	began   sequence
-	timeout <-chan time.Time // see waitLimit
+	timeout <-chan time.Time // see waitTimeout
 }
 
 // item is the state of one key within one call.
@@ -47,8 +48,6 @@ type answer struct {
 	err    error
 	lineage
 }
-
-func failed(err error) answer { return answer{err: err, lineage: lineage{cacheability: unstorable}} }
 
 func (k *item) pending() bool { return !k.done }
 
@@ -81,8 +80,11 @@ func storeKeys(items []*item) []string {
 }
 
 func (c *Cache) newCall(ctx context.Context, items []*item) call {
-	outer, bypass := scope(ctx)
-	return call{Cache: c, items: items, outer: outer, bypass: bypass, began: c.flights.now()}
+	call := call{Cache: c, items: items, began: c.flights.now()}
+	if call.outer, call.bypass = scope(ctx); call.outer != nil {
+		call.parent = call.outer.load
+	}
+	return call
 }
 
 // single returns a list of one item, in one allocation.
@@ -134,6 +136,6 @@ func (c *call) finish(k *item, value any, a answer) {
 // end keeps an entry that is being built from a failed read out of the store.
 func (c *call) end(span telemetry.Span, err error) {
 	if span.End(err); err != nil {
-		c.outer.restrict(unstorable)
+		c.outer.downgrade(unstorable)
 	}
 }

@@ -2,10 +2,13 @@ package cache
 
 import (
 	"cmp"
+	"context"
 	"errors"
-	"slices"
+	"fmt"
+	"math/rand/v2"
 	"time"
 
+	"github.com/tagevict/tagevict/internal/limits"
 	"github.com/tagevict/tagevict/internal/store"
 )
 
@@ -51,17 +54,18 @@ func (l *Load) commit(failure error) {
 		if k.data = entry.Value; cutShort {
 			k.cacheability = max(k.cacheability, unstorable)
 		}
-		if k.cacheability == storable && l.purpose != forAudit {
+		if k.cacheability == storable {
 			entries = append(entries, entry)
 		}
 	}
-	// A value is current as of the loader's start, or as of its write if that is stored.
 	sent := c.flights.tick()
-	offered := filter(l.items, func(k *item) bool { return len(entries) > 0 && k.cacheability == storable })
-	l.write(offered, entries)
+	if len(entries) > 0 && l.purpose != forAudit {
+		l.write(filter(l.items, func(k *item) bool { return k.cacheability == storable }), entries)
+	}
 	c.release(ctx, l.items)
 
 	for i, k := range l.items {
+		// A value is current as of the loader's start, or as of its write if that is stored.
 		o := outcome{answer: k.answer, data: k.data, asOf: l.started}
 		switch {
 		case cutShort:
@@ -69,13 +73,7 @@ func (l *Load) commit(failure error) {
 		case k.cacheability == storable:
 			o.asOf = sent
 		}
-		if len(offered) > 0 && offered[0] == k {
-			// Entries that it was built from may change without a sign on this key's shard.
-			if offered = offered[1:]; !slices.ContainsFunc(k.tags, store.IsKeyTag) {
-				o.ticket = k.ticket
-			}
-		}
-		l.fillOf(i).restrict(k.cacheability)
+		l.fillOf(i).downgrade(k.cacheability)
 		c.finish(k, k.value, k.answer)
 		c.finishFlight(k, o)
 	}
@@ -105,20 +103,55 @@ func (l *Load) prepare(k *item, fill *Fill, failure error) (entry store.Entry) {
 	return entry
 }
 
+// entry checks what a loader or Set gave, applies the options and encodes the value. Its
+// second result says whether that can be stored.
+func (c *Cache) entry(ctx context.Context, storeKey string, value *any, absent bool, d *description) (e store.Entry, _ cacheability, err error) {
+	e = store.Entry{Key: storeKey, Absent: absent, Shape: c.format.shape}
+	if e.TTL, err = c.ttl(absent, d); err != nil {
+		return e, unstorable, err
+	}
+	if e.TTL != limits.NoExpiry {
+		e.Grace = max(d.grace, c.options.grace())
+	}
+	if !absent {
+		if e.Value, err = c.format.Codec.Encode(*value); err != nil {
+			return e, unstorable, fmt.Errorf("%w: encode value: %w", store.ErrInvalid, err)
+		}
+		if lost := c.format.loss(value, e.Value); lost != "" {
+			c.observer.notStored(ctx, "JSON would not bring back "+lost)
+			return e, private, nil
+		}
+	}
+	if e.Tags, err = store.EntryTags(d.tags); errors.Is(err, store.ErrTooManySources) {
+		c.observer.notStored(ctx, "it is built from too many cached entries")
+		return e, unstorable, nil
+	}
+	return e, storable, cmp.Or(err, limits.Value(len(e.Value), c.store.Options().MaxValueBytes))
+}
+
+func (c *Cache) ttl(absent bool, d *description) (time.Duration, error) {
+	fallback := cmp.Or(c.options.TTL, c.store.Options().DefaultTTL)
+	if absent {
+		fallback = cmp.Or(c.options.NotFoundTTL, fallback)
+	}
+	ttl, err := limits.TTL(d.ttl, fallback)
+	if ttl != limits.NoExpiry {
+		ttl -= time.Duration(float64(ttl) * c.options.Jitter * rand.Float64())
+	}
+	if d.ttl == 0 && !d.expires.IsZero() {
+		// The entry expires with the first of those that it was built from.
+		ttl = limits.CapTTL(ttl, max(time.Until(d.expires).Truncate(time.Millisecond), time.Millisecond))
+	}
+	return ttl, err
+}
+
 // write offers the items' entries to the fence, which ends their leases.
 func (l *Load) write(items []*item, entries []store.Entry) {
-	if len(entries) == 0 {
-		return
-	}
 	c, ctx := l.call.Cache, l.ctx
 	asked := c.beforeRead()
 	verdicts, err := c.store.Write(ctx, entries)
 	c.observer.storeFailed(ctx, err)
-	if err != nil && ctx.Err() != nil {
-		// The caller has left, but others are waiting for the values.
-		takeLeases(items)
-		c.tasks.Go(func() { _, _ = c.store.Write(c.tasks.Bound(ctx), entries) })
-	} else if errors.Is(err, store.ErrUnavailable) {
+	if errors.Is(err, store.ErrUnavailable) {
 		keys := takeLeases(items) // the caller is not to wait for a second timeout
 		c.tasks.Go(func() { _ = c.store.Renew(c.tasks.Bound(ctx), keys, 0) })
 	}
@@ -150,8 +183,8 @@ func (l *Load) Skip() {
 // Abandon ends the load with no result, so that one of the waiters takes over.
 func (l *Load) Abandon() {
 	if l.end(nil) {
-		l.fill.restrict(unstorable)
-		l.call.outer.restrict(l.fill.state().cacheability)
+		l.fill.downgrade(unstorable)
+		l.call.outer.downgrade(l.fill.state().cacheability)
 		l.call.abandon(l.ctx, l.items)
 	}
 }

@@ -40,9 +40,9 @@ func (l *lineage) add(other lineage) {
 // Fill describes the entry that a loader is making. Its methods are safe from any
 // goroutine, and do nothing on a nil Fill.
 type Fill struct {
-	batch    *Fill     // in a batch, the Fill that all keys share
-	load     *loading  // set on the Fill in a loader's context
-	observer *observer // that of the cache, or nil
+	load   *Load // nil outside a loader
+	batch  *Fill // in a batch, the Fill that all keys share
+	bypass bool  // reads under it keep out of the cache
 
 	mu sync.Mutex
 	description
@@ -57,30 +57,15 @@ type description struct {
 	needsTTL   string // the reason given to RequireTTL
 }
 
-// fillKey holds a *Fill, or a bypassed.
 type fillKey struct{}
 
-// bypassed is the Fill, possibly nil, of a context under Bypass.
-type bypassed struct{ fill *Fill }
-
-// FillFrom returns the Fill of the innermost loader or WithFill that ctx comes from.
+// FillFrom returns the Fill of the innermost loader, WithFill or Bypass that ctx comes from.
 func FillFrom(ctx context.Context) *Fill {
-	fill, _ := fillFrom(ctx)
+	fill, ok := ctx.Value(fillKey{}).(*Fill)
+	if !ok {
+		fill, _ = ginValue(ctx, fillKey{}).(*Fill)
+	}
 	return fill
-}
-
-func fillFrom(ctx context.Context) (fill *Fill, bypass bool) {
-	held := ctx.Value(fillKey{})
-	if held == nil {
-		held = ginValue(ctx, fillKey{})
-	}
-	switch held := held.(type) {
-	case *Fill:
-		return held, false
-	case bypassed:
-		return held.fill, true
-	}
-	return nil, false
 }
 
 // ginValue looks in the context of a *gin.Context's request. By default gin does not, so
@@ -101,10 +86,14 @@ func ginValue(ctx context.Context, key any) any {
 // scope returns the Fill that a read under ctx contributes to, or nil, and whether
 // that read is to bypass the cache.
 func scope(ctx context.Context) (outer *Fill, bypass bool) {
-	if outer, bypass = fillFrom(ctx); outer != nil && outer.load != nil && outer.load.ended.Load() {
-		outer = nil
+	fill := FillFrom(ctx)
+	if fill == nil {
+		return nil, false
 	}
-	return outer, bypass
+	if fill.load != nil && fill.load.ended.Load() {
+		return nil, fill.bypass
+	}
+	return fill, fill.bypass
 }
 
 // ActiveFill is FillFrom, but is nil once the loader has ended, and under Bypass.
@@ -118,43 +107,25 @@ func ActiveFill(ctx context.Context) *Fill {
 // Bypass returns a context whose reads run their loaders, and store nothing. Nor is
 // an entry stored that is being built, as it may come to hold what they have read.
 func Bypass(ctx context.Context) context.Context {
-	outer, _ := scope(ctx)
-	outer.Skip()
-	return context.WithValue(ctx, fillKey{}, bypassed{outer})
+	fill := &Fill{bypass: true}
+	fill.Skip()
+	if outer, _ := scope(ctx); outer != nil {
+		outer.Skip()
+		fill.load = outer.load
+	}
+	return context.WithValue(ctx, fillKey{}, fill)
 }
 
 // WithFill returns a context whose reads act as they do in a loader.
-func WithFill(ctx context.Context) (context.Context, *Fill) { return withFill(ctx, nil) }
-
-// WithFill is the function of that name, with the cache's log and store.
-func (c *Cache) WithFill(ctx context.Context) (context.Context, *Fill) {
-	return withFill(ctx, c.observer)
-}
-
-func withFill(ctx context.Context, observer *observer) (context.Context, *Fill) {
+func WithFill(ctx context.Context) (context.Context, *Fill) {
 	fill, bypass := scope(ctx)
 	if fill != nil {
 		return ctx, fill
 	}
-	fill = &Fill{observer: observer}
-	return fill.attach(ctx, bypass), fill
-}
-
-// attach returns a context that has f.
-func (f *Fill) attach(ctx context.Context, bypass bool) context.Context {
-	if bypass {
-		f.Skip()
-		return context.WithValue(ctx, fillKey{}, bypassed{f})
+	if fill = (&Fill{bypass: bypass}); bypass {
+		fill.Skip()
 	}
-	return context.WithValue(ctx, fillKey{}, f)
-}
-
-// loading returns the load whose context has f, or nil.
-func (f *Fill) loading() *loading {
-	if f == nil {
-		return nil
-	}
-	return f.load
+	return context.WithValue(ctx, fillKey{}, fill), fill
 }
 
 func (f *Fill) change(edit func()) {
@@ -183,12 +154,12 @@ func (f *Fill) SetGrace(grace time.Duration) { f.change(func() { f.grace = grace
 
 // Skip keeps the result from the store and from all other callers, along with any
 // entry that is being built from it.
-func (f *Fill) Skip() { f.restrict(private) }
+func (f *Fill) Skip() { f.downgrade(private) }
 
 // Refuse is Skip for a reason that the user should hear of. It is logged once.
 func (f *Fill) Refuse(reason string) {
-	if f.Skip(); f != nil && f.observer != nil {
-		f.observer.notStored(context.Background(), reason)
+	if f.Skip(); f != nil && f.load != nil {
+		f.load.call.observer.notStored(context.Background(), reason)
 	}
 }
 
@@ -196,12 +167,12 @@ func (f *Fill) Refuse(reason string) {
 // If it does not, the reason is logged once.
 func (f *Fill) RequireTTL(reason string) { f.change(func() { f.needsTTL = reason }) }
 
-// HoldOff returns that of the store which the entry is for, or 0 if there is none.
+// HoldOff returns that of the store which the entry is for, or 0 outside a loader.
 func (f *Fill) HoldOff() time.Duration {
-	if f == nil || f.observer == nil {
+	if f == nil || f.load == nil {
 		return 0
 	}
-	return f.observer.store.Options().HoldOff
+	return f.load.call.store.Options().HoldOff
 }
 
 // Tags returns the user's tags so far, sorted, with those of nested reads.
@@ -219,11 +190,16 @@ func (f *Fill) Cacheable() bool {
 
 func (d *description) lacksTTL() bool { return d.needsTTL != "" && d.ttl <= 0 }
 
-// restrict makes the entry's cacheability no better than c.
-func (f *Fill) restrict(c cacheability) { f.change(func() { f.cacheability = max(f.cacheability, c) }) }
+// downgrade makes the entry's cacheability no better than c.
+func (f *Fill) downgrade(c cacheability) {
+	f.change(func() { f.cacheability = max(f.cacheability, c) })
+}
 
 // inherit notes that the entry is built from what was found, or not, under a key.
 func (f *Fill) inherit(storeKey string, from lineage) {
+	if f == nil || f.bypass { // a long transaction would gather tags for nothing
+		return
+	}
 	f.change(func() {
 		f.add(from)
 		f.tags = append(f.tags, store.KeyTag(storeKey))

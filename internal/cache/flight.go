@@ -3,8 +3,6 @@ package cache
 import (
 	"sync"
 	"sync/atomic"
-
-	"github.com/tagevict/tagevict/internal/store"
 )
 
 // flight is one caller's attempt to get a key, as in singleflight. That caller is
@@ -21,7 +19,7 @@ import (
 // that began earlier take it. The others try again. Their next flight starts
 // after they began, so they can take whatever that one finds.
 type flight struct {
-	loading  atomic.Bool   // its leader has a slot, and is past all waiting
+	running  atomic.Bool   // its leader has a slot, and is past all waiting
 	refresh  bool          // no caller is its leader
 	followed chan struct{} // unless it is nil, the first follower closes it
 
@@ -35,10 +33,6 @@ type outcome struct {
 	answer
 	data []byte // each follower decodes a copy of its own
 	asOf sequence
-
-	// ticket, unless it is zero, makes the value current for a later caller too, if
-	// that one's read shows that nothing had changed since.
-	ticket store.Ticket
 }
 
 // sequence is a reading of a logical clock, which orders the start of calls

@@ -50,10 +50,6 @@ type format struct {
 // bySet says that Set wrote an entry, and not a loader.
 const bySet = 1 << 63
 
-// isTombstone reports the entry of a refused Set, which counts as a miss; see displace. Its
-// shape has no structure, and a checksum of what was refused in place of a name's.
-func isTombstone(shape uint64) bool { return shape&bySet != 0 && uint32(shape) == 0 }
-
 func newFormat(given Format, options *Options) format {
 	t := given.Type
 	f := format{Format: given, size: int(t.Size()), shared: options.ShareValues || !hasReferences(t)}

@@ -104,7 +104,7 @@ func (c *call) lookUp(ctx context.Context) (err error) {
 		if k.storeKey, err = c.storeKey("get", k.key); err != nil {
 			return err
 		}
-		if c.outer.loading().includes(c.store, k.storeKey) {
+		if c.parent.includes(c.store, k.storeKey) {
 			return keyError("get", k.key, errOwnKey)
 		}
 	}

@@ -3,6 +3,8 @@ package cache
 import (
 	"cmp"
 	"context"
+	"fmt"
+	"runtime/debug"
 	"time"
 
 	"github.com/tagevict/tagevict/internal/store"
@@ -65,10 +67,45 @@ func (c *Cache) Peek(ctx context.Context, key string) (value any, entry store.Fo
 	return value, found[0], ok
 }
 
-// Refresh returns the job of reloading key, or nil if that is being done, or there
+// Job is background work for which a cache has made room. It must be called once. It has
+// a minute, with the values of the context that it was made with, and Close cancels it.
+type Job func(loader Loader) (done <-chan struct{})
+
+func (j Job) start(loader Loader) {
+	if j != nil {
+		j(loader)
+	}
+}
+
+// job returns a Job that runs task, and then free. A panic is reported as a fault of this
+// kind, as there is no caller to take it.
+func (c *Cache) job(ctx context.Context, kind event, free func(), task func(context.Context, Loader)) Job {
+	return func(loader Loader) <-chan struct{} {
+		done := make(chan struct{})
+		started := c.tasks.Go(func() {
+			ctx, cancel := context.WithTimeout(context.WithoutCancel(ctx), maxHold)
+			defer close(done)
+			defer free()
+			defer cancel()
+			defer context.AfterFunc(c.tasks.Context(), cancel)()
+			defer func() {
+				if cause := recover(); cause != nil {
+					c.observer.fault(ctx, kind, fmt.Errorf("%w: %v\n%s", errLoaderPanicked, cause, debug.Stack()))
+				}
+			}()
+			task(ctx, loader)
+		})
+		if !started {
+			close(done)
+		}
+		return done
+	}
+}
+
+// Refresh returns the job of refreshing key, or nil if that is being done, or there
 // is no room for it.
 func (c *Cache) Refresh(ctx context.Context, key string) Job {
-	return c.refresh(ctx, []*item{{key: key, storeKey: c.options.Prefix + key}})
+	return c.refreshJob(ctx, []*item{{key: key, storeKey: c.options.Prefix + key}})
 }
 
 // Audit returns the job of comparing a fresh hit with its loader, or nil if the hit

@@ -177,8 +177,7 @@ func TestFillKnowsItsStoresHoldOff(t *testing.T) {
 	staged(t, store.Options{HoldOff: time.Second}, Options{}, func(f fixture) {
 		load := f.load()
 		defer load.Abandon()
-		page, _ := f.cache.WithFill(f.Context())
-		f.expect("in a loader and a page", ActiveFill(load.Context()).HoldOff() == time.Second && ActiveFill(page).HoldOff() == time.Second)
+		f.expect("in a loader", ActiveFill(load.Context()).HoldOff() == time.Second)
 		f.expect("elsewhere", ActiveFill(f.Context()).HoldOff() == 0)
 	})
 }

@@ -20,8 +20,7 @@ var errLoaderPanicked = errors.New("the loader panicked")
 // Loader fetches the values of a Load, and ends it.
 type Loader interface{ Run(load *Load) }
 
-// purpose says why a loader runs. That of a refresh or an audit also holds for the
-// loads that are nested in it.
+// purpose says why a loader runs.
 type purpose uint8
 
 const (
@@ -34,31 +33,34 @@ const (
 // and a slot until Commit, CommitMany, Skip or Abandon ends it. Only the first of those
 // calls has an effect, and they are for one goroutine.
 type Load struct {
-	loading
-	call  call
-	items []*item
-	fill  Fill
-	fills []*Fill // one for each item, after Batch
+	call    call
+	items   []*item
+	keys    []string // the items' names in the store, sorted
+	slot    *slot
+	purpose purpose
+	fill    Fill
+	fills   []*Fill // one for each item, after Batch
 
 	ctx     context.Context
 	span    telemetry.Span
 	start   time.Time
 	started sequence
 
-	mu       sync.Mutex // until the load has ended, it guards the items' claims
-	timer    *time.Timer
-	unfollow func() bool // stops the watch on ctx
+	mu      sync.Mutex // until the load has ended, it guards the items' claims
+	ended   atomic.Bool
+	timer   *time.Timer
+	unwatch func() bool // stops the watch on ctx
 }
 
 // begin returns the load of items, which are ready for it.
 func (c *call) begin(ctx context.Context, items []*item, slot *slot, purpose purpose) *Load {
-	l := &Load{call: *c, items: items, start: time.Now(), started: c.flights.tick()}
-	l.outer, l.store, l.keys, l.slot, l.purpose = c.outer.loading(), c.store, storeKeys(items), slot, purpose
-	l.fill.load, l.fill.observer = &l.loading, c.observer
+	l := &Load{call: *c, items: items, keys: storeKeys(items), slot: slot, purpose: purpose}
+	l.start, l.started = time.Now(), c.flights.tick()
+	l.fill.load, l.fill.bypass = l, c.bypass
 	slices.Sort(l.keys) // more than one are a copy
 	for _, k := range items {
 		if k.leads != nil {
-			k.leads.loading.Store(true)
+			k.leads.running.Store(true)
 		}
 		// Without the lease, a write would end that of another load.
 		if k.answer = (answer{}); !k.leased && purpose != forAudit {
@@ -68,16 +70,19 @@ func (c *call) begin(ctx context.Context, items []*item, slot *slot, purpose pur
 	if len(items) == 1 {
 		l.fill.cacheability = items[0].cacheability
 	}
+	if c.bypass {
+		l.fill.Skip()
+	}
 	ctx, l.span = c.observer.Start(ctx, "tagevict.cache.load")
 	l.span.Count("tagevict.keys", len(items))
-	l.ctx = l.fill.attach(ctx, c.bypass)
+	l.ctx = context.WithValue(ctx, fillKey{}, &l.fill)
 	c.observer.count(ctx, loadBegun)
 
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	l.timer = time.AfterFunc(min(c.options.LeaseTTL/3, maxHold), l.renew)
 	if ctx.Done() != nil {
-		l.unfollow = context.AfterFunc(ctx, l.handOver)
+		l.unwatch = context.AfterFunc(ctx, l.handOver)
 	}
 	return l
 }
@@ -112,7 +117,7 @@ func (l *Load) handOver() {
 		return
 	}
 	if l.ctx.Err() != nil {
-		l.fill.restrict(unstorable)
+		l.fill.downgrade(unstorable)
 	}
 	l.call.abandon(l.ctx, l.items)
 }
@@ -127,7 +132,7 @@ func (l *Load) Fill() *Fill { return &l.fill }
 func (l *Load) Batch() (keys []string, fills []*Fill) {
 	keys, l.fills = make([]string, len(l.items)), make([]*Fill, len(l.items))
 	for i, k := range l.items {
-		keys[i], l.fills[i] = k.key, &Fill{batch: &l.fill, observer: l.fill.observer}
+		keys[i], l.fills[i] = k.key, &Fill{load: l, batch: &l.fill}
 		l.fills[i].cacheability = k.cacheability
 	}
 	return keys, l.fills
@@ -153,8 +158,8 @@ func (l *Load) end(failure error) bool {
 	if l.ended.Swap(true) {
 		return false
 	}
-	if l.timer.Stop(); l.unfollow != nil {
-		l.unfollow()
+	if l.timer.Stop(); l.unwatch != nil {
+		l.unwatch()
 	}
 	l.slot.release()
 	l.call.observer.loadEnded(l.ctx, l.start, failure)
@@ -162,27 +167,28 @@ func (l *Load) end(failure error) bool {
 	return true
 }
 
-// loading is a load as the calls that are nested in it see it.
-type loading struct {
-	outer   *loading
-	store   store.Backend
-	keys    []string // sorted, with their prefix
-	slot    *slot
-	purpose purpose
-	ended   atomic.Bool
-}
-
-// includes reports whether l, or a load that it is nested in, is loading storeKey.
-func (l *loading) includes(s store.Backend, storeKey string) bool {
-	for ; l != nil && !l.ended.Load(); l = l.outer {
-		// A store's wrappers all have its options.
-		if _, found := slices.BinarySearch(l.keys, storeKey); found && l.store.Options() == s.Options() {
-			return true
+// find returns the first of l and the loads around it that matches, or nil. A load that
+// has outlived the one around it is on its own.
+func (l *Load) find(matches func(*Load) bool) *Load {
+	for ; l != nil && !l.ended.Load(); l = l.call.parent {
+		if matches(l) {
+			return l
 		}
 	}
-	return false
+	return nil
 }
 
-func (l *loading) holdsSlot() bool { return l != nil && (l.slot != nil || l.outer.holdsSlot()) }
+// includes reports whether l, or a load around it, is loading storeKey.
+func (l *Load) includes(s store.Backend, storeKey string) bool {
+	return l.find(func(l *Load) bool {
+		_, found := slices.BinarySearch(l.keys, storeKey)
+		return found && l.call.store.Options() == s.Options() // a store's wrappers all have its options
+	}) != nil
+}
 
-func (l *loading) within(p purpose) bool { return l != nil && (l.purpose >= p || l.outer.within(p)) }
+func (l *Load) holdsSlot() bool { return l.find(func(l *Load) bool { return l.slot != nil }) != nil }
+
+// inBackground reports whether l is, or is within, a refresh or an audit.
+func (l *Load) inBackground() bool {
+	return l.find(func(l *Load) bool { return l.purpose != forCaller }) != nil
+}

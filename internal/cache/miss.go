@@ -3,7 +3,6 @@ package cache
 import (
 	"cmp"
 	"context"
-	"errors"
 	"fmt"
 	"time"
 
@@ -31,13 +30,13 @@ var errWaitedTooLong = fmt.Errorf("%w: waited too long for other callers' loads"
 // against the process's other callers, and then its lease, against other processes.
 type claim struct {
 	leads, follows *flight
-	shuns          *flight // one that took too long
-	alone          bool    // the key's value is not to be shared, so it needs no flight
+	gaveUpOn       *flight // one that took too long
+	alone          bool    // the key's value is not to be shared, so it waits for no one
 
-	leased    bool
-	impatient bool   // it does not wait for another's lease
-	holder    string // the lease that keeps it waiting, or ""
-	holders   int    // how many it has waited for
+	leased        bool
+	ignoresHolder bool   // it does not wait for another's lease
+	holder        string // the lease that keeps it waiting, or ""
+	holders       int    // how many it has waited for
 }
 
 // nextLoad waits until some of the keys are this call's to load. It returns nil once
@@ -59,12 +58,6 @@ func (c *call) nextLoad(ctx context.Context) (load *Load, err error) {
 			err = c.follow(ctx, pending)
 		}
 	}
-	if errors.Is(err, errWaitedTooLong) { // a stale value may yet stand in
-		for _, k := range filter(c.items, (*item).pending) {
-			k.done, k.answer = true, failed(keyError("get", k.key, err))
-		}
-		return nil, nil
-	}
 	return load, err
 }
 
@@ -76,8 +69,8 @@ func (c *call) join(k *item) bool {
 	f, leads := c.flights.join(k.key, func(f *flight) bool {
 		// A leader that is not loading yet may be queued for a slot: behind all callers if it
 		// is a refresh, or for the very one that this call is in.
-		blocked := c.slots != nil && !f.loading.Load() && (f.refresh || c.outer.loading().holdsSlot())
-		return f != k.shuns && !blocked
+		blocked := c.slots != nil && !f.running.Load() && (f.refresh || c.parent.holdsSlot())
+		return f != k.gaveUpOn && !blocked
 	})
 	if leads {
 		k.leads = f
@@ -96,7 +89,7 @@ func (c *call) lead(ctx context.Context, items []*item) (load *Load, err error) 
 			slot.release()
 		}
 	}()
-	var patience <-chan time.Time
+	var deadlocked <-chan time.Time
 	for polls := 0; ; polls++ {
 		// The slot comes first, so that no other process waits for a lease that is in a queue.
 		if slot, err = c.takeSlot(ctx); err != nil {
@@ -115,15 +108,17 @@ func (c *call) lead(ctx context.Context, items []*item) (load *Load, err error) 
 		}
 		slot.release()
 		if slot = nil; polls == 0 {
-			patience = c.patience()
+			deadlocked = c.deadlockTimer()
 		}
-		if err := c.awaitHolder(ctx, items, polls, patience); err != nil {
+		if err := c.awaitHolder(ctx, items, polls, deadlocked); err != nil {
 			return nil, err
 		}
 	}
 }
 
-func (k *item) mayLoad() bool { return k.holder == "" || k.impatient || k.holders > maxHolders }
+func (k *item) mayLoad() bool {
+	return k.holder == "" || k.alone || k.ignoresHolder || k.holders > maxHolders
+}
 
 // lease asks once for the items' leases. Afterwards each is done, as the store had its
 // entry, or has a lease, or knows its holder, or can get none.
@@ -158,17 +153,17 @@ func (c *call) lease(ctx context.Context, items []*item) error {
 }
 
 // awaitHolder waits until it is time to ask again for leases that others hold.
-func (c *call) awaitHolder(ctx context.Context, items []*item, polls int, patience <-chan time.Time) error {
+func (c *call) awaitHolder(ctx context.Context, items []*item, polls int, deadlocked <-chan time.Time) error {
 	if loadTime, followed, hot := c.flights.hot(items[0].key, items[0].leads); hot {
-		items[0].impatient = true
+		items[0].ignoresHolder = true
 		_, err := c.wait(ctx, followed, time.After(maxHolders*loadTime)) // by then a value would have come
 		return err
 	}
 	_, err := c.wait(ctx, nil, time.After(leasePolls.Pause(polls)))
 	select {
-	case <-patience:
+	case <-deadlocked:
 		for _, k := range items {
-			k.impatient = true
+			k.ignoresHolder = true
 		}
 	default:
 	}
@@ -177,48 +172,48 @@ func (c *call) awaitHolder(ctx context.Context, items []*item, polls int, patien
 
 // follow waits for the items' flights, and takes those outcomes that the call may.
 func (c *call) follow(ctx context.Context, items []*item) error {
-	patience := c.patience()
+	deadlocked := c.deadlockTimer()
 	for _, k := range items {
 		f := k.follows
 		k.follows = nil
-		finished, err := c.wait(ctx, f.finished, patience)
+		finished, err := c.wait(ctx, f.finished, deadlocked)
 		if err != nil {
 			return err
 		}
 		if !finished {
-			k.shuns, k.impatient = f, true
+			k.gaveUpOn, k.ignoresHolder = f, true
 			return nil
 		}
 		switch o := f.outcome; {
 		case o.cacheability == private:
-			k.alone, k.impatient = true, true
-		case c.began >= o.asOf && o.ticket.Before(k.ticket): // it may be older than this call, which tries again
+			k.alone = true
+		case c.began >= o.asOf: // it may be older than this call, which tries again
 		case o.err != nil:
 			k.done, k.answer = true, o.answer
 		default:
 			if value, err := c.format.decodeCopy(o.data, o.absent); err == nil {
 				c.finish(k, value, o.answer)
 			} else {
-				k.alone, k.impatient = true, true
+				k.alone = true
 			}
 		}
 	}
 	return nil
 }
 
-// patience ends a loader's wait for another load, which may be waiting for that loader
+// deadlockTimer ends a loader's wait for another load, which may be waiting for that loader
 // in turn. Loading the key itself walks such a cycle within one caller, which then comes
 // upon its own key. Outside a loader the channel is nil.
-func (c *call) patience() <-chan time.Time {
-	if c.outer.loading() == nil {
+func (c *call) deadlockTimer() <-chan time.Time {
+	if c.parent == nil {
 		return nil
 	}
 	return time.After(2 * min(c.options.LeaseTTL, maxHold))
 }
 
-// waitLimit ends the waiting of a call that has no deadline. It is the same for all of
+// waitTimeout ends the waiting of a call that has no deadline. It is the same for all of
 // the call's keys, so that their waits do not add up.
-func (c *call) waitLimit(ctx context.Context) <-chan time.Time {
+func (c *call) waitTimeout(ctx context.Context) <-chan time.Time {
 	if _, ok := ctx.Deadline(); c.timeout == nil && (!ok || c.policy.MaxWait > 0) {
 		c.timeout = time.After(cmp.Or(c.policy.MaxWait, maxWait))
 	}
@@ -237,7 +232,7 @@ func (c *call) wait(ctx context.Context, event <-chan struct{}, timer <-chan tim
 		return true, nil
 	case <-timer:
 		return false, nil
-	case <-c.waitLimit(ctx):
+	case <-c.waitTimeout(ctx):
 		return false, errWaitedTooLong
 	case <-ctx.Done():
 		return false, ctx.Err()

@@ -2,14 +2,9 @@ package cache
 
 import (
 	"bytes"
-	"cmp"
 	"context"
-	"errors"
 	"fmt"
-	"hash/maphash"
-	"math/rand/v2"
 	"slices"
-	"sync"
 	"time"
 
 	"github.com/tagevict/tagevict/internal/limits"
@@ -35,7 +30,7 @@ func (c *Cache) Set(ctx context.Context, key string, value any, ttl time.Duratio
 	entry.Shape |= bySet
 	ticket, missed := c.misses.take(ctx, storeKey)
 	if missed {
-		outer.restrict(unstorable) // a loader that uses this value gets none of its tags from the store
+		outer.downgrade(unstorable) // a loader that uses this value gets none of its tags from the store
 	}
 	verdicts := []store.Verdict{store.LogLost} // after a Get that failed, there is no ticket
 	if entry.Ticket = ticket; !missed || ticket.Moment.Epoch != "" {
@@ -59,7 +54,7 @@ func (c *Cache) Set(ctx context.Context, key string, value any, ttl time.Duratio
 // key would never be cached again. So it writes a tombstone, and changes nothing if the key's
 // latest write was a Set of the same entry, stored or refused, and no one is loading it.
 func (c *Cache) displace(ctx context.Context, e *store.Entry) error {
-	tombstone := bySet | uint64(checksum(fmt.Sprintf("%q%s", e.Tags, e.Value)))<<32
+	tombstone := tombstoneShape(e)
 	if found, err := c.store.Lease(ctx, []string{e.Key}, c.options.LeaseTTL); err == nil && found[0].Leased {
 		c.release(ctx, []*item{{storeKey: e.Key, claim: claim{leased: true}}})
 		f := &found[0]
@@ -73,112 +68,10 @@ func (c *Cache) displace(ctx context.Context, e *store.Entry) error {
 	return err
 }
 
-// entry checks what a loader or Set gave, applies the options and encodes the value. Its
-// second result says whether that can be stored.
-func (c *Cache) entry(ctx context.Context, storeKey string, value *any, absent bool, d *description) (e store.Entry, _ cacheability, err error) {
-	e = store.Entry{Key: storeKey, Absent: absent, Shape: c.format.shape}
-	if e.TTL, err = c.ttl(absent, d); err != nil {
-		return e, unstorable, err
-	}
-	if e.TTL != limits.NoExpiry {
-		e.Grace = max(d.grace, c.options.grace())
-	}
-	if !absent {
-		if e.Value, err = c.format.Codec.Encode(*value); err != nil {
-			return e, unstorable, fmt.Errorf("%w: encode value: %w", store.ErrInvalid, err)
-		}
-		if lost := c.format.loss(value, e.Value); lost != "" {
-			c.observer.notStored(ctx, "JSON would not bring back "+lost)
-			return e, private, nil
-		}
-	}
-	if e.Tags, err = store.EntryTags(d.tags); errors.Is(err, store.ErrTooManySources) {
-		c.observer.notStored(ctx, "it is built from too many cached entries")
-		return e, unstorable, nil
-	}
-	return e, storable, cmp.Or(err, limits.Value(len(e.Value), c.store.Options().MaxValueBytes))
+// tombstoneShape marks the entry that a refused Set leaves, which counts as a miss. It has
+// no structure, and a checksum of what was refused in place of a name's.
+func tombstoneShape(refused *store.Entry) uint64 {
+	return bySet | uint64(checksum(fmt.Sprintf("%q%s", refused.Tags, refused.Value)))<<32
 }
 
-func (c *Cache) ttl(absent bool, d *description) (time.Duration, error) {
-	fallback := cmp.Or(c.options.TTL, c.store.Options().DefaultTTL)
-	if absent {
-		fallback = cmp.Or(c.options.NotFoundTTL, fallback)
-	}
-	ttl, err := limits.TTL(d.ttl, fallback)
-	if ttl != limits.NoExpiry {
-		ttl -= time.Duration(float64(ttl) * c.options.Jitter * rand.Float64())
-	}
-	if d.ttl == 0 && !d.expires.IsZero() {
-		// The entry expires with the first of those that it was built from.
-		ttl = limits.CapTTL(ttl, max(time.Until(d.expires).Truncate(time.Millisecond), time.Millisecond))
-	}
-	return ttl, err
-}
-
-const (
-	// A miss is remembered for missMemory, and for at least maxMissedKeys other keys' misses.
-	missMemory    = time.Minute
-	maxMissedKeys = 1 << 14
-	maxKeyMisses  = 32
-
-	// missRenewal is the age at which a miss gives way to a new one. Otherwise one
-	// Get that no Set followed would keep a busy key out of the cache for a minute.
-	missRenewal = 10 * time.Second
-)
-
-var missSeed = maphash.MakeSeed()
-
-// recentMisses fences Set with the ticket of an earlier Get. It cannot be sure which miss a
-// Set belongs to, so it gives out the oldest ticket until each has had its Set. Only one with
-// the same context counts for that: a writer's must not leave a reader's without a fence.
-type recentMisses struct {
-	mu         sync.Mutex
-	new, older map[uint64][]openMiss // by a hash of the key, oldest first
-}
-
-type openMiss struct {
-	moment store.Moment
-	at     time.Time
-	done   <-chan struct{} // that of its context
-}
-
-// edit changes the misses of storeKey that are younger than maxAge.
-func (r *recentMisses) edit(storeKey string, maxAge time.Duration, change func([]openMiss) []openMiss) {
-	id := maphash.String(missSeed, storeKey)
-	r.mu.Lock()
-	defer r.mu.Unlock()
-	open := append(r.new[id], r.older[id]...) // one is empty
-	delete(r.new, id)
-	delete(r.older, id)
-	if open = change(slices.DeleteFunc(open, func(m openMiss) bool { return time.Since(m.at) >= maxAge })); len(open) == 0 {
-		return
-	}
-	if r.new == nil || len(r.new) == maxMissedKeys {
-		r.new, r.older = map[uint64][]openMiss{}, r.new
-	}
-	r.new[id] = open
-}
-
-func (r *recentMisses) add(ctx context.Context, storeKey string, moment store.Moment) {
-	r.edit(storeKey, missRenewal, func(open []openMiss) []openMiss {
-		if len(open) < maxKeyMisses {
-			return append(open, openMiss{moment, time.Now(), ctx.Done()})
-		}
-		// The last one stands for the rest too, so no Set ends it.
-		open[len(open)-1].at, open[len(open)-1].done = time.Now(), make(chan struct{})
-		return open
-	})
-}
-
-// take returns the ticket for a Set of storeKey, which has no Moment if the Get failed.
-func (r *recentMisses) take(ctx context.Context, storeKey string) (ticket store.Ticket, missed bool) {
-	r.edit(storeKey, missMemory, func(open []openMiss) []openMiss {
-		for i, m := range slices.Backward(open) {
-			if ticket, missed = (store.Ticket{Key: storeKey, Moment: open[0].moment}), true; m.done == ctx.Done() {
-				return slices.Delete(open, i, i+1)
-			}
-		}
-		return open
-	})
-	return ticket, missed
-}
+func isTombstone(shape uint64) bool { return shape&bySet != 0 && uint32(shape) == 0 }

@@ -2,7 +2,6 @@ package cache
 
 import (
 	"context"
-	"sync"
 	"time"
 
 	"github.com/tagevict/tagevict/internal/backoff"
@@ -22,24 +21,18 @@ func newSlots(size int) slots {
 // slot is one loader's place. The loads nested in that loader, in the same cache, take
 // turns to borrow it.
 type slot struct {
-	cache  slots
-	from   slots // the cache's, or the lender's lent, or nil for one beyond the bound
-	lender *slot
-	lent   slots
-
-	mu    sync.Mutex
-	users int // the loader, and the loads that have borrowed it or wait to
+	cache slots
+	from  slots // the cache's, or the lender's lent, or nil for one beyond the bound
+	lent  slots // full while it is borrowed
 }
 
-func (s slots) newSlot(from slots, lender *slot) *slot {
-	return &slot{cache: s, from: from, lender: lender, lent: newSlots(1), users: 1}
-}
+func (s slots) newSlot(from slots) *slot { return &slot{cache: s, from: from, lent: newSlots(1)} }
 
 // tryTake returns a slot if one is free, which none is while a caller waits.
 func (s slots) tryTake() (taken *slot, ok bool) {
 	select {
 	case s <- struct{}{}:
-		return s.newSlot(s, nil), true
+		return s.newSlot(s), true
 	default:
 		return nil, s == nil
 	}
@@ -60,54 +53,45 @@ func (c *call) takeSlot(ctx context.Context) (*slot, error) {
 	if c.slots == nil || c.bypass { // a transaction must not wait for loaders that may wait for it
 		return nil, nil
 	}
-	var lender *slot
 	var lent slots
-	var patience <-chan time.Time
-	for l := c.outer.loading(); l != nil && lender == nil; l = l.outer {
-		if l.slot != nil && l.slot.cache == c.slots && l.slot.use(1) > 0 {
-			lender, lent = l.slot, l.slot.lent
-		}
-	}
-	if lender == nil && c.outer.loading().holdsSlot() {
-		patience = c.patience() // the loaders of two caches may be waiting for each other's slots
+	var deadlocked <-chan time.Time
+	if lender := c.parent.find(func(l *Load) bool { return l.slot != nil && l.slot.cache == c.slots }); lender != nil {
+		lent = lender.slot.lent
+	} else if c.parent.holdsSlot() {
+		deadlocked = c.deadlockTimer() // the loaders of two caches may be waiting for each other's slots
 	}
 	select {
-	case lent <- struct{}{}:
-		return c.slots.newSlot(lent, lender), nil
+	case lent <- struct{}{}: // rather than take a slot from other callers
+		return c.slots.newSlot(lent), nil
 	default:
 	}
-	var taken *slot
-	var err error
 	select {
 	case lent <- struct{}{}:
-		return c.slots.newSlot(lent, lender), nil
+		return c.slots.newSlot(lent), nil
 	case c.slots <- struct{}{}:
-		taken = c.slots.newSlot(c.slots, nil)
-	case <-patience:
-		taken = c.slots.newSlot(nil, nil)
-	case <-c.waitLimit(ctx):
-		err = errWaitedTooLong
+		return c.slots.newSlot(c.slots), nil
+	case <-deadlocked:
+		return c.slots.newSlot(nil), nil
+	case <-c.waitTimeout(ctx):
+		return nil, errWaitedTooLong
 	case <-ctx.Done():
-		err = ctx.Err()
+		return nil, ctx.Err()
 	}
-	lender.release()
-	return taken, err
 }
 
-// use adds users to a slot that still has some, and returns their number.
-func (s *slot) use(more int) int {
-	s.mu.Lock()
-	defer s.mu.Unlock()
-	if s.users > 0 {
-		s.users += more
-	}
-	return s.users
-}
-
-// release frees the slot once its last user has left. It does nothing on nil.
+// release frees the slot, after the loads that have borrowed it or wait to. It is their
+// last borrower, and never gives it back. It does nothing on nil.
 func (s *slot) release() {
-	if s != nil && s.use(-1) == 0 && s.from != nil {
+	if s == nil || s.from == nil {
+		return
+	}
+	select {
+	case s.lent <- struct{}{}:
 		<-s.from
-		s.lender.release()
+	default:
+		go func() {
+			s.lent <- struct{}{}
+			<-s.from
+		}()
 	}
 }

@@ -2,8 +2,6 @@ package cache
 
 import (
 	"context"
-	"fmt"
-	"runtime/debug"
 	"slices"
 
 	"github.com/tagevict/tagevict/internal/store"
@@ -16,41 +14,6 @@ const (
 	maxCallerRefreshes = 4
 )
 
-// Job is background work for which a cache has made room. It must be called once. It has
-// a minute, with the values of the context that it was made with, and Close cancels it.
-type Job func(loader Loader) (done <-chan struct{})
-
-func (j Job) start(loader Loader) {
-	if j != nil {
-		j(loader)
-	}
-}
-
-// job returns a Job that runs task, and then free. A panic is reported as a fault of this
-// kind, as there is no caller to take it.
-func (c *Cache) job(ctx context.Context, kind event, free func(), task func(context.Context, Loader)) Job {
-	return func(loader Loader) <-chan struct{} {
-		done := make(chan struct{})
-		started := c.tasks.Go(func() {
-			ctx, cancel := context.WithTimeout(context.WithoutCancel(ctx), maxHold)
-			defer close(done)
-			defer free()
-			defer cancel()
-			defer context.AfterFunc(c.tasks.Context(), cancel)()
-			defer func() {
-				if cause := recover(); cause != nil {
-					c.observer.fault(ctx, kind, fmt.Errorf("%w: %v\n%s", errLoaderPanicked, cause, debug.Stack()))
-				}
-			}()
-			task(ctx, loader)
-		})
-		if !started {
-			close(done)
-		}
-		return done
-	}
-}
-
 // takeStale answers k with an expired entry, if the call may return that at once.
 //
 // An entry built from a stale value cannot be stored. So a loader waits for the new
@@ -59,7 +22,7 @@ func (c *Cache) job(ctx context.Context, kind event, free func(), task func(cont
 func (c *call) takeStale(ctx context.Context, k *item, found *store.Found) {
 	servable := c.outer == nil
 	if c.policy.ServeStale == nil && !found.SoftPurged {
-		servable = found.Overdue < c.options.StaleWhileRevalidate && !c.outer.loading().within(forRefresh)
+		servable = found.Overdue < c.options.StaleWhileRevalidate && !c.parent.inBackground()
 	}
 	if !servable {
 		return
@@ -91,7 +54,7 @@ func (c *call) followUp(ctx context.Context, loader Loader) {
 		return
 	}
 	if c.options.BackgroundRefresh || c.options.StaleWhileRevalidate > 0 {
-		c.refresh(ctx, stale).start(loader)
+		c.refreshJob(ctx, stale).start(loader)
 		return
 	}
 	// The loader may use things that end with the request, so it runs within the call.
@@ -101,7 +64,7 @@ func (c *call) followUp(ctx context.Context, loader Loader) {
 	}
 	defer c.endRefresh(ctx, fresh)
 	if slot, ok := c.slots.tryTake(); ok {
-		c.reload(ctx, fresh, slot, loader)
+		c.runRefresh(ctx, fresh, slot, loader)
 	}
 	for i, k := range fresh {
 		if k.done && k.err == nil {
@@ -110,21 +73,22 @@ func (c *call) followUp(ctx context.Context, loader Loader) {
 	}
 }
 
-func (c *Cache) refresh(ctx context.Context, stale []*item) Job {
+// refreshJob returns the job of refreshing those items that no one is loading, or nil.
+func (c *Cache) refreshJob(ctx context.Context, stale []*item) Job {
 	_, fresh := c.flights.beginRefresh(stale, maxRefreshes)
 	if len(fresh) == 0 {
 		return nil
 	}
 	return c.job(ctx, refreshFailed, func() { c.endRefresh(ctx, fresh) }, func(ctx context.Context, loader Loader) {
 		if slot, ok := c.slots.takeLast(ctx); ok {
-			c.reload(ctx, fresh, slot, loader)
+			c.runRefresh(ctx, fresh, slot, loader)
 		}
 	})
 }
 
-// reload loads those of a refresh's items whose lease it gets without waiting. It is no
+// runRefresh loads those of a refresh's items whose lease it gets without waiting. It is no
 // part of a load that its caller is in.
-func (c *Cache) reload(ctx context.Context, items []*item, slot *slot, loader Loader) {
+func (c *Cache) runRefresh(ctx context.Context, items []*item, slot *slot, loader Loader) {
 	call := call{Cache: c}
 	defer func() { slot.release() }()
 	if call.lease(ctx, items) != nil {

@@ -68,7 +68,7 @@ type rebuild struct {
 func (b *rebuild) Run(load *cache.Load) {
 	ctx, sink := load.Context(), &discarder{header: b.outer.Clone(), late: &b.late}
 	x := &exchange{Middleware: b.Middleware, next: b.next, w: sink, r: b.r.WithContext(ctx), key: b.key, rebuild: b}
-	switch committed := x.fill(load, ""); {
+	switch committed := x.build(load, ""); {
 	case committed || b.audit || ctx.Err() != nil:
 	case sink.status >= http.StatusInternalServerError || sink.status == http.StatusTooManyRequests:
 		x.warnings.refresh.Do(func() { x.warn("a page could not be refreshed", "status", sink.status) })

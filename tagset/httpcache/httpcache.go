@@ -126,7 +126,7 @@ func (x *exchange) lookUp() {
 		hit, load, err := x.pages.Acquire(x.r.Context(), x.key, cache.Policy{MaxWait: x.options.MaxWait, ServeStale: x.servesStale})
 		switch p, _ := hit.Value.(*response); {
 		case load != nil && mayFill(x.r):
-			x.fill(load, miss)
+			x.build(load, miss)
 		case load != nil:
 			load.Abandon()
 			x.pass(miss)
@@ -156,7 +156,7 @@ func (x *exchange) pass(cacheStatus string) {
 	if x.behindCDN() {
 		// The CDN is told not to keep the response. One that is set to do so anyway needs its tags.
 		var ctx context.Context
-		ctx, w.fill = x.pages.WithFill(r.Context())
+		ctx, w.fill = cache.WithFill(r.Context())
 		r = unconditional(ctx, r)
 	}
 	w.run(r)

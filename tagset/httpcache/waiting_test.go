@@ -201,20 +201,6 @@ func TestPanicReachesItsOwnRequestOnly(t *testing.T) {
 	}
 }
 
-func TestWriterIsDeadOnceTheHandlerHasReturned(t *testing.T) {
-	var leaked http.ResponseWriter
-	inCrowd(t, func(w http.ResponseWriter, r *http.Request, _ bool) { leaked = w; sends("page")(w, r) }, func(t *testing.T, c *crowd) {
-		visits := c.arrive(t, 1)
-		c.finish(t, visits)
-		leaked.Header().Set("X-Late", "1")
-		leaked.(http.Flusher).Flush()
-		if _, err := io.WriteString(leaked, "late"); err == nil || visits[0].Flushed {
-			t.Errorf("write: %v, flushed: %v", err, visits[0].Flushed)
-		}
-		equal(t, "response", visits[0].Body.String()+visits[0].Header().Get("X-Late"), "page")
-	})
-}
-
 func TestTimeSpentOnTheBodyCountsAsAge(t *testing.T) {
 	inCrowd(t, func(w http.ResponseWriter, r *http.Request, first bool) {
 		if sends("page", "Cache-Control: max-age=10")(w, r); first {

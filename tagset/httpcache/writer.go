@@ -4,19 +4,15 @@ import (
 	"bufio"
 	"bytes"
 	"context"
-	"errors"
 	"io"
 	"net"
 	"net/http"
 	"strconv"
-	"sync/atomic"
 	"time"
 
 	"github.com/tagevict/tagevict"
 	"github.com/tagevict/tagevict/internal/cache"
 )
-
-var errFinished = errors.New("httpcache: the handler has returned")
 
 // writer is the ResponseWriter that a handler gets. While it has a load, it holds
 // the response back. As soon as that proves unfit to store, it ends the load,
@@ -38,7 +34,6 @@ type writer struct {
 
 	discard  bool // the client was sent 304, or a stale page
 	hijacked bool
-	closed   atomic.Bool
 }
 
 // run calls the handler with w.r or a copy of it. Afterwards w still has its load only
@@ -47,35 +42,31 @@ func (w *writer) run(r *http.Request) {
 	if r != w.r {
 		defer keepPattern(w.r, r)
 	}
+	panicked := true
 	defer func() {
-		// After a panic, what was held back is dropped, so that whoever recovers can still send an error.
-		if !w.closed.Swap(true) {
+		// What was held back is dropped, so that whoever recovers can still send an error.
+		if panicked {
 			w.options.ForwardTags.strip(w.w.Header())
 		}
 	}()
 	w.next.ServeHTTP(w, r)
+	panicked = false
 	w.WriteHeader(http.StatusOK)
 	declared := w.declaredLength()
 	// A handler whose request has ended may have stopped half-way.
 	if w.load != nil && (w.r.Context().Err() != nil || hasTrailers(w.w.Header()) || declared >= 0 && declared != int64(w.body.Len())) {
-		_ = w.release(unfit)
+		_ = w.stopHolding(unfit)
 	}
-	w.closed.Store(true)
 }
 
-func (w *writer) Header() http.Header {
-	if w.closed.Load() {
-		return http.Header{}
-	}
-	return w.w.Header()
-}
+func (w *writer) Header() http.Header { return w.w.Header() }
 
 func (w *writer) WriteHeader(status int) {
 	switch {
-	case w.closed.Load() || w.hijacked:
+	case w.hijacked:
 	case w.status != 0:
 		if status >= http.StatusBadRequest { // the handler has failed half-way
-			_ = w.release(unfit)
+			_ = w.stopHolding(unfit)
 		}
 	case status >= 100 && status < 200 && status != http.StatusSwitchingProtocols:
 		header := w.w.Header().Clone()
@@ -90,9 +81,9 @@ func (w *writer) WriteHeader(status int) {
 		w.status, w.held = status, w.w.Header().Clone()
 		var why refusal
 		if w.freshness, why = w.options.judge(w.r, status, canonical(w.held), time.Now()); why != "" {
-			_ = w.release(why)
+			_ = w.stopHolding(why)
 		} else if w.declaredLength() > w.options.MaxBodyBytes {
-			_ = w.release(tooLarge)
+			_ = w.stopHolding(tooLarge)
 		}
 	}
 }
@@ -101,7 +92,7 @@ func (w *writer) WriteHeader(status int) {
 func (w *writer) fallBack(status int) bool {
 	hit, ok := w.fallback(status)
 	if ok {
-		_ = w.release(unfit) // nothing is held yet
+		_ = w.stopHolding(unfit) // nothing is held yet
 		w.status, w.discard = status, true
 		replace(w.w.Header(), w.fallbackHeader)
 		w.serve(hit, "fwd=stale; fwd-status="+strconv.Itoa(status))
@@ -135,8 +126,8 @@ func (w *writer) sendHeader() {
 	w.w.WriteHeader(w.status)
 }
 
-// release ends the load and sends what was held back.
-func (w *writer) release(why refusal) error {
+// stopHolding ends the load and sends what was held back.
+func (w *writer) stopHolding(why refusal) error {
 	if w.load == nil {
 		return nil
 	}
@@ -163,9 +154,6 @@ func (w *writer) release(why refusal) error {
 }
 
 func (w *writer) Write(p []byte) (int, error) {
-	if w.closed.Load() {
-		return 0, errFinished
-	}
 	w.WriteHeader(http.StatusOK)
 	if w.load != nil && w.status == http.StatusNoContent {
 		return 0, http.ErrBodyNotAllowed
@@ -173,7 +161,7 @@ func (w *writer) Write(p []byte) (int, error) {
 	if w.load != nil && int64(w.body.Len()+len(p)) <= w.options.MaxBodyBytes {
 		return w.body.Write(p)
 	}
-	if err := w.release(tooLarge); err != nil {
+	if err := w.stopHolding(tooLarge); err != nil {
 		return 0, err
 	}
 	if w.discard {
@@ -184,7 +172,7 @@ func (w *writer) Write(p []byte) (int, error) {
 
 // ReadFrom keeps sendfile working for files that pass through.
 func (w *writer) ReadFrom(r io.Reader) (int64, error) {
-	if w.load == nil && w.status != 0 && !w.closed.Load() {
+	if w.load == nil && w.status != 0 {
 		if w.discard {
 			return 0, nil
 		}
@@ -196,24 +184,18 @@ func (w *writer) ReadFrom(r io.Reader) (int64, error) {
 func (w *writer) Flush() { _ = w.FlushError() }
 
 func (w *writer) FlushError() error {
-	if w.closed.Load() {
-		return errFinished
-	}
 	if w.hijacked {
 		return http.ErrHijacked
 	}
 	w.WriteHeader(http.StatusOK)
-	if err := w.release(streamed); err != nil {
+	if err := w.stopHolding(streamed); err != nil {
 		return err
 	}
 	return http.NewResponseController(w.w).Flush()
 }
 
 func (w *writer) Hijack() (net.Conn, *bufio.ReadWriter, error) {
-	if w.closed.Load() {
-		return nil, nil, errFinished
-	}
-	if err := w.release(unfit); err != nil {
+	if err := w.stopHolding(unfit); err != nil {
 		return nil, nil, err
 	}
 	conn, buffered, err := http.NewResponseController(w.w).Hijack()
@@ -229,9 +211,4 @@ func (w *writer) CloseNotify() <-chan bool {
 }
 
 // Unwrap lets http.ResponseController set deadlines.
-func (w *writer) Unwrap() http.ResponseWriter {
-	if w.closed.Load() {
-		return nil
-	}
-	return w.w
-}
+func (w *writer) Unwrap() http.ResponseWriter { return w.w }

@@ -12,12 +12,12 @@ import (
 // server's buffer, so that a slow client holds up no other request.
 const bytesBeforeStore = 2048
 
-// fill runs the handler, answers, and ends the load. It reports whether it gave the
+// build runs the handler, answers, and ends the load. It reports whether it gave the
 // cache a page, which the fence may still have refused.
 //
 // The response begins before the page is stored. Outer middleware may add a
 // cookie only then, to a page that holds that visitor's token.
-func (x *exchange) fill(load *cache.Load, cacheStatus string) (committed bool) {
+func (x *exchange) build(load *cache.Load, cacheStatus string) (committed bool) {
 	defer load.Skip() // if something panics
 	fill, outer := load.Fill(), canonical(x.w.Header())
 	overtaken := x.watchForPurges(fill)
