@@ -31,7 +31,7 @@ language sql immutable as $$ select 'lookup_' || pg_catalog.md5(query) $$;
 -- Returns the query that makes, of some values of a foreign key, their parents' tags.
 create or replace function tagevict.lookup_sql(parent regclass, matches text, tags text) returns text
 language sql stable set search_path = pg_catalog, pg_temp as $$
-  select format('select k, unnest(%s) from unnest($1) k join %s p on %s', tags, parent, matches)
+  select format('select k.k, unnest(%s) from unnest($1) k(k) join %s p on %s', tags, parent, matches)
 $$;
 
 -- What a table's trigger makes of the rules. A change counts only if it is to one of
@@ -57,12 +57,12 @@ begin
   from tagevict.bound_templates t left join lateral (
     select tagevict.lookup_sql(t.parent, t.matches, case when plain then format('array[%s]', sql) else sql end)
     from tagevict.template_sql(t.parent, t.texts, t.columns, 'p') where t.parent is not null) l(query) on true
-  where t.relation = root and t.whole and not t.mixed
+  where t.relation = root and t.resolved and not t.mixes_tables
   union
   select t.texts, t.columns, t.columns || t.key, null
   from (select distinct conrelid from pg_constraint where contype = 'f' and coalesce(pg_partition_root(confrelid), confrelid) = root) child,
     lateral (select * from tagevict.bound_templates where relation = conrelid offset 0) t
-  where coalesce(pg_partition_root(t.parent), t.parent) = root and t.whole and not t.mixed
+  where coalesce(pg_partition_root(t.parent), t.parent) = root and t.resolved and not t.mixes_tables
   order by 1, 2, 3;
 end $$;
 
@@ -113,6 +113,13 @@ begin
   return (select format('["%s", [":all"], [":all"], []]', tagevict.spell(name)) from tagevict.auto_tables where root = relation);
 end $$;
 
+-- Returns the name of the setting that counts a transaction's rows of a table with automatic tags.
+create or replace function tagevict.row_counter(relation regclass) returns text
+language plpgsql stable set search_path = pg_catalog, pg_temp as $$
+begin
+  return (select 'tagevict.rows_' || md5(name) from tagevict.auto_tables where root = relation);
+end $$;
+
 -- Returns the statements that record a change for the automatic tags; see expand.
 -- Past 256 rows of one table, a transaction purges the whole table instead.
 create or replace function tagevict.auto_sql(relation regclass) returns text
@@ -141,7 +148,7 @@ begin
     elsif written = 257 then
       changes := changes || %6$L::text;
     end if;$body$,
-    'tagevict.rows_' || md5(table_name), table_name, scopes[1], scopes[2],
+    tagevict.row_counter(relation), table_name, scopes[1], scopes[2],
     (select string_agg(case when attgenerated = 'v' then quote_literal('/' || tagevict.spell(attname)) -- null in a trigger, so it may have changed
       else format('case when %s then %L end',
         case when atttypid = any ('{int2,int4,int8,uuid,bool,date,timestamp,timestamptz}'::regtype[]) then format('old.%I is distinct from new.%1$I', attname)
@@ -153,6 +160,9 @@ end $$;
 
 -- Returns the body of a table's row trigger. The inner block leaves the tables
 -- alone, so its subtransaction never takes an ID.
+--
+-- A session's plans outlive a change to a column's type, so the body has a digest of
+-- the types that it reads: other types make another function.
 create or replace function tagevict.trigger_sql(root regclass) returns text
 language plpgsql stable set search_path = pg_catalog, pg_temp as $$
 declare
@@ -173,7 +183,9 @@ begin
         format(step, case when lookups then 'changes' else 'tags' end, new_sql, tagevict.tags_sql(root, 'old', lookups, true)));
     end if;
   end loop;
+  statements := concat(statements, tagevict.auto_sql(root));
   return format($body$
+-- column types %s
 declare
   tags text[];
   changes text[];
@@ -183,9 +195,9 @@ begin
   if old *= new then
     return null;
   end if;
-  begin%s%s
+  begin%s
   exception when syntax_error_or_access_rule_violation then
-    perform tagevict.add_after_migration(tg_relid, coalesce(new, old), coalesce(old, new));
+    perform tagevict.add_after_migration(tg_relid, coalesce(new, old), coalesce(old, new));%s
     return null;
   end;
   if coalesce(cardinality(tags), 0) + coalesce(cardinality(changes), 0) between 1 and 20 then
@@ -194,5 +206,10 @@ begin
     perform tagevict.add(tags, changes);
   end if;
   return null;
-end$body$, statements, tagevict.auto_sql(root));
+end$body$,
+    (select md5(string_agg(format_type(atttypid, null), ',' order by attnum)) from pg_attribute
+      where attrelid = root and attnum > 0 and strpos(statements, 'new.' || quote_ident(attname)) > 0),
+    statements,
+    -- That has purged the whole table, so later rows need no automatic tags.
+    E'\n    perform set_config(' || quote_literal(tagevict.row_counter(root)) || ', ''257'', true);');
 end $$;

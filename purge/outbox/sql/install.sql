@@ -53,7 +53,8 @@ if wanted is not null then
   perform tagevict.install(wanted || jsonb_build_object('script', script));
 else -- These rules may no longer fit, which must not stop the upgrade.
   perform tagevict.configure(config || jsonb_build_object('script', script)), tagevict.bind_templates();
-  perform tagevict.repair(root, true, true, false) from (select root from tagevict.tables_to_repair order by 1) t;
+  perform tagevict.repair(root, may_read_rows => true, may_mend => true, new_rules => false)
+  from (select root from tagevict.tables_to_repair order by 1) t;
   perform tagevict.drop_unused();
 end if;
 perform set_config('lock_timeout', lock_timeout, true);

@@ -18,21 +18,21 @@ end $$;
 create or replace function tagevict.relay_claim(name text) returns text
 language plpgsql security definer set search_path = pg_catalog, pg_temp set enable_seqscan = off set jit = off as $$
 declare
-  was tagevict.state;
+  recorded tagevict.state;
 begin
   perform tagevict.relay_role(), tagevict.ensure_state();
-  select * into was from tagevict.state for update;
-  if was.target <> name then
-    if was.claimed_until > now() then
-      return was.target;
+  select * into recorded from tagevict.state for update;
+  if recorded.target <> name then
+    if recorded.claimed_until > now() then
+      return recorded.target;
     end if;
     with later as (delete from tagevict.queue where stage > 0 returning clear, tag)
     insert into tagevict.queue (stage, clear, tag) select distinct 0, clear, tag from later
     on conflict (stage, clear, tag) do update set xid = excluded.xid;
-    perform tagevict.request_clear('');
+    perform tagevict.request_clear();
   end if;
   update tagevict.state set target = name, relay_seen = now(), claimed_until = now() + interval '10 s', running = (
-    select coalesce(jsonb_object_agg(key, value), '{}') from jsonb_each(was.running)
+    select coalesce(jsonb_object_agg(key, value), '{}') from jsonb_each(recorded.running)
     where exists (select from tagevict.outbox where xid = key::xid8)
   ) || (select coalesce(jsonb_object_agg(xid::text, now()), '{}') from pg_snapshot_xip(pg_current_snapshot()) xid);
   return name;
@@ -60,18 +60,23 @@ end $$;
 -- Repairs a table, and reports false if that must wait for another transaction. Only
 -- a role that may call refresh has rows read and triggers mended. Writes queue behind
 -- the wait for a lock, so that is short, and ends before any is a deadlock's victim.
+-- There is no wait at all behind a VACUUM or an index build, which may take hours.
 create or replace function tagevict.relay_repair(root oid) returns boolean
 language plpgsql security definer set search_path = pg_catalog, pg_temp set lock_timeout = '250ms' set jit = off as $$
 declare
   trusted boolean := has_function_privilege(tagevict.relay_role(), 'tagevict.refresh()', 'execute');
+  busy boolean := exists (
+    select from pg_locks l join tagevict.members(root) m on m.relation = l.relation
+    where granted and database = (select oid from pg_database where datname = current_database())
+      and mode not in ('AccessShareLock', 'RowShareLock', 'RowExclusiveLock'));
 begin
   perform pg_advisory_xact_lock(8386097666616550260);
   perform tagevict.bind_templates();
   begin
-    perform tagevict.repair(root, trusted, trusted and has_table_privilege(root, 'trigger'), false);
+    perform tagevict.repair(root, may_read_rows => trusted, may_mend => trusted and not busy and has_table_privilege(root, 'trigger'), new_rules => false);
     perform tagevict.drop_unused();
   exception when lock_not_available or insufficient_privilege then
-    perform tagevict.repair(root, trusted, false, false);
+    perform tagevict.repair(root, may_read_rows => trusted, may_mend => false, new_rules => false);
   end;
   return true;
 exception when lock_not_available then
@@ -79,12 +84,14 @@ exception when lock_not_available then
 end $$;
 
 -- Returns the tags of changes. If some cannot be known, the target is cleared.
+-- Other purges wait while a lookup does, so the wait for a lock is short.
 create or replace function tagevict.relay_expand(changes text[]) returns text[]
-language plpgsql security definer set search_path = pg_catalog, pg_temp as $$
+language plpgsql security definer set search_path = pg_catalog, pg_temp set lock_timeout = '250ms' as $$
 declare
   tags text[];
 begin
   perform tagevict.relay_role();
+  perform tagevict.request_clear(substring(change from '^clear (.*)')) from unnest(changes) change where change like 'clear %';
   tags := array(select tagevict.expand(changes));
   if array_position(tags, null) is not null then
     perform tagevict.request_clear('the parent of a foreign key');

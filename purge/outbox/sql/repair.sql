@@ -56,7 +56,8 @@ begin
   end loop;
 end $$;
 
-create or replace function tagevict.request_clear(table_name text) returns void
+-- Has the relay clear its target, because of a table or of the whole database.
+create or replace function tagevict.request_clear(table_name text default '') returns void
 language sql set search_path = pg_catalog, pg_temp as $$
   insert into tagevict.queue (stage, clear, tag) values (0, true, table_name) on conflict (stage, clear, tag) do update set xid = excluded.xid
 $$;
@@ -66,37 +67,42 @@ $$;
 -- If rows have only come, or changed in columns that no tag is made of, their tags
 -- can be read from the table. Otherwise some tags are no longer known, and the target
 -- is cleared. The rows are read even then, for a target that cannot be.
-create or replace function tagevict.purge_unseen(root regclass, was tagevict.tables, may_read boolean, mending boolean) returns void
+-- It returns what it did: 'clear', 'rows' or null.
+create or replace function tagevict.purge_unseen(root regclass, recorded tagevict.tables, may_read_rows boolean, mending boolean) returns text
 language plpgsql set search_path = pg_catalog, pg_temp as $$
 declare
-  now record := tagevict.survey(root);
-  lost boolean := not was.marks <@ coalesce(now.marks, '{}');
+  actual record := tagevict.survey(root);
+  lost boolean := not recorded.fingerprints <@ coalesce(actual.fingerprints, '{}');
   to_read regclass[];
   relation regclass;
 begin
-  if was.root is not null then
+  if recorded.root is not null then
     select lost or coalesce(bool_or(not seen_since_attached), false), array_agg(m.relation) into lost, to_read
-    from tagevict.members(root) m where mark <> all (was.marks);
-    if now.column_marks <> was.column_marks then
+    from tagevict.members(root) m where fingerprint <> all (recorded.fingerprints);
+    if actual.column_fingerprints <> recorded.column_fingerprints then
       to_read := array[root];
       lost := lost or exists (select from tagevict.template_columns c where c.relation = root and source is null) or exists (
         select from tagevict.trigger_templates(root) t join pg_attribute on attrelid = root and attname::text = any (t.columns)
-        where now.column_marks[attnum] is distinct from was.column_marks[attnum]);
+        where actual.column_fingerprints[attnum] is distinct from recorded.column_fingerprints[attnum]);
     end if;
   end if;
-  -- The marks of a table without its trigger follow statistics, which lag.
-  if (mending or was.root is null) and exists (
+  if mending or actual.up_to_date then
+    lost := lost or recorded.repeat_purge is not distinct from 'clear';
+    to_read := case when recorded.repeat_purge = 'rows' and actual.fingerprints is not null then array[root] else to_read end;
+  end if;
+  -- The fingerprints of a table without its trigger follow statistics, which lag.
+  if (mending or recorded.root is null) and exists (
     select from tagevict.members(root) m join pg_class c on c.oid = m.relation
     where row_mode <> 'on' and relkind = 'r' and (relfilenode <> c.oid or pg_stat_get_tuples_inserted(c.oid) > 0 or pg_relation_size(c.oid) > 0)
   ) then
     lost := true;
   end if;
   if lost then
-    to_read := case when now.marks is not null and (mending or now.all_on) then array[root] end;
+    to_read := case when actual.fingerprints is not null and (mending or actual.all_on) then array[root] end;
   end if;
   begin
     foreach relation in array coalesce(to_read, '{}') loop
-      if not may_read then
+      if not may_read_rows then
         lost := true;
       elsif not tagevict.add_rows(relation, 100000) then
         lost := true;
@@ -106,31 +112,34 @@ begin
     lost := true;
   end;
   if lost then
-    perform tagevict.request_clear(coalesce(was.name, root::text));
+    perform tagevict.request_clear(coalesce(recorded.name, root::text));
   end if;
+  return case when lost then 'clear' when to_read is not null then 'rows' end;
 end $$;
 
 -- Purges for what a table's triggers have missed, mends them if it may, and records
 -- the table as it is then. Nothing is purged for a table that is new to the rules.
-create or replace function tagevict.repair(root regclass, may_read boolean, may_mend boolean, new_rules boolean) returns void
+create or replace function tagevict.repair(root regclass, may_read_rows boolean, may_mend boolean, new_rules boolean) returns void
 language plpgsql set search_path = pg_catalog, pg_temp set jit = off set plan_cache_mode = force_generic_plan as $$
 declare
-  was tagevict.tables := (select t from tagevict.tables t where t.root = repair.root);
+  recorded tagevict.tables := (select t from tagevict.tables t where t.root = repair.root);
   wanted boolean := exists (select from tagevict.wanted_tables w where w.root = repair.root);
-  now record := tagevict.survey(root);
-  mending boolean := wanted and may_mend and not (now.current and now.all_on);
+  actual record := tagevict.survey(root);
+  mending boolean := wanted and may_mend and not (actual.up_to_date and actual.all_on);
+  purged text;
+  repeat_purge text;
 begin
   -- No migration may come between the look at the old triggers and the new ones.
   if mending and has_table_privilege(root, 'update') then
     execute format('lock table %s in share row exclusive mode', root);
-    now := tagevict.survey(root);
+    actual := tagevict.survey(root);
   end if;
-  if was.has_rules or now.has_rules and not new_rules then
-    perform tagevict.purge_unseen(root, was, may_read, mending);
+  if recorded.has_rules or actual.has_rules and not new_rules then
+    purged := tagevict.purge_unseen(root, recorded, may_read_rows, mending);
   end if;
   if mending then
     perform tagevict.mend(root);
-    now := tagevict.survey(root);
+    actual := tagevict.survey(root);
   end if;
 
   delete from tagevict.tables t where t.root = repair.root;
@@ -138,10 +147,16 @@ begin
     delete from tagevict.templates where relation = root;
     return;
   end if;
+  -- A trigger that is still out of date goes on missing changes. For the parent of a
+  -- foreign key, that may be for a change to the child, which leaves no trace here.
+  if not actual.up_to_date then
+    repeat_purge := coalesce(least(purged, recorded.repeat_purge), -- of which 'clear' is the lesser
+      (select 'clear' from tagevict.bound_templates where coalesce(pg_partition_root(parent), parent) = root limit 1));
+  end if;
   update tagevict.templates t set names = tagevict.column_names(root)
   where relation = root and not exists (select from tagevict.template_columns where id = t.id and (moved or source is null));
-  insert into tagevict.tables values (root, root::text, now.has_rules, now.marks, now.column_marks,
-    case when now.current and tagevict.whole_table(root) is not null then tagevict.key_columns(root) end,
+  insert into tagevict.tables values (root, root::text, actual.has_rules, actual.fingerprints, actual.column_fingerprints, repeat_purge,
+    case when actual.up_to_date and tagevict.whole_table(root) is not null then tagevict.key_columns(root) end,
     (select coalesce(jsonb_agg(jsonb_build_object('column', via, 'parent', parent::oid::bigint, 'references', key, 'keys', keys) order by via), '[]')
       from tagevict.auto_joins where relation = root));
 end $$;
@@ -190,7 +205,7 @@ language plpgsql set search_path = pg_catalog, pg_temp as $$
 begin
   if not exists (select from tagevict.state) then
     insert into tagevict.state default values on conflict do nothing;
-    perform tagevict.request_clear('');
+    perform tagevict.request_clear();
   end if;
 end $$;
 
@@ -212,7 +227,7 @@ language sql stable set search_path = pg_catalog, pg_temp as $$
     select format('column %s of %s cannot narrow tags: it must be an integer, uuid, boolean, enum or case-sensitive text, and among the first 16 keys', to_json(name), relation)
     from tagevict.templates, unnest(columns) name where texts is null and name = any (names) and name <> all (tagevict.key_columns(relation))
     union all
-    select format('a template of %s follows a foreign key, so it can have no other column of that table', relation) from tagevict.bound_templates where mixed
+    select format('a template of %s follows a foreign key, so it can have no other column of that table', relation) from tagevict.bound_templates where mixes_tables
   ) m(mistake)
 $$;
 
@@ -236,7 +251,7 @@ begin
   perform tagevict.ensure_state();
   perform tagevict.bind_templates();
   for locking in select root from tagevict.tables_to_repair order by 1 loop
-    perform tagevict.repair(locking, true, false, false);
+    perform tagevict.repair(locking, may_read_rows => true, may_mend => false, new_rules => false);
   end loop;
 
   perform tagevict.configure(config);
@@ -256,9 +271,9 @@ begin
   delete from tagevict.tables where root not in (select root from tagevict.wanted_tables);
   for locking in
     select root from tagevict.wanted_tables w, tagevict.survey(root) s
-    where not (s.current and s.all_on and exists (select from tagevict.tables r where r.root = w.root and r.has_rules = s.has_rules)) order by 1
+    where not (s.up_to_date and s.all_on and exists (select from tagevict.tables r where r.root = w.root and r.has_rules = s.has_rules)) order by 1
   loop
-    perform tagevict.repair(locking, true, true, true);
+    perform tagevict.repair(locking, may_read_rows => true, may_mend => true, new_rules => true);
   end loop;
   perform tagevict.drop_unused();
   perform tagevict.note_migration();

@@ -49,11 +49,11 @@ $$;
 create or replace function tagevict.current_name(relation regclass, wanted text, names text[]) returns text
 language plpgsql stable set search_path = pg_catalog, pg_temp as $$
 declare
-  now text[] := tagevict.column_names(relation);
+  names_now text[] := tagevict.column_names(relation);
   number int := array_position(names, wanted);
   candidates text[];
 begin
-  if wanted = any (now) then
+  if wanted = any (names_now) then
     return wanted;
   elsif number is null or exists (select from pg_attribute where attrelid = relation and attnum = number and attisdropped) then
     return null;
@@ -61,16 +61,16 @@ begin
   candidates := array(
     select attname::text from pg_attribute
     where attrelid = relation and attnum > 0 and not attisdropped and attname::text <> all (names)
-      and (select count(*) from unnest(now[:attnum]) n where n = any (names) and n not like '.%')
-        = (select count(*) from unnest(names[:number]) n where n = any (now) and n not like '.%'));
-  return case when now[number] = any (candidates) then now[number] when cardinality(candidates) = 1 then candidates[1] end;
+      and (select count(*) from unnest(names_now[:attnum]) n where n = any (names) and n not like '.%')
+        = (select count(*) from unnest(names[:number]) n where n = any (names_now) and n not like '.%'));
+  return case when names_now[number] = any (candidates) then names_now[number] when cardinality(candidates) = 1 then candidates[1] end;
 end $$;
 
 -- The foreign keys of one column. matches is the SQL that finds the parent row p of
--- a value that is given as the text k.
+-- a value that is given as the text k.k.
 create or replace view tagevict.foreign_keys as
 select f.oid as id, f.conrelid::regclass as relation, a.attname::text as via, f.confrelid::regclass as parent, k.attname::text as key,
-  format('p.%I operator(%s.%s) k::%s', k.attname, o.oprnamespace::regnamespace, o.oprname, format_type(a.atttypid, -1)) as matches
+  format('p.%I operator(%s.%s) k.k::%s', k.attname, o.oprnamespace::regnamespace, o.oprname, format_type(a.atttypid, -1)) as matches
 from pg_constraint f
   join pg_attribute a on (a.attrelid, a.attnum) = (f.conrelid, f.conkey[1])
   join pg_attribute k on (k.attrelid, k.attnum) = (f.confrelid, f.confkey[1])
@@ -79,12 +79,13 @@ where f.contype = 'f' and cardinality(f.conkey) = 1 and f.conparentid = 0;
 
 -- What the templates' columns are now. One that follows a foreign key has a parent.
 -- own_name is the column of the template's table that it starts from, and source
--- the one that has its value.
+-- the one that has its value. A parent is unreadable if the installer cannot read all its rows.
 create or replace view tagevict.template_columns as
 select t.id, t.relation, c.position, c.name, coalesce(own, f.via) as own_name, a.attname::text as source, f.parent, f.key, f.matches,
-  own is distinct from c.name and f.via || '.' || a.attname is distinct from c.name as moved,
+  own is distinct from c.name and f.via || '.' || a.attname is distinct from c.name as moved, unreadable,
   case when a.attgenerated = 'v' then 'is a virtual generated column, which has no value in a trigger'
-    when (select typtype = 'c' from pg_type where oid = a.atttypid) then 'has a composite type, which cannot be part of a tag' end as flaw
+    when (select typtype = 'c' from pg_type where oid = a.atttypid) then 'has a composite type, which cannot be part of a tag'
+    when unreadable then format('is in %s, which row-level security or a missing right hides from the role that installs', f.parent) end as flaw
 from tagevict.templates t
   cross join unnest(t.columns) with ordinality c(name, position)
   cross join tagevict.current_name(t.relation, c.name, t.names) own
@@ -94,18 +95,24 @@ from tagevict.templates t
       and relation = t.relation and via = tagevict.current_name(t.relation, split_part(c.name, '.', 1), t.names)
     order by id limit 1) f on true
   left join pg_attribute a on a.attnum > 0 and not a.attisdropped and a.attrelid = coalesce(f.parent, t.relation)
-    and a.attname::text = case when f.parent is null then own else substr(c.name, strpos(c.name, '.') + 1) end;
+    and a.attname::text = case when f.parent is null then own else substr(c.name, strpos(c.name, '.') + 1) end
+  left join lateral (
+    select not (has_schema_privilege(r.oid, p.relnamespace, 'usage')
+        and has_column_privilege(r.oid, p.oid, a.attnum, 'select') and has_column_privilege(r.oid, p.oid, f.key, 'select'))
+      or p.relrowsecurity and not (rolsuper or rolbypassrls) and (p.relforcerowsecurity or not pg_has_role(r.oid, p.relowner, 'usage'))
+    from pg_class p, pg_roles r
+    where p.oid = f.parent and r.oid = (select relowner from pg_class where oid = 'tagevict.outbox'::regclass)) u(unreadable) on true;
 
 -- The templates with their columns as they are now. One that follows a foreign key
 -- has columns of the parent only, where key stands in for the foreign key itself.
 --
--- It is mixed if it has other columns too. No purge could keep up with that: a tag
+-- It mixes tables if it has other columns too. No purge could keep up with that: a tag
 -- of two rows that change at once is one that neither's trigger has seen.
 create or replace view tagevict.bound_templates as
 select t.id, t.relation, t.texts, t.ignored, c.*
 from tagevict.templates t, lateral (
-  select coalesce(bool_and(source is not null and flaw is null), true) as whole,
-    count(parent) > 0 and count(distinct own_name) > 1 as mixed,
+  select coalesce(bool_and(source is not null and (flaw is null or unreadable)), true) as resolved, -- a lookup that fails clears
+    count(parent) > 0 and count(distinct own_name) > 1 as mixes_tables,
     min(own_name) as via, min(parent::oid)::regclass as parent, min(key) as key, min(matches) as matches,
     coalesce(array_agg(case when parent is null then coalesce(any_key, source) else source end order by position), '{}') as columns
   from (select *, min(key) over () as any_key from tagevict.template_columns where id = t.id) c) c

@@ -3,11 +3,11 @@
 
 -- A table and its partitions, with the state of their triggers.
 --
--- A mark is the same for as long as the triggers have seen every change. A catalog
+-- A fingerprint is the same for as long as the triggers have seen every change. A catalog
 -- row's xmin moves with each ALTER, even one that is undone, but not with VACUUM or
--- ANALYZE. While a trigger is off, the mark follows what the trigger would see.
+-- ANALYZE. While a trigger is off, the fingerprint follows what the trigger would see.
 create or replace function tagevict.members(root regclass)
-returns table (relation regclass, owned boolean, row_mode text, truncate_mode text, row_triggers text[], mark text, seen_since_attached boolean)
+returns table (relation regclass, owned boolean, row_mode text, truncate_mode text, row_triggers text[], fingerprint text, seen_since_attached boolean)
 language plpgsql stable set search_path = pg_catalog, pg_temp as $$
 begin
   return query
@@ -39,18 +39,27 @@ begin
   where c.relkind in ('r', 'p');
 end $$;
 
--- A table as it is now. It is current if its row trigger runs the code that it should.
+-- A table as it is now. It is up to date if its row trigger runs the code that it should.
 -- This runs for every table after a migration, and would spend most of its time planning.
 create or replace function tagevict.survey(root regclass,
-  out has_rules boolean, out marks text[], out column_marks text[], out current boolean, out all_on boolean)
+  out has_rules boolean, out fingerprints text[], out column_fingerprints text[], out up_to_date boolean, out all_on boolean)
 language plpgsql stable set search_path = pg_catalog, pg_temp set jit = off set plan_cache_mode = force_generic_plan as $$
 declare
   wanted text[] := array[format('tagevict_%s tagevict_%s', md5(root::text), md5(tagevict.trigger_sql(root)))];
 begin
   has_rules := exists (select from tagevict.trigger_templates(root)) or exists (select from tagevict.templates where relation = root and texts is not null);
-  select array_agg(mark order by mark), bool_and(row_triggers is not distinct from wanted), bool_and(row_mode = 'on' and truncate_mode = 'on')
-  into marks, current, all_on from tagevict.members(root);
-  column_marks := array(
+  select array_agg(fingerprint order by fingerprint), bool_and(row_triggers is not distinct from wanted), bool_and(row_mode = 'on' and truncate_mode = 'on')
+  into fingerprints, up_to_date, all_on from tagevict.members(root);
+  -- A template that cannot be used purges nothing, so its return is a gap like any other.
+  if has_rules and fingerprints is not null then
+    fingerprints := fingerprints || array(
+      select 'unusable ' || texts::text from tagevict.bound_templates where relation = root and (not resolved or mixes_tables) order by 1);
+  end if;
+  -- The owner of a partitioned table needs this right to add a partition.
+  up_to_date := up_to_date and not exists (
+    select from pg_class c join pg_trigger on tgrelid = c.oid
+    where c.oid = root and relkind = 'p' and tgname = 'tagevict_' || md5(root::text) and not has_function_privilege(relowner, tgfoid, 'execute'));
+  column_fingerprints := array(
     select concat_ws(' ', attnum, a.xmin, (select sum(e.xmin::text::bigint) from pg_enum e where enumtypid in (t.oid, t.typelem, t.typbasetype)))
     from pg_attribute a left join pg_type t on t.oid = atttypid where attrelid = root and attnum > 0 order by attnum);
 end $$;
@@ -75,12 +84,12 @@ end $$;
 
 -- The tables that need repair. One is changed if its triggers may have missed something.
 create or replace view tagevict.tables_to_repair as
-select root, case when s.marks is null then t.name else root::text end as name, coalesce(s.current, true) as current,
-  t.has_rules and (s.marks, s.column_marks) is distinct from (t.marks, t.column_marks) as changed
+select root, case when s.fingerprints is null then t.name else root::text end as name, coalesce(s.up_to_date, true) as up_to_date,
+  t.has_rules and (s.fingerprints, s.column_fingerprints) is distinct from (t.fingerprints, t.column_fingerprints) as changed
 from tagevict.wanted_tables w full join tagevict.tables t using (root), tagevict.survey(root) s
 where (select checked from tagevict.state) is distinct from (select tagevict.catalog_digest())
-  and (w.root is null or not (s.current and s.all_on)
-    or (s.has_rules, s.marks, s.column_marks) is distinct from (t.has_rules, t.marks, t.column_marks));
+  and (w.root is null or not (s.up_to_date and s.all_on)
+    or (s.has_rules, s.fingerprints, s.column_fingerprints) is distinct from (t.has_rules, t.fingerprints, t.column_fingerprints));
 
 -- What package sqltags reads. A table is watched while its trigger makes these tags.
 create or replace view tagevict.auto as
@@ -104,7 +113,7 @@ begin
     with relations as (select * from pg_class where oid >= 16384 and relkind in ('r', 'p', 'v', 'm', 'f', 'c') and relpersistence <> 't'),
       schemas as (select * from pg_namespace where nspname !~ '^pg_(toast_)?temp_')
     select sum(hashtextextended(fact, 0)) from (
-      select concat_ws(' ', oid, relnamespace, relname, relrowsecurity, relforcerowsecurity, relowner, relacl,
+      select concat_ws(' ', oid, relnamespace, relname, relpersistence, relrowsecurity, relforcerowsecurity, relowner, relacl,
         case relkind when 'v' then reloptions end) from relations
       union all select attrelid || ' ' || xmin from pg_attribute where attrelid >= 16384 and attnum > 0 and attrelid in (select oid from relations)
       union all select oid || ' ' || xmin from pg_rewrite where ev_class in (select oid from relations)
@@ -147,7 +156,7 @@ select "table", problem, minor from specific
 union
 select name, case when changed then 'it has changed without a trigger, and no relay has purged for that yet' else 'its row trigger is out of date' end, false
 from unrepaired
-where (changed or not current) and exists (select from tagevict.state) and not exists (select from specific s where s.root = name and not minor)
+where (changed or not up_to_date) and exists (select from tagevict.state) and not exists (select from specific s where s.root = name and not minor)
 union
 select '*', 'there has been a migration, and no relay has purged for that yet', false
 from tagevict.state where auto_digest is distinct from tagevict.migration_digest();

@@ -73,11 +73,14 @@ alter table tagevict.outbox
   add changes text[], -- what a relay has yet to turn into tags; see expand
   replica identity full;
 create index on tagevict.outbox (xid, id);
+-- An id only orders the rows of one transaction, so writers need not take turns for it.
+alter sequence tagevict.outbox_id_seq cache 1000;
 
 -- With clear, tag is the name of a table whose changes called for a clear.
 alter table tagevict.set_aside add clear boolean not null default false;
 
 -- What waits for each stage of the target, apart from the outbox: each tag once.
+-- Stages count from 0. With clear, tag names the table that is the cause, or is empty.
 create table tagevict.queue (
   stage int not null,
   clear boolean not null,
@@ -105,8 +108,9 @@ create table tagevict.tables (
   root regclass not null,
   name text not null,
   has_rules boolean not null,
-  marks text[] not null,
-  column_marks text[] not null,
+  fingerprints text[] not null,
+  column_fingerprints text[] not null,
+  repeat_purge text, -- 'clear' or 'rows', to be done again once the row trigger is up to date
   keys text[], -- with joins, what its automatic tags name; null if it has none that fit
   joins jsonb);
 create index on tagevict.tables (root);

@@ -96,29 +96,32 @@ begin
   perform tagevict.add(null, array[tagevict.whole_table(root)]);
   -- A TRUNCATE also removes the rows that an older snapshot cannot read.
   if current_setting('transaction_isolation') in ('repeatable read', 'serializable') and exists (select from tagevict.trigger_templates(root)) then
-    perform tagevict.request_clear(root::text);
+    perform tagevict.add(null, array['clear ' || root::text]); -- a write to the queue could fail to serialize
   end if;
   return null;
 end $$;
 
--- Turns changes into tags. A change is one of:
+-- Turns changes into tags. A change is what a writer leaves for the relay to work out:
 --
+--   * "clear", a space, and a table's name. It has no tags; relay_expand acts on it.
 --   * A lookup: the name of a generated function, a space, and a foreign key's value.
 --   * For automatic tags, the JSON [table, old scopes, new scopes, changed columns].
 --     A scope is a set of rows, such as ":id=7", or a lookup that yields some. A row
 --     that enters or leaves one purges its ":rows", and one that stays its columns.
+--     The scope ":all" is the whole table.
 --
 -- A lookup that fails purges its whole table if that has automatic tags, and
--- otherwise yields a null.
+-- otherwise yields a null. The caller sets how long it may wait for a lock.
 create or replace function tagevict.expand(changes text[]) returns setof text
-language plpgsql set search_path = pg_catalog, pg_temp set row_security = off set lock_timeout = '1s' set jit = off set enable_seqscan = on as $$
+language plpgsql set search_path = pg_catalog, pg_temp set row_security = off set jit = off set enable_seqscan = on as $$
 declare
   database text := (select 'pg:' || auto_id || ':' from tagevict.state);
+  key_start constant int := length(tagevict.lookup_name('') || ' ') + 1;
   g record;
 begin
   for g in
     with scopes as (
-      select '' as prefix, change as scope, '' as suffix from unnest(changes) change where change not like '[%'
+      select '' as prefix, change as scope, '' as suffix from unnest(changes) change where change like 'lookup%'
       union
       select database || (c ->> 0), scope, suffix
       from (select change::jsonb as c from unnest(changes) change where change like '[%' and database is not null offset 0) parsed,
@@ -136,18 +139,19 @@ begin
     end if;
     begin
       return query execute format(
-        'select $1 || l.tag || s.suffix from tagevict.%I($4) l join unnest($2, $3) s(scope, suffix) on substr(s.scope, 41) = l.key
+        'select $1 || l.tag || s.suffix from tagevict.%I($4) l join unnest($2, $3) s(scope, suffix) on substr(s.scope, $5) = l.key
          where l.tag <> ''''', g.lookup)
-        using g.prefix, g.scopes, g.suffixes, array(select distinct substr(scope, 41) from unnest(g.scopes) scope);
-    exception when syntax_error_or_access_rule_violation or data_exception or invalid_schema_name or lock_not_available then
+        using g.prefix, g.scopes, g.suffixes, array(select distinct substr(scope, key_start) from unnest(g.scopes) scope), key_start;
+    exception when syntax_error_or_access_rule_violation or data_exception or invalid_schema_name or lock_not_available or deadlock_detected then
       return next nullif(g.prefix, '') || ':all';
     end;
   end loop;
 end $$;
 
--- Returns the tags that this transaction has added so far, as a JSON array.
+-- Returns the tags that this transaction has added so far, as a JSON array. It leaves a
+-- locked parent to the relay, since the migration that holds it may be waiting for the caller.
 create or replace function tagevict.pending() returns json
-language plpgsql security definer set search_path = pg_catalog, pg_temp set enable_seqscan = off set jit = off as $$
+language plpgsql security definer set search_path = pg_catalog, pg_temp set lock_timeout = '1ms' set enable_seqscan = off set jit = off as $$
 begin
   return (
     with mine as (select tags, changes from tagevict.outbox where xid = pg_current_xact_id_if_assigned())

@@ -2,7 +2,7 @@
 do $tagevict$
 declare
   wanted jsonb := '{"auto":false,"rules":[{"name":"products","templates":[{"texts":["product:",""],"columns":["id"]},{"texts":["category:",""],"columns":["category_id"]}]}]}'; -- null keeps the rules that are installed
-  script constant text := 'ba1af140b71d9f3f';
+  script constant text := '59f4a6f8bb78e233';
   lock_timeout constant text := current_setting('lock_timeout');
   installed int := 0;
   config jsonb := '{}';
@@ -118,11 +118,14 @@ alter table tagevict.outbox
   add changes text[], -- what a relay has yet to turn into tags; see expand
   replica identity full;
 create index on tagevict.outbox (xid, id);
+-- An id only orders the rows of one transaction, so writers need not take turns for it.
+alter sequence tagevict.outbox_id_seq cache 1000;
 
 -- With clear, tag is the name of a table whose changes called for a clear.
 alter table tagevict.set_aside add clear boolean not null default false;
 
 -- What waits for each stage of the target, apart from the outbox: each tag once.
+-- Stages count from 0. With clear, tag names the table that is the cause, or is empty.
 create table tagevict.queue (
   stage int not null,
   clear boolean not null,
@@ -150,8 +153,9 @@ create table tagevict.tables (
   root regclass not null,
   name text not null,
   has_rules boolean not null,
-  marks text[] not null,
-  column_marks text[] not null,
+  fingerprints text[] not null,
+  column_fingerprints text[] not null,
+  repeat_purge text, -- 'clear' or 'rows', to be done again once the row trigger is up to date
   keys text[], -- with joins, what its automatic tags name; null if it has none that fit
   joins jsonb);
 create index on tagevict.tables (root);
@@ -213,11 +217,11 @@ $$;
 create or replace function tagevict.current_name(relation regclass, wanted text, names text[]) returns text
 language plpgsql stable set search_path = pg_catalog, pg_temp as $$
 declare
-  now text[] := tagevict.column_names(relation);
+  names_now text[] := tagevict.column_names(relation);
   number int := array_position(names, wanted);
   candidates text[];
 begin
-  if wanted = any (now) then
+  if wanted = any (names_now) then
     return wanted;
   elsif number is null or exists (select from pg_attribute where attrelid = relation and attnum = number and attisdropped) then
     return null;
@@ -225,16 +229,16 @@ begin
   candidates := array(
     select attname::text from pg_attribute
     where attrelid = relation and attnum > 0 and not attisdropped and attname::text <> all (names)
-      and (select count(*) from unnest(now[:attnum]) n where n = any (names) and n not like '.%')
-        = (select count(*) from unnest(names[:number]) n where n = any (now) and n not like '.%'));
-  return case when now[number] = any (candidates) then now[number] when cardinality(candidates) = 1 then candidates[1] end;
+      and (select count(*) from unnest(names_now[:attnum]) n where n = any (names) and n not like '.%')
+        = (select count(*) from unnest(names[:number]) n where n = any (names_now) and n not like '.%'));
+  return case when names_now[number] = any (candidates) then names_now[number] when cardinality(candidates) = 1 then candidates[1] end;
 end $$;
 
 -- The foreign keys of one column. matches is the SQL that finds the parent row p of
--- a value that is given as the text k.
+-- a value that is given as the text k.k.
 create or replace view tagevict.foreign_keys as
 select f.oid as id, f.conrelid::regclass as relation, a.attname::text as via, f.confrelid::regclass as parent, k.attname::text as key,
-  format('p.%I operator(%s.%s) k::%s', k.attname, o.oprnamespace::regnamespace, o.oprname, format_type(a.atttypid, -1)) as matches
+  format('p.%I operator(%s.%s) k.k::%s', k.attname, o.oprnamespace::regnamespace, o.oprname, format_type(a.atttypid, -1)) as matches
 from pg_constraint f
   join pg_attribute a on (a.attrelid, a.attnum) = (f.conrelid, f.conkey[1])
   join pg_attribute k on (k.attrelid, k.attnum) = (f.confrelid, f.confkey[1])
@@ -243,12 +247,13 @@ where f.contype = 'f' and cardinality(f.conkey) = 1 and f.conparentid = 0;
 
 -- What the templates' columns are now. One that follows a foreign key has a parent.
 -- own_name is the column of the template's table that it starts from, and source
--- the one that has its value.
+-- the one that has its value. A parent is unreadable if the installer cannot read all its rows.
 create or replace view tagevict.template_columns as
 select t.id, t.relation, c.position, c.name, coalesce(own, f.via) as own_name, a.attname::text as source, f.parent, f.key, f.matches,
-  own is distinct from c.name and f.via || '.' || a.attname is distinct from c.name as moved,
+  own is distinct from c.name and f.via || '.' || a.attname is distinct from c.name as moved, unreadable,
   case when a.attgenerated = 'v' then 'is a virtual generated column, which has no value in a trigger'
-    when (select typtype = 'c' from pg_type where oid = a.atttypid) then 'has a composite type, which cannot be part of a tag' end as flaw
+    when (select typtype = 'c' from pg_type where oid = a.atttypid) then 'has a composite type, which cannot be part of a tag'
+    when unreadable then format('is in %s, which row-level security or a missing right hides from the role that installs', f.parent) end as flaw
 from tagevict.templates t
   cross join unnest(t.columns) with ordinality c(name, position)
   cross join tagevict.current_name(t.relation, c.name, t.names) own
@@ -258,18 +263,24 @@ from tagevict.templates t
       and relation = t.relation and via = tagevict.current_name(t.relation, split_part(c.name, '.', 1), t.names)
     order by id limit 1) f on true
   left join pg_attribute a on a.attnum > 0 and not a.attisdropped and a.attrelid = coalesce(f.parent, t.relation)
-    and a.attname::text = case when f.parent is null then own else substr(c.name, strpos(c.name, '.') + 1) end;
+    and a.attname::text = case when f.parent is null then own else substr(c.name, strpos(c.name, '.') + 1) end
+  left join lateral (
+    select not (has_schema_privilege(r.oid, p.relnamespace, 'usage')
+        and has_column_privilege(r.oid, p.oid, a.attnum, 'select') and has_column_privilege(r.oid, p.oid, f.key, 'select'))
+      or p.relrowsecurity and not (rolsuper or rolbypassrls) and (p.relforcerowsecurity or not pg_has_role(r.oid, p.relowner, 'usage'))
+    from pg_class p, pg_roles r
+    where p.oid = f.parent and r.oid = (select relowner from pg_class where oid = 'tagevict.outbox'::regclass)) u(unreadable) on true;
 
 -- The templates with their columns as they are now. One that follows a foreign key
 -- has columns of the parent only, where key stands in for the foreign key itself.
 --
--- It is mixed if it has other columns too. No purge could keep up with that: a tag
+-- It mixes tables if it has other columns too. No purge could keep up with that: a tag
 -- of two rows that change at once is one that neither's trigger has seen.
 create or replace view tagevict.bound_templates as
 select t.id, t.relation, t.texts, t.ignored, c.*
 from tagevict.templates t, lateral (
-  select coalesce(bool_and(source is not null and flaw is null), true) as whole,
-    count(parent) > 0 and count(distinct own_name) > 1 as mixed,
+  select coalesce(bool_and(source is not null and (flaw is null or unreadable)), true) as resolved, -- a lookup that fails clears
+    count(parent) > 0 and count(distinct own_name) > 1 as mixes_tables,
     min(own_name) as via, min(parent::oid)::regclass as parent, min(key) as key, min(matches) as matches,
     coalesce(array_agg(case when parent is null then coalesce(any_key, source) else source end order by position), '{}') as columns
   from (select *, min(key) over () as any_key from tagevict.template_columns where id = t.id) c) c
@@ -415,29 +426,32 @@ begin
   perform tagevict.add(null, array[tagevict.whole_table(root)]);
   -- A TRUNCATE also removes the rows that an older snapshot cannot read.
   if current_setting('transaction_isolation') in ('repeatable read', 'serializable') and exists (select from tagevict.trigger_templates(root)) then
-    perform tagevict.request_clear(root::text);
+    perform tagevict.add(null, array['clear ' || root::text]); -- a write to the queue could fail to serialize
   end if;
   return null;
 end $$;
 
--- Turns changes into tags. A change is one of:
+-- Turns changes into tags. A change is what a writer leaves for the relay to work out:
 --
+--   * "clear", a space, and a table's name. It has no tags; relay_expand acts on it.
 --   * A lookup: the name of a generated function, a space, and a foreign key's value.
 --   * For automatic tags, the JSON [table, old scopes, new scopes, changed columns].
 --     A scope is a set of rows, such as ":id=7", or a lookup that yields some. A row
 --     that enters or leaves one purges its ":rows", and one that stays its columns.
+--     The scope ":all" is the whole table.
 --
 -- A lookup that fails purges its whole table if that has automatic tags, and
--- otherwise yields a null.
+-- otherwise yields a null. The caller sets how long it may wait for a lock.
 create or replace function tagevict.expand(changes text[]) returns setof text
-language plpgsql set search_path = pg_catalog, pg_temp set row_security = off set lock_timeout = '1s' set jit = off set enable_seqscan = on as $$
+language plpgsql set search_path = pg_catalog, pg_temp set row_security = off set jit = off set enable_seqscan = on as $$
 declare
   database text := (select 'pg:' || auto_id || ':' from tagevict.state);
+  key_start constant int := length(tagevict.lookup_name('') || ' ') + 1;
   g record;
 begin
   for g in
     with scopes as (
-      select '' as prefix, change as scope, '' as suffix from unnest(changes) change where change not like '[%'
+      select '' as prefix, change as scope, '' as suffix from unnest(changes) change where change like 'lookup%'
       union
       select database || (c ->> 0), scope, suffix
       from (select change::jsonb as c from unnest(changes) change where change like '[%' and database is not null offset 0) parsed,
@@ -455,18 +469,19 @@ begin
     end if;
     begin
       return query execute format(
-        'select $1 || l.tag || s.suffix from tagevict.%I($4) l join unnest($2, $3) s(scope, suffix) on substr(s.scope, 41) = l.key
+        'select $1 || l.tag || s.suffix from tagevict.%I($4) l join unnest($2, $3) s(scope, suffix) on substr(s.scope, $5) = l.key
          where l.tag <> ''''', g.lookup)
-        using g.prefix, g.scopes, g.suffixes, array(select distinct substr(scope, 41) from unnest(g.scopes) scope);
-    exception when syntax_error_or_access_rule_violation or data_exception or invalid_schema_name or lock_not_available then
+        using g.prefix, g.scopes, g.suffixes, array(select distinct substr(scope, key_start) from unnest(g.scopes) scope), key_start;
+    exception when syntax_error_or_access_rule_violation or data_exception or invalid_schema_name or lock_not_available or deadlock_detected then
       return next nullif(g.prefix, '') || ':all';
     end;
   end loop;
 end $$;
 
--- Returns the tags that this transaction has added so far, as a JSON array.
+-- Returns the tags that this transaction has added so far, as a JSON array. It leaves a
+-- locked parent to the relay, since the migration that holds it may be waiting for the caller.
 create or replace function tagevict.pending() returns json
-language plpgsql security definer set search_path = pg_catalog, pg_temp set enable_seqscan = off set jit = off as $$
+language plpgsql security definer set search_path = pg_catalog, pg_temp set lock_timeout = '1ms' set enable_seqscan = off set jit = off as $$
 begin
   return (
     with mine as (select tags, changes from tagevict.outbox where xid = pg_current_xact_id_if_assigned())
@@ -510,7 +525,7 @@ language sql immutable as $$ select 'lookup_' || pg_catalog.md5(query) $$;
 -- Returns the query that makes, of some values of a foreign key, their parents' tags.
 create or replace function tagevict.lookup_sql(parent regclass, matches text, tags text) returns text
 language sql stable set search_path = pg_catalog, pg_temp as $$
-  select format('select k, unnest(%s) from unnest($1) k join %s p on %s', tags, parent, matches)
+  select format('select k.k, unnest(%s) from unnest($1) k(k) join %s p on %s', tags, parent, matches)
 $$;
 
 -- What a table's trigger makes of the rules. A change counts only if it is to one of
@@ -536,12 +551,12 @@ begin
   from tagevict.bound_templates t left join lateral (
     select tagevict.lookup_sql(t.parent, t.matches, case when plain then format('array[%s]', sql) else sql end)
     from tagevict.template_sql(t.parent, t.texts, t.columns, 'p') where t.parent is not null) l(query) on true
-  where t.relation = root and t.whole and not t.mixed
+  where t.relation = root and t.resolved and not t.mixes_tables
   union
   select t.texts, t.columns, t.columns || t.key, null
   from (select distinct conrelid from pg_constraint where contype = 'f' and coalesce(pg_partition_root(confrelid), confrelid) = root) child,
     lateral (select * from tagevict.bound_templates where relation = conrelid offset 0) t
-  where coalesce(pg_partition_root(t.parent), t.parent) = root and t.whole and not t.mixed
+  where coalesce(pg_partition_root(t.parent), t.parent) = root and t.resolved and not t.mixes_tables
   order by 1, 2, 3;
 end $$;
 
@@ -592,6 +607,13 @@ begin
   return (select format('["%s", [":all"], [":all"], []]', tagevict.spell(name)) from tagevict.auto_tables where root = relation);
 end $$;
 
+-- Returns the name of the setting that counts a transaction's rows of a table with automatic tags.
+create or replace function tagevict.row_counter(relation regclass) returns text
+language plpgsql stable set search_path = pg_catalog, pg_temp as $$
+begin
+  return (select 'tagevict.rows_' || md5(name) from tagevict.auto_tables where root = relation);
+end $$;
+
 -- Returns the statements that record a change for the automatic tags; see expand.
 -- Past 256 rows of one table, a transaction purges the whole table instead.
 create or replace function tagevict.auto_sql(relation regclass) returns text
@@ -620,7 +642,7 @@ begin
     elsif written = 257 then
       changes := changes || %6$L::text;
     end if;$body$,
-    'tagevict.rows_' || md5(table_name), table_name, scopes[1], scopes[2],
+    tagevict.row_counter(relation), table_name, scopes[1], scopes[2],
     (select string_agg(case when attgenerated = 'v' then quote_literal('/' || tagevict.spell(attname)) -- null in a trigger, so it may have changed
       else format('case when %s then %L end',
         case when atttypid = any ('{int2,int4,int8,uuid,bool,date,timestamp,timestamptz}'::regtype[]) then format('old.%I is distinct from new.%1$I', attname)
@@ -632,6 +654,9 @@ end $$;
 
 -- Returns the body of a table's row trigger. The inner block leaves the tables
 -- alone, so its subtransaction never takes an ID.
+--
+-- A session's plans outlive a change to a column's type, so the body has a digest of
+-- the types that it reads: other types make another function.
 create or replace function tagevict.trigger_sql(root regclass) returns text
 language plpgsql stable set search_path = pg_catalog, pg_temp as $$
 declare
@@ -652,7 +677,9 @@ begin
         format(step, case when lookups then 'changes' else 'tags' end, new_sql, tagevict.tags_sql(root, 'old', lookups, true)));
     end if;
   end loop;
+  statements := concat(statements, tagevict.auto_sql(root));
   return format($body$
+-- column types %s
 declare
   tags text[];
   changes text[];
@@ -662,9 +689,9 @@ begin
   if old *= new then
     return null;
   end if;
-  begin%s%s
+  begin%s
   exception when syntax_error_or_access_rule_violation then
-    perform tagevict.add_after_migration(tg_relid, coalesce(new, old), coalesce(old, new));
+    perform tagevict.add_after_migration(tg_relid, coalesce(new, old), coalesce(old, new));%s
     return null;
   end;
   if coalesce(cardinality(tags), 0) + coalesce(cardinality(changes), 0) between 1 and 20 then
@@ -673,7 +700,12 @@ begin
     perform tagevict.add(tags, changes);
   end if;
   return null;
-end$body$, statements, tagevict.auto_sql(root));
+end$body$,
+    (select md5(string_agg(format_type(atttypid, null), ',' order by attnum)) from pg_attribute
+      where attrelid = root and attnum > 0 and strpos(statements, 'new.' || quote_ident(attname)) > 0),
+    statements,
+    -- That has purged the whole table, so later rows need no automatic tags.
+    E'\n    perform set_config(' || quote_literal(tagevict.row_counter(root)) || ', ''257'', true);');
 end $$;
 
 -- How changes that fire no trigger are noticed: each leaves a trace in the catalog.
@@ -681,11 +713,11 @@ end $$;
 
 -- A table and its partitions, with the state of their triggers.
 --
--- A mark is the same for as long as the triggers have seen every change. A catalog
+-- A fingerprint is the same for as long as the triggers have seen every change. A catalog
 -- row's xmin moves with each ALTER, even one that is undone, but not with VACUUM or
--- ANALYZE. While a trigger is off, the mark follows what the trigger would see.
+-- ANALYZE. While a trigger is off, the fingerprint follows what the trigger would see.
 create or replace function tagevict.members(root regclass)
-returns table (relation regclass, owned boolean, row_mode text, truncate_mode text, row_triggers text[], mark text, seen_since_attached boolean)
+returns table (relation regclass, owned boolean, row_mode text, truncate_mode text, row_triggers text[], fingerprint text, seen_since_attached boolean)
 language plpgsql stable set search_path = pg_catalog, pg_temp as $$
 begin
   return query
@@ -717,18 +749,27 @@ begin
   where c.relkind in ('r', 'p');
 end $$;
 
--- A table as it is now. It is current if its row trigger runs the code that it should.
+-- A table as it is now. It is up to date if its row trigger runs the code that it should.
 -- This runs for every table after a migration, and would spend most of its time planning.
 create or replace function tagevict.survey(root regclass,
-  out has_rules boolean, out marks text[], out column_marks text[], out current boolean, out all_on boolean)
+  out has_rules boolean, out fingerprints text[], out column_fingerprints text[], out up_to_date boolean, out all_on boolean)
 language plpgsql stable set search_path = pg_catalog, pg_temp set jit = off set plan_cache_mode = force_generic_plan as $$
 declare
   wanted text[] := array[format('tagevict_%s tagevict_%s', md5(root::text), md5(tagevict.trigger_sql(root)))];
 begin
   has_rules := exists (select from tagevict.trigger_templates(root)) or exists (select from tagevict.templates where relation = root and texts is not null);
-  select array_agg(mark order by mark), bool_and(row_triggers is not distinct from wanted), bool_and(row_mode = 'on' and truncate_mode = 'on')
-  into marks, current, all_on from tagevict.members(root);
-  column_marks := array(
+  select array_agg(fingerprint order by fingerprint), bool_and(row_triggers is not distinct from wanted), bool_and(row_mode = 'on' and truncate_mode = 'on')
+  into fingerprints, up_to_date, all_on from tagevict.members(root);
+  -- A template that cannot be used purges nothing, so its return is a gap like any other.
+  if has_rules and fingerprints is not null then
+    fingerprints := fingerprints || array(
+      select 'unusable ' || texts::text from tagevict.bound_templates where relation = root and (not resolved or mixes_tables) order by 1);
+  end if;
+  -- The owner of a partitioned table needs this right to add a partition.
+  up_to_date := up_to_date and not exists (
+    select from pg_class c join pg_trigger on tgrelid = c.oid
+    where c.oid = root and relkind = 'p' and tgname = 'tagevict_' || md5(root::text) and not has_function_privilege(relowner, tgfoid, 'execute'));
+  column_fingerprints := array(
     select concat_ws(' ', attnum, a.xmin, (select sum(e.xmin::text::bigint) from pg_enum e where enumtypid in (t.oid, t.typelem, t.typbasetype)))
     from pg_attribute a left join pg_type t on t.oid = atttypid where attrelid = root and attnum > 0 order by attnum);
 end $$;
@@ -753,12 +794,12 @@ end $$;
 
 -- The tables that need repair. One is changed if its triggers may have missed something.
 create or replace view tagevict.tables_to_repair as
-select root, case when s.marks is null then t.name else root::text end as name, coalesce(s.current, true) as current,
-  t.has_rules and (s.marks, s.column_marks) is distinct from (t.marks, t.column_marks) as changed
+select root, case when s.fingerprints is null then t.name else root::text end as name, coalesce(s.up_to_date, true) as up_to_date,
+  t.has_rules and (s.fingerprints, s.column_fingerprints) is distinct from (t.fingerprints, t.column_fingerprints) as changed
 from tagevict.wanted_tables w full join tagevict.tables t using (root), tagevict.survey(root) s
 where (select checked from tagevict.state) is distinct from (select tagevict.catalog_digest())
-  and (w.root is null or not (s.current and s.all_on)
-    or (s.has_rules, s.marks, s.column_marks) is distinct from (t.has_rules, t.marks, t.column_marks));
+  and (w.root is null or not (s.up_to_date and s.all_on)
+    or (s.has_rules, s.fingerprints, s.column_fingerprints) is distinct from (t.has_rules, t.fingerprints, t.column_fingerprints));
 
 -- What package sqltags reads. A table is watched while its trigger makes these tags.
 create or replace view tagevict.auto as
@@ -782,7 +823,7 @@ begin
     with relations as (select * from pg_class where oid >= 16384 and relkind in ('r', 'p', 'v', 'm', 'f', 'c') and relpersistence <> 't'),
       schemas as (select * from pg_namespace where nspname !~ '^pg_(toast_)?temp_')
     select sum(hashtextextended(fact, 0)) from (
-      select concat_ws(' ', oid, relnamespace, relname, relrowsecurity, relforcerowsecurity, relowner, relacl,
+      select concat_ws(' ', oid, relnamespace, relname, relpersistence, relrowsecurity, relforcerowsecurity, relowner, relacl,
         case relkind when 'v' then reloptions end) from relations
       union all select attrelid || ' ' || xmin from pg_attribute where attrelid >= 16384 and attnum > 0 and attrelid in (select oid from relations)
       union all select oid || ' ' || xmin from pg_rewrite where ev_class in (select oid from relations)
@@ -825,7 +866,7 @@ select "table", problem, minor from specific
 union
 select name, case when changed then 'it has changed without a trigger, and no relay has purged for that yet' else 'its row trigger is out of date' end, false
 from unrepaired
-where (changed or not current) and exists (select from tagevict.state) and not exists (select from specific s where s.root = name and not minor)
+where (changed or not up_to_date) and exists (select from tagevict.state) and not exists (select from specific s where s.root = name and not minor)
 union
 select '*', 'there has been a migration, and no relay has purged for that yet', false
 from tagevict.state where auto_digest is distinct from tagevict.migration_digest();
@@ -888,7 +929,8 @@ begin
   end loop;
 end $$;
 
-create or replace function tagevict.request_clear(table_name text) returns void
+-- Has the relay clear its target, because of a table or of the whole database.
+create or replace function tagevict.request_clear(table_name text default '') returns void
 language sql set search_path = pg_catalog, pg_temp as $$
   insert into tagevict.queue (stage, clear, tag) values (0, true, table_name) on conflict (stage, clear, tag) do update set xid = excluded.xid
 $$;
@@ -898,37 +940,42 @@ $$;
 -- If rows have only come, or changed in columns that no tag is made of, their tags
 -- can be read from the table. Otherwise some tags are no longer known, and the target
 -- is cleared. The rows are read even then, for a target that cannot be.
-create or replace function tagevict.purge_unseen(root regclass, was tagevict.tables, may_read boolean, mending boolean) returns void
+-- It returns what it did: 'clear', 'rows' or null.
+create or replace function tagevict.purge_unseen(root regclass, recorded tagevict.tables, may_read_rows boolean, mending boolean) returns text
 language plpgsql set search_path = pg_catalog, pg_temp as $$
 declare
-  now record := tagevict.survey(root);
-  lost boolean := not was.marks <@ coalesce(now.marks, '{}');
+  actual record := tagevict.survey(root);
+  lost boolean := not recorded.fingerprints <@ coalesce(actual.fingerprints, '{}');
   to_read regclass[];
   relation regclass;
 begin
-  if was.root is not null then
+  if recorded.root is not null then
     select lost or coalesce(bool_or(not seen_since_attached), false), array_agg(m.relation) into lost, to_read
-    from tagevict.members(root) m where mark <> all (was.marks);
-    if now.column_marks <> was.column_marks then
+    from tagevict.members(root) m where fingerprint <> all (recorded.fingerprints);
+    if actual.column_fingerprints <> recorded.column_fingerprints then
       to_read := array[root];
       lost := lost or exists (select from tagevict.template_columns c where c.relation = root and source is null) or exists (
         select from tagevict.trigger_templates(root) t join pg_attribute on attrelid = root and attname::text = any (t.columns)
-        where now.column_marks[attnum] is distinct from was.column_marks[attnum]);
+        where actual.column_fingerprints[attnum] is distinct from recorded.column_fingerprints[attnum]);
     end if;
   end if;
-  -- The marks of a table without its trigger follow statistics, which lag.
-  if (mending or was.root is null) and exists (
+  if mending or actual.up_to_date then
+    lost := lost or recorded.repeat_purge is not distinct from 'clear';
+    to_read := case when recorded.repeat_purge = 'rows' and actual.fingerprints is not null then array[root] else to_read end;
+  end if;
+  -- The fingerprints of a table without its trigger follow statistics, which lag.
+  if (mending or recorded.root is null) and exists (
     select from tagevict.members(root) m join pg_class c on c.oid = m.relation
     where row_mode <> 'on' and relkind = 'r' and (relfilenode <> c.oid or pg_stat_get_tuples_inserted(c.oid) > 0 or pg_relation_size(c.oid) > 0)
   ) then
     lost := true;
   end if;
   if lost then
-    to_read := case when now.marks is not null and (mending or now.all_on) then array[root] end;
+    to_read := case when actual.fingerprints is not null and (mending or actual.all_on) then array[root] end;
   end if;
   begin
     foreach relation in array coalesce(to_read, '{}') loop
-      if not may_read then
+      if not may_read_rows then
         lost := true;
       elsif not tagevict.add_rows(relation, 100000) then
         lost := true;
@@ -938,31 +985,34 @@ begin
     lost := true;
   end;
   if lost then
-    perform tagevict.request_clear(coalesce(was.name, root::text));
+    perform tagevict.request_clear(coalesce(recorded.name, root::text));
   end if;
+  return case when lost then 'clear' when to_read is not null then 'rows' end;
 end $$;
 
 -- Purges for what a table's triggers have missed, mends them if it may, and records
 -- the table as it is then. Nothing is purged for a table that is new to the rules.
-create or replace function tagevict.repair(root regclass, may_read boolean, may_mend boolean, new_rules boolean) returns void
+create or replace function tagevict.repair(root regclass, may_read_rows boolean, may_mend boolean, new_rules boolean) returns void
 language plpgsql set search_path = pg_catalog, pg_temp set jit = off set plan_cache_mode = force_generic_plan as $$
 declare
-  was tagevict.tables := (select t from tagevict.tables t where t.root = repair.root);
+  recorded tagevict.tables := (select t from tagevict.tables t where t.root = repair.root);
   wanted boolean := exists (select from tagevict.wanted_tables w where w.root = repair.root);
-  now record := tagevict.survey(root);
-  mending boolean := wanted and may_mend and not (now.current and now.all_on);
+  actual record := tagevict.survey(root);
+  mending boolean := wanted and may_mend and not (actual.up_to_date and actual.all_on);
+  purged text;
+  repeat_purge text;
 begin
   -- No migration may come between the look at the old triggers and the new ones.
   if mending and has_table_privilege(root, 'update') then
     execute format('lock table %s in share row exclusive mode', root);
-    now := tagevict.survey(root);
+    actual := tagevict.survey(root);
   end if;
-  if was.has_rules or now.has_rules and not new_rules then
-    perform tagevict.purge_unseen(root, was, may_read, mending);
+  if recorded.has_rules or actual.has_rules and not new_rules then
+    purged := tagevict.purge_unseen(root, recorded, may_read_rows, mending);
   end if;
   if mending then
     perform tagevict.mend(root);
-    now := tagevict.survey(root);
+    actual := tagevict.survey(root);
   end if;
 
   delete from tagevict.tables t where t.root = repair.root;
@@ -970,10 +1020,16 @@ begin
     delete from tagevict.templates where relation = root;
     return;
   end if;
+  -- A trigger that is still out of date goes on missing changes. For the parent of a
+  -- foreign key, that may be for a change to the child, which leaves no trace here.
+  if not actual.up_to_date then
+    repeat_purge := coalesce(least(purged, recorded.repeat_purge), -- of which 'clear' is the lesser
+      (select 'clear' from tagevict.bound_templates where coalesce(pg_partition_root(parent), parent) = root limit 1));
+  end if;
   update tagevict.templates t set names = tagevict.column_names(root)
   where relation = root and not exists (select from tagevict.template_columns where id = t.id and (moved or source is null));
-  insert into tagevict.tables values (root, root::text, now.has_rules, now.marks, now.column_marks,
-    case when now.current and tagevict.whole_table(root) is not null then tagevict.key_columns(root) end,
+  insert into tagevict.tables values (root, root::text, actual.has_rules, actual.fingerprints, actual.column_fingerprints, repeat_purge,
+    case when actual.up_to_date and tagevict.whole_table(root) is not null then tagevict.key_columns(root) end,
     (select coalesce(jsonb_agg(jsonb_build_object('column', via, 'parent', parent::oid::bigint, 'references', key, 'keys', keys) order by via), '[]')
       from tagevict.auto_joins where relation = root));
 end $$;
@@ -1022,7 +1078,7 @@ language plpgsql set search_path = pg_catalog, pg_temp as $$
 begin
   if not exists (select from tagevict.state) then
     insert into tagevict.state default values on conflict do nothing;
-    perform tagevict.request_clear('');
+    perform tagevict.request_clear();
   end if;
 end $$;
 
@@ -1044,7 +1100,7 @@ language sql stable set search_path = pg_catalog, pg_temp as $$
     select format('column %s of %s cannot narrow tags: it must be an integer, uuid, boolean, enum or case-sensitive text, and among the first 16 keys', to_json(name), relation)
     from tagevict.templates, unnest(columns) name where texts is null and name = any (names) and name <> all (tagevict.key_columns(relation))
     union all
-    select format('a template of %s follows a foreign key, so it can have no other column of that table', relation) from tagevict.bound_templates where mixed
+    select format('a template of %s follows a foreign key, so it can have no other column of that table', relation) from tagevict.bound_templates where mixes_tables
   ) m(mistake)
 $$;
 
@@ -1068,7 +1124,7 @@ begin
   perform tagevict.ensure_state();
   perform tagevict.bind_templates();
   for locking in select root from tagevict.tables_to_repair order by 1 loop
-    perform tagevict.repair(locking, true, false, false);
+    perform tagevict.repair(locking, may_read_rows => true, may_mend => false, new_rules => false);
   end loop;
 
   perform tagevict.configure(config);
@@ -1088,9 +1144,9 @@ begin
   delete from tagevict.tables where root not in (select root from tagevict.wanted_tables);
   for locking in
     select root from tagevict.wanted_tables w, tagevict.survey(root) s
-    where not (s.current and s.all_on and exists (select from tagevict.tables r where r.root = w.root and r.has_rules = s.has_rules)) order by 1
+    where not (s.up_to_date and s.all_on and exists (select from tagevict.tables r where r.root = w.root and r.has_rules = s.has_rules)) order by 1
   loop
-    perform tagevict.repair(locking, true, true, true);
+    perform tagevict.repair(locking, may_read_rows => true, may_mend => true, new_rules => true);
   end loop;
   perform tagevict.drop_unused();
   perform tagevict.note_migration();
@@ -1126,21 +1182,21 @@ end $$;
 create or replace function tagevict.relay_claim(name text) returns text
 language plpgsql security definer set search_path = pg_catalog, pg_temp set enable_seqscan = off set jit = off as $$
 declare
-  was tagevict.state;
+  recorded tagevict.state;
 begin
   perform tagevict.relay_role(), tagevict.ensure_state();
-  select * into was from tagevict.state for update;
-  if was.target <> name then
-    if was.claimed_until > now() then
-      return was.target;
+  select * into recorded from tagevict.state for update;
+  if recorded.target <> name then
+    if recorded.claimed_until > now() then
+      return recorded.target;
     end if;
     with later as (delete from tagevict.queue where stage > 0 returning clear, tag)
     insert into tagevict.queue (stage, clear, tag) select distinct 0, clear, tag from later
     on conflict (stage, clear, tag) do update set xid = excluded.xid;
-    perform tagevict.request_clear('');
+    perform tagevict.request_clear();
   end if;
   update tagevict.state set target = name, relay_seen = now(), claimed_until = now() + interval '10 s', running = (
-    select coalesce(jsonb_object_agg(key, value), '{}') from jsonb_each(was.running)
+    select coalesce(jsonb_object_agg(key, value), '{}') from jsonb_each(recorded.running)
     where exists (select from tagevict.outbox where xid = key::xid8)
   ) || (select coalesce(jsonb_object_agg(xid::text, now()), '{}') from pg_snapshot_xip(pg_current_snapshot()) xid);
   return name;
@@ -1168,18 +1224,23 @@ end $$;
 -- Repairs a table, and reports false if that must wait for another transaction. Only
 -- a role that may call refresh has rows read and triggers mended. Writes queue behind
 -- the wait for a lock, so that is short, and ends before any is a deadlock's victim.
+-- There is no wait at all behind a VACUUM or an index build, which may take hours.
 create or replace function tagevict.relay_repair(root oid) returns boolean
 language plpgsql security definer set search_path = pg_catalog, pg_temp set lock_timeout = '250ms' set jit = off as $$
 declare
   trusted boolean := has_function_privilege(tagevict.relay_role(), 'tagevict.refresh()', 'execute');
+  busy boolean := exists (
+    select from pg_locks l join tagevict.members(root) m on m.relation = l.relation
+    where granted and database = (select oid from pg_database where datname = current_database())
+      and mode not in ('AccessShareLock', 'RowShareLock', 'RowExclusiveLock'));
 begin
   perform pg_advisory_xact_lock(8386097666616550260);
   perform tagevict.bind_templates();
   begin
-    perform tagevict.repair(root, trusted, trusted and has_table_privilege(root, 'trigger'), false);
+    perform tagevict.repair(root, may_read_rows => trusted, may_mend => trusted and not busy and has_table_privilege(root, 'trigger'), new_rules => false);
     perform tagevict.drop_unused();
   exception when lock_not_available or insufficient_privilege then
-    perform tagevict.repair(root, trusted, false, false);
+    perform tagevict.repair(root, may_read_rows => trusted, may_mend => false, new_rules => false);
   end;
   return true;
 exception when lock_not_available then
@@ -1187,12 +1248,14 @@ exception when lock_not_available then
 end $$;
 
 -- Returns the tags of changes. If some cannot be known, the target is cleared.
+-- Other purges wait while a lookup does, so the wait for a lock is short.
 create or replace function tagevict.relay_expand(changes text[]) returns text[]
-language plpgsql security definer set search_path = pg_catalog, pg_temp as $$
+language plpgsql security definer set search_path = pg_catalog, pg_temp set lock_timeout = '250ms' as $$
 declare
   tags text[];
 begin
   perform tagevict.relay_role();
+  perform tagevict.request_clear(substring(change from '^clear (.*)')) from unnest(changes) change where change like 'clear %';
   tags := array(select tagevict.expand(changes));
   if array_position(tags, null) is not null then
     perform tagevict.request_clear('the parent of a foreign key');
@@ -1231,7 +1294,8 @@ if wanted is not null then
   perform tagevict.install(wanted || jsonb_build_object('script', script));
 else -- These rules may no longer fit, which must not stop the upgrade.
   perform tagevict.configure(config || jsonb_build_object('script', script)), tagevict.bind_templates();
-  perform tagevict.repair(root, true, true, false) from (select root from tagevict.tables_to_repair order by 1) t;
+  perform tagevict.repair(root, may_read_rows => true, may_mend => true, new_rules => false)
+  from (select root from tagevict.tables_to_repair order by 1) t;
   perform tagevict.drop_unused();
 end if;
 perform set_config('lock_timeout', lock_timeout, true);
