@@ -1,12 +1,12 @@
 // Package cache is the read-through cache behind package tagevict, which documents
 // what users see of it, and behind httpcache.
 //
-// One miss goes through four files, each from top to bottom:
+// One miss goes through these files, each from top to bottom:
 //  1. get.go looks in memory and in the store.
-//  2. miss.go decides who loads the key: one caller in the process, by a flight, and one
-//     process in the fleet, by a lease.
-//  3. load.go gives that caller a [Load], which keeps the lease alive while the loader runs.
-//  4. commit.go offers the value to the store's fence, and hands it to those who waited.
+//  2. miss.go picks the one caller in the process that goes on, by a flight.
+//  3. lease.go picks the one process in the fleet that loads.
+//  4. load.go gives that caller a [Load], which keeps the lease alive while the loader runs.
+//  5. commit.go offers the value to the store's fence, and hands it to those who waited.
 //
 // Refreshes (stale.go), audits (audit.go) and httpcache (handle.go) use a Load as well.
 package cache

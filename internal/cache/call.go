@@ -29,7 +29,7 @@ type call struct {
 // item is the state of one key within one call.
 type item struct {
 	key, storeKey string
-	ticket        store.Ticket // that of the latest read
+	ticket        store.Ticket // that of the lease request, or of Get
 	expired       bool         // the store has an entry that is no longer fresh
 	softPurged    bool         // that entry is within the window of a soft purge
 

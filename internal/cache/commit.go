@@ -79,6 +79,22 @@ func (l *Load) commit(failure error) {
 	}
 }
 
+// end stops what runs beside the loader, and reports false if that was done before.
+func (l *Load) end(failure error) bool {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	if l.ended.Swap(true) {
+		return false
+	}
+	if l.timer.Stop(); l.unwatch != nil {
+		l.unwatch()
+	}
+	l.slot.release()
+	l.call.observer.loadEnded(l.ctx, l.start, failure)
+	l.span.End(failure)
+	return true
+}
+
 // prepare completes k's answer from its Fill, and returns the entry to store.
 func (l *Load) prepare(k *item, fill *Fill, failure error) (entry store.Entry) {
 	c, d := l.call.Cache, fill.state()

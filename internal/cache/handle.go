@@ -67,6 +67,18 @@ func (c *Cache) Peek(ctx context.Context, key string) (value any, entry store.Fo
 	return value, found[0], ok
 }
 
+// FollowUp returns the job that is due after a hit, or nil: the refresh of a stale one,
+// unless that is under way or there is no room for it, or the audit of a fresh one.
+func (c *Cache) FollowUp(ctx context.Context, key string, hit Hit) Job {
+	switch {
+	case hit.Stale:
+		return c.refreshJob(ctx, []*item{{key: key, storeKey: c.options.Prefix + key}})
+	case hit.Unstored:
+		return nil
+	}
+	return c.audit(ctx, key, hit.Value, false)
+}
+
 // Job is background work for which a cache has made room. It must be called once. It has
 // a minute, with the values of the context that it was made with, and Close cancels it.
 type Job func(loader Loader) (done <-chan struct{})
@@ -100,19 +112,4 @@ func (c *Cache) job(ctx context.Context, kind event, free func(), task func(cont
 		}
 		return done
 	}
-}
-
-// Refresh returns the job of refreshing key, or nil if that is being done, or there
-// is no room for it.
-func (c *Cache) Refresh(ctx context.Context, key string) Job {
-	return c.refreshJob(ctx, []*item{{key: key, storeKey: c.options.Prefix + key}})
-}
-
-// Audit returns the job of comparing a fresh hit with its loader, or nil if the hit
-// is not among those that are checked.
-func (c *Cache) Audit(ctx context.Context, key string, hit Hit) Job {
-	if hit.Unstored {
-		return nil
-	}
-	return c.audit(ctx, key, hit.Value, false)
 }

@@ -125,8 +125,8 @@ func TestCallerDecidesAboutAStaleEntryAndRefreshesIt(t *testing.T) {
 		value, entry, _ := f.cache.Peek(f.Context(), "k")
 		f.expect("Peek finds it", value == "old" && entry.Overdue == 2*time.Minute)
 
-		job := f.cache.Refresh(f.Context(), "k")
-		f.expect("there is one refresh at a time", f.cache.Refresh(f.Context(), "k") == nil)
+		job := f.cache.FollowUp(f.Context(), "k", hit)
+		f.expect("there is one refresh at a time", f.cache.FollowUp(f.Context(), "k", hit) == nil)
 		<-job(gives("new"))
 		hit, _ = f.acquire(within(time.Hour))
 		f.expect("the hit is fresh", hit == Hit{Value: "new"})
@@ -138,7 +138,7 @@ func TestAuditComparesWithTheFormatsDiffer(t *testing.T) {
 		f.check(f.load().Commit("page", nil))
 		hit, _ := f.acquire(Policy{})
 		for _, current := range []string{"PAGE", "another"} {
-			<-f.cache.Audit(f.Context(), "k", hit)(gives(current))
+			<-f.cache.FollowUp(f.Context(), "k", hit)(gives(current))
 			_, _, kept := f.cache.Peek(f.Context(), "k")
 			f.expect("only a page that differs is removed", kept == (current == "PAGE"))
 		}

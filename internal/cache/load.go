@@ -87,6 +87,12 @@ func (c *call) begin(ctx context.Context, items []*item, slot *slot, purpose pur
 	return l
 }
 
+// run calls loader, which commits, and ends the load even if that does not return.
+func (l *Load) run(loader Loader) {
+	defer l.commit(errLoaderPanicked)
+	loader.Run(l)
+}
+
 // renew keeps the leases alive for maxHold. The load then goes on without them, and
 // its value is still stored if it passes the fence.
 func (l *Load) renew() {
@@ -143,28 +149,6 @@ func (l *Load) fillOf(i int) *Fill {
 		return &l.fill
 	}
 	return l.fills[i]
-}
-
-// run ends the load even if loader does not return.
-func (l *Load) run(loader Loader) {
-	defer l.commit(errLoaderPanicked)
-	loader.Run(l)
-}
-
-// end stops what runs beside the loader, and reports false if that was done before.
-func (l *Load) end(failure error) bool {
-	l.mu.Lock()
-	defer l.mu.Unlock()
-	if l.ended.Swap(true) {
-		return false
-	}
-	if l.timer.Stop(); l.unwatch != nil {
-		l.unwatch()
-	}
-	l.slot.release()
-	l.call.observer.loadEnded(l.ctx, l.start, failure)
-	l.span.End(failure)
-	return true
 }
 
 // find returns the first of l and the loads around it that matches, or nil. A load that

@@ -19,9 +19,7 @@ func (s *Store) Lookup(ctx context.Context, q store.Query) ([]store.Found, error
 	return found, nil
 }
 
-// lookup takes a ticket for a load first, since it must be no newer than the entry that
-// comes with it. Any other can wait until it is known to be of use, which spares most
-// reads the log.
+// lookup takes a ticket first, since it must be no newer than the entry that comes with it.
 func (s *Store) lookup(ctx context.Context, q store.Query) (found []store.Found, err error) {
 	var moment store.Moment
 	if q.Tickets {
@@ -34,13 +32,6 @@ func (s *Store) lookup(ctx context.Context, q store.Query) (found []store.Found,
 		if err := s.readEntries(ctx, q.Keys[from:to], found[from:to]); err != nil {
 			return nil, err
 		}
-	}
-	if !q.Tickets && slices.ContainsFunc(found, func(f store.Found) bool { return !f.Fresh() }) {
-		l, err := s.readLog(ctx)
-		if err != nil {
-			return nil, err
-		}
-		moment = l.moment(s.backend.now())
 	}
 	for i, key := range q.Keys {
 		found[i].Ticket = store.Ticket{Key: key, Moment: moment}

@@ -73,8 +73,7 @@ type Query struct {
 	// entries that have a Grace.
 	Details bool
 
-	// Tickets says that the tickets may be used for writes. Otherwise they are good
-	// only for Ticket.Before, as the fence may refuse them needlessly.
+	// Tickets asks for a ticket with each answer.
 	Tickets bool
 
 	// Optional says that the caller can do without the store. A part of it that is
@@ -88,7 +87,7 @@ type Found struct {
 	Err error
 
 	// Ticket is the moment of the read, for a hit as well as a miss. Without
-	// Query.Tickets, that of a fresh hit may have no Moment.
+	// Query.Tickets, only its Key is of use.
 	Ticket Ticket
 
 	// Leased says that Lease gave the caller the key's lease. If not, Holder
@@ -135,13 +134,6 @@ type Moment struct {
 	Clock int64  // moves with each change
 	Time  int64  // the shard's time, in microseconds
 	Hold  int64  // how long before Time a purge that is still under way may have been logged
-}
-
-// Before reports whether a change may lie between two tickets for one key, of which
-// t was taken for a load and other for a later read. If not, the load's value is
-// as new as that read needs.
-func (t Ticket) Before(other Ticket) bool {
-	return t.Moment.Epoch == "" || t.Moment.Epoch != other.Moment.Epoch || t.Moment.Clock < other.Moment.Clock
 }
 
 // Entry is a value to store.

@@ -18,12 +18,8 @@ import (
 // for that: it has the whole response, and is told not to reuse the connection.
 func (x *exchange) serveHit(hit cache.Hit) {
 	var job cache.Job
-	switch {
-	case !mayFill(x.r):
-	case hit.Stale:
-		job = x.pages.Refresh(x.r.Context(), x.key)
-	default:
-		job = x.pages.Audit(x.r.Context(), x.key, hit)
+	if mayFill(x.r) {
+		job = x.pages.FollowUp(x.r.Context(), x.key, hit)
 	}
 	if job == nil {
 		x.serve(hit, "hit")

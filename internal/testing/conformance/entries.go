@@ -70,9 +70,9 @@ var entryCases = map[string]func(*rig){
 			!reflect.DeepEqual(f[1], store.Found{Ticket: f[1].Ticket}) || !f[2].Hit || len(f[2].Tags) != 0 {
 			r.Fatalf("got %+v", f)
 		}
-		for i, f := range append(r.lookup(store.Query{Keys: keys, Tickets: true}), f...) {
-			if f.Ticket.Key != keys[i%4] || f.Ticket.Moment.Epoch == "" && (i < 4 || !f.Hit) {
-				r.Fatalf("the ticket of %q is %+v", keys[i%4], f.Ticket)
+		for i, f := range r.lookup(store.Query{Keys: keys, Tickets: true}) {
+			if f.Ticket.Key != keys[i] || f.Ticket.Moment.Epoch == "" {
+				r.Fatalf("the ticket of %q is %+v", keys[i], f.Ticket)
 			}
 		}
 	},

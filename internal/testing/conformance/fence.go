@@ -81,28 +81,6 @@ var fenceCases = map[string]func(*rig){
 		r.present("k")
 		r.wantRefused(ticket)
 	}),
-	"a load's ticket is before those of reads after a change, and no others": eachTicket(func(r *rig, take func(string) store.Ticket) {
-		peer := r.peer()
-		for _, change := range []func(){
-			func() { peer.purge(0, "a") },
-			func() { peer.softPurge(long, "a") },
-			func() { peer.delete("k") },
-			func() { peer.delete("a source") },
-			func() { peer.set("a source") },
-			func() { peer.clear(1) },
-			func() { peer.write(store.Entry{Key: "k", TTL: time.Nanosecond}); r.awaitGone("k") },
-		} {
-			load := take("k")
-			if read := peer.read("k").Ticket; load.Before(read) {
-				r.Fatalf("with no change, %+v is before %+v", load, read)
-			}
-			change()
-			if read := r.read("k").Ticket; !load.Before(read) {
-				r.Fatalf("after a change, %+v is not before %+v", load, read)
-			}
-			r.renew("k", 0)
-		}
-	}),
 	"a ticket replaces a present entry and outlives it": func(r *rig) {
 		r.set("k", "a")
 		r.wantAdmitted(r.ticket("k"), "b")
