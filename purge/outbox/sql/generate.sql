@@ -80,15 +80,17 @@ create or replace function tagevict.tags_sql(root regclass, row_name text, looku
 language plpgsql stable set search_path = pg_catalog, pg_temp set jit = off as $$
 begin
   return (
-    select 'array_remove(array_remove(' || string_agg(case when compared is null or not in_trigger then tags
+    select format(case when bool_or(may_be_empty) then 'array_remove(array_remove(%s, null), '''')' else 'array_remove(%s, null)' end,
+      string_agg(case when compared is null or not in_trigger then tags
       else format('case when tg_op <> ''UPDATE'' or %s then %s else ''{}'' end', tagevict.differs_sql(compared), tags) end,
-      ' || ' order by compared) || ', null), '''')'
+      ' || ' order by compared))
     from (
-      select compared, format('array[%s]::text[]%s',
+      select compared, bool_or(array_to_string(texts, '') = '') as may_be_empty, format('array[%s]::text[]%s',
         string_agg(sql, ', ' order by sql) filter (where plain), string_agg(' || ' || sql, '' order by sql) filter (where not plain)) as tags
       from tagevict.trigger_templates(root) t,
         tagevict.template_sql(root, t.texts, t.columns, row_name, case when lookups then 100000 else 1025 end)
-      where (lookup is not null) = lookups group by compared) groups);
+      where (lookup is not null) = lookups group by compared) groups
+    having count(*) > 0);
 end $$;
 
 -- Returns the expressions for the parts of automatic tags that the keys of a row make.
@@ -200,7 +202,7 @@ begin
     perform tagevict.add_after_migration(tg_relid, coalesce(new, old), coalesce(old, new));%s
     return null;
   end;
-  if coalesce(cardinality(tags), 0) + coalesce(cardinality(changes), 0) between 1 and 20 then
+  if cardinality(tags || changes) between 1 and 20 then
     insert into tagevict.outbox (tags, changes) values (coalesce(tags, '{}'), changes);
   elsif tags <> '{}' or changes <> '{}' then
     perform tagevict.add(tags, changes);

@@ -2,7 +2,7 @@
 do $tagevict$
 declare
   wanted jsonb := '{"auto":false,"rules":[{"name":"products","templates":[{"texts":["product:",""],"columns":["id"]},{"texts":["category:",""],"columns":["category_id"]}]}]}'; -- null keeps the rules that are installed
-  script constant text := '59f4a6f8bb78e233';
+  script constant text := '57bc2a9a6fd797d7';
   lock_timeout constant text := current_setting('lock_timeout');
   installed int := 0;
   config jsonb := '{}';
@@ -574,15 +574,17 @@ create or replace function tagevict.tags_sql(root regclass, row_name text, looku
 language plpgsql stable set search_path = pg_catalog, pg_temp set jit = off as $$
 begin
   return (
-    select 'array_remove(array_remove(' || string_agg(case when compared is null or not in_trigger then tags
+    select format(case when bool_or(may_be_empty) then 'array_remove(array_remove(%s, null), '''')' else 'array_remove(%s, null)' end,
+      string_agg(case when compared is null or not in_trigger then tags
       else format('case when tg_op <> ''UPDATE'' or %s then %s else ''{}'' end', tagevict.differs_sql(compared), tags) end,
-      ' || ' order by compared) || ', null), '''')'
+      ' || ' order by compared))
     from (
-      select compared, format('array[%s]::text[]%s',
+      select compared, bool_or(array_to_string(texts, '') = '') as may_be_empty, format('array[%s]::text[]%s',
         string_agg(sql, ', ' order by sql) filter (where plain), string_agg(' || ' || sql, '' order by sql) filter (where not plain)) as tags
       from tagevict.trigger_templates(root) t,
         tagevict.template_sql(root, t.texts, t.columns, row_name, case when lookups then 100000 else 1025 end)
-      where (lookup is not null) = lookups group by compared) groups);
+      where (lookup is not null) = lookups group by compared) groups
+    having count(*) > 0);
 end $$;
 
 -- Returns the expressions for the parts of automatic tags that the keys of a row make.
@@ -694,7 +696,7 @@ begin
     perform tagevict.add_after_migration(tg_relid, coalesce(new, old), coalesce(old, new));%s
     return null;
   end;
-  if coalesce(cardinality(tags), 0) + coalesce(cardinality(changes), 0) between 1 and 20 then
+  if cardinality(tags || changes) between 1 and 20 then
     insert into tagevict.outbox (tags, changes) values (coalesce(tags, '{}'), changes);
   elsif tags <> '{}' or changes <> '{}' then
     perform tagevict.add(tags, changes);
