@@ -1,20 +1,20 @@
 -- Merges pairs into a build.
 --
--- KEYS, ARGV 1-5  see lib_write.lua
--- ARGV   6: the most tags that a path may have
+-- KEYS, ARGV 1-6  see lib_write.lua
+-- ARGV   7: the most tags that a path may have
 --        then for each path, none twice:
 --          the path without its leading slash; '/' if it had one, else '-';
 --          'w' if these are all its tags, 'p' if some are known to be missing,
 --          else 'm'; the number of tags; then each tag and its time, or 0
--- Reply  {build, receipt, paths done, 1 if the next path would have too many tags}.
+-- Reply  a receipt, the paths done, and 1 if the next would have too many tags.
 --        The caller sends the rest again.
 --
 -- Invariant: a path changes atomically, no time moves backwards, and the index
 -- holds no pair that the state lacks, so equal counts prove it complete.
 --#include manifest/lib_write.lua
-local maxTags = tonumber(ARGV[6])
+local maxTags = tonumber(ARGV[7])
 
-local build = readBuild() or createBuild(mayBeLost())
+if not build then createBuild() end
 local writes, members, gained, grows = {}, {}, {}, false
 
 local function push(list, a, b)
@@ -41,7 +41,7 @@ local function merge(at)
   local entry = redis.call('HGET', state, 'p:' .. key)
   local tags, times, position = {}, {}, {}
   -- After a loss, a new path may be an old one whose other tags are gone.
-  local extent = (claim == 'p' or build.lost ~= '0') and 'p' or 'w'
+  local extent = (claim == 'p' or build.lost ~= 0) and 'p' or 'w'
   if entry then
     extent, slash = string.sub(entry, 1, 1), string.sub(entry, 2, 2)
     tags, times = parsePathEntry(entry)
@@ -77,7 +77,7 @@ local function merge(at)
   return #tags
 end
 
-local at, done, work, overflow = 7, 0, 0, 0
+local at, done, work, overflow = 8, 0, 0, 0
 while at <= #ARGV and work < BUDGET do
   local size = merge(at)
   if not size then
@@ -106,4 +106,4 @@ if #writes > 0 then
   chunked('HSET', state, writes)
   chunked('ZADD', index, members)
 end
-return finish(build, done, overflow)
+return finish(done, overflow)

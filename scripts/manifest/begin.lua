@@ -2,12 +2,8 @@
 -- because the server has evicted keys or gone back in time, but it is if it has
 -- existed before.
 --
--- KEYS, ARGV 1-5  see lib_write.lua
--- ARGV   6: when the present epoch began
--- Reply  {build, receipt}
+-- KEYS, ARGV 1-6  see lib_write.lua
+-- Reply  a receipt
 --#include manifest/lib_write.lua
-local build = readBuild()
-if not build then
-  build, since = createBuild(existedBefore()), ARGV[6]
-end
-return finish(build)
+if not build then createBuild(true) end
+return finish()

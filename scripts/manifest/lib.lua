@@ -1,12 +1,14 @@
 -- Shared by the manifest's scripts; not an operation.
 --
 -- KEYS  the build's state, its index, the list of builds, and their common prefix
--- ARGV  1: the build's ID
---       2: '1' if the caller has seen the build exist, else '0'
+-- ARGV  1, 2: see lib/origin.lua
+--       3: the build's ID
+--       4: '1' if the caller has seen the build exist, else '0'
 --
--- Keys start with te:NS:manifest:{NS}, and none has a TTL. Beside those of
--- lib/state.lua and lib/announce.lua, they are:
+-- Keys start with te:NS:manifest:{NS}, and none has a TTL. Beside that of
+-- lib/announce.lua, they are:
 --
+--   first     the run of the server that the namespace began on
 --   builds    a hash from each build's ID to its format
 --   state:ID  a hash with all that decides a rebuild, so it is there in full or not at all
 --   index:ID  a sorted set of LENGTH,TAG:PATH for each pair, with score 0. It only speeds
@@ -18,17 +20,19 @@
 --   epoch, created  an ID that is new each time the state is created, and that time
 --   lost, gaps      the time of a loss, or 0; 1 from a loss until an import
 --   cleared         the time of the last Clear, if any
---   since           if there is one, see rollback.go in package manifest
+--   origin          the server that it is on, as in lib/origin.lua; may be missing
+--   rolled_back     when it was last found on a server that may have gone back, if ever
 --   latest, pairs   the latest revalidation of any tag; the number of pairs
 --   p:PATH          without the leading slash: w (all tags) or p (partial), / or - for
 --                   that slash, then TIME,LENGTH,TAG for each pair
 --   t:TAG           TIME,PATHS
 --   u:XXX           FLOOR,TIME,SHA1 for tags without pairs; see unpaired
---#include lib/server.lua
+--#include lib/origin.lua
+--#include lib/announce.lua
 local call = redis.call
 --#include lib/chunked.lua
 local state, index, builds, prefix = KEYS[1], KEYS[2], KEYS[3], KEYS[4]
-local buildID, seen = ARGV[1], ARGV[2] == '1'
+local buildID, seen = ARGV[3], ARGV[4] == '1'
 
 -- A step stops after the path that takes it past this many tags.
 local BUDGET = 1000
@@ -101,27 +105,60 @@ local function mayBeLost()
   return existedBefore() or (hasEvicted() and may_evict_any_key())
 end
 
+-- bypassMemoryLimit lets the rest of the script write on a full server, which any
+-- delete does. Nothing uses this key any more.
+local function bypassMemoryLimit()
+  redis.call('UNLINK', prefix .. 'head')
+end
+
 -- readBuild returns the build's own fields, or nil if it has no state.
 local function readBuild()
-  local f = redis.call('HMGET', state, 'format', 'epoch', 'lost', 'gaps', 'latest', 'pairs', 'cleared', 'since')
+  local f = redis.call('HMGET', state, 'format', 'epoch', 'origin', 'created', 'lost', 'gaps', 'latest', 'pairs', 'cleared', 'rolled_back')
   if not f[1] then
     return nil
   end
   if f[1] ~= '1' then
     error('manifest format ' .. f[1] .. ' is not supported')
   end
-  return { epoch = f[2], lost = f[3], gaps = f[4], latest = f[5], pairs = tonumber(f[6]), cleared = f[7], since = f[8] }
+  return {
+    epoch = f[2], origin = f[3], created = tonumber(f[4]), lost = tonumber(f[5]), gaps = tonumber(f[6]),
+    latest = tonumber(f[7]), pairs = tonumber(f[8]), cleared = tonumber(f[9] or 0), rolled_back = tonumber(f[10] or 0),
+  }
 end
 
--- describe is the first element of most replies: epoch, the later of lost and
--- cleared, gaps, latest, since. The epoch of a build without state is empty.
-local function describe(build)
+local build = readBuild()
+
+-- raise moves a time of the build forward, and never back.
+local function raise(name, time)
+  build[name] = math.max(build[name], time)
+  redis.call('HSET', state, name, digits(build[name]))
+end
+
+-- adopt notes that the build is on this server, and whether revalidations may have
+-- been undone on the way. The registry of tiers has then gone back too.
+local function adopt(rolledBack)
+  redis.call('HSET', state, 'origin', origin)
+  redis.call('SET', prefix .. 'first', run, 'NX')
+  if rolledBack then
+    raise('rolled_back', now())
+    forget_tiers(prefix)
+  end
+end
+
+-- This is all that a script which only reads may write.
+if build and build.origin ~= origin then
+  if select(2, check(build.origin)) == 'ask' then return ASK_PRIMARIES end
+  bypassMemoryLimit()
+  adopt(rollback ~= '')
+end
+
+-- reply returns `rollback`, the build's status, and the script's own values. The status
+-- is the epoch, empty for a build without state; the server's run; and a list of created,
+-- the later of lost and rolled_back, cleared, gaps, latest and pairs.
+local function reply(...)
   if not build then
-    return { '', '0', mayBeLost() and '1' or '0', '0', '' }
+    return { rollback, '', run, { 0, 0, 0, mayBeLost() and 1 or 0, 0, 0 }, ... }
   end
-  local floor = build.lost
-  if build.cleared and tonumber(build.cleared) > tonumber(floor) then
-    floor = build.cleared
-  end
-  return { build.epoch, floor, build.gaps, build.latest, build.since or '' }
+  local lost = keep_all and build.lost or math.max(build.lost, build.rolled_back)
+  return { rollback, build.epoch, run, { build.created, lost, build.cleared, build.gaps, build.latest, build.pairs }, ... }
 end

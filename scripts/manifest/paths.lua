@@ -1,14 +1,10 @@
--- Reads one page of the index. Writes nothing.
+-- Reads one page of the index.
 --
--- KEYS, ARGV 1-2  see lib.lua
--- ARGV   3, 4: the bounds, as for ZRANGEBYLEX  5: the size of a page
--- Reply  {build, members}, or {build} if the index lacks pairs
+-- KEYS, ARGV 1-4  see lib.lua
+-- ARGV   5, 6: the bounds, as for ZRANGEBYLEX  7: the size of a page
+-- Reply  the members, or nothing if the index does not match the state
 --#include manifest/lib.lua
-local build = readBuild()
-if not build then
-  return { describe(build), {} }
+if redis.call('ZCARD', index) ~= (build and build.pairs or 0) then
+  return reply()
 end
-if redis.call('ZCARD', index) ~= build.pairs then
-  return { describe(build) }
-end
-return { describe(build), redis.call('ZRANGEBYLEX', index, ARGV[3], ARGV[4], 'LIMIT', 0, ARGV[5]) }
+return reply(redis.call('ZRANGEBYLEX', index, ARGV[5], ARGV[6], 'LIMIT', 0, ARGV[7]))

@@ -1,19 +1,18 @@
 -- Revalidates whole tags, with one field each however many paths they have.
 --
--- KEYS, ARGV 1-5  see lib_write.lua
+-- KEYS, ARGV 1-6  see lib_write.lua
 -- ARGV   then each tag, none twice, and its time in ms, or '' for the server's
--- Reply  {build, receipt, the number of pairs that the tags have}
+-- Reply  a receipt, and the number of pairs that the tags have
 --
 -- Invariant: no time moves backwards, and a full server cannot refuse it.
 --#include manifest/lib_write.lua
 local serverTime = now()
 
-local build = readBuild()
 bypassMemoryLimit()
-build = build or createBuild(mayBeLost())
+if not build then createBuild() end
 
-local pending, affected, latest = {}, 0, tonumber(build.latest)
-for i = 6, #ARGV, 2 do
+local pending, affected, latest = {}, 0, 0
+for i = 7, #ARGV, 2 do
   local tag, time = ARGV[i], ARGV[i + 1] == '' and serverTime or tonumber(ARGV[i + 1])
   latest = math.max(latest, time)
   local value = redis.call('HGET', state, 't:' .. tag)
@@ -31,11 +30,11 @@ for i = 6, #ARGV, 2 do
   end
 end
 
-build.latest = digits(latest)
-local writes = { 'latest', build.latest }
+raise('latest', latest)
+local writes = {}
 for field, value in pairs(pending) do
   writes[#writes + 1] = field
   writes[#writes + 1] = value
 end
 chunked('HSET', state, writes)
-return finish(build, affected)
+return finish(affected)

@@ -179,7 +179,7 @@ func parseFacts(s status, values []string) (*facts, error) {
 // unsafeBefore returns the time before which lost data may have outdated the path.
 func (s status) unsafeBefore(r pathEntry) int64 {
 	if r.partial {
-		return max(s.lost, s.latest)
+		return max(s.lost, s.cleared, s.latest)
 	}
-	return s.lost
+	return max(s.lost, s.cleared)
 }

@@ -102,7 +102,7 @@ func TestWritesWaitForReplicas(t *testing.T) {
 	f := newFixture(t, server.Client(t)).open(Options{WaitReplicas: 1})
 	f.record("/a", "t")
 	f.revalidate(2000, "t")
-	if got, _ := server.Nodes[1].Do(t, "HGET", f.m.keys[0], "t:t").ToString(); got != "2000,1" {
+	if got, _ := server.Nodes[1].Do(t, "HGET", f.keys()[0], "t:t").ToString(); got != "2000,1" {
 		t.Fatalf("the replica has %q", got)
 	}
 	m := f.open(Options{WaitReplicas: 2}).m

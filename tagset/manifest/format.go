@@ -1,13 +1,10 @@
 package manifest
 
 import (
-	"errors"
 	"fmt"
 	"strconv"
 	"strings"
 	"time"
-
-	"github.com/redis/rueidis"
 
 	"github.com/tagevict/tagevict/internal/limits"
 	"github.com/tagevict/tagevict/internal/store"
@@ -42,19 +39,6 @@ func toTime(ms int64) time.Time {
 		return time.Time{}
 	}
 	return time.UnixMilli(ms)
-}
-
-func parseStatus(reply rueidis.RedisMessage) (status, error) {
-	fields, err := reply.AsStrSlice()
-	if err != nil || len(fields) != 5 {
-		return status{}, errUnreadable
-	}
-	lost, err1 := strconv.ParseInt(fields[1], 10, 64)
-	latest, err2 := strconv.ParseInt(fields[3], 10, 64)
-	if errors.Join(err1, err2) != nil {
-		return status{}, errUnreadable
-	}
-	return status{epoch: fields[0], lost: lost, gaps: fields[2] != "0", latest: latest, since: fields[4]}, nil
 }
 
 // pathEntry is what the state holds for one path.

@@ -37,7 +37,7 @@ func storedFormatOpens(f *fixture) {
 }
 
 func otherFormatIsRefused(f *fixture) {
-	f.do("HSET", f.m.keys[0], "format", "2")
+	f.do("HSET", f.keys()[0], "format", "2")
 	f.fails(f.m.Record(f.Context(), "/p"), store.ErrFormat)
 	_, err := New(f.Context(), f.client, Options{Namespace: f.namespace})
 	f.fails(err, store.ErrFormat)

@@ -176,3 +176,5 @@ func now() int64 { return time.Now().UnixMilli() }
 
 // future is later than anything that a test does.
 func future() int64 { return now() + time.Hour.Milliseconds() }
+
+func (f *fixture) keys() []string { return f.m.names.ScriptKeys(f.m.build) }

@@ -1,6 +1,7 @@
 package manifest
 
 import (
+	"cmp"
 	"context"
 	"fmt"
 	"iter"
@@ -57,9 +58,7 @@ func (m *Manifest) paths(ctx context.Context, tag string, yield func(string) boo
 		if err != nil {
 			return err
 		}
-		if last == "" {
-			first = s
-		}
+		first = cmp.Or(first, s)
 		var page []string
 		if len(reply) > 0 {
 			page, _ = reply[0].AsStrSlice()
@@ -105,15 +104,14 @@ func (m *Manifest) scan(ctx context.Context, visitPath func(pathEntry), visitTag
 	var first status
 	for cursor := "0"; ; {
 		s, reply, err := m.read(ctx, scanScript, cursor)
-		switch {
-		case err != nil:
+		if err != nil {
 			return s, err
-		case first != status{} && s.epoch != first.epoch:
+		}
+		if first = cmp.Or(first, s); s.epoch != first.epoch {
 			return s, ErrLost
-		case cursor == "0":
-			first = s
-		case s.server != first.server: // it has the fields in another order
-			cursor = "0"
+		}
+		if s.server != first.server { // it has the fields in another order
+			first, cursor = s, "0"
 			continue
 		}
 		fields, _ := reply[1].AsStrMap()

@@ -24,14 +24,14 @@ func noLossKeepsAnOutdatedPage(f *fixture) {
 		"import":     func(f *fixture) { f.load(`{"items":[{"tag":"t","path":"/p"},{"tag":"t","path":"/q"}]}`) },
 		"begin":      func(f *fixture) { f.ok(f.m.Begin(f.Context())); f.record("/p", "t") },
 	}
-	for lost := 1; lost < 1<<len(f.m.keys); lost++ {
+	for lost := 1; lost < 1<<len(f.keys()); lost++ {
 		for name, write := range writes {
 			f := newFixture(f.T, f.client)
 			f.record("/p", "t", "u")
 			f.record("/q", "t")
 			modified := now()
 			f.revalidate(0, "t")
-			for i, key := range f.m.keys {
+			for i, key := range f.keys() {
 				if lost&(1<<i) != 0 {
 					f.do("DEL", key)
 				}
@@ -53,7 +53,7 @@ func noLossKeepsAnOutdatedPage(f *fixture) {
 
 func buildRecoversFromLoss(f *fixture) {
 	f.record("/p", "t", "u")
-	f.do("DEL", f.m.keys[0])
+	f.do("DEL", f.keys()[0])
 	if builds, err := f.m.Builds(f.Context()); err != nil || len(builds) != 1 || !builds[0].Lost {
 		f.Errorf("got %+v, %v", builds, err)
 	}
@@ -102,7 +102,7 @@ func lostIndexIsDoneWithout(f *fixture) {
 	for path, err := range f.m.Paths(f.Context(), "t") {
 		f.ok(err)
 		if listed = append(listed, path); len(listed) == 1 {
-			f.do("DEL", f.m.keys[1])
+			f.do("DEL", f.keys()[1])
 		}
 	}
 	if !slices.Equal(listed, paths) {
@@ -122,7 +122,7 @@ func lossDuringListingIsReported(f *fixture) {
 	var last error
 	for path, err := range f.m.Paths(f.Context(), "t") {
 		if last = err; path == pairs[0].Path {
-			f.do("DEL", f.m.keys[0])
+			f.do("DEL", f.keys()[0])
 		}
 	}
 	f.fails(last, ErrLost)
@@ -139,7 +139,7 @@ func TestLossDuringImportIsReported(t *testing.T) {
 	}
 	proxy.OnRequest(func(_ *testserver.Link, data []byte) {
 		if strings.Contains(string(data), fmt.Sprintf("p%05d", stepSize)) {
-			_ = direct.Do(t.Context(), direct.B().Del().Key(f.m.keys[0]).Build())
+			_ = direct.Do(t.Context(), direct.B().Del().Key(f.keys()[0]).Build())
 		}
 	})
 	_, err := f.m.Import(t.Context(), strings.NewReader(`{"items":[`+strings.Join(items, ",")+`]}`))
@@ -169,7 +169,7 @@ func randomOperationsAgreeWithModel(f *fixture) {
 				f.revalidate(at, tag)
 				revalidated[tag] = max(revalidated[tag], at)
 			case op < 5 && lossy:
-				f.do("DEL", f.m.keys[random.IntN(len(f.m.keys))])
+				f.do("DEL", f.keys()[random.IntN(len(f.keys()))])
 			default:
 				want := pairs[path] == nil
 				for tag, own := range pairs[path] {

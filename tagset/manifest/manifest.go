@@ -26,8 +26,8 @@ import (
 
 	"github.com/tagevict/tagevict/internal/limits"
 	"github.com/tagevict/tagevict/internal/redis/bus"
-	"github.com/tagevict/tagevict/internal/redis/epoch"
 	"github.com/tagevict/tagevict/internal/redis/keyname"
+	"github.com/tagevict/tagevict/internal/redis/origin"
 	"github.com/tagevict/tagevict/internal/redis/runner"
 	"github.com/tagevict/tagevict/internal/store"
 	"github.com/tagevict/tagevict/internal/tasks"
@@ -60,7 +60,7 @@ type Options struct {
 	// Timeout bounds each step of a call. 0 means five seconds.
 	Timeout time.Duration
 
-	// WaitReplicas makes each write but Drop succeed only once that many replicas
+	// WaitReplicas makes each write succeed only once that many replicas
 	// hold it. A failover then loses nothing, but still causes rebuilds without
 	// KeepAfterRollback, since another process may have written without waiting.
 	WaitReplicas int
@@ -83,16 +83,14 @@ type Options struct {
 type Manifest struct {
 	build  string
 	names  keyname.Manifest
-	keys   []string
 	runner *runner.Runner
-	guard  *guard
+	guard  origin.Guard
 	bus    *bus.Bus
 	memory *memory // nil without a memory tier
 	logger *slog.Logger
 
-	replicas int              // how many must confirm a write
-	changes  *tasks.Group     // revalidations that have outlived their callers' contexts
-	now      func() time.Time // this process's clock
+	changes *tasks.Group     // revalidations that have outlived their callers' contexts
+	now     func() time.Time // this process's clock
 
 	telemetry                                 telemetry.Source
 	kept, rebuilt, memoryHits, revalidatedTag *telemetry.Counter
@@ -120,7 +118,7 @@ func New(ctx context.Context, client rueidis.Client, opts Options) (*Manifest, e
 		runner: runner.New(client, opts.Timeout),
 		logger: opts.Logger.With("namespace", namespace, "build", opts.Build),
 
-		replicas: opts.WaitReplicas, changes: tasks.New(), now: time.Now,
+		changes: tasks.New(), now: time.Now,
 
 		telemetry:      source,
 		kept:           source.Counter("tagevict.manifest.checks", checks, attribute.Bool("rebuild", false)),
@@ -128,34 +126,22 @@ func New(ctx context.Context, client rueidis.Client, opts Options) (*Manifest, e
 		memoryHits:     source.Counter("tagevict.manifest.memory_hits", "Paths found in the memory tier"),
 		revalidatedTag: source.Counter("tagevict.manifest.revalidations", "Tags revalidated"),
 	}
-	m.keys = m.names.ScriptKeys(m.build)
-	m.guard = newGuard(namespace, epoch.Config{
-		Runner: m.runner, KeepAfterRollback: opts.KeepAfterRollback, Logger: opts.Logger, Telemetry: source,
-	})
+	m.guard = origin.Guard{
+		Runner: m.runner, WaitReplicas: opts.WaitReplicas, KeepAfterRollback: opts.KeepAfterRollback, Logger: opts.Logger, Telemetry: source,
+	}
 	m.bus = bus.New(bus.Config{Runner: m.runner, Channel: m.names.Channel(), Logger: opts.Logger, Telemetry: source})
 	m.bus.SetShards([]string{string(m.names)})
-	if err := m.open(ctx, opts.MemoryBytes); err != nil {
+	if _, _, err = m.read(ctx, lookupScript); err == nil {
+		err = m.runner.CheckWait(ctx, opts.WaitReplicas)
+	}
+	if err == nil && opts.MemoryBytes > 0 {
+		m.memory, err = newMemory(opts.MemoryBytes, m.bus.Watch)
+	}
+	if err != nil {
 		_ = m.Close()
 		return nil, fmt.Errorf("manifest: open build %s: %w", limits.Quote(m.build), err)
 	}
 	return m, nil
-}
-
-func (m *Manifest) open(ctx context.Context, memoryBytes int64) (err error) {
-	if _, _, err := m.read(ctx, lookupScript); err != nil {
-		return err
-	}
-	if err := m.runner.CheckWait(ctx, m.replicas); err != nil {
-		return err
-	}
-	if memoryBytes == 0 {
-		return m.guard.checkServer(ctx)
-	}
-	// A tier's lease needs the registry, which is made with the guard's state.
-	if _, err = m.guard.refresh(ctx); err == nil {
-		m.memory, err = newMemory(memoryBytes, m.bus.Watch)
-	}
-	return err
 }
 
 // check fills in the defaults and returns the namespace.
@@ -185,10 +171,6 @@ func (m *Manifest) Close() error {
 		m.changes.CloseWithin(m.runner.Timeout())
 		m.bus.Close()
 		m.memory.close()
-		m.guard.close()
 	})
 	return nil
 }
-
-// closed is false while Close waits for revalidations.
-func (m *Manifest) closed() bool { return m.changes.Context().Err() != nil }

@@ -111,7 +111,7 @@ func TestTagsWithoutPairsTakeBoundedSpaceAndAreNotForgotten(t *testing.T) {
 	f := newFixture(t, testserver.Redis(t).Client(t))
 	tags := numbered("tag", 10_000)
 	f.revalidate(100, tags...)
-	if fields := f.count("HLEN", f.m.keys[0]); fields > 4096+10 {
+	if fields := f.count("HLEN", f.keys()[0]); fields > 4096+10 {
 		t.Errorf("the state has %d fields", fields)
 	}
 	for _, tag := range tags[:50] {
@@ -166,7 +166,7 @@ func buildsAreApart(f *fixture) {
 	}
 	old.want("/p", future(), Unknown)
 	next.wantPaths("t", "/p")
-	if n := f.count("EXISTS", old.m.keys[0]) + f.count("EXISTS", old.m.keys[1]); n != 0 {
+	if n := f.count("EXISTS", old.keys()[0]) + f.count("EXISTS", old.keys()[1]); n != 0 {
 		f.Errorf("%d keys are left", n)
 	}
 	_, err = next.m.Drop(f.Context(), "b{1}/*")
@@ -233,7 +233,7 @@ func badInputChangesNothing(f *fixture) {
 	}
 	f.ok(f.m.Add(ctx))
 	f.revalidate(0)
-	for _, key := range f.m.keys {
+	for _, key := range f.keys() {
 		if f.count("EXISTS", key) != 0 {
 			f.Errorf("%s was written", key)
 		}

@@ -5,10 +5,6 @@ import (
 	"github.com/tagevict/tagevict/internal/store"
 )
 
-// anyTag is given to a path whose tags may be incomplete, and is dropped with
-// every tag. No real tag is empty.
-const anyTag = ""
-
 // memory keeps the facts about paths in a memory tier. A nil one holds nothing.
 type memory struct {
 	tier *tier.Tier
@@ -35,9 +31,6 @@ func (m *memory) notify(n store.Notice) {
 	for _, tag := range n.Tags {
 		m.tier.DropTag(tag)
 	}
-	if len(n.Tags) > 0 {
-		m.tier.DropTag(anyTag)
-	}
 }
 
 // mark is taken before a read of Redis, and given to put.
@@ -50,17 +43,14 @@ func (m *memory) mark() tier.Mark {
 
 func (m *memory) put(mark tier.Mark, key string, f *facts) {
 	// Unknown paths are not kept: they are about to be recorded, or are a
-	// crawler's inventions.
-	if m == nil || !f.known {
+	// crawler's inventions. Nor are partial ones, which any tag may outdate.
+	if m == nil || !f.known || f.partial {
 		return
 	}
 	entry := tier.Entry{Copy: tier.Copy{Value: f}, Key: key, Tags: f.tags, TTL: -1}
 	for _, tag := range f.tags {
 		const perTag = 40 // its string header, and its time and length in the text that it points into
 		entry.Size += perTag + len(tag)
-	}
-	if f.partial {
-		entry.Tags = append([]string{anyTag}, f.tags...)
 	}
 	m.tier.Put(mark, entry)
 }

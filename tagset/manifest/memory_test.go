@@ -1,6 +1,7 @@
 package manifest
 
 import (
+	"context"
 	"slices"
 	"strings"
 	"sync/atomic"
@@ -47,7 +48,9 @@ func memoryFollowsAllWriters(other *fixture) {
 	})
 	f.add("u", "/p", 0) // to this process, the drop is a loss
 	at := future()
-	follows("a tag that the path may have", at, func() { other.revalidate(at+1, "t") })
+	f.want("/p", at, Fresh)
+	other.revalidate(at+1, "t") // which the path may have had
+	f.want("/p", at, Lost)
 }
 
 func TestMemorySavesRoundTripsOnlyWhileTheBusWorks(t *testing.T) {
@@ -79,9 +82,9 @@ func TestARepeatedWriteAndADropWaitForMemory(t *testing.T) {
 	server := testserver.Redis(t)
 	for name, write := range map[string]func(*fixture){
 		"a repeat": func(other *fixture) {
-			other.ok(other.m.apply(other.Context(), func(c *change) error {
+			other.ok(other.m.apply(other.Context(), "", func(ctx context.Context, c *change) error {
 				defer func() { c.receipts = nil }() // as if the reply had been lost
-				_, err := c.write(other.Context(), []update{{&manifestfile.Page{Path: "/p", Tags: []string{"t"}, Times: []int64{10}}, someTags}})
+				_, err := c.write(ctx, []*manifestfile.Page{{Path: "/p", Tags: []string{"t"}, Times: []int64{10}}}, false)
 				return err
 			}))
 			other.add("t", "/p", 10)
@@ -136,20 +139,5 @@ func TestNoticeDuringReadKeepsThatReadOutOfMemory(t *testing.T) {
 	}
 	if held := slices.DeleteFunc(keys, func(key string) bool { return m.get(key) == nil }); len(held) > 5000 {
 		t.Errorf("1 MiB holds %d paths", len(held))
-	}
-}
-
-func TestAPathWithMissingTagsIsDroppedWithAnyTag(t *testing.T) {
-	t.Parallel()
-	m, err := newMemory(1<<20, silentBus)
-	if err != nil {
-		t.Fatal(err)
-	}
-	defer m.close()
-	m.put(m.mark(), "whole", &facts{known: true, tags: []string{"t"}})
-	m.put(m.mark(), "partial", &facts{known: true, tags: []string{"t"}, partial: true})
-	m.notify(store.Notice{Tags: []string{"other"}})
-	if m.get("whole") == nil || m.get("partial") != nil {
-		t.Errorf("holds %v and %v", m.get("whole"), m.get("partial"))
 	}
 }

@@ -5,8 +5,8 @@ import (
 	"log/slog"
 	"strings"
 	"testing"
+	"time"
 
-	"github.com/tagevict/tagevict/internal/redis/epoch"
 	"github.com/tagevict/tagevict/internal/redis/keyname"
 	"github.com/tagevict/tagevict/internal/store"
 	"github.com/tagevict/tagevict/internal/testing/testserver"
@@ -71,12 +71,12 @@ func TestARollbackIsLoggedOnceAndPutInTheHistory(t *testing.T) {
 	f.want("/p", 1, Lost)
 	f.open(options).want("/p", 1, Lost)
 	f.ok(f.m.Close())
-	if n := strings.Count(log.String(), "Redis may have lost purges"); n != 1 {
+	if n := strings.Count(log.String(), "Redis may have lost changes"); n != 1 {
 		t.Errorf("it was logged %d times:\n%s", n, &log)
 	}
 	items, err := f.do("ZRANGE", keyname.History(f.namespace), "0", "-1").AsStrSlice()
 	f.ok(err)
-	if !strings.Contains(strings.Join(items, ""), string(f.m.names)) {
+	if !strings.Contains(strings.Join(items, ""), ":manifest:") {
 		t.Errorf("the history has no record of it: %q", items)
 	}
 }
@@ -98,14 +98,14 @@ func TestABuildOfWhichARollbackLeftNothingIsNewOnlyAfterBegin(t *testing.T) {
 	begun.want("/p", 1, Lost)
 }
 
-func TestARollbackIsNotForgottenWithTheGuardsState(t *testing.T) {
+func TestARollbackIsNotForgottenWithTheNamespacesOtherKeys(t *testing.T) {
 	t.Parallel()
 	server := testserver.Redis(t)
 	f := newFixture(t, server.Client(t))
 	f.record("/p")
 	f.rollBack(server.Nodes[0], func() {})
 	f.want("/p", 1, Lost)
-	f.do("DEL", epoch.Key(string(f.m.names)))
+	f.do("DEL", string(f.m.names)+"first")
 	f.open(Options{}).want("/p", 1, Lost)
 }
 
@@ -116,6 +116,7 @@ func TestKeepAfterRollbackKeepsPagesFresh(t *testing.T) {
 	f.record("/p", "t")
 	f.rollBack(server.Nodes[0], func() { f.revalidate(0, "t") })
 	f.want("/p", 1, Fresh)
+	f.open(Options{}).want("/p", 1, Lost)
 }
 
 func TestBrokenConnectionsAndAScriptFlushAreNoRollback(t *testing.T) {
@@ -140,7 +141,7 @@ func TestAFailoverOutdatesPagesEvenIfThisProcessWaitsForReplicas(t *testing.T) {
 
 	plain.client, waiting.client = replica.Client(t), replica.Client(t)
 	for _, namespace := range []string{plain.namespace, "unused"} {
-		if _, err := New(t.Context(), plain.client, Options{Namespace: namespace}); !errors.Is(err, epoch.ErrReplica) {
+		if _, err := New(t.Context(), plain.client, Options{Namespace: namespace, Timeout: time.Second}); err == nil || !strings.Contains(err.Error(), "is a replica") {
 			t.Errorf("opening %s on a replica: %v", namespace, err)
 		}
 	}

@@ -38,8 +38,6 @@ var completeScript = runner.Load("manifest/complete.lua")
 // error gives the line and column and matches [tagevict.ErrInvalid]. After any other
 // error, repeat the call.
 func (m *Manifest) Import(ctx context.Context, r io.Reader) (pairs int, err error) {
-	ctx, span := m.telemetry.Start(ctx, "tagevict.manifest.import")
-	defer func() { span.End(err) }()
 	file, err := manifestfile.Read(r, m.build)
 	if err != nil {
 		return 0, fmt.Errorf("manifest: import: %w", err)
@@ -47,7 +45,7 @@ func (m *Manifest) Import(ctx context.Context, r io.Reader) (pairs int, err erro
 	if other := manifestfile.CommonPrefix(file.Pages); other != "" {
 		m.logger.WarnContext(ctx, "tagevict: every imported tag and path has the same prefix; if it is a build ID, import into that build", "prefix", other)
 	}
-	if err := m.apply(ctx, func(c *change) error { return c.merge(ctx, file) }); err != nil {
+	if err := m.apply(ctx, "tagevict.manifest.import", func(ctx context.Context, c *change) error { return c.merge(ctx, file) }); err != nil {
 		return 0, fmt.Errorf("manifest: import into build %s: %w", limits.Quote(m.build), err)
 	}
 	return file.Pairs, nil
@@ -56,18 +54,7 @@ func (m *Manifest) Import(ctx context.Context, r io.Reader) (pairs int, err erro
 // merge writes the pairs, and then the tags' times for the paths that the file
 // lacks. Each pair carries its tag's time, so none is fresh in between.
 func (c *change) merge(ctx context.Context, file *manifestfile.File) error {
-	updates := make([]update, len(file.Pages))
-	for i, page := range file.Pages {
-		switch updates[i].Page = page; {
-		case !file.Complete:
-			updates[i].claim = someTags
-		case page.Partial:
-			updates[i].claim = tagsMissing
-		default:
-			updates[i].claim = allTags
-		}
-	}
-	first, err := c.write(ctx, updates)
+	epoch, err := c.write(ctx, file.Pages, file.Complete)
 	if err != nil {
 		return err
 	}
@@ -75,8 +62,8 @@ func (c *change) merge(ctx context.Context, file *manifestfile.File) error {
 	if _, err := c.revalidate(ctx, slices.Collect(maps.Keys(file.Revalidated)), timeOf); err != nil || !file.Complete {
 		return err
 	}
-	last, _, err := c.step(ctx, completeScript, store.Notice{All: true}, first.epoch)
-	if err == nil && last.epoch != first.epoch {
+	last, _, err := c.step(ctx, completeScript, store.Notice{All: true}, epoch)
+	if err == nil && last.epoch != epoch {
 		return ErrLost
 	}
 	return err

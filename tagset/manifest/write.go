@@ -33,28 +33,13 @@ type Pair struct {
 	RevalidatedAt time.Time
 }
 
-// claim is what a write says about the tags that it does not name.
-type claim string
-
-const (
-	someTags    claim = "m" // nothing
-	allTags     claim = "w" // there are none
-	tagsMissing claim = "p" // there may be some
-)
-
-// update is one path's share of a write.
-type update struct {
-	*manifestfile.Page
-	claim claim
-}
-
 // Begin says that the build is new. Call it once, when the build is made, and
 // not each time a process starts. Once a server has gone back in time, or evicted
 // keys under an allkeys policy, a build without keys is otherwise taken for one
 // that was lost. It does nothing to a build that exists.
 func (m *Manifest) Begin(ctx context.Context) error {
-	err := m.apply(ctx, func(c *change) error {
-		_, _, err := c.step(ctx, beginScript, store.Notice{All: true}, began(c.state))
+	err := m.apply(ctx, "tagevict.manifest.add", func(ctx context.Context, c *change) error {
+		_, _, err := c.step(ctx, beginScript, store.Notice{All: true})
 		return err
 	})
 	if err != nil {
@@ -70,9 +55,7 @@ func (m *Manifest) Begin(ctx context.Context) error {
 // Prefer [Manifest.Record] when all of a page's tags are at hand. Once Redis has
 // lost the build, a path known only through Add may lack tags, and so is rebuilt
 // after a revalidation of any tag.
-func (m *Manifest) Add(ctx context.Context, pairs ...Pair) (err error) {
-	ctx, span := m.telemetry.Start(ctx, "tagevict.manifest.add")
-	defer func() { span.End(err) }()
+func (m *Manifest) Add(ctx context.Context, pairs ...Pair) error {
 	var pages manifestfile.Pages
 	for _, pair := range pairs {
 		at, err := toMillis(pair.RevalidatedAt)
@@ -86,11 +69,7 @@ func (m *Manifest) Add(ctx context.Context, pairs ...Pair) (err error) {
 	if len(pairs) == 0 {
 		return nil
 	}
-	updates := make([]update, len(pages.List))
-	for i, page := range pages.List {
-		updates[i] = update{page, someTags}
-	}
-	if err := m.update(ctx, updates); err != nil {
+	if err := m.add(ctx, "tagevict.manifest.add", pages.List, false); err != nil {
 		return fmt.Errorf("manifest: add pairs: %w", err)
 	}
 	return nil
@@ -101,15 +80,13 @@ func (m *Manifest) Add(ctx context.Context, pairs ...Pair) (err error) {
 // may depend on those. A page without tags needs recording too: an unknown path
 // is always rebuilt.
 func (m *Manifest) Record(ctx context.Context, path string, tags ...string) (err error) {
-	ctx, span := m.telemetry.Start(ctx, "tagevict.manifest.record")
-	defer func() { span.End(err) }()
 	var page manifestfile.Page
 	if page.Path, err = manifestfile.Fold(path); err == nil {
 		page.Tags, err = limits.EntryTags(tags)
 	}
 	if err == nil {
 		page.Times = make([]int64, len(page.Tags))
-		err = m.update(ctx, []update{{&page, allTags}})
+		err = m.add(ctx, "tagevict.manifest.record", []*manifestfile.Page{&page}, true)
 	}
 	if err != nil {
 		return fmt.Errorf("manifest: record path %s: %w", limits.Quote(path), err)
@@ -117,52 +94,54 @@ func (m *Manifest) Record(ctx context.Context, path string, tags ...string) (err
 	return nil
 }
 
-func (m *Manifest) update(ctx context.Context, updates []update) error {
-	return m.apply(ctx, func(c *change) error {
-		_, err := c.write(ctx, updates)
+func (m *Manifest) add(ctx context.Context, spanName string, pages []*manifestfile.Page, allTags bool) error {
+	return m.apply(ctx, spanName, func(ctx context.Context, c *change) error {
+		_, err := c.write(ctx, pages, allTags)
 		return err
 	})
 }
 
-// write takes at least one step, and returns the build's status at the first.
-func (c *change) write(ctx context.Context, updates []update) (first status, err error) {
-	for first.epoch == "" || len(updates) > 0 {
-		args, keys := encodeStep(updates)
+// write takes at least one step, and returns the epoch of them all. allTags says that
+// a page has no other tags, unless it is Partial.
+func (c *change) write(ctx context.Context, pages []*manifestfile.Page, allTags bool) (epoch string, err error) {
+	for epoch == "" || len(pages) > 0 {
+		args, keys := encodeStep(pages, allTags)
 		s, reply, err := c.step(ctx, addScript, store.Notice{Keys: keys}, args...)
 		if err != nil {
-			return first, err
+			return "", err
 		}
-		if first.epoch == "" {
-			first = s
-		}
-		if s.epoch != first.epoch {
-			return first, ErrLost
+		if epoch = cmp.Or(epoch, s.epoch); epoch != s.epoch {
+			return "", ErrLost
 		}
 		done, _ := reply[0].AsInt64()
-		updates = updates[done:]
+		pages = pages[done:]
 		if overflow, _ := reply[1].AsBool(); overflow {
-			return first, manifestfile.TooManyTags(updates[0].Path)
+			return "", manifestfile.TooManyTags(pages[0].Path)
 		}
 	}
-	return first, nil
+	return epoch, nil
 }
 
-// encodeStep returns add.lua's arguments for the first few updates, and their
-// keys.
-func encodeStep(updates []update) (args, keys []string) {
+// encodeStep returns add.lua's arguments for the first few pages, and their keys.
+func encodeStep(pages []*manifestfile.Page, allTags bool) (args, keys []string) {
 	args = []string{strconv.Itoa(limits.MaxTags)}
-	for size := 0; len(updates) > 0 && size < stepSize; updates = updates[1:] {
-		u := &updates[0]
-		key, slash := keyOf(u.Path), "-"
-		if key != u.Path {
+	for size := 0; len(pages) > 0 && size < stepSize; pages = pages[1:] {
+		page := pages[0]
+		key, slash, claim := keyOf(page.Path), "-", "m"
+		if key != page.Path {
 			slash = "/"
 		}
-		keys = append(keys, key)
-		args = append(args, key, slash, string(u.claim), strconv.Itoa(len(u.Tags)))
-		for i, tag := range u.Tags {
-			args = append(args, tag, strconv.FormatInt(u.Times[i], 10))
+		if page.Partial {
+			claim = "p"
+		} else if allTags {
+			claim = "w"
 		}
-		size += max(len(u.Tags), 1)
+		keys = append(keys, key)
+		args = append(args, key, slash, claim, strconv.Itoa(len(page.Tags)))
+		for i, tag := range page.Tags {
+			args = append(args, tag, strconv.FormatInt(page.Times[i], 10))
+		}
+		size += max(len(page.Tags), 1)
 	}
 	return args, keys
 }
@@ -196,12 +175,11 @@ func (m *Manifest) Revalidate(ctx context.Context, at time.Time, tags ...string)
 // invalidate applies a change that is carried out even if ctx has ended.
 func (m *Manifest) invalidate(ctx context.Context, what string, steps func(context.Context, *change) (int, error)) (int, error) {
 	return store.CarryOut(ctx, m.changes, m.logger, func(ctx context.Context) (pairs int, err error) {
-		ctx, span := m.telemetry.Start(ctx, "tagevict.manifest.revalidate")
-		err = m.apply(ctx, func(c *change) error {
+		err = m.apply(ctx, "tagevict.manifest.revalidate", func(ctx context.Context, c *change) error {
 			pairs, err = steps(ctx, c)
 			return err
 		})
-		if span.End(err); err != nil {
+		if err != nil {
 			return pairs, fmt.Errorf("manifest: %s: %w: %w", what, store.ErrIncomplete, err)
 		}
 		return pairs, nil
