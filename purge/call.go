@@ -30,7 +30,7 @@ type call struct {
 	results    []TargetResult // by route; the Status is empty until it is known
 	answered   chan struct{}  // closed when all are known
 	cancel     context.CancelFunc
-	abandoned  bool // the caller has left, and will not hear of a failure
+	caller     context.Context // once it has ended, the caller may not hear of a failure
 }
 
 // send starts a call, and waits for its results until ctx ends.
@@ -40,7 +40,7 @@ func (p *Purger) send(ctx context.Context, spanName string, requests []request) 
 	}
 	ctx, span := p.telemetry.Start(ctx, spanName)
 	detached, cancel := context.WithCancel(context.WithoutCancel(ctx))
-	c := &call{requests: requests, results: make([]TargetResult, len(p.routes)), answered: make(chan struct{}), cancel: cancel}
+	c := &call{requests: requests, results: make([]TargetResult, len(p.routes)), answered: make(chan struct{}), cancel: cancel, caller: ctx}
 	if !p.begin(ctx, c) {
 		cancel()
 		span.End(tagevict.ErrClosed)
@@ -104,7 +104,7 @@ func (p *Purger) resultsSoFar(c *call, cause error) []TargetResult {
 	results := slices.Clone(c.results)
 	for i, r := range p.routes {
 		if results[i].Status == "" {
-			results[i], c.abandoned = unfinished, true
+			results[i] = unfinished
 		}
 		results[i].Name, results[i].Stage = r.Name, r.stage
 	}
@@ -168,9 +168,8 @@ func (p *Purger) sendTo(ctx context.Context, c *call, r *route, settle time.Dura
 
 	p.mu.Lock()
 	c.results[r.index] = TargetResult{Status: status, Removed: removed, Err: err}
-	abandoned := c.abandoned
 	p.mu.Unlock()
-	if abandoned && status == Failed && ctx.Err() == nil {
+	if status == Failed && c.caller.Err() != nil && ctx.Err() == nil {
 		p.options.Logger.ErrorContext(ctx, "tagevict: purge failed after its caller had left", "target", r.Name, "error", err)
 	}
 }

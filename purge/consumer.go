@@ -59,8 +59,7 @@ type consumer struct {
 	mode, cursor string
 	claimAt      time.Time
 
-	sawNewest bool            // the last step took new entries
-	grace     context.Context // for steps; it ends a moment after the subscription's
+	sawNewest bool // the last step took new entries
 }
 
 // Subscribe joins a consumer group and returns once the group exists. ctx bounds
@@ -80,19 +79,14 @@ func (s *Stream) Subscribe(ctx context.Context, options SubscribeOptions) (*Subs
 		c.lag.Load, attribute.String("group", options.Group))
 	h.workers.Go(func() {
 		defer stopGauge()
-		// A step that is cancelled may still run, and take events for a
-		// consumer that has gone. So steps get a moment longer than callbacks.
-		var cancel context.CancelFunc
-		c.grace, cancel = withGrace(ctx, max(time.Second, s.runner.Timeout()/5))
-		defer cancel()
 		backoff.Loop(ctx, reconnect, func(func()) error {
 			err := h.round(ctx)
 			h.connection.set(ctx, err)
 			return err
 		}, nil)
 		// Report the last of the work, which would otherwise be repeated.
-		if len(c.acks) > 0 || c.handledGap != "" {
-			_, _, _ = c.step(c.grace, 0)
+		if h.connection.get() == nil && (len(c.acks) > 0 || c.handledGap != "") {
+			_, _, _ = c.step(context.WithoutCancel(ctx), 0)
 		}
 	})
 	return h.Subscription, nil
@@ -113,22 +107,16 @@ func (s *Stream) newConsumer(options SubscribeOptions) (*consumer, error) {
 	return &consumer{stream: s, options: options, logger: s.logger.With("group", options.Group), mode: takeOwn, cursor: startID}, err
 }
 
-// withGrace returns a context that is cancelled d after ctx is.
-func withGrace(ctx context.Context, d time.Duration) (context.Context, context.CancelFunc) {
-	longer, cancel := context.WithCancel(context.WithoutCancel(ctx))
-	stop := context.AfterFunc(ctx, func() { time.AfterFunc(d, cancel) })
-	return longer, func() { stop(); cancel() }
-}
-
-func (c *consumer) next(_ context.Context, room bool) ([]delivery, *gap, error) {
+func (c *consumer) next(ctx context.Context, room bool) ([]delivery, *gap, error) {
 	if now := time.Now(); c.mode == takeNew && now.After(c.claimAt) {
 		c.mode, c.claimAt = takeIdle, now.Add(c.options.ClaimAfter/2)
 	}
 	c.sawNewest = c.mode == takeNew
+	ctx = context.WithoutCancel(ctx) // a cancelled step might yet take events, for a consumer that has gone
 	if !room {
-		return c.step(c.grace, 0)
+		return c.step(ctx, 0)
 	}
-	return c.step(c.grace, handleBatch)
+	return c.step(ctx, handleBatch)
 }
 
 func (c *consumer) wait(ctx context.Context, patience time.Duration) error {

@@ -1,9 +1,9 @@
 package purge
 
 import (
+	"bytes"
 	"errors"
 	"fmt"
-	"strings"
 	"time"
 	"unicode/utf8"
 
@@ -74,27 +74,8 @@ func fitsJSON(t time.Time) bool { return 1 <= t.UTC().Year() && t.UTC().Year() <
 
 // MarshalJSON returns the event as it is published.
 func (e Event) MarshalJSON() ([]byte, error) {
-	text, err := e.encode()
-	return []byte(text), err
-}
-
-// UnmarshalJSON reads an event of this package's, or a bare one without a
-// version, whose names may be in any letter case and whose ID may be a number.
-// Its errors match tagevict.ErrInvalid.
-func (e *Event) UnmarshalJSON(data []byte) error {
-	if len(data) > maxEventBytes {
-		return errOversized
-	}
-	event, err := decodeEvent(string(data))
-	if err == nil {
-		*e = event
-	}
-	return err
-}
-
-func (e Event) encode() (string, error) {
 	if err := e.check(); err != nil {
-		return "", err
+		return nil, err
 	}
 	wire := wireEvent{Version: eventVersion, EntityType: e.Type, EntityID: wireID(e.ID), Reason: e.Reason, SoftUntil: wireTime{e.SoftUntil.UTC()}}
 	for _, tag := range e.Tags {
@@ -106,27 +87,30 @@ func (e Event) encode() (string, error) {
 	}
 	data, err := json.Marshal(wire)
 	if len(data) > maxEventBytes {
-		return "", errOversized
+		return nil, errOversized
 	}
-	return string(data), err
+	return data, err
 }
 
-func decodeEvent(text string) (Event, error) {
-	if text == oversized {
-		return Event{}, errOversized
+// UnmarshalJSON reads an event of this package's, or a bare one without a
+// version, whose names may be in any letter case and whose ID may be a number.
+// Its errors match tagevict.ErrInvalid.
+func (e *Event) UnmarshalJSON(data []byte) error {
+	if len(data) > maxEventBytes || string(data) == oversized {
+		return errOversized
 	}
 	var wire wireEvent
 	// .NET writes a byte-order mark by default.
-	if err := strictjson.Unmarshal([]byte(strings.TrimPrefix(text, "\ufeff")), &wire); err != nil {
-		return Event{}, fmt.Errorf("read event: %w", err)
+	if err := strictjson.Unmarshal(bytes.TrimPrefix(data, []byte("\ufeff")), &wire); err != nil {
+		return fmt.Errorf("read event: %w", err)
 	}
 	if wire.Version != 0 && wire.Version != eventVersion {
-		return Event{}, &limits.Error{What: "event version", Limit: fmt.Sprint(eventVersion), Got: fmt.Sprint(wire.Version)}
+		return &limits.Error{What: "event version", Limit: fmt.Sprint(eventVersion), Got: fmt.Sprint(wire.Version)}
 	}
-	event := Event{Type: wire.EntityType, ID: string(wire.EntityID), Reason: clipReason(wire.Reason), SoftUntil: wire.SoftUntil.Time}
-	event.Tags = append(event.Tags, wire.Tags...)
+	*e = Event{Type: wire.EntityType, ID: string(wire.EntityID), Reason: clipReason(wire.Reason), SoftUntil: wire.SoftUntil.Time}
+	e.Tags = append(e.Tags, wire.Tags...)
 	for _, tag := range wire.TagsBase64 {
-		event.Tags = append(event.Tags, string(tag))
+		e.Tags = append(e.Tags, string(tag))
 	}
-	return event, event.check()
+	return e.check()
 }

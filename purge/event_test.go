@@ -103,13 +103,18 @@ func FuzzTagsSurviveAsEvents(f *testing.F) {
 			return
 		}
 		check(t, err)
-		text, err := events[0].encode()
+		text, err := events[0].MarshalJSON()
 		check(t, err)
-		received, err := decodeEvent(text)
+		received, err := decodeEvent(string(text))
 		check(t, err)
 		equal(t, "tags", received.PurgeTags(), []string{tag})
 		members := appendMembers(nil, received)
 		recorded, _ := eventOf(members[len(members)-1])
 		equal(t, "recorded", recorded, received)
 	})
+}
+
+func decodeEvent(text string) (e Event, err error) {
+	err = e.UnmarshalJSON([]byte(text))
+	return e, err
 }

@@ -130,8 +130,7 @@ func (h *handler) tryFresh(ctx context.Context, batch []delivery) {
 		if _, queued := h.failed.Get(d.id); queued {
 			continue
 		}
-		var err error
-		switch d.event, err = decodeEvent(d.text); {
+		switch err := d.event.UnmarshalJSON([]byte(d.text)); {
 		case err != nil:
 			h.finish(ctx, d, err)
 		case len(h.options.Types) > 0 && !slices.Contains(h.options.Types, d.event.Type):
@@ -225,13 +224,8 @@ func (h *handler) purge(ctx context.Context, batch []delivery) error {
 		return nil
 	}
 	requests := make([]request, 0, len(batch))
-	reasons := map[string]bool{}
 	for _, d := range batch {
-		r := request{softUntil: d.event.SoftUntil}
-		if len(reasons) <= maxReasons { // no more are spelt out
-			r.reason = d.event.origin()
-			reasons[r.reason] = true
-		}
+		r := request{softUntil: d.event.SoftUntil, reason: d.event.origin()}
 		for _, r.tag = range d.event.PurgeTags() {
 			requests = append(requests, r)
 		}

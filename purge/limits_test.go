@@ -40,7 +40,7 @@ func TestAnOversizedEventIsNeitherKeptNorReadNorSent(t *testing.T) {
 	_, err := decodeEvent(s.inbox[0].text)
 	matches(t, err, errOversized, tagevict.ErrInvalid)
 	matches(t, new(Event).UnmarshalJSON([]byte(text)), errOversized)
-	_, err = Event{Type: "p", ID: "1", Tags: slices.Repeat([]string{strings.Repeat("\x01", limits.MaxTag)}, 3000)}.encode()
+	_, err = Event{Type: "p", ID: "1", Tags: slices.Repeat([]string{strings.Repeat("\x01", limits.MaxTag)}, 3000)}.MarshalJSON()
 	matches(t, err, errOversized)
 
 	_, err = decodeEvent(`{"EntityType":"p","EntityId":1,"Tags":[` + strings.Repeat(`"a",`, limits.MaxTags+1) + `and no further`)

@@ -85,12 +85,12 @@ func (p *publisher) SoftPurge(ctx context.Context, window time.Duration, tags ..
 func (p *publisher) Publish(ctx context.Context, events ...Event) (err error) {
 	encoded := make([]encodedEvent, len(events))
 	for i, event := range events {
-		text, err := event.encode()
+		text, err := event.MarshalJSON()
 		if err != nil {
 			return fmt.Errorf("purge: publish: %w", err)
 		}
 		event.Tags = slices.Clone(event.Tags) // a merged send may outlive this call
-		encoded[i] = encodedEvent{event, text}
+		encoded[i] = encodedEvent{event, string(text)}
 	}
 	ctx, span := p.meters.Start(ctx, "tagevict.events.publish")
 	defer func() { span.End(err) }()

@@ -297,7 +297,8 @@ func TestABreakClearsTheTargetIfTheChangeLogMayLackSomething(t *testing.T) {
 	t.Parallel()
 	server := testserver.Redis(t, "--appendonly", "yes")
 	p := newTestPubSub(t, server, 0)
-	own, err := Event{Type: "p", ID: "1"}.encode()
+	data, err := Event{Type: "p", ID: "1"}.MarshalJSON()
+	own := string(data)
 	check(t, err)
 	for name, c := range map[string]struct {
 		heard   string

@@ -3,7 +3,6 @@ package purge
 import (
 	"cmp"
 	"context"
-	"fmt"
 	"maps"
 	"math/bits"
 	"slices"
@@ -113,5 +112,5 @@ func (e Event) origin() string {
 	if e.Reason == "" {
 		return "event " + e.defaultTag()
 	}
-	return fmt.Sprintf("event %s (%s)", e.defaultTag(), e.Reason)
+	return "event " + e.defaultTag() + " (" + e.Reason + ")"
 }

@@ -5,7 +5,6 @@ import (
 	"encoding/json"
 	"fmt"
 	"os"
-	"slices"
 	"strings"
 	"testing"
 	"time"
@@ -173,13 +172,4 @@ func TestAnEventWithAnOddWindowIsStillPurged(t *testing.T) {
 		equal(t, softUntil+": error", err, nil)
 		equal(t, softUntil+": windows", target.windows.all(), []time.Duration{want})
 	}
-}
-
-func TestRepeatsOfAnEventDoNotHideTheOthersFromTheReason(t *testing.T) {
-	t.Parallel()
-	target := new(softSpy)
-	batch := slices.Repeat([]delivery{{event: Event{Type: "p", ID: "1"}}}, 10)
-	h := handler{options: SubscribeOptions{Target: target}}
-	check(t, h.purge(t.Context(), append(batch, delivery{event: Event{Type: "p", ID: "2"}})))
-	equal(t, "reasons", target.reasons.all(), []string{"event p:1; event p:2"})
 }

@@ -186,8 +186,8 @@ func (s *subscriber) catchUp(ctx context.Context, m missed, foreign bool) (found
 	changes := log.changes(m.since.time)
 	for _, event := range changes.Events {
 		if len(s.topics.Channels) == 0 || slices.Contains(s.topics.Channels, keyname.EventChannel(event.Type)) {
-			text, _ := event.encode() // eventOf has checked it
-			found = append(found, delivery{id: text, text: text})
+			text, _ := event.MarshalJSON() // eventOf has checked it
+			found = append(found, delivery{id: string(text), text: string(text)})
 		}
 	}
 	cause := cmp.Or(m.cause, "the subscription is down")

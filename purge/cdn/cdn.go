@@ -196,11 +196,8 @@ func (t *Target) call(ctx context.Context, window time.Duration, tags []string) 
 		return nil, nil, err
 	}
 	res, err := t.client.Do(r)
-	if failure, ok := errors.AsType[*url.Error](err); ok {
-		return nil, nil, failure.Err // without the URL, which may hold a secret
-	}
 	if err != nil {
-		return nil, nil, err
+		return nil, nil, errors.Unwrap(err) // without the URL, which may hold a secret
 	}
 	defer res.Body.Close()
 	body, err := io.ReadAll(io.LimitReader(res.Body, maxAnswer))

@@ -111,7 +111,7 @@ func (h *handler) tagsOfChange(ctx context.Context, b body) ([]string, error) {
 				return nil, invalid("table %s, template %s: %s %v", limits.Quote(b.Table), limits.Quote(t.Source), side.name, err)
 			}
 			if overlong != "" {
-				h.logger.WarnContext(ctx, "tagevict: webhook skipped a tag that is too long for any entry to carry",
+				h.Logger.WarnContext(ctx, "tagevict: webhook skipped a tag that is too long for any entry to carry",
 					"table", b.Table, "template", t.Source, "column", overlong, "limit", limits.MaxTag)
 			}
 			tags = append(tags, more...)

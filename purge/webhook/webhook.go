@@ -73,12 +73,8 @@ type Options struct {
 }
 
 type handler struct {
-	token     [sha256.Size]byte // hashed, so that comparing hides its length too
-	target    purge.Target
+	Options   // with the defaults filled in
 	rules     []rules.Rule
-	maxBody   int64
-	timeout   time.Duration
-	logger    *slog.Logger
 	telemetry telemetry.Source
 	requests  map[int]*telemetry.Counter
 }
@@ -101,12 +97,10 @@ func New(options Options) (http.Handler, error) {
 	if err != nil {
 		return nil, fmt.Errorf("webhook: %w", err)
 	}
-	h := &handler{
-		token: sha256.Sum256([]byte(options.Token)), target: options.Target, rules: parsed,
-		maxBody: cmp.Or(options.MaxBodyBytes, defaultMaxBody),
-		timeout: cmp.Or(options.Timeout, defaultTimeout), logger: cmp.Or(options.Logger, slog.Default()),
-		telemetry: telemetry.New(options.MeterProvider, options.TracerProvider), requests: map[int]*telemetry.Counter{},
-	}
+	options.MaxBodyBytes = cmp.Or(options.MaxBodyBytes, defaultMaxBody)
+	options.Timeout = cmp.Or(options.Timeout, defaultTimeout)
+	options.Logger = cmp.Or(options.Logger, slog.Default())
+	h := &handler{options, parsed, telemetry.New(options.MeterProvider, options.TracerProvider), map[int]*telemetry.Counter{}}
 	for _, status := range []int{
 		http.StatusOK, http.StatusBadRequest, http.StatusUnauthorized, http.StatusMethodNotAllowed,
 		http.StatusRequestEntityTooLarge, http.StatusServiceUnavailable,
@@ -114,7 +108,7 @@ func New(options Options) (http.Handler, error) {
 		h.requests[status] = h.telemetry.Counter("tagevict.webhook.requests", "Webhook requests, by status.", attribute.Int("status", status))
 	}
 	for _, warning := range rules.Warnings(parsed) {
-		h.logger.Warn("tagevict: a webhook rule looks mistaken", "warning", warning)
+		h.Logger.Warn("tagevict: a webhook rule looks mistaken", "warning", warning)
 	}
 	return h, nil
 }
@@ -134,10 +128,6 @@ func (o Options) check() error {
 type success struct {
 	Tags    int `json:"tags"`
 	Deleted int `json:"deleted"`
-}
-
-type failure struct {
-	Error string `json:"error"`
 }
 
 func (h *handler) ServeHTTP(w http.ResponseWriter, r *http.Request) {
@@ -160,10 +150,10 @@ func (h *handler) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 		w.Header().Set("Retry-After", "1")
 		fallthrough
 	default:
-		h.logger.WarnContext(ctx, "tagevict: webhook request failed", "status", status, "error", err)
+		h.Logger.WarnContext(ctx, "tagevict: webhook request failed", "status", status, "error", err)
 	}
 	w.WriteHeader(status)
-	_ = json.NewEncoder(w).Encode(failure{err.Error()})
+	_ = json.NewEncoder(w).Encode(map[string]string{"error": err.Error()})
 }
 
 func (h *handler) serve(ctx context.Context, w http.ResponseWriter, r *http.Request) (done success, status int, err error) {
@@ -174,11 +164,11 @@ func (h *handler) serve(ctx context.Context, w http.ResponseWriter, r *http.Requ
 		return done, http.StatusUnauthorized, err
 	}
 	var data []byte
-	if r.ContentLength <= h.maxBody {
-		data, err = io.ReadAll(http.MaxBytesReader(w, r.Body, h.maxBody))
+	if r.ContentLength <= h.MaxBodyBytes {
+		data, err = io.ReadAll(http.MaxBytesReader(w, r.Body, h.MaxBodyBytes))
 	}
-	if r.ContentLength > h.maxBody || errors.As(err, new(*http.MaxBytesError)) {
-		return done, http.StatusRequestEntityTooLarge, fmt.Errorf("the body is larger than %s; the limit can be raised", display.Bytes(h.maxBody))
+	if r.ContentLength > h.MaxBodyBytes || errors.As(err, new(*http.MaxBytesError)) {
+		return done, http.StatusRequestEntityTooLarge, fmt.Errorf("the body is larger than %s; the limit can be raised", display.Bytes(h.MaxBodyBytes))
 	} else if err != nil {
 		return done, http.StatusBadRequest, fmt.Errorf("read the body: %w", err)
 	}
@@ -209,12 +199,12 @@ func (h *handler) purge(ctx context.Context, window time.Duration, tags []string
 		return 0, nil
 	}
 	// The row has changed whether or not the caller waits for the answer.
-	ctx, cancel := context.WithTimeout(purge.WithWait(context.WithoutCancel(ctx)), h.timeout)
+	ctx, cancel := context.WithTimeout(purge.WithWait(context.WithoutCancel(ctx)), h.Timeout)
 	defer cancel()
-	if soft, ok := h.target.(purge.SoftPurger); ok && window > 0 {
+	if soft, ok := h.Target.(purge.SoftPurger); ok && window > 0 {
 		return soft.SoftPurge(ctx, window, tags...)
 	}
-	return h.target.Purge(ctx, tags...)
+	return h.Target.Purge(ctx, tags...)
 }
 
 func (h *handler) authorize(header string) error {
@@ -222,8 +212,9 @@ func (h *handler) authorize(header string) error {
 	if !strings.EqualFold(scheme, "Bearer") {
 		return errors.New("the header Authorization: Bearer TOKEN is missing")
 	}
-	given := sha256.Sum256([]byte(strings.TrimSpace(token)))
-	if subtle.ConstantTimeCompare(given[:], h.token[:]) != 1 {
+	// Hashes are compared, which hides the token's length too.
+	given, want := sha256.Sum256([]byte(strings.TrimSpace(token))), sha256.Sum256([]byte(h.Token))
+	if subtle.ConstantTimeCompare(given[:], want[:]) != 1 {
 		return errors.New("the bearer token is wrong")
 	}
 	return nil
