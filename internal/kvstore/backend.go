@@ -9,6 +9,7 @@ import (
 	"slices"
 	"time"
 
+	"github.com/tagevict/tagevict/internal/backoff"
 	"github.com/tagevict/tagevict/internal/limits"
 	"github.com/tagevict/tagevict/internal/store"
 	"github.com/tagevict/tagevict/versioned/kv"
@@ -86,6 +87,11 @@ func (b backend) swap(ctx context.Context, swaps []kv.Swap) (swapped []bool, err
 	return swapped, err
 }
 
+// An attempt at a swap fails only because another one succeeded.
+const mostConflicts, conflictsWithoutPause = 100, 3
+
+var afterConflict = backoff.Policy{First: 100 * time.Microsecond, Max: 40 * time.Millisecond}
+
 // update applies change to the value of each key atomically, and stores the items for
 // which it returns true. change may run several times for a key; its last run is the
 // one that counts.
@@ -95,10 +101,15 @@ func (b backend) update(ctx context.Context, keys []string, change func(i int, s
 		for i := from; i < to; i++ {
 			pending = append(pending, i)
 		}
-		err := retry(ctx, func() (done bool, err error) {
+		for try := 0; len(pending) > 0; try++ {
+			if try == mostConflicts {
+				return fmt.Errorf("%w: too many concurrent changes of one key", store.ErrUnavailable)
+			} else if try > conflictsWithoutPause {
+				afterConflict.Wait(ctx, try-conflictsWithoutPause-1) // the next call reports the end of ctx
+			}
 			stored, err := b.get(ctx, mapped(pending, func(i int) string { return keys[i] }))
 			if err != nil {
-				return false, err
+				return err
 			}
 			var changed []int
 			var swaps []kv.Swap
@@ -110,7 +121,7 @@ func (b backend) update(ctx context.Context, keys []string, change func(i int, s
 			}
 			swapped, err := b.swap(ctx, swaps)
 			if err != nil {
-				return false, err
+				return err
 			}
 			pending = pending[:0]
 			for j, i := range changed {
@@ -118,10 +129,6 @@ func (b backend) update(ctx context.Context, keys []string, change func(i int, s
 					pending = append(pending, i)
 				}
 			}
-			return len(pending) == 0, nil
-		})
-		if err != nil {
-			return err
 		}
 	}
 	return nil

@@ -100,12 +100,12 @@ func TestAnUnreadableNoticeDropsTheTier(t *testing.T) {
 }
 
 func TestAFailedChangeIsAnnouncedAllTheSame(t *testing.T) {
-	for _, failing := range []string{"set", "publish"} {
+	for _, failing := range []string{"swap", "publish"} {
 		synctest.Test(t, func(t *testing.T) {
 			r, failed := newRig(t), false
 			c := r.tier()
-			writer := r.hooked(func(operation, _ string) error {
-				if operation == failing && !failed {
+			writer := r.hooked(func(operation, key string) error {
+				if operation == failing && (operation == "publish" || key == names.Row("k")) && !failed {
 					failed = true
 					return errors.New("broken")
 				}

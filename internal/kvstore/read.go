@@ -47,7 +47,7 @@ func failed(ctx context.Context, keys int, err error) ([]store.Found, error) {
 	return slices.Repeat([]store.Found{{Err: err}}, keys), nil
 }
 
-// readEntries makes two calls to the backend: one for the rows and one for the markers.
+// readEntries reads the rows and then the markers, with one call each.
 // Stamps never come back, so an entry that matches at the second was valid at the first.
 func (s *Store) readEntries(ctx context.Context, keys []string, found []store.Found) error {
 	values, err := s.backend.get(ctx, s.rowKeys(keys))
@@ -68,23 +68,13 @@ func (s *Store) readEntries(ctx context.Context, keys []string, found []store.Fo
 			neverExpiring, dead = append(neverExpiring, keys[i]), append(dead, r)
 		}
 	}
-	s.reclaim(neverExpiring, dead)
-	return nil
-}
-
-// reclaim removes purged entries that no TTL will. It works in the background,
-// so that a read stays two calls, and leaves to a later read what it has no
-// time for.
-func (s *Store) reclaim(keys []string, dead []row) {
-	if len(keys) == 0 || s.options.ReadOnly || !s.reclaiming.CompareAndSwap(false, true) {
-		return
-	}
-	s.tasks.Go(func() {
-		defer s.reclaiming.Store(false)
-		_ = s.updateRows(s.tasks.Context(), keys, func(i int, r *row, _ timestamp) bool {
+	if !s.options.ReadOnly {
+		// No TTL will remove these. If this fails, a later read does.
+		_ = s.updateRows(ctx, neverExpiring, func(i int, r *row, _ timestamp) bool {
 			same := r.entry != nil && slices.Equal(r.entry.stamps, dead[i].entry.stamps)
 			r.entry = nil
 			return same
 		})
-	})
+	}
+	return nil
 }

@@ -26,13 +26,9 @@ package kvstore
 
 import (
 	"context"
-	"errors"
-	"fmt"
 	"math/rand/v2"
-	"sync/atomic"
 	"time"
 
-	"github.com/tagevict/tagevict/internal/backoff"
 	"github.com/tagevict/tagevict/internal/redis/keyname"
 	"github.com/tagevict/tagevict/internal/store"
 	"github.com/tagevict/tagevict/internal/tasks"
@@ -57,8 +53,6 @@ type Store struct {
 
 	// logTurn keeps this store's changes from competing for the log.
 	logTurn chan struct{}
-
-	reclaiming atomic.Bool
 }
 
 // New returns a Store. The options must be complete. It does not call the backend.
@@ -109,24 +103,4 @@ func cleanUp(ctx context.Context, do func(context.Context)) {
 	ctx, cancel := context.WithTimeout(context.WithoutCancel(ctx), 100*time.Millisecond)
 	defer cancel()
 	do(ctx)
-}
-
-var (
-	afterConflict = backoff.Policy{First: 100 * time.Microsecond, Max: 40 * time.Millisecond}
-	errContended  = errors.New("too many concurrent changes of one key")
-)
-
-// retry repeats attempt, which reads and then swaps, until it is done. An
-// attempt fails only because another one succeeded.
-func retry(ctx context.Context, attempt func() (done bool, err error)) error {
-	const withoutPause, most = 3, 100
-	for try := range most {
-		if done, err := attempt(); done || err != nil {
-			return err
-		}
-		if try >= withoutPause && !afterConflict.Wait(ctx, try-withoutPause) {
-			return ctx.Err()
-		}
-	}
-	return fmt.Errorf("%w: %w", store.ErrUnavailable, errContended)
 }

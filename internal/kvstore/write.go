@@ -5,7 +5,6 @@ import (
 	"slices"
 
 	"github.com/tagevict/tagevict/internal/store"
-	"github.com/tagevict/tagevict/versioned/kv"
 )
 
 // write is an entry on its way to the backend.
@@ -88,22 +87,10 @@ func (s *Store) checkTickets(ctx context.Context, writes []*write) error {
 
 // putRows stores the entries that the fence admits, and ends the leases of fills.
 func (s *Store) putRows(ctx context.Context, writes []*write) error {
-	plain, now := filtered(writes, func(w *write) bool { return !w.fenced() }), s.backend.now()
-	err := s.backend.set(ctx, mapped(plain, func(w *write) kv.Item {
-		return row{guard: unique(), entry: w.entry}.item(s.names.Row(w.Key), now)
-	}))
-	if err != nil {
-		return err
-	}
-	for _, w := range plain {
-		*w.verdict = store.Stored
-	}
-
-	fenced := filtered(writes, (*write).fenced)
-	verdicts := make([]store.Verdict, len(fenced))
-	err = s.updateRows(ctx, mapped(fenced, (*write).key), func(i int, r *row, _ timestamp) bool {
-		w := fenced[i]
-		if verdicts[i] = w.refusal; w.refusal == store.Unknown && r.guard != w.guard {
+	verdicts := make([]store.Verdict, len(writes))
+	err := s.updateRows(ctx, mapped(writes, (*write).key), func(i int, r *row, _ timestamp) bool {
+		w := writes[i]
+		if verdicts[i] = w.refusal; w.fenced() && w.refusal == store.Unknown && r.guard != w.guard {
 			verdicts[i] = store.KeyChanged
 		}
 		if verdicts[i] != store.Unknown {
@@ -119,7 +106,7 @@ func (s *Store) putRows(ctx context.Context, writes []*write) error {
 	if err != nil {
 		return err
 	}
-	for i, w := range fenced {
+	for i, w := range writes {
 		*w.verdict = verdicts[i]
 	}
 	return nil
