@@ -22,7 +22,7 @@ func on(t *testing.T, server *testserver.Server) clientFor {
 	return func(*testing.T) rueidis.Client { return client }
 }
 
-var manyKeys = regexp.MustCompile(`10,000|thousands|large_tag|batches_keep`)
+var manyKeys = regexp.MustCompile(`10,000|thousands|batches_keep`)
 
 // onMiniredis gives each case a server of its own. One whose TTLs run walks all
 // its keys on every command, so they stand still in the cases with many keys.

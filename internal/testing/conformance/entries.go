@@ -34,7 +34,7 @@ var entryCases = map[string]func(*rig){
 		r.read("k").Value[0] = 'y'
 		r.present("k")
 	},
-	"batches keep each key with its value": func(r *rig) {
+	"batches keep each key with its value, and go whole": func(r *rig) {
 		keys := numbered("k", 600)
 		r.setMany(keys, "a")
 		values, err := r.store.GetMany(r.Context(), append(keys, "unknown", "k1")...)
@@ -47,6 +47,9 @@ var entryCases = map[string]func(*rig){
 		if len(values) != len(keys) {
 			r.Fatalf("GetMany returned %d values, want %d", len(values), len(keys))
 		}
+		r.purge(len(keys), "a")
+		r.wantLeft(0, keys)
+		r.setMany(keys, "a")
 		r.delete(keys[1:]...)
 		r.wantLeft(1, keys)
 		r.check(r.store.SetMany(r.Context(), nil))
@@ -87,28 +90,25 @@ var entryCases = map[string]func(*rig){
 			}
 		}
 	},
-	"a TTL of 0 is the default": func(r *rig) {
+	"a TTL is exact, and 0 is the default": func(r *rig) {
+		const century = 100 * 365 * 24 * time.Hour
 		for want, writer := range map[time.Duration]*rig{10 * time.Minute: r, 3 * long: r.open(store.Options{DefaultTTL: 3 * long})} {
-			writer.write(store.Entry{Key: "default"}, store.Entry{Key: "own", TTL: long, Grace: long},
+			writer.write(store.Entry{Key: "default"}, store.Entry{Key: "own", TTL: century, Grace: long, Tags: []string{"b"}},
 				store.Entry{Key: "kept", TTL: limits.NoExpiry, Tags: []string{"a"}})
 			r.wantTTL("default", want)
-			r.wantTTL("own", long)
+			r.wantTTL("own", century)
 			r.wantTTL("kept", limits.NoExpiry)
 		}
 		r.purge(1, "a")
 		r.gone("kept")
 	},
-	"an entry ends with its TTL, however short": func(r *rig) {
-		for _, ttl := range []time.Duration{time.Nanosecond, 10 * time.Millisecond} {
-			r.set("k", "a")
-			r.check(r.store.Set(r.Context(), "k", []byte("k"), ttl, "a"))
+	"an entry ends with its TTL and its grace, however short": func(r *rig) {
+		for _, times := range [][2]time.Duration{{time.Nanosecond, 0}, {10 * time.Millisecond, 0}, {time.Millisecond, 5 * time.Millisecond}} {
+			r.write(store.Entry{Key: "k", Value: []byte("k"), TTL: long, Grace: times[1], Tags: []string{"a"}})
+			r.present("k")
+			r.write(store.Entry{Key: "k", TTL: times[0], Grace: times[1], Tags: []string{"a"}})
 			r.awaitGone("k")
 		}
-	},
-	"a TTL of a century is exact": func(r *rig) {
-		const century = 100 * 365 * 24 * time.Hour
-		r.write(store.Entry{Key: "k", TTL: century, Grace: long, Tags: []string{"a"}})
-		r.wantTTL("k", century)
 	},
 	"only Lookup and Lease see an entry in its grace": func(r *rig) {
 		r.write(store.Entry{Key: "k", Value: []byte("old"), TTL: time.Millisecond, Grace: long, Tags: []string{"a"}})
@@ -124,12 +124,6 @@ var entryCases = map[string]func(*rig){
 		r.wantLeft(0, []string{"k"})
 		r.check(failure(r.store.Purge(r.Context(), "a")))
 		r.gone("k")
-	},
-	"an entry with a grace is fresh first and gone last": func(r *rig) {
-		r.write(store.Entry{Key: "k", Value: []byte("k"), TTL: long, Grace: long})
-		r.present("k")
-		r.write(store.Entry{Key: "k", TTL: time.Millisecond, Grace: 5 * time.Millisecond})
-		r.awaitGone("k")
 	},
 	"an absence is a miss to Get and is purged like a value": func(r *rig) {
 		r.write(store.Entry{Key: "k", Absent: true, Tags: []string{"a"}})

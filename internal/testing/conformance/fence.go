@@ -43,27 +43,22 @@ var fenceCases = map[string]func(*rig){
 		}
 		r.wantRefused(ticket, "a")
 	},
-	"a Set refuses older fills of its key": eachTicket(func(r *rig, take func(string) store.Ticket) {
-		outdated, unrelated := take("k"), take("other")
-		r.peer().set("k")
-		if verdict := r.wantRefused(outdated); verdict != store.KeyChanged {
-			r.Errorf("refused as %s", store.Causes[verdict])
+	"a Delete or a Set, even one that has expired, refuses older fills of its key": eachTicket(func(r *rig, take func(string) store.Ticket) {
+		peer, unrelated := r.peer(), take("other")
+		for key, change := range map[string]func(key string){
+			"deleted": func(key string) { peer.delete(key) },
+			"set":     func(key string) { peer.set(key) },
+			"expired": func(key string) { peer.write(store.Entry{Key: key, TTL: time.Millisecond}); r.awaitGone(key) },
+		} {
+			outdated := take(key)
+			change(key)
+			newer := r.ticket(key)
+			if verdict := r.wantRefused(outdated); verdict != store.KeyChanged {
+				r.Errorf("%s: refused as %s", key, store.Causes[verdict])
+			}
+			r.wantAdmitted(newer)
 		}
 		r.wantAdmitted(unrelated)
-	}),
-	"a Delete refuses older fills of its key": eachTicket(func(r *rig, take func(string) store.Ticket) {
-		outdated, unrelated := take("k"), take("other")
-		r.peer().delete("k")
-		newer := r.ticket("k")
-		r.wantRefused(outdated)
-		r.wantAdmitted(newer)
-		r.wantAdmitted(unrelated)
-	}),
-	"a Set refuses older fills even once it has expired": eachTicket(func(r *rig, take func(string) store.Ticket) {
-		ticket := take("k")
-		r.check(r.store.Set(r.Context(), "k", nil, time.Millisecond))
-		r.awaitGone("k")
-		r.wantRefused(ticket)
 	}),
 	"Clear refuses every older fill": eachTicket(func(r *rig, take func(string) store.Ticket) {
 		tagged, untagged := take("tagged"), take("untagged")

@@ -63,6 +63,7 @@ var limitCases = map[string]func(*rig){
 		}
 	},
 	"input past a limit is named and changes nothing": func(r *rig) {
+		r.wantLimit("value", r.store.Set(r.Context(), "k", make([]byte, 32<<20+1), 0)) // the default
 		r = r.open(store.Options{MaxValueBytes: 4})
 		s, ctx := r.store, r.Context()
 		r.set("kept", "a")
@@ -82,9 +83,6 @@ var limitCases = map[string]func(*rig){
 		r.wantError("a negative grace", s.SetMany(ctx, []store.Entry{{Key: "kept", Grace: -1}}), store.ErrInvalid)
 		r.present("kept")
 		r.wantLease("free")
-	},
-	"a value has at most 32 MiB by default": func(r *rig) {
-		r.wantLimit("value", r.store.Set(r.Context(), "k", make([]byte, 32<<20+1), 0))
 	},
 	"bad options are refused": func(r *rig) {
 		for _, namespace := range []string{"a:b", "a b", "{a}", "*", "é", strings.Repeat("n", 65)} {

@@ -80,7 +80,7 @@ var announced = []struct {
 }
 
 var noticeCases = map[string]func(*rig){
-	"a store's own change is announced before the call returns": func(r *rig) {
+	"a store's own change or Reset is announced before the call returns, and no fill": func(r *rig) {
 		w := r.watch(true)
 		for _, a := range announced {
 			a.change(r, a.name)
@@ -88,21 +88,11 @@ var noticeCases = map[string]func(*rig){
 				r.Errorf("the change of %q gave %+v", a.name, notices)
 			}
 		}
-	},
-	"a write and a delete have a notice, and a fill has none": func(r *rig) {
-		w := r.watch(true)
-		r.write(store.Entry{Key: "k"})
-		r.wantAdmitted(r.ticket("loaded"))
-		r.delete("k")
-		// A store may announce the key's tag as well.
-		if n := slices.DeleteFunc(w.take(), func(n store.Notice) bool { return len(n.Keys) == 0 }); len(n) != 2 {
-			r.Fatalf("got %+v", n)
+		if r.wantAdmitted(r.ticket("k loaded")); names(w.take(), "k loaded") {
+			r.Error("a fill was announced")
 		}
-	},
-	"Reset empties the tiers": func(r *rig) {
-		w := r.watch(true)
 		if r.store.Backend().Reset(); !names(w.take(), "*") {
-			r.Fatal("the watcher heard nothing")
+			r.Error("Reset was not announced")
 		}
 	},
 	"a stopped watcher hears nothing, and the others go on": func(r *rig) {

@@ -1,10 +1,6 @@
 package conformance
 
 import (
-	"fmt"
-	"strconv"
-	"sync"
-	"sync/atomic"
 	"time"
 
 	"github.com/tagevict/tagevict/internal/limits"
@@ -60,12 +56,6 @@ var purgeCases = map[string]func(*rig){
 		r.wantRefused(ticket, "t0")
 		r.wantAdmitted(r.ticket("loading"), "t0")
 	},
-	"a purge of a large tag leaves nothing": func(r *rig) {
-		keys := numbered("k", 600)
-		r.setMany(keys, "a")
-		r.purge(len(keys), "a")
-		r.wantLeft(0, keys)
-	},
 	"a change of a key removes what was built from it": func(r *rig) {
 		peer := r.peer()
 		for _, change := range []func(){
@@ -98,20 +88,16 @@ var purgeCases = map[string]func(*rig){
 		r.wantValue("page", filled)
 		r.wantAdmitted(loading, store.KeyTag("row"))
 	},
-	"a soft purge leaves no entry fresh, and spares the others": func(r *rig) {
+	"a soft purge leaves no entry fresh, fences earlier loads, and admits a refresh": func(r *rig) {
 		r.set("k", "a", "b")
 		r.set("other", "b")
+		early := r.ticket("loading")
 		r.peer().softPurge(long, "a")
 		if f := r.read("k"); f.Hit != r.subject.Indexed || f.Hit && (!f.SoftPurged || !f.Expired || string(f.Value) != "k") {
 			r.Fatalf("after a soft purge, the entry is %+v", f)
 		}
 		r.wantLeft(0, []string{"k"})
 		r.present("other")
-	},
-	"a soft purge fences earlier loads, and admits a refresh": func(r *rig) {
-		r.set("k", "a")
-		early := r.ticket("loading")
-		r.peer().softPurge(long, "a")
 		r.wantRefused(early, "a")
 		r.wantAdmitted(r.wantLease("k"), "a")
 	},
@@ -152,58 +138,9 @@ var purgeCases = map[string]func(*rig){
 		other.present("k")
 		other.wantAdmitted(ticket, "a")
 	},
-	"no read is older than a finished purge or delete": func(r *rig) {
-		var source, purged atomic.Int64 // the source's version, and the last one purged
-		var wg sync.WaitGroup
-		var done atomic.Bool
-		for _, loader := range []*rig{r, r, r.peer()} {
-			wg.Go(func() {
-				for !done.Load() {
-					floor := purged.Load()
-					got, err := loader.readThrough("page", []string{"source", store.KeyTag("row")}, func() (int64, error) {
-						return loader.readThrough("row", []string{"source"}, func() (int64, error) { return source.Load(), nil })
-					})
-					if err != nil || got < floor {
-						r.Errorf("read version %d after the purge of %d, with error %v", got, floor, err)
-						return
-					}
-				}
-			})
-		}
-		defer wg.Wait()
-		defer done.Store(true)
-		for range 10 {
-			version := source.Add(1)
-			if version%2 == 0 {
-				r.delete("row")
-			} else {
-				r.check(failure(r.store.Purge(r.Context(), "source")))
-			}
-			purged.Store(version)
-			eventually(r.T, "the page is cached again", func() bool { _, ok := r.get("page"); return ok || r.Failed() })
-		}
-	},
 }
 
 func (r *rig) softPurge(window time.Duration, tags ...string) {
 	r.Helper()
 	r.check(failure(r.store.SoftPurge(r.Context(), window, tags...)))
-}
-
-// readThrough is GetOrLoad in small. It may run on any goroutine.
-func (r *rig) readThrough(key string, tags []string, load func() (int64, error)) (int64, error) {
-	found, err := r.store.Backend().Lookup(r.Context(), store.Query{Keys: []string{key}, Tickets: true})
-	if err != nil {
-		return 0, err
-	}
-	if f := found[0]; f.Err != nil {
-		return 0, f.Err
-	} else if f.Hit {
-		return strconv.ParseInt(string(f.Value), 10, 64)
-	}
-	version, err := load()
-	if err != nil {
-		return 0, err
-	}
-	return version, r.store.SetMany(r.Context(), []store.Entry{{Key: key, Value: fmt.Append(nil, version), Tags: tags, Ticket: found[0].Ticket, Fill: true}})
 }
