@@ -3,13 +3,14 @@ package goredis
 import (
 	"context"
 	"fmt"
-	"sync"
 	"sync/atomic"
 	"time"
 
 	"github.com/redis/go-redis/v9"
 	"github.com/redis/go-redis/v9/auth"
 	"github.com/redis/rueidis"
+
+	"github.com/tagevict/tagevict/internal/tasks"
 )
 
 // loginAgainEvery is how often an open connection logs in with the latest of a
@@ -19,15 +20,14 @@ const loginAgainEvery = time.Minute
 type credentialsFunc = func(rueidis.AuthCredentialsContext) (rueidis.AuthCredentials, error)
 
 // credentials returns the credentials for each new connection, from the source
-// that go-redis would choose. stop ends a subscription to a streaming provider.
-func credentials(ctx context.Context, o *redis.Options) (_ credentialsFunc, stop func(), err error) {
+// that go-redis would choose. A subscription to a streaming provider ends with group.
+func credentials(ctx context.Context, group *tasks.Group, o *redis.Options) (credentialsFunc, error) {
 	get := func(context.Context) (user, password string, err error) { return o.Username, o.Password, nil }
-	stop = func() {}
 	switch {
 	case o.StreamingCredentialsProvider != nil:
 		latest := &latestCredentials{}
-		if stop, err = latest.subscribe(ctx, o.StreamingCredentialsProvider); err != nil {
-			return nil, nil, err
+		if err := latest.subscribe(ctx, group, o.StreamingCredentialsProvider); err != nil {
+			return nil, err
 		}
 		get = latest.get
 	case o.CredentialsProviderContext != nil:
@@ -51,7 +51,7 @@ func credentials(ctx context.Context, o *redis.Options) (_ credentialsFunc, stop
 			c.RefreshAfter = time.Now().Add(loginAgainEvery)
 		}
 		return c, nil
-	}, stop, nil
+	}, nil
 }
 
 // latestCredentials listens to a streaming provider.
@@ -59,7 +59,7 @@ type latestCredentials struct {
 	latest atomic.Pointer[auth.Credentials]
 }
 
-func (l *latestCredentials) subscribe(ctx context.Context, provider auth.StreamingCredentialsProvider) (stop func(), err error) {
+func (l *latestCredentials) subscribe(ctx context.Context, group *tasks.Group, provider auth.StreamingCredentialsProvider) (err error) {
 	var first auth.Credentials
 	var unsubscribe auth.UnsubscribeFunc
 	if withContext, ok := provider.(auth.ContextStreamingCredentialsProvider); ok {
@@ -68,14 +68,13 @@ func (l *latestCredentials) subscribe(ctx context.Context, provider auth.Streami
 		first, unsubscribe, err = provider.Subscribe(l)
 	}
 	if err != nil {
-		return nil, fmt.Errorf("subscribe to StreamingCredentialsProvider: %w", err)
+		return fmt.Errorf("subscribe to StreamingCredentialsProvider: %w", err)
 	}
 	l.latest.CompareAndSwap(nil, &first) // OnNext may have brought newer ones already
-	return sync.OnceFunc(func() {
-		if unsubscribe != nil {
-			_ = unsubscribe()
-		}
-	}), nil
+	if unsubscribe != nil {
+		group.Go(func() { <-group.Context().Done(); _ = unsubscribe() })
+	}
+	return nil
 }
 
 func (l *latestCredentials) OnNext(credentials auth.Credentials) { l.latest.Store(&credentials) }

@@ -14,12 +14,12 @@ import (
 	"crypto/tls"
 	"errors"
 	"fmt"
-	"slices"
 
 	"github.com/redis/go-redis/v9"
 	"github.com/redis/rueidis"
 
 	"github.com/tagevict/tagevict"
+	"github.com/tagevict/tagevict/internal/tasks"
 )
 
 // NewClient connects to what from connects to: one server, the primary that
@@ -45,12 +45,12 @@ func NewClient(ctx context.Context, from redis.UniversalClient) (rueidis.Client,
 	if err != nil {
 		return nil, fmt.Errorf("goredis: %w: %w", tagevict.ErrInvalid, err)
 	}
-	c := &client{}
+	c := &client{tasks: tasks.New()}
 	if err = c.connect(ctx, s); err != nil {
 		err = fmt.Errorf("goredis: %w", err)
 	}
 	if c.Client == nil {
-		c.stopAll()
+		c.tasks.Close()
 		return nil, err
 	}
 	return c, err
@@ -59,7 +59,7 @@ func NewClient(ctx context.Context, from redis.UniversalClient) (rueidis.Client,
 // client is a rueidis client with the work that keeps it in step with go-redis.
 type client struct {
 	rueidis.Client
-	stops []func() // each may be called again
+	tasks *tasks.Group
 }
 
 func (c *client) connect(ctx context.Context, s settings) (err error) {
@@ -69,17 +69,13 @@ func (c *client) connect(ctx context.Context, s settings) (err error) {
 		// it has a configuration. The dialer does not use it.
 		option.TLSConfig = &tls.Config{}
 	}
-	var stop func()
-	if option.AuthCredentialsFn, stop, err = credentials(ctx, &s.node); err != nil {
+	if option.AuthCredentialsFn, err = credentials(ctx, c.tasks, &s.node); err != nil {
 		return err
 	}
-	c.stops = append(c.stops, stop)
 	if s.failover != nil {
-		primary, err := followPrimary(ctx, s.failover, option.DialCtxFn)
-		if err != nil {
+		if option.DialCtxFn, err = followPrimary(ctx, c.tasks, s.failover, option.DialCtxFn); err != nil {
 			return err
 		}
-		option.DialCtxFn, c.stops = primary.dial, append(c.stops, primary.stop)
 	}
 	if c.Client, err = rueidis.NewClient(option); err != nil {
 		return fmt.Errorf("connect: %w", err)
@@ -92,14 +88,8 @@ func (c *client) connect(ctx context.Context, s settings) (err error) {
 	return nil
 }
 
-// Close closes the connections, and waits for the client's goroutine.
+// Close closes the connections, and waits for the client's goroutines.
 func (c *client) Close() {
 	c.Client.Close()
-	c.stopAll()
-}
-
-func (c *client) stopAll() {
-	for _, stop := range slices.Backward(c.stops) {
-		stop()
-	}
+	c.tasks.Close()
 }

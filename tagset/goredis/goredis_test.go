@@ -16,6 +16,7 @@ import (
 	"github.com/redis/rueidis"
 
 	"github.com/tagevict/tagevict"
+	"github.com/tagevict/tagevict/internal/tasks"
 	"github.com/tagevict/tagevict/internal/testing/testserver"
 	"github.com/tagevict/tagevict/tagset"
 )
@@ -193,11 +194,12 @@ func TestOneServer(t *testing.T) {
 }
 
 func TestOpenConnectionsAreToldToRenewStreamedCredentials(t *testing.T) {
-	get, stop, err := credentials(t.Context(), &redis.Options{StreamingCredentialsProvider: &stream{password: password}})
+	group := tasks.New()
+	defer group.Close()
+	get, err := credentials(t.Context(), group, &redis.Options{StreamingCredentialsProvider: &stream{password: password}})
 	if err != nil {
 		t.Fatal(err)
 	}
-	defer stop()
 	if c, err := get(rueidis.AuthCredentialsContext{}); c.RefreshAfter.IsZero() || time.Until(c.RefreshAfter) > time.Minute || err != nil {
 		t.Errorf("renewed at %v, %v", c.RefreshAfter, err)
 	}
