@@ -12,11 +12,13 @@ import (
 	"flag"
 	"fmt"
 	"log"
+	"maps"
 	"os"
 	"os/exec"
 	"path/filepath"
 	"regexp"
 	"runtime"
+	"slices"
 	"strings"
 )
 
@@ -79,8 +81,7 @@ func release(version, targets, out string, build compiler) error {
 	if err != nil {
 		return err
 	}
-	var results []file
-	var sums []byte
+	results := map[string][]byte{}
 	for target := range strings.SplitSeq(targets, ",") {
 		log.Print("building ", target)
 		if err := build(version, target, binary); err != nil {
@@ -90,41 +91,37 @@ func release(version, targets, out string, build compiler) error {
 		if err != nil {
 			return err
 		}
-		archive, err := pack(version, target, program, extras)
+		name, archive, err := pack(version, target, program, extras)
 		if err != nil {
 			return err
 		}
-		results = append(results, archive)
-		sums = fmt.Appendf(sums, "%x  %s\n", sha256.Sum256(archive.data), archive.name)
+		results[name] = archive
+		results["SHA256SUMS"] = fmt.Appendf(results["SHA256SUMS"], "%x  %s\n", sha256.Sum256(archive), name)
 	}
 	if err := os.MkdirAll(out, 0o755); err != nil {
 		return err
 	}
-	for _, result := range append(results, file{"SHA256SUMS", 0o644, sums}) {
-		if err := os.WriteFile(filepath.Join(out, result.name), result.data, result.mode); err != nil {
+	for _, name := range slices.Sorted(maps.Keys(results)) {
+		if err := os.WriteFile(filepath.Join(out, name), results[name], 0o644); err != nil {
 			return err
 		}
-		fmt.Println(filepath.Join(out, result.name))
+		fmt.Println(filepath.Join(out, name))
 	}
 	return nil
 }
 
 // companions returns the files that go beside the program in every archive.
-func companions(tagctl string) ([]file, error) {
-	var files []file
+func companions(tagctl string) (files map[string][]byte, err error) {
+	files = map[string][]byte{}
 	for _, path := range []string{"LICENSE", "docs/tagctl.md"} {
-		data, err := os.ReadFile(path)
-		if err != nil {
+		if files[filepath.Base(path)], err = os.ReadFile(path); err != nil {
 			return nil, err
 		}
-		files = append(files, file{filepath.Base(path), 0o644, data})
 	}
-	for _, shell := range [][2]string{{"bash", "tagctl.bash"}, {"zsh", "_tagctl"}, {"fish", "tagctl.fish"}, {"powershell", "tagctl.ps1"}} {
-		data, err := exec.Command(tagctl, "completion", shell[0]).Output()
-		if err != nil {
-			return nil, fmt.Errorf("tagctl completion %s: %w", shell[0], err)
+	for shell, name := range map[string]string{"bash": "tagctl.bash", "zsh": "_tagctl", "fish": "tagctl.fish", "powershell": "tagctl.ps1"} {
+		if files["completions/"+name], err = exec.Command(tagctl, "completion", shell).Output(); err != nil {
+			return nil, fmt.Errorf("tagctl completion %s: %w", shell, err)
 		}
-		files = append(files, file{"completions/" + shell[1], 0o644, data})
 	}
 	return files, nil
 }

@@ -80,6 +80,8 @@ func TestArchivesHoldTheProgramAndItsCompletions(t *testing.T) {
 		sums += fmt.Sprintf("%x  %s\n", sha256.Sum256(data), c.folder+c.ending)
 		if diff := cmp.Diff(map[string]string{
 			c.folder + "/" + c.program:            "755 " + scriptFor("v1.2.3", c.target),
+			c.folder + "/":                        "20000000755 ",
+			c.folder + "/completions/":            "20000000755 ",
 			c.folder + "/LICENSE":                 "644 licence",
 			c.folder + "/tagctl.md":               "644 reference",
 			c.folder + "/completions/tagctl.bash": "644 completion bash\n",
