@@ -43,7 +43,7 @@ var (
 
 	extras = []feature{
 		{"WaitReplicas", "wait 1 1", storeScope},
-		{"manifests", "hdel K f, hget K f, hsetnx K f v, hexists K f, hscan K 0, zrangebylex K - +", storeScope},
+		{"manifests", "hdel K f, hget K f, hexists K f, hscan K 0, zrangebylex K - +", storeScope},
 		{"pub/sub events", "publish C m, psubscribe C, zrange K 0 1, zremrangebyrank K 0 1", eventScope},
 		{"streams", `del K, hget K f, hkeys K, xadd K * f v, xrange K - +, xack K g 0, xpending K g,
 			xread STREAMS K 0, xreadgroup GROUP g c STREAMS K >, xautoclaim K g c 0 0, xinfo stream K, xinfo groups K, xinfo consumers K g,
