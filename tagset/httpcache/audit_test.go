@@ -62,7 +62,7 @@ func TestTheAuditRemovesAPageThatItsHandlerNoLongerGives(t *testing.T) {
 			w := httptest.NewRecorder()
 			tagged(c.now).ServeHTTP(w, httptest.NewRequest(http.MethodHead, "/", nil))
 			equal(t, name+": afterwards", w.Header().Get("Cache-Status"), c.after)
-			if text := log.text.String(); !strings.Contains(text, c.logged) || c.logged == "" && text != "" {
+			if text := log.String(); !strings.Contains(text, c.logged) || c.logged == "" && text != "" {
 				t.Errorf("%s: logged %q, want %q", name, text, c.logged)
 			}
 		})

@@ -166,11 +166,13 @@ func (b *logBook) Write(p []byte) (int, error) {
 	return b.text.Write(p)
 }
 
-func (b *logBook) count(phrase string) int {
+func (b *logBook) String() string {
 	b.mu.Lock()
 	defer b.mu.Unlock()
-	return strings.Count(b.text.String(), phrase)
+	return b.text.String()
 }
+
+func (b *logBook) count(phrase string) int { return strings.Count(b.String(), phrase) }
 
 func TestPagesWithoutTagsAreWarnedOfOnceInAWhile(t *testing.T) {
 	log := new(logBook)
