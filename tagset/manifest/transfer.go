@@ -32,8 +32,8 @@ var completeScript = runner.Load("manifest/complete.lua")
 // slash are stripped from the start of their tags and paths. OpenNext's time 1 means
 // never; its "stale" counts as a revalidation, and so does an "expire" that has passed.
 //
-// All input is read and checked first, up to 512 MiB and two million pairs, with
-// no value above 16 MiB. Malformed JSON, a time that looks like seconds, a field given
+// All input is read and checked first, up to 512 MiB and two million pairs.
+// Malformed JSON, a time that looks like seconds, a field given
 // twice and a name that is not Unicode are refused too. Then nothing changes, and the
 // error gives the line and column and matches [tagevict.ErrInvalid]. After any other
 // error, repeat the call.

@@ -3,10 +3,14 @@ package manifestfile
 import (
 	"cmp"
 	"errors"
+	"fmt"
 	"io"
 	"math"
 	"slices"
 	"strings"
+
+	"github.com/go-json-experiment/json"
+	"github.com/go-json-experiment/json/jsontext"
 
 	"github.com/tagevict/tagevict/internal/limits"
 	"github.com/tagevict/tagevict/internal/text/strictjson"
@@ -15,9 +19,8 @@ import (
 
 // The limits of a file, whose pairs are held in memory.
 const (
-	maxFileBytes  = 512 << 20
-	maxValueBytes = 16 << 20  // of one pair, or of a member that is passed over
-	maxNames      = 2_000_000 // distinct pairs, and also revalidated tags
+	maxFileBytes = 512 << 20
+	maxNames     = 2_000_000 // distinct pairs, and also revalidated tags
 )
 
 var errShape = errors.New(`this is not a known manifest, which is one of: ` +
@@ -39,7 +42,6 @@ type File struct {
 }
 
 type reader struct {
-	*strictjson.Decoder
 	prefix      string // the build's ID and a slash
 	mostNames   int
 	pages       Pages
@@ -55,25 +57,12 @@ func Read(input io.Reader, build string) (*File, error) {
 }
 
 func read(input io.Reader, build string, mostBytes int64, mostNames int) (*File, error) {
-	r := reader{
-		Decoder:     strictjson.NewDecoder(textfile.Limit(textfile.NewReader(input), mostBytes), maxValueBytes),
-		prefix:      build + "/",
-		mostNames:   mostNames,
-		revalidated: map[string]int64{},
-	}
-	var err error
-	switch r.Peek() {
-	case '{':
-		err = r.object()
-	case '[':
-		err = r.Elements(r.openNextRow)
-	default:
-		err = r.unknownShape()
-	}
-	if err == nil {
-		err = r.End()
-	}
+	text, err := io.ReadAll(textfile.Limit(textfile.NewReader(input), mostBytes))
 	if err != nil {
+		return nil, err
+	}
+	r := reader{prefix: build + "/", mostNames: mostNames, revalidated: map[string]int64{}}
+	if err := strictjson.Unmarshal(text, new(strictjson.Func(r.file))); err != nil {
 		return nil, err
 	}
 	for _, page := range r.pages.List {
@@ -84,118 +73,96 @@ func read(input io.Reader, build string, mostBytes int64, mostNames int) (*File,
 	return &File{Pages: r.pages.List, Pairs: r.pages.pairs, Revalidated: r.revalidated, Complete: !r.byTag}, nil
 }
 
-// object reads Azion's shape or Next.js's, which differ in the type of "items".
-func (r *reader) object() error {
-	seen, version := map[string]bool{}, strictjson.Value("1")
-	err := r.Members(func(written string) error {
-		name := strings.ToLower(written)
-		if name != "items" && name != "revalidations" && name != "version" {
-			if err := cmp.Or(r.misspelt(written, "item", "items"), r.misspelt(written, "revalid", "revalidations")); err != nil {
-				return err
-			}
-			return r.Skip()
+// file tells the three shapes apart. OpenNext's is an array, and the other two
+// differ in the type of "items".
+func (r *reader) file(decoder *jsontext.Decoder) error {
+	if decoder.PeekKind() == '[' {
+		return strictjson.Each(decoder, r.addOpenNextRow)
+	}
+	known := false
+	var file struct {
+		Items, Revalidations strictjson.Func
+		Version              strictjson.Value
+		Others               otherFields `json:",embed"` //nolint:staticcheck // an option of json/v2
+	}
+	file.Items = func(decoder *jsontext.Decoder) error {
+		known, r.byTag = true, decoder.PeekKind() == '{'
+		if r.byTag {
+			return r.addNextItems(decoder)
 		}
-		if seen[name] {
-			return r.Errorf("%s is given twice", limits.Quote(written))
-		}
-		switch seen[name] = true; {
-		case name == "version":
-			return strictjson.Decode(r.Decoder, &version)
-		case r.Peek() == 'n':
-			return r.Skip()
-		case r.Peek() == '[':
-			return r.Elements(func() error { return r.azionPair(name == "revalidations") })
-		case r.Peek() == '{' && name == "items":
-			r.byTag = true
-			return r.Members(r.nextItem)
-		}
-		return r.unknownShape()
-	})
-	switch {
+		return strictjson.Each(decoder, r.addAzionItem)
+	}
+	file.Revalidations = func(decoder *jsontext.Decoder) error {
+		known = true
+		return strictjson.Each(decoder, r.addAzionRevalidation)
+	}
+	switch err := json.UnmarshalDecode(decoder, &file); {
 	case err != nil:
 		return err
-	case !seen["items"] && !seen["revalidations"]:
-		return r.Errorf("%w", errShape)
-	case r.byTag && !slices.Contains([]string{`1`, `1.0`, `"1"`}, string(version)):
-		return r.Errorf("the version of a tags-manifest.json must be 1, got %.20s", version)
+	case !known:
+		return errShape
+	case r.byTag && !slices.Contains([]string{``, `1`, `1.0`, `"1"`}, string(file.Version)):
+		return fmt.Errorf("the version of a tags-manifest.json must be 1, got %.20s", file.Version)
 	}
-	return nil
+	return refuseMisspelt(file.Others)
 }
 
-// unknownShape returns the error for a next value that no shape has in this place.
-func (r *reader) unknownShape() error {
-	if kind := r.Peek(); kind != '{' && kind != '[' {
-		if err := r.Skip(); err != nil { // it is not JSON at all
-			return err
+// otherFields holds the members of an object that its shape does not have.
+type otherFields = map[string]strictjson.Value
+
+// refuseMisspelt refuses a field that starts like an optional one: to pass over it
+// would lose pairs or revalidations without a word.
+func refuseMisspelt(others otherFields) error {
+	for name := range others {
+		if folded := strings.ToLower(strings.TrimSpace(name)); strings.HasPrefix(folded, "revalid") || strings.HasPrefix(folded, "item") {
+			return fmt.Errorf("unknown field %s", limits.Quote(name))
 		}
 	}
-	return r.Errorf("%w", errShape)
-}
-
-// misspelt refuses an unknown field that starts like an optional one: to pass over
-// it would lose revalidations without a word.
-func (r *reader) misspelt(name, stem, meant string) error {
-	if strings.HasPrefix(strings.ToLower(strings.TrimSpace(name)), stem) {
-		return r.Errorf("unknown field %s; did you mean %q?", limits.Quote(name), meant)
-	}
 	return nil
 }
 
-// unknownFields holds the members of a pair that its shape does not have.
-type unknownFields = map[string]strictjson.Value
-
-// decodePair decodes the next value into a struct that has unknown as a field.
-func decodePair[T any](r *reader, pair *T, unknown *unknownFields) error {
-	if r.Peek() != '{' {
-		return r.unknownShape()
+// add notes a pair as the file gives it. prefix is stripped from both names.
+func (r *reader) add(prefix, tag, path string, at millis, partial bool) error {
+	if tag == "" || path == "" {
+		return errors.New(`a pair needs a "tag" and a "path"`)
 	}
-	err := strictjson.Decode(r.Decoder, pair)
-	for name := range *unknown {
-		err = cmp.Or(err, r.misspelt(name, "revalid", "revalidatedAt"))
-	}
-	return err
-}
-
-// add notes a pair as the file gives it, and returns its tag. prefix, unless it is
-// empty, is stripped from both names.
-func (r *reader) add(prefix, tag, path string, at int64, partial bool) (string, error) {
-	switch {
-	case tag == "":
-		return "", r.Errorf(`this pair has no "tag", so %w`, errShape)
-	case path == "":
-		return "", r.Errorf(`this pair has no "path"`)
-	}
-	tag, path = strings.TrimPrefix(tag, prefix), cmp.Or(strings.TrimPrefix(path, prefix), "/")
-	page, err := r.pages.Add(tag, path, at)
+	page, err := r.pages.Add(strings.TrimPrefix(tag, prefix), cmp.Or(strings.TrimPrefix(path, prefix), "/"), int64(at))
 	if err != nil {
-		return "", r.Errorf("%w", err)
+		return err
 	}
 	if r.pages.pairs > r.mostNames {
-		return "", r.Errorf("a manifest must have at most %d pairs", r.mostNames)
+		return fmt.Errorf("a manifest must have at most %d pairs", r.mostNames)
 	}
 	page.Partial = page.Partial || partial
-	return tag, nil
+	return nil
 }
 
 // revalidate notes a time for all of a tag's paths. 0 is no time.
-func (r *reader) revalidate(tag string, at int64) error {
-	if at > r.revalidated[tag] {
-		r.revalidated[tag] = at
+func (r *reader) revalidate(tag string, at millis) error {
+	if int64(at) > r.revalidated[tag] {
+		r.revalidated[tag] = int64(at)
 	}
 	if len(r.revalidated) > r.mostNames {
-		return r.Errorf("a manifest must have at most %d revalidated tags", r.mostNames)
+		return fmt.Errorf("a manifest must have at most %d revalidated tags", r.mostNames)
 	}
 	return nil
 }
 
-// millis takes any number in range. A float64 holds every whole one exactly, and a
-// fraction rounds towards rebuilding.
-func (r *reader) millis(field string, ms float64) (int64, error) {
-	if math.IsNaN(ms) || ms < 0 || ms > MaxTime {
-		return 0, r.Errorf("%s must be a number, %s, got %v", field, TimeLimit, ms)
+// millis is a time in milliseconds since 1970.
+type millis int64
+
+// UnmarshalJSONFrom takes any number in range, with or without DynamoDB's quotes. A
+// float64 holds every whole one exactly, and a fraction rounds towards rebuilding.
+func (m *millis) UnmarshalJSONFrom(decoder *jsontext.Decoder) error {
+	var ms float64
+	switch err := json.UnmarshalDecode(decoder, &ms, json.StringifyNumbers(decoder.PeekKind() == '"')); {
+	case err != nil:
+		return err
+	case ms < 0 || ms > MaxTime:
+		return fmt.Errorf("it must be %s, got %v", TimeLimit, ms)
+	case LooksLikeSeconds(int64(ms)):
+		return fmt.Errorf("it must be in milliseconds, and %.0f looks like seconds", ms)
 	}
-	if LooksLikeSeconds(int64(ms)) {
-		return 0, r.Errorf("%s must be in milliseconds, and %.0f looks like seconds", field, ms)
-	}
-	return int64(math.Ceil(ms)), nil
+	*m = millis(math.Ceil(ms))
+	return nil
 }

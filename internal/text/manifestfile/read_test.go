@@ -85,7 +85,7 @@ func TestPathWithTooManyTagsIsRefused(t *testing.T) {
 		fmt.Fprintf(&text, `{"tag":"%d","path":"p"},{"tag":"%d","path":"/p"},`, i, i/2)
 	}
 	_, err := Read(strings.NewReader(`{"items":[`+text.String()+"\n"+`{"tag":"x","path":"p"}]}`), "b")
-	if err == nil || !strings.HasPrefix(err.Error(), "line 2, column 1: tags must be at most") {
+	if err == nil || !strings.HasPrefix(err.Error(), `line 2, column 23: an element of "items": tags must be at most`) {
 		t.Error(err)
 	}
 }
@@ -113,7 +113,7 @@ func TestEachShapeIsReadAsItsWriterMeansIt(t *testing.T) {
 		},
 		"Next.js": {
 			`{"version":1.0,"items":{"_N_T_/news":{"revalidatedAt":1700000005000},"b/t":{"keys":["b/k"]},
-			  "u":{"keys":["/p"],"revalidatedAt":1700000005000},"u":{"keys":["/q"]},"none":{"keys":[]}}}`,
+			  "u":{"keys":["/p","/q"],"revalidatedAt":1700000005000},"none":{"keys":[]}}}`,
 			File{[]*Page{page("b/k", "b/t", 0), page("/p", "u", at), page("/q", "u", at)}, 3, map[string]int64{"_N_T_/news": at, "u": at}, false},
 		},
 	} {
@@ -124,16 +124,14 @@ func TestEachShapeIsReadAsItsWriterMeansIt(t *testing.T) {
 	}
 }
 
-func TestAnUnknownShapeIsRefusedWithTheNamesOfTheThree(t *testing.T) {
+func TestAnUnknownShapeIsRefused(t *testing.T) {
 	for _, text := range []string{
 		`null`, `"x"`, `[1]`, `{"tags":[]}`, `{"version":4,"routes":{}}`, `{"items":7}`, `{"items":[null]}`, `{"items":[{"id":1}]}`,
 		`{"items":{"t":["/p"]}}`, `[{"tag":"t","path":"/p"}]`, `[{"tag":{"B":"dA=="}}]`, `[{"id":1}]`,
+		`[{"tag":{"S":"t"},"path":{"S":"p"},"revalidatedAt":{"S":"5"}}]`,
 	} {
-		_, err := Read(strings.NewReader(text), "b")
-		for _, name := range []string{"Azion", "dynamodb-cache.json", "tags-manifest.json"} {
-			if !errors.Is(err, limits.ErrInvalid) || !strings.Contains(err.Error(), name) {
-				t.Fatalf("%s: %v", text, err)
-			}
+		if _, err := Read(strings.NewReader(text), "b"); !errors.Is(err, limits.ErrInvalid) {
+			t.Errorf("%s: %v", text, err)
 		}
 	}
 }
@@ -161,32 +159,17 @@ func (g *generator) Read(p []byte) (n int, _ error) {
 	return n, nil
 }
 
-func TestEndlessInputIsRefused(t *testing.T) {
-	repeat := func(text string) func(int) string {
-		text = strings.Repeat(text, 4096)
-		return func(int) string { return text }
-	}
-	for want, input := range map[string]io.Reader{
-		`line 1, column 1: not JSON: invalid character '\x00'`: generated("", repeat("\x00")),
-		"line 1, column 11: a single value must be at most":    generated(`{"items":[{"tag":"`, repeat("x")),
-		"line 1, column 5: a single value must be at most":     generated(`{"x":[`, repeat("1111111,")),
-	} {
-		if _, err := Read(input, "b"); !errors.Is(err, limits.ErrInvalid) || !strings.HasPrefix(err.Error(), want) {
-			t.Errorf("got %v, want %s", err, want)
-		}
-	}
-}
-
 func TestAFileEndsAtItsLimits(t *testing.T) {
 	lines := func(head, line string) io.Reader {
 		return generated(head, func(i int) string { return strings.ReplaceAll(line, "#", strconv.Itoa(i)) + ",\n" })
 	}
+	start := func(r io.Reader) io.Reader { return io.LimitReader(r, 32<<10) }
 	for want, input := range map[string]io.Reader{
-		"line 101, column 1: a manifest must have at most 100 pairs":             lines(`{"items":[`, `{"tag":"t","path":"#"}`),
-		"line 101, column 24: a manifest must have at most 100 revalidated tags": lines(`{"items":{`, `"#":{"revalidatedAt":5}`),
-		"the input must be at most 64.0 KiB":                                     lines(`{"items":[`, `{"tag":"t","path":"same"}`),
+		"a manifest must have at most 100 pairs":            start(lines(`{"items":[`, `{"tag":"t","path":"#"}`)),
+		"a manifest must have at most 100 revalidated tags": start(lines(`{"items":{`, `"#":{"revalidatedAt":5}`)),
+		"the input must be at most 64.0 KiB":                lines(`{"items":[`, `{"tag":"t","path":"same"}`),
 	} {
-		if _, err := read(io.LimitReader(input, 1<<20), "b", 64<<10, 100); !errors.Is(err, limits.ErrInvalid) || !strings.Contains(err.Error(), want) {
+		if _, err := read(input, "b", 64<<10, 100); !errors.Is(err, limits.ErrInvalid) || !strings.Contains(err.Error(), want) {
 			t.Errorf("got %v, want %s", err, want)
 		}
 	}

@@ -15,14 +15,6 @@ import (
 	"github.com/tagevict/tagevict/internal/limits"
 )
 
-// Causes of an Error that a caller may have its own advice for.
-var (
-	ErrCutShort      = errors.New("the JSON is cut short")
-	ErrUnknownMember = errors.New("unknown field")
-)
-
-var errEmpty = errors.New("the input is empty")
-
 // Error reports malformed input. It matches limits.ErrInvalid.
 type Error struct {
 	Line, Column int // from 1; a column is a character
@@ -34,39 +26,25 @@ func (e *Error) Error() string { return fmt.Sprintf("line %d, column %d: %v", e.
 // Unwrap returns the cause and limits.ErrInvalid.
 func (e *Error) Unwrap() []error { return []error{e.Err, limits.ErrInvalid} }
 
-// position is a place in text whose lines end in LF, CRLF or CR.
-type position struct{ line, column int }
-
-var start = position{1, 1}
-
-// after returns the position at the end of text, which begins at p.
-func (p position) after(text []byte) position {
-	if end := bytes.LastIndexAny(text, "\r\n"); end >= 0 {
-		ends := bytes.Count(text, []byte("\n")) + bytes.Count(text, []byte("\r")) - bytes.Count(text, []byte("\r\n"))
-		p, text = position{p.line + ends, 1}, text[end+1:]
-	}
-	p.column += utf8.RuneCount(text)
-	return p
-}
-
-func (p position) errorAt(cause error) error { return &Error{p.line, p.column, cause} }
-
-// explain puts an error of the library in words for whoever wrote the input. text is
-// the input from an offset on, which is at the position at.
-func explain(err error, text []byte, at position, offset int64) error {
-	split := func(fault int64) (position, []byte) {
-		n := min(max(fault-offset, 0), int64(len(text)))
-		return at.after(text[:n]), text[n:]
+// explain puts an error of the library in words for whoever wrote text.
+func explain(err error, text []byte) error {
+	if len(bytes.TrimSpace(text)) == 0 {
+		return errorAfter(nil, errors.New("the input is empty"))
 	}
 	if syntax, ok := errors.AsType[*jsontext.SyntacticError](err); ok {
-		at, rest := split(syntax.ByteOffset)
-		return at.errorAt(syntaxCause(syntax, rest))
+		return errorAfter(text[:syntax.ByteOffset], syntaxCause(syntax, text[syntax.ByteOffset:]))
 	}
 	if semantic, ok := errors.AsType[*json.SemanticError](err); ok {
-		at, _ := split(semantic.ByteOffset)
-		return at.errorAt(semanticCause(semantic))
+		return errorAfter(text[:semantic.ByteOffset], semanticCause(semantic))
 	}
-	return at.errorAt(err)
+	return errorAfter(nil, err)
+}
+
+// errorAfter returns an *Error at the end of text, whose lines end in LF, CRLF or CR.
+func errorAfter(text []byte, cause error) error {
+	ends := bytes.Count(text, []byte("\n")) + bytes.Count(text, []byte("\r")) - bytes.Count(text, []byte("\r\n"))
+	lastLine := text[bytes.LastIndexAny(text, "\r\n")+1:]
+	return &Error{Line: ends + 1, Column: utf8.RuneCount(lastLine) + 1, Err: cause}
 }
 
 func syntaxCause(err *jsontext.SyntacticError, rest []byte) error {
@@ -74,7 +52,7 @@ func syntaxCause(err *jsontext.SyntacticError, rest []byte) error {
 	case errors.Is(err, jsontext.ErrDuplicateName):
 		return fmt.Errorf("%s is given twice", limits.Quote(err.JSONPointer.LastToken()))
 	case errors.Is(err, io.ErrUnexpectedEOF):
-		return ErrCutShort
+		return errors.New("the JSON is cut short")
 	case r == utf8.RuneError && size == 1:
 		return errors.New("the text is not UTF-8")
 	case len(rest) >= 6 && strings.Contains(err.Err.Error(), "surrogate"): // the library exports no error for it
@@ -87,7 +65,7 @@ func semanticCause(err *json.SemanticError) error {
 	what := subject(err.JSONPointer)
 	switch {
 	case errors.Is(err, json.ErrUnknownName):
-		return fmt.Errorf("%w %s", ErrUnknownMember, what)
+		return fmt.Errorf("unknown field %s", what)
 	case err.Err != nil:
 		return fmt.Errorf("%s: %w", what, err.Err)
 	}

@@ -7,7 +7,6 @@
 package strictjson
 
 import (
-	"bytes"
 	"fmt"
 
 	"github.com/go-json-experiment/json"
@@ -30,38 +29,48 @@ var (
 // passed over. Every error is an *Error.
 func Unmarshal[T any](data []byte, v *T) error { return unmarshal(data, v, anyCase) }
 
-// UnmarshalKnown is Unmarshal, but refuses a member that a struct has no field
-// for, with an error that matches ErrUnknownMember.
+// UnmarshalKnown is Unmarshal, but refuses a member that a struct has no field for.
 func UnmarshalKnown[T any](data []byte, v *T) error { return unmarshal(data, v, knownOnly) }
 
 func unmarshal[T any](data []byte, v *T, options json.Options) error {
-	err := json.Unmarshal(data, v, options)
-	if err == nil {
-		return nil
+	if err := json.Unmarshal(data, v, options); err != nil {
+		return explain(err, data)
 	}
-	if len(bytes.TrimSpace(data)) == 0 {
-		return start.errorAt(errEmpty)
-	}
-	return explain(err, data, start, 0)
+	return nil
 }
 
-// UnmarshalList is the UnmarshalJSONFrom of a list of up to most elements. It stops
-// there, before millions of short ones have taken many times the memory of their text.
-func UnmarshalList[T any](decoder *jsontext.Decoder, list *[]T, most int) error {
+// Func takes the place of a value that is too large to hold. It must read that value.
+type Func func(*jsontext.Decoder) error
+
+// UnmarshalJSONFrom calls f.
+func (f Func) UnmarshalJSONFrom(decoder *jsontext.Decoder) error { return f(decoder) }
+
+// Each decodes an array, or null, an element at a time.
+func Each[T any](decoder *jsontext.Decoder, visit func(T) error) error {
 	if decoder.PeekKind() != '[' {
-		return json.UnmarshalDecode(decoder, list)
+		return json.UnmarshalDecode(decoder, new([]T))
 	}
 	_, err := decoder.ReadToken()
 	for err == nil && decoder.PeekKind() != ']' {
-		if len(*list) == most {
-			return fmt.Errorf("there may be at most %d", most)
-		}
 		var element T
-		err = json.UnmarshalDecode(decoder, &element)
-		*list = append(*list, element)
+		if err = json.UnmarshalDecode(decoder, &element); err == nil {
+			err = visit(element)
+		}
 	}
 	if err == nil {
 		_, err = decoder.ReadToken()
 	}
 	return err
+}
+
+// UnmarshalList is the UnmarshalJSONFrom of a list of up to most elements. It stops
+// there, before millions of short ones have taken many times the memory of their text.
+func UnmarshalList[T any](decoder *jsontext.Decoder, list *[]T, most int) error {
+	return Each(decoder, func(element T) error {
+		if len(*list) == most {
+			return fmt.Errorf("there may be at most %d", most)
+		}
+		*list = append(*list, element)
+		return nil
+	})
 }

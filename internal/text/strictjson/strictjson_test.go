@@ -53,7 +53,7 @@ func TestFaultsAreRefusedWithTheirPosition(t *testing.T) {
 
 func TestUnmarshalKnownRefusesOtherMembers(t *testing.T) {
 	err := UnmarshalKnown([]byte(`{"Tags":[],"tgas":[]}`), new(request))
-	if want := `line 1, column 12: unknown field "tgas"`; !errors.Is(err, ErrUnknownMember) || err.Error() != want {
+	if want := `line 1, column 12: unknown field "tgas"`; !errors.Is(err, limits.ErrInvalid) || err.Error() != want {
 		t.Errorf("got %v, want %s", err, want)
 	}
 }

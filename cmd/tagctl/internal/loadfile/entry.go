@@ -1,7 +1,6 @@
 package loadfile
 
 import (
-	"bytes"
 	"cmp"
 	"errors"
 	"fmt"
@@ -51,13 +50,12 @@ func (l *tagList) UnmarshalJSONFrom(decoder *jsontext.Decoder) error {
 
 // parseEntry refuses what it would have to guess at.
 func parseEntry(data []byte) (entry tagevict.Entry, err error) {
-	if err := checkLine(data); err != nil {
-		return entry, err
-	}
 	var line entryLine
 	switch fault, _ := errors.AsType[*strictjson.Error](strictjson.UnmarshalKnown(data, &line)); {
+	case !utf8.Valid(data):
+		return entry, errors.New(`it is not UTF-8 text, or is cut short; save the file as UTF-8, and put binary values in "value_base64"`)
 	case fault != nil:
-		return entry, advise(fault)
+		return entry, fmt.Errorf(`column %d: %w; a line is one object, such as {"key":"k","value":"v","tags":["t"],"ttl":"10m"}`, fault.Column, fault.Err)
 	case line.Key == nil:
 		return entry, errors.New(`"key" is missing`)
 	case line.Value == nil && line.Base64 == nil:
@@ -72,30 +70,4 @@ func parseEntry(data []byte) (entry tagevict.Entry, err error) {
 		entry.TTL, err = ParseTTL(string(*line.TTL))
 	}
 	return entry, cmp.Or(err, limits.Keys(entry.Key), limits.Value(len(entry.Value), limits.DefaultMaxValue))
-}
-
-// advise words a fault in one line's JSON.
-func advise(fault *strictjson.Error) error {
-	switch {
-	case errors.Is(fault, strictjson.ErrCutShort):
-		return errors.New("the object does not end on this line; the file is cut short, or needs 'jq -c .' first")
-	case errors.Is(fault, strictjson.ErrUnknownMember):
-		return fmt.Errorf("%w; the fields are key, value, value_base64, tags and ttl", fault.Err)
-	}
-	return fmt.Errorf("column %d: %w", fault.Column, fault.Err)
-}
-
-// checkLine has advice for a file that is not JSON Lines at all.
-func checkLine(line []byte) error {
-	switch {
-	case !utf8.Valid(line), bytes.IndexByte(line, 0) >= 0:
-		return errors.New(`it is not UTF-8 text, or is cut short; save the file as UTF-8, and put binary values in "value_base64"`)
-	case bytes.HasPrefix(line, []byte(byteOrderMark)):
-		return errInnerMark
-	case line[0] == '[':
-		return errors.New("it starts a JSON array, but each line must be one object; convert with: jq -c '.[]'")
-	case line[0] != '{':
-		return fmt.Errorf(`it must be an object such as {"key":"k","value":"v","tags":["t"]}, got %s`, limits.Quote(string(line)))
-	}
-	return nil
 }

@@ -6,7 +6,6 @@ import (
 	"bufio"
 	"cmp"
 	"context"
-	"errors"
 	"fmt"
 	"io"
 
@@ -22,11 +21,7 @@ const (
 
 	batchEntries = 1000
 	readBytes    = 64 << 10
-
-	byteOrderMark = "\ufeff"
 )
-
-var errInnerMark = errors.New("it has a byte-order mark, as where two files were joined; remove it, or give the files one by one")
 
 // Writer is the part of a store that Load needs.
 type Writer interface {

@@ -79,10 +79,10 @@ func TestABadLineIsNamedAndOnlyEarlierOnesAreWritten(t *testing.T) {
 		`{"key":"k","value":`:                           "cut short",
 		`{'key':'k'}`:                                   "column 2: not JSON",
 		good + good:                                     "column 24: not JSON: invalid character '{' after",
-		"[" + good + "]":                                "jq -c '.[]'",
-		"key,value,tags":                                "must be an object",
+		"[" + good + "]":                                "must be an object",
+		"key,value,tags":                                "a line is one object",
 		"\x1f\x8b\x08":                                  "not UTF-8",
-		"\ufeff" + good:                                 "byte-order mark",
+		"\ufeff" + good:                                 `invalid character '\ufeff'`,
 		`{"key":"k","value":"v","tags":[` + strings.Repeat(`"t",`, maxListedTags) + `"t"]}`: "at most 100000",
 	} {
 		batches, written, err := load(t, good+"\r\n \r\n"+line+"\r\n"+good)

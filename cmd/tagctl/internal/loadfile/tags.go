@@ -62,8 +62,8 @@ func checkText(line string) error {
 		return errors.New("it has a NUL byte; save the file as UTF-8, or add -0 if NUL ends each tag")
 	case strings.ContainsRune(line, utf8.RuneError): // or invalid bytes; broken UTF-16 turns into it
 		return fmt.Errorf("%s is not UTF-8, or is cut short; save the file as UTF-8, or end each tag with NUL and add -0", limits.Quote(line))
-	case strings.Contains(line, byteOrderMark):
-		return errInnerMark
+	case strings.Contains(line, "\ufeff"):
+		return errors.New("it has a byte-order mark, as where two files were joined; remove it, or give the files one by one")
 	}
 	return nil
 }
