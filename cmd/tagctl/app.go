@@ -68,9 +68,9 @@ func isTerminal[Stream any](stream Stream) bool {
 func (a *app) run(ctx context.Context, args []string) int {
 	root := rootCommand(a)
 	root.SetArgs(args)
-	cmd, err := root.ExecuteContextC(ctx)
+	err := root.ExecuteContext(ctx)
 	a.eraseBar()
-	status := a.report(cmd, args, cmp.Or(err, a.stdout.failure()))
+	status := a.report(args, cmp.Or(err, a.stdout.failure()))
 	for _, closer := range slices.Backward(a.closers) {
 		closer()
 	}
@@ -92,7 +92,7 @@ func (a *app) resolve(given func(flag string) bool) (err error) {
 		return usagef("--yes does not go with an empty --namespace")
 	}
 	if a.json && a.null {
-		return misuse("-0 and --json exclude each other")
+		return usagef("-0 and --json exclude each other")
 	}
 	a.options.Timeout = a.timeout
 	a.namespace, err = limits.Namespace(a.namespace)
@@ -153,18 +153,6 @@ func (a *app) kinds(usual operator.Kinds) operator.Kinds {
 		return operator.Lazy
 	}
 	return usual
-}
-
-// storesToChange refuses to let a purge or delete succeed where it can reach nothing.
-// If one store cannot be opened it returns the others, whose change then reports that.
-func (a *app) storesToChange(ctx context.Context) (operator.Stores, error) {
-	stores, err := a.ns.Stores(ctx, a.kinds(operator.Both))
-	if stores.Has(operator.Both) {
-		return stores, nil
-	} else if err != nil || a.allowMissing {
-		return stores, err
-	}
-	return stores, stores.Require(ctx)
 }
 
 // unlessMistyped only warns of something missing, if the name may well be right.

@@ -56,7 +56,7 @@ func (a arguments) name(i int) string {
 func checkArguments(cmd *cobra.Command, args []string) error {
 	want := argumentsOf(cmd)
 	if len(args) < want.required || len(args) > len(want.names) && !want.repeated {
-		return misuse("got %s; usage: %s", count(len(args), "argument", "arguments"), strings.TrimSuffix(cmd.UseLine(), " [flags]"))
+		return usagef("got %s; usage: %s", count(len(args), "argument", "arguments"), strings.TrimSuffix(cmd.UseLine(), " [flags]"))
 	}
 	for i, arg := range args {
 		if check := argumentChecks[want.name(i)]; check != nil {
@@ -93,7 +93,7 @@ func unknownCommand(cmd *cobra.Command, args []string) error {
 	}
 	cmd.SuggestionsMinimumDistance = 2
 	if similar := cmd.SuggestionsFor(args[0]); len(similar) > 0 {
-		return misuse("unknown command %s; did you mean %s?", limits.Quote(args[0]), strings.Join(similar, " or "))
+		return usagef("unknown command %s; did you mean %s?", limits.Quote(args[0]), strings.Join(similar, " or "))
 	}
-	return misuse("unknown command %s", limits.Quote(args[0]))
+	return usagef("unknown command %s", limits.Quote(args[0]))
 }

@@ -29,10 +29,8 @@ func (a *app) completeTags(cmd *cobra.Command, args []string, prefix string) ([]
 			inert := display.Name(tag) == tag && !strings.ContainsAny(tag, "$`\\")
 			return inert && strings.HasPrefix(tag, prefix) && !slices.Contains(args, tag)
 		}
-		for tag, err := range stores.Index().Tags(ctx, offer, false) {
-			if err != nil || len(names) == completionMost {
-				break
-			}
+		tags, _ := stores.Index().Tags(ctx, offer, false) // those found in time
+		for _, tag := range tags[:min(len(tags), completionMost)] {
 			names = append(names, tag.Name)
 		}
 		return names

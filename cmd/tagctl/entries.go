@@ -3,7 +3,6 @@ package main
 import (
 	"cmp"
 	"context"
-	"errors"
 	"fmt"
 	"io"
 	"strings"
@@ -16,7 +15,6 @@ import (
 	"github.com/tagevict/tagevict/internal/limits"
 	"github.com/tagevict/tagevict/internal/store"
 	"github.com/tagevict/tagevict/internal/text/display"
-	"github.com/tagevict/tagevict/internal/text/textfile"
 )
 
 func setCommand(a *app) *cobra.Command {
@@ -64,7 +62,7 @@ func (a *app) readValue(ctx context.Context, arg string) ([]byte, error) {
 	if arg != "-" {
 		return []byte(arg), nil
 	}
-	value, err := io.ReadAll(io.LimitReader(&interruptible{ctx: ctx, source: a.stdin}, limits.DefaultMaxValue+1))
+	value, err := io.ReadAll(io.LimitReader(interruptible(ctx, a.stdin), limits.DefaultMaxValue+1))
 	if len(value) > limits.DefaultMaxValue {
 		return nil, usagef("value must be at most %d bytes, and standard input has more", limits.DefaultMaxValue)
 	}
@@ -94,7 +92,7 @@ line before it written and none after.`,
 	}
 	a.lazyFlag(cmd)
 	return runs(cmd, func(ctx context.Context, args []string) error {
-		in, err := a.openBytes(ctx, args[0])
+		in, err := a.openInput(ctx, args[0])
 		if err != nil {
 			return err
 		}
@@ -102,14 +100,13 @@ line before it written and none after.`,
 		if err != nil {
 			return err
 		}
-		written, err := loadfile.Load(ctx, in, store.Backend(), a.inputProgress("loading", in))
-		done := count(written, "entry was", "entries were") + " written"
-		switch {
-		case errors.As(err, new(*textfile.LineError)):
-			return usagef("%s: %w; %s", in.name, err, done)
-		case err != nil:
-			return fmt.Errorf("%s: %w; %s, and it is safe to repeat the load", in.name, err, done)
-		case written == 0:
+		if args[0] != "-" || !a.stdinTTY { // a bar would overwrite what the user types
+			in.Reader = io.TeeReader(in.Reader, a.progress("loading", in.size, inBytes...))
+		}
+		written, err := loadfile.Load(ctx, in, store.Backend())
+		if err != nil {
+			return fmt.Errorf("%s: %w; %s written, and it is safe to repeat the load", in.name, err, count(written, "entry was", "entries were"))
+		} else if written == 0 {
 			a.warnf("%s has no entries", in.name)
 		}
 		return a.print(struct {
@@ -207,15 +204,4 @@ no entry is not an error. A namespace without such a store is exit status 3.`,
 		}{a.place(), removed}, "Deleted %s in %s: %s.",
 			count(len(limits.Distinct(keys)), "key", "keys"), a.where(), withLazy(stores, count(removed, "entry", "entries")+" removed"))
 	})
-}
-
-// withLazy completes a statement about the entries that were counted.
-func withLazy(stores operator.Stores, counted string) string {
-	switch {
-	case !stores.Has(operator.Lazy):
-		return counted
-	case !stores.Has(operator.TagSets):
-		return "lazy store only, which does not count its entries"
-	}
-	return counted + ", besides those of the lazy store"
 }

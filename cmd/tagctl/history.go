@@ -50,8 +50,7 @@ RFC 3339, or milliseconds since 1970. Both ends are included.`,
 		if len(args) == 1 {
 			records = a.recordsNaming(records, args[0])
 		}
-		_, err = printList(a, listing(records, nil), recordItem, "TIME", "KIND", "TAGS OR KEYS", "ENTRIES", "BY", "REASON")
-		return err
+		return printList(a, records, nil, recordItem, "TIME", "KIND", "TAGS OR KEYS", "ENTRIES", "BY", "REASON")
 	})
 }
 

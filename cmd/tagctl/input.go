@@ -15,15 +15,13 @@ type input struct {
 	io.Reader
 	name string // for messages
 	size int64  // in bytes, or 0 if it is not a regular file
-	raw  *interruptible
 }
 
-// openBytes opens path, or stdin for "-". Reads end with ctx, and the file is
+// openInput opens path, or stdin for "-". Reads end with ctx, and the file is
 // closed when the command has ended.
-func (a *app) openBytes(ctx context.Context, path string) (*input, error) {
+func (a *app) openInput(ctx context.Context, path string) (*input, error) {
 	if path == "-" {
-		raw := &interruptible{ctx: ctx, source: a.stdin}
-		return &input{Reader: raw, name: "standard input", raw: raw}, nil
+		return &input{Reader: interruptible(ctx, a.stdin), name: "standard input"}, nil
 	}
 	// Opening a named pipe waits for its writer.
 	file, err := untilDone(ctx, func() (*os.File, error) { return os.Open(path) })
@@ -39,8 +37,7 @@ func (a *app) openBytes(ctx context.Context, path string) (*input, error) {
 	} else if info.IsDir() {
 		return nil, usagef("%s is a directory, not a file", path)
 	}
-	raw := &interruptible{ctx: ctx, source: file}
-	return &input{Reader: raw, name: path, size: info.Size(), raw: raw}, nil
+	return &input{Reader: interruptible(ctx, file), name: path, size: info.Size()}, nil
 }
 
 // untilDone returns the result of call, or gives up when ctx ends. It is for calls
@@ -64,22 +61,15 @@ func untilDone[T any](ctx context.Context, call func() (T, error)) (T, error) {
 	}
 }
 
-// interruptible lets Ctrl-C end a read from a terminal or a silent pipe.
-type interruptible struct {
-	ctx    context.Context
-	source io.Reader
-	buffer []byte // an abandoned read must not write to the caller's
-	offset int
-}
-
-func (r *interruptible) Read(p []byte) (int, error) {
-	if r.buffer == nil {
-		r.buffer = make([]byte, 64<<10)
-	}
-	buffer := r.buffer[:min(len(p), len(r.buffer))]
-	n, err := untilDone(r.ctx, func() (int, error) { return r.source.Read(buffer) })
-	r.offset += n
-	return copy(p, buffer[:n]), err
+// interruptible lets Ctrl-C end a read from a terminal or a silent pipe. It reads ahead.
+func interruptible(ctx context.Context, source io.Reader) io.Reader {
+	r, w := io.Pipe()
+	context.AfterFunc(ctx, func() { w.CloseWithError(ctx.Err()) })
+	go func() {
+		_, err := io.Copy(w, source)
+		w.CloseWithError(err)
+	}()
+	return r
 }
 
 // confirm returns nil if yes is set or the user agrees to action, such as
@@ -92,7 +82,7 @@ func (a *app) confirm(ctx context.Context, yes bool, action string) error {
 		return usagef("this would %s; there is no terminal to ask on, so add --yes", action)
 	}
 	fmt.Fprintf(a.stderr, "Really %s? [y/N] ", action)
-	answer, err := bufio.NewReader(&interruptible{ctx: ctx, source: a.stdin}).ReadString('\n')
+	answer, err := bufio.NewReader(interruptible(ctx, a.stdin)).ReadString('\n')
 	if err != nil {
 		fmt.Fprintln(a.stderr)
 	} else if answer = strings.ToLower(strings.TrimSpace(answer)); answer == "y" || answer == "yes" {

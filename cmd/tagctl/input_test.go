@@ -45,7 +45,7 @@ func TestTheWaitForAPipesWriterEndsWithTheContext(t *testing.T) {
 	path := namedPipe(t)
 	ctx, cancel := context.WithTimeout(t.Context(), 50*time.Millisecond)
 	defer cancel()
-	if _, err := new(app).openBytes(ctx, path); err == nil {
+	if _, err := new(app).openInput(ctx, path); err == nil {
 		t.Error("a pipe without a writer was opened")
 	}
 	if writer, err := os.OpenFile(path, os.O_RDWR, 0); err == nil { // frees the abandoned call

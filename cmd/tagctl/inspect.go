@@ -36,7 +36,7 @@ header that the service sees.`,
 	return runs(cmd, func(ctx context.Context, args []string) (err error) {
 		var page *url.URL
 		if cmd.Flags().Changed("page") == (len(args) == 1) {
-			return misuse("give either a KEY or --page URL")
+			return usagef("give either a KEY or --page URL")
 		} else if len(args) == 0 {
 			page, err = parsePageURL(*address)
 		}

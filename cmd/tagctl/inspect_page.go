@@ -32,7 +32,7 @@ func parsePageURL(text string) (*url.URL, error) {
 }
 
 func (a *app) inspectPage(ctx context.Context, stores operator.Stores, u *url.URL) error {
-	a.spinner("searching")
+	a.progress("searching", 0)
 	pages, similar, err := stores.Pages(ctx, u)
 	if err != nil {
 		return err

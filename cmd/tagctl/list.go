@@ -3,8 +3,9 @@ package main
 import (
 	"bufio"
 	"cmp"
+	"fmt"
 	"iter"
-	"slices"
+	"strings"
 )
 
 // item is one element of a listing, in each of its forms.
@@ -14,105 +15,52 @@ type item struct {
 	cells []any
 }
 
-// printList streams a listing, and returns its length. People get a table if there
-// is a header. After an error a JSON array is left open, so that no parser takes a
-// part for the whole.
-func printList[T any](a *app, elements iter.Seq2[T, error], describe func(T) item, header ...any) (n int, err error) {
-	out := bufio.NewWriter(a.stdout)
-	rows, separator := newTable(out), "["
-	for element, failure := range elements {
-		if err = cmp.Or(failure, a.stdout.failure()); err != nil {
-			break
-		}
-		var text string
+// printList prints a listing, which people get as a table if there is a header. failure
+// is what cut it short, if anything, and is returned. It leaves a JSON array open, so
+// that no parser takes a part for the whole.
+func printList[T any](a *app, elements []T, failure error, describe func(T) item, header ...any) error {
+	if len(elements) == 0 && failure != nil {
+		return failure
+	}
+	out := bufio.NewWriter(a.stdout) // keeps the first error for Flush
+	rows := newTable(out)
+	var objects []string
+	for i, element := range elements {
 		switch it := describe(element); {
 		case a.json:
-			text, err = marshal(it.json)
-			text, separator = separator+text, ","
+			object, err := marshal(it.json)
+			objects, failure = append(objects, object), cmp.Or(failure, err)
 		case a.null:
-			text = it.name + "\x00"
+			fmt.Fprint(out, it.name, "\x00")
 		case len(header) == 0:
-			text = a.name(it.name) + "\n"
-		case n == 0:
-			rows.row(header...)
-			fallthrough
+			fmt.Fprintln(out, a.name(it.name))
 		default:
+			if i == 0 {
+				rows.row(header...)
+			}
 			rows.row(it.cells...)
 		}
-		if err != nil {
-			break
+	}
+	if a.json {
+		if fmt.Fprint(out, "[", strings.Join(objects, ",")); failure == nil {
+			fmt.Fprintln(out, "]")
 		}
-		_, _ = out.WriteString(text) // Flush reports a failure
-		n++
 	}
-	if a.json && err == nil && n == 0 {
-		_, _ = out.WriteString("[]\n")
-	} else if a.json && err == nil {
-		_, _ = out.WriteString("]\n")
-	}
-	return n, cmp.Or(err, rows.Flush(), out.Flush())
+	return cmp.Or(failure, rows.Flush(), out.Flush())
 }
 
 // printNames is printList for keys, tags and the like.
-func (a *app) printNames(names iter.Seq2[string, error]) (int, error) {
-	return printList(a, names, func(name string) item { return item{name: name, json: jsonName(name)} })
+func (a *app) printNames(names []string, failure error) error {
+	return printList(a, names, failure, func(name string) item { return item{name: name, json: jsonName(name)} })
 }
 
-// listing yields the elements, and then err unless it is nil.
-func listing[T any](elements []T, err error) iter.Seq2[T, error] {
-	return func(yield func(T, error) bool) {
-		for _, element := range elements {
-			if !yield(element, nil) {
-				return
-			}
-		}
+// collect returns the names of a listing, up to its first error.
+func collect(listing iter.Seq2[string, error]) (names []string, _ error) {
+	for name, err := range listing {
 		if err != nil {
-			yield(*new(T), err)
+			return names, err
 		}
+		names = append(names, name)
 	}
-}
-
-// inRuns sorts a listing, without repeats, in runs of 10,000. That gives people an
-// order and still takes bounded memory.
-func inRuns[T any](elements iter.Seq2[T, error], order func(a, b T) int) iter.Seq2[T, error] {
-	const length = 10_000
-	return func(yield func(T, error) bool) {
-		var run []T
-		flush := func() (more bool) {
-			sorted := sortDistinct(run, order)
-			run = run[:0]
-			return !slices.ContainsFunc(sorted, func(element T) bool { return !yield(element, nil) })
-		}
-		for element, err := range elements {
-			if err != nil {
-				yield(element, err)
-				return
-			}
-			if len(run) == length && !flush() {
-				return
-			}
-			run = append(run, element)
-		}
-		flush()
-	}
-}
-
-// firstOf sorts a whole listing, and keeps its first n. Its memory grows with n.
-func firstOf[T any](n int, elements iter.Seq2[T, error], order func(a, b T) int) iter.Seq2[T, error] {
-	var kept []T
-	trim := func() []T { kept = sortDistinct(kept, order); return kept[:min(len(kept), n)] }
-	for element, err := range elements {
-		if err != nil {
-			return listing[T](nil, err)
-		}
-		if kept = append(kept, element); len(kept)/2 > n {
-			kept = trim()
-		}
-	}
-	return listing(trim(), nil)
-}
-
-func sortDistinct[T any](elements []T, order func(a, b T) int) []T {
-	slices.SortFunc(elements, order)
-	return slices.CompactFunc(elements, func(a, b T) bool { return order(a, b) == 0 })
+	return names, nil
 }

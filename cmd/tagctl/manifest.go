@@ -3,7 +3,6 @@ package main
 import (
 	"bytes"
 	"context"
-	"errors"
 	"fmt"
 	"io"
 	"slices"
@@ -123,18 +122,15 @@ is safe.`,
 	}
 	fresh := cmd.Flags().Bool("new", false, "the build is new: on a server that evicts keys, do not take it for an evicted one")
 	return runs(cmd, func(ctx context.Context, args []string) error {
-		in, err := a.openBytes(ctx, args[0])
+		in, err := a.openInput(ctx, args[0])
 		if err != nil {
 			return err
 		}
 		// A malformed file is refused without a server, and before --new has
 		// created the build.
 		var text bytes.Buffer
-		file, err := manifestfile.Read(io.TeeReader(in, &text), a.build)
-		if errors.Is(err, limits.ErrInvalid) {
-			return usagef("%s: %v; nothing was imported", in.name, err)
-		} else if err != nil {
-			return fmt.Errorf("read %s: %w", in.name, err)
+		if _, err := manifestfile.Read(io.TeeReader(in, &text), a.build); err != nil {
+			return fmt.Errorf("%s: %w; nothing was imported", in.name, err)
 		}
 		if err = a.open(ctx, readWrite); err == nil {
 			err = a.openBuild(ctx)
@@ -145,19 +141,15 @@ is safe.`,
 		if err != nil {
 			return err
 		}
-		a.spinner("importing")
+		a.progress("importing", 0)
 		pairs, err := a.manifest.Import(ctx, &text)
 		if err != nil {
 			return fmt.Errorf("%w; some pairs may have been imported, and repeating is safe", err)
 		}
-		note := ""
-		if revalidated := len(file.Revalidated); revalidated > 0 {
-			note = "\nThe file revalidates " + count(revalidated, "tag", "tags") + "."
-		}
 		return a.print(struct {
 			buildPlace
 			Pairs int `json:"pairs"`
-		}{a.buildPlace(), pairs}, "Imported %s into %s.%s", count(pairs, "pair", "pairs"), a.whereBuild(), note)
+		}{a.buildPlace(), pairs}, "Imported %s into %s.", count(pairs, "pair", "pairs"), a.whereBuild())
 	})
 }
 
@@ -181,7 +173,11 @@ func (a *manifestApp) buildsCommand() *cobra.Command {
 	cmd := &cobra.Command{Use: "builds", Short: "List the builds, oldest first", Example: `  tagctl manifest builds`}
 	a.nullFlag(cmd)
 	return a.onAnyBuild(cmd, func(ctx context.Context, _ []string) error {
-		n, err := printList(a.app, listing(a.manifest.Builds(ctx)), func(b manifest.Build) item {
+		builds, err := a.manifest.Builds(ctx)
+		if len(builds) == 0 && err == nil {
+			a.warnf("%s has no builds", a.where())
+		}
+		return printList(a.app, builds, err, func(b manifest.Build) item {
 			created, data := "-", "intact"
 			if !b.Created.IsZero() {
 				created = manifestTime(b.Created)
@@ -192,10 +188,6 @@ func (a *manifestApp) buildsCommand() *cobra.Command {
 			object := map[string]any{"build": jsonName(b.ID), "pairs": b.Pairs, "created_at_ms": unixMillis(b.Created), "lost": b.Lost}
 			return item{b.ID, object, []any{b.ID, b.Pairs, created, data}}
 		}, "BUILD", "PAIRS", "CREATED", "DATA")
-		if n == 0 && err == nil {
-			a.warnf("%s has no builds", a.where())
-		}
-		return err
 	})
 }
 

@@ -21,11 +21,8 @@ func (a *manifestApp) tagsCommand() *cobra.Command {
 	cmd := &cobra.Command{Use: "tags PATH", Short: "List a path's tags", Example: `  tagctl manifest tags /products/42 --build b42`}
 	a.nullFlag(cmd)
 	return a.onBuild(cmd, func(ctx context.Context, args []string) error {
-		n, err := a.printNames(listing(a.manifest.Tags(ctx, args[0])))
-		if n == 0 {
-			a.suggestPath(ctx, args[0])
-		}
-		return err
+		a.suggestPath(ctx, args[0])
+		return a.printNames(a.manifest.Tags(ctx, args[0]))
 	})
 }
 
@@ -34,8 +31,7 @@ func (a *manifestApp) pathsCommand() *cobra.Command {
 	a.nullFlag(cmd)
 	return a.onBuild(cmd, func(ctx context.Context, args []string) error {
 		a.suggestTags(ctx, args)
-		_, err := a.printNames(a.manifest.Paths(ctx, args[0]))
-		return err
+		return a.printNames(collect(a.manifest.Paths(ctx, args[0])))
 	})
 }
 

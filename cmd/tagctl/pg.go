@@ -59,7 +59,7 @@ change. Purges that are waiting stay.`,
 			}
 			with = append(with, count(len(rules), "rule", "rules"))
 		} else if !*auto {
-			return misuse("give --auto, --rules FILE or both")
+			return usagef("give --auto, --rules FILE or both")
 		}
 		script, err := outbox.InstallSQL(rules, options...)
 		if err != nil {
@@ -143,7 +143,7 @@ func (a *app) confirmLoss(ctx context.Context, db *database) error {
 }
 
 func (a *app) readRules(ctx context.Context, path string) (webhook.Rules, error) {
-	in, err := a.openBytes(ctx, path)
+	in, err := a.openInput(ctx, path)
 	if err != nil {
 		return nil, err
 	}

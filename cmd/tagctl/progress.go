@@ -31,15 +31,17 @@ func (p *progress) counting(match func(string) bool) func(string) bool {
 	}
 }
 
-// progress starts a bar that fills at total, or only counts if total is 0.
-func (a *app) progress(label string, total int64, options ...progressbar.Option) *progress {
-	return a.startBar(label, total, append(options, progressbar.OptionShowCount()))
+// Write adds the length of data to the bar.
+func (p *progress) Write(data []byte) (int, error) {
+	p.add(len(data))
+	return len(data), nil
 }
 
-// spinner shows only the time taken, for work that reports nothing.
-func (a *app) spinner(label string) { a.startBar(label, 0, nil) }
+// inBytes makes a bar count in KiB, MiB and so on.
+var inBytes = []progressbar.Option{progressbar.OptionShowBytes(true), progressbar.OptionUseIECUnits(true)}
 
-func (a *app) startBar(label string, total int64, options []progressbar.Option) *progress {
+// progress starts a bar that fills at total. If that is 0, it shows the time and any count.
+func (a *app) progress(label string, total int64, options ...progressbar.Option) *progress {
 	a.eraseBar()
 	p := &progress{}
 	if a.stderrTTY && a.getenv("TERM") != "dumb" {
@@ -58,26 +60,13 @@ func (a *app) eraseBar() {
 	}
 }
 
-// inputProgress follows a file by its bytes and a pipe by the number given to
-// report, which must be called by whoever reads in.
-func (a *app) inputProgress(label string, in *input) (report func(done int)) {
-	switch {
-	case in.size > 0:
-		bar := a.progress(label, in.size, progressbar.OptionShowBytes(true), progressbar.OptionUseIECUnits(true))
-		return func(int) { bar.set(in.raw.offset) }
-	case in.raw.source == a.stdin && a.stdinTTY:
-		return func(int) {} // a bar would overwrite what the user types
-	}
-	return a.progress(label, 0).set
-}
-
 func (a *app) draw(p *progress, label string, total int64, options []progressbar.Option, quit <-chan struct{}) {
 	if total <= 0 {
 		total = -1
 	}
 	bar := progressbar.NewOptions64(total, append(options,
 		progressbar.OptionSetWriter(a.stderr.w), progressbar.OptionSetDescription(label),
-		progressbar.OptionSetWidth(20),
+		progressbar.OptionSetWidth(20), progressbar.OptionShowCount(),
 		progressbar.OptionSetSpinnerChangeInterval(0), progressbar.OptionSpinnerType(9))...)
 	bar.StartWithoutRender() // the rate must count the delay
 	select {
@@ -85,23 +74,17 @@ func (a *app) draw(p *progress, label string, total int64, options []progressbar
 		return
 	case <-time.After(progressDelay):
 	}
-	ticker := time.NewTicker(progressTick)
-	defer ticker.Stop()
-	for {
+	for ticks := time.Tick(progressTick); ; {
 		done := p.done.Load()
 		if total > 0 {
 			done = min(done, total-1) // the total is an estimate, and a full bar stops drawing
 		}
-		if done > 0 {
-			_ = bar.Set64(done)
-		} else {
-			bar.Describe(label) // draws even a bar that shows no count
-		}
+		_ = bar.Set64(done)
 		select {
 		case <-quit:
 			_ = bar.Clear()
 			return
-		case <-ticker.C:
+		case <-ticks:
 		}
 	}
 }

@@ -44,7 +44,7 @@ every consumer group has had the chance to read it.`,
 	stream := streamNameFlag(cmd)
 	return runs(cmd, func(ctx context.Context, args []string) (err error) {
 		if cmd.Flags().Changed("stream-name") && !*durable {
-			return misuse("--stream-name needs --stream")
+			return usagef("--stream-name needs --stream")
 		}
 		if event.Type, event.ID = args[0], args[1]; soft > 0 {
 			event.SoftUntil = time.Now().Add(soft)

@@ -2,10 +2,7 @@ package main
 
 import (
 	"context"
-	"errors"
 	"fmt"
-	"iter"
-	"slices"
 	"strings"
 
 	"github.com/spf13/cobra"
@@ -29,11 +26,12 @@ type purgeJob struct {
 	from, plainPrefix string
 	exactTags, dryRun bool
 	match             func(tag string) bool // nil without --match
-	limit             entryLimit
+	maxEntries        int                   // or unlimited
 	cdns              purge.Stage
 
-	stores operator.Stores // none with --plain-prefix
-	keys   func(ctx context.Context, tag string) iter.Seq2[string, error]
+	// What is purged: the namespace's stores, or with --plain-prefix those sets.
+	stores operator.Stores
+	sets   *plain.Layout
 }
 
 // purgeResult is the JSON of purge.
@@ -65,20 +63,25 @@ a store to purge is exit status 3.`,
   tagctl purge --match 'product:*' --yes
   tagctl purge --plain-prefix tag: product:42`,
 	}
-	p, flags := &purgeJob{app: a}, cmd.Flags()
+	p, flags := &purgeJob{app: a, maxEntries: unlimited}, cmd.Flags()
 	parsedFlag(flags, &p.from, "from", "read tags from `FILE`, one a line; - is stdin", notEmpty)
 	flags.BoolVarP(&p.exactTags, "null", "0", false, "the tags of --from each end in NUL, and are taken byte for byte")
 	parsedFlag(flags, &p.match, "match", "purge the tags that match `GLOB`", glob.Compile)
 	flags.BoolVar(&p.All, "all", false, "remove every entry; version counters and manifests stay")
 	flags.BoolVar(&p.dryRun, "dry-run", false, "show what would be removed, and write nothing")
 	parsedFlag(flags, &p.Soft, "soft", "serve the old values for up to `DURATION` while they are refreshed", parseWindow)
-	parsedFlag(flags, &p.limit, "max-entries", "refuse to remove more than `N` entries, or \"none\" (default $"+maxEntriesVariable+")", parseLimit("--max-entries"))
+	parsedFlag(flags, &p.maxEntries, "max-entries", "refuse to remove more than `N` entries, or \"none\" (default $"+maxEntriesVariable+")", parseMaxEntries)
 	cdns := cdnFlag(cmd)
 	plainPrefixFlag(cmd, &p.plainPrefix)
 	a.lazyFlag(cmd)
 	a.yesFlag(cmd)
 	a.changeFlags(cmd)
 	return runs(cmd, func(ctx context.Context, tags []string) error {
+		if text := a.getenv(maxEntriesVariable); text != "" && !flags.Changed("max-entries") {
+			if err := flags.Set("max-entries", text); err != nil {
+				return usagef("%s: %w", maxEntriesVariable, err)
+			}
+		}
 		if err := p.check(ctx, tags, *cdns); err != nil {
 			return err
 		}
@@ -100,20 +103,15 @@ a store to purge is exit status 3.`,
 func (p *purgeJob) check(ctx context.Context, tags, cdns []string) (err error) {
 	switch listed, matching := len(tags) > 0 || p.from != "", p.match != nil; {
 	case !listed && !matching && !p.All:
-		return misuse("name the tags to purge, or give --from, --match or --all")
+		return usagef("name the tags to purge, or give --from, --match or --all")
 	case listed && (matching || p.All), matching && p.All:
-		return misuse("give only one of: tags and --from, --match, --all")
+		return usagef("give only one of: tags and --from, --match, --all")
 	case p.exactTags && p.from == "":
-		return misuse("-0 needs --from")
+		return usagef("-0 needs --from")
 	case p.plainPrefix != "" && (!listed || p.lazy || p.replicas > 0 || p.Soft > 0 || p.reason != ""):
-		return misuse("--plain-prefix does not go with --match, --all, --lazy, --soft, --reason or --wait-replicas")
+		return usagef("--plain-prefix does not go with --match, --all, --lazy, --soft, --reason or --wait-replicas")
 	case p.Soft > 0 && (p.All || p.lazy):
-		return misuse("--soft does not go with --all or --lazy")
-	}
-	if text := p.getenv(maxEntriesVariable); p.limit.source == "" && text != "" {
-		if p.limit, err = parseLimit(maxEntriesVariable)(text); err != nil {
-			return usagef("%s is %s: %w", maxEntriesVariable, limits.Quote(text), err)
-		}
+		return usagef("--soft does not go with --all or --lazy")
 	}
 	if p.cdns, err = p.cdnStage(cdns); err != nil {
 		return err
@@ -132,7 +130,7 @@ func (p *purgeJob) check(ctx context.Context, tags, cdns []string) (err error) {
 }
 
 func (p *purgeJob) readTags(ctx context.Context) (tags []string, err error) {
-	in, err := p.openBytes(ctx, p.from)
+	in, err := p.openInput(ctx, p.from)
 	if err != nil {
 		return nil, err
 	}
@@ -143,8 +141,6 @@ func (p *purgeJob) readTags(ctx context.Context) (tags []string, err error) {
 		tags, padded, err = loadfile.Tags(textfile.NewReader(in))
 	}
 	switch {
-	case errors.As(err, new(*textfile.LineError)):
-		return nil, usagef("%s: %w; nothing was purged", in.name, err)
 	case err != nil:
 		return nil, fmt.Errorf("%s: %w; nothing was purged", in.name, err)
 	case len(tags) == 0:
@@ -157,28 +153,42 @@ func (p *purgeJob) readTags(ctx context.Context) (tags []string, err error) {
 
 // find opens the stores, and finds the tags of --match.
 func (p *purgeJob) find(ctx context.Context) (err error) {
-	if err := p.open(ctx, access(p.dryRun)); err != nil {
+	mode := readWrite
+	if p.dryRun {
+		mode = readOnly
+	}
+	if err := p.open(ctx, mode); err != nil {
 		return err
 	}
 	if p.plainPrefix != "" {
-		p.keys = plain.New(p.ns.Runner, p.plainPrefix).Keys
+		p.sets = plain.New(p.ns.Runner, p.plainPrefix)
 		return nil
 	}
-	p.stores, err = p.storesToChange(ctx)
-	if p.keys = p.stores.Index().Keys; err == nil && p.match != nil {
+	if p.stores, err = p.storesToChange(ctx); err == nil && p.match != nil {
 		p.Tags, err = p.stores.Match(ctx, p.progress("matching", 0).counting(p.match))
 	}
 	return err
 }
 
+// storesToChange refuses to let a purge or delete succeed where it can reach nothing.
+// If one store cannot be opened it returns the others, whose change then reports that.
+func (a *app) storesToChange(ctx context.Context) (operator.Stores, error) {
+	stores, err := a.ns.Stores(ctx, a.kinds(operator.Both))
+	if stores.Has(operator.Both) || err == nil && a.allowMissing {
+		return stores, nil
+	}
+	return stores, stores.Require(ctx)
+}
+
+// purge purges Redis, and then the CDNs, which would otherwise refill from it.
 func (p *purgeJob) purge(ctx context.Context) (err error) {
 	// A bar gets a total only for a few tags, since counting more would delay the purge.
 	removed, total := 0, 0
 	if p.stderrTTY && len(p.Tags) <= 100 {
 		total, _ = p.stores.Index().Memberships(ctx, p.Tags) // the purge reports any fault
 	}
-	if p.Progress = p.progress("purging", int64(total)).set; p.plainPrefix != "" {
-		removed, err = plain.New(p.ns.Runner, p.plainPrefix).Purge(ctx, p.Progress, p.Tags...)
+	if p.Progress = p.progress("purging", int64(total)).set; p.sets != nil {
+		removed, err = p.sets.Purge(ctx, p.Progress, p.Tags...)
 	} else {
 		removed, err = p.stores.Invalidate(ctx, p.Change)
 	}
@@ -186,20 +196,11 @@ func (p *purgeJob) purge(ctx context.Context) (err error) {
 		// The step that was cut short may have removed more.
 		return fmt.Errorf("%w; %s confirmed removed, and it is safe to repeat the purge", err, count(removed, "entry", "entries"))
 	}
-	p.explainNothing(removed)
 	effect := p.effect(removed, "removed", "marked")
 	if err := purgeCDNs(ctx, p.cdns, p.Change); err != nil {
 		return withStatus(statusFailed, fmt.Errorf("purged Redis, but not the CDN; repeating is safe: %w; %s", err, effect))
 	}
 	return p.print(p.result(removed, nil), "Purged %s: %s.", p.subject(), effect)
-}
-
-// explainNothing points out a likely mistake behind a purge that found no entry.
-func (p *purgeJob) explainNothing(entries int) {
-	starred := slices.ContainsFunc(p.Tags, func(tag string) bool { return strings.Contains(tag, "*") })
-	if entries == 0 && starred && p.match == nil && p.stores.Has(operator.TagSets) {
-		p.warnf("a * in a tag stands for itself; --match takes a pattern")
-	}
 }
 
 // subject says what is purged, and where.
@@ -225,6 +226,17 @@ func (p *purgeJob) effect(entries int, hard, soft string) string {
 		hard = fmt.Sprintf("%s as old, served for at most %v", soft, p.Soft)
 	}
 	return withLazy(p.stores, count(entries, "entry", "entries")+" "+hard)
+}
+
+// withLazy completes a statement about the entries that were counted.
+func withLazy(stores operator.Stores, counted string) string {
+	switch {
+	case !stores.Has(operator.Lazy):
+		return counted
+	case !stores.Has(operator.TagSets):
+		return "lazy store only, which does not count its entries"
+	}
+	return counted + ", besides those of the lazy store"
 }
 
 func (p *purgeJob) result(deleted int, wouldDelete *int) purgeResult {

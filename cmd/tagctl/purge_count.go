@@ -2,34 +2,25 @@ package main
 
 import (
 	"context"
-	"errors"
 	"fmt"
 	"hash/maphash"
 	"io"
 	"math"
-	"strconv"
 
 	"github.com/tagevict/tagevict/cmd/tagctl/internal/operator"
 	"github.com/tagevict/tagevict/internal/text/display"
 )
 
-const maxEntriesVariable = "TAGCTL_MAX_ENTRIES"
+const (
+	maxEntriesVariable = "TAGCTL_MAX_ENTRIES"
+	unlimited          = math.MaxInt
+)
 
-// entryLimit is the most entries that a purge may remove.
-type entryLimit struct {
-	entries int
-	set     bool
-	source  string // the flag or the variable that gave it, or lifted it
-}
-
-func parseLimit(source string) func(string) (entryLimit, error) {
-	return func(text string) (entryLimit, error) {
-		entries, err := strconv.Atoi(text)
-		if text != "none" && (err != nil || entries < 0) {
-			return entryLimit{}, errors.New(`it must be a whole number, 0 or more, or "none"`)
-		}
-		return entryLimit{entries, text != "none", source}, nil
+func parseMaxEntries(text string) (int, error) {
+	if text == "none" {
+		return unlimited, nil
 	}
+	return wholeNumber(0)(text)
 }
 
 // preview is the whole of a dry run.
@@ -38,7 +29,6 @@ func (p *purgeJob) preview(ctx context.Context) error {
 	if err != nil {
 		return err
 	}
-	p.explainNothing(entries)
 	if err := p.checkLimit(ctx, entries); err != nil {
 		p.warnf("without --dry-run: %v", err)
 	}
@@ -57,7 +47,7 @@ func (p *purgeJob) approve(ctx context.Context) error {
 	}
 	each, entries, err := p.count(ctx)
 	if err != nil {
-		return p.uncounted(err)
+		return uncounted(err)
 	}
 	if err := p.checkLimit(ctx, entries); err != nil || !asks {
 		return err
@@ -69,11 +59,13 @@ func (p *purgeJob) approve(ctx context.Context) error {
 // clearlyWithinLimit spares most purges the count of their entries, which takes
 // several round trips for each tag.
 func (p *purgeJob) clearlyWithinLimit(ctx context.Context) bool {
-	if !p.limit.set || p.All || p.plainPrefix != "" || p.stores.Has(operator.Lazy) {
-		return !p.limit.set
+	if p.maxEntries == unlimited {
+		return true
+	} else if p.All || p.sets != nil || p.stores.Has(operator.Lazy) {
+		return false
 	}
 	most, err := p.stores.Index().Memberships(ctx, p.Tags)
-	return err == nil && (p.Soft > 0 || most <= p.limit.entries)
+	return err == nil && (p.Soft > 0 || most <= p.maxEntries)
 }
 
 // count returns the number of live keys under each tag, and of distinct keys under
@@ -84,10 +76,14 @@ func (p *purgeJob) count(ctx context.Context) (each []int, entries int, err erro
 		entries, err = p.stores.CountAll(ctx, bar.set)
 		return nil, entries, err
 	}
+	keys := p.stores.Index().Keys
+	if p.sets != nil {
+		keys = p.sets.Keys
+	}
 	each = make([]int, len(p.Tags))
 	seed, seen := maphash.MakeSeed(), map[uint64]struct{}{}
 	for i, tag := range p.Tags {
-		for key, err := range p.keys(ctx, tag) {
+		for key, err := range keys(ctx, tag) {
 			if err != nil {
 				return nil, 0, err
 			}
@@ -117,41 +113,30 @@ func (p *purgeJob) listTags(out io.Writer, entries []int, most int) {
 	}
 }
 
-// uncounted explains a purge that did not begin, because counting failed.
-func (p *purgeJob) uncounted(err error) error {
-	if !p.limit.set {
-		return fmt.Errorf("%w; nothing was purged", err)
-	}
-	return fmt.Errorf("%w; nothing was purged, and --max-entries none purges without counting", err)
-}
-
 // checkLimit refuses a purge that would remove too many entries at once. counted
 // is the number that it would hit outside the lazy store.
 func (p *purgeJob) checkLimit(ctx context.Context, counted int) error {
-	if !p.limit.set {
+	if p.maxEntries == unlimited {
 		return nil
 	}
 	if p.Soft > 0 {
 		counted = 0 // they stay, and are refreshed as they are read
 	}
-	softHelps := !p.All && p.plainPrefix == "" && p.Soft == 0
-	if counted <= p.limit.entries {
-		p.spinner("counting")
-		inLazy, whole, err := p.stores.CountLazy(ctx, p.Tags, p.All)
-		if err != nil {
-			return p.uncounted(err)
-		} else if !whole {
-			p.warnf("the entries of the lazy store on rediskv cannot be counted, so %s does not cover them", p.limit.source)
-		}
-		counted, softHelps = counted+inLazy, softHelps && inLazy <= p.limit.entries
+	p.progress("counting", 0)
+	inLazy, whole, err := p.stores.CountLazy(ctx, p.Tags, p.All)
+	if err != nil {
+		return uncounted(err)
+	} else if !whole {
+		p.warnf("the entries of the lazy store on rediskv cannot be counted, so the limit does not cover them")
 	}
-	if counted <= p.limit.entries {
-		return nil
+	if counted += inLazy; counted > p.maxEntries {
+		return fmt.Errorf("refusing to remove %s, because --max-entries or %s is %d; --max-entries none lifts the limit",
+			count(counted, "entry", "entries"), maxEntriesVariable, p.maxEntries)
 	}
-	advice := "--soft cannot help here"
-	if softHelps {
-		advice = "--soft 30s would let readers refresh them gradually"
-	}
-	return fmt.Errorf("refusing to remove %s, because %s is %d; %s, and --max-entries none lifts the limit",
-		count(counted, "entry", "entries"), p.limit.source, p.limit.entries, advice)
+	return nil
+}
+
+// uncounted explains a purge that did not begin, because counting failed.
+func uncounted(err error) error {
+	return fmt.Errorf("%w; nothing was purged, and --yes --max-entries none purges without counting", err)
 }

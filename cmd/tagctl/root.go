@@ -30,7 +30,7 @@ Exit status: 0 done, 1 failed or incomplete, 2 wrong usage or input, 3 not found
 		SilenceUsage:  true,
 		PersistentPreRunE: func(cmd *cobra.Command, _ []string) error {
 			if err := errors.Join(cmd.ValidateRequiredFlags(), cmd.ValidateFlagGroups()); err != nil {
-				return commandLineError{err}
+				return withStatus(statusUsage, err)
 			}
 			return a.resolve(cmd.Flags().Changed)
 		},
@@ -38,12 +38,12 @@ Exit status: 0 done, 1 failed or incomplete, 2 wrong usage or input, 3 not found
 	root.SetIn(a.stdin)
 	root.SetOut(a.stdout)
 	root.SetErr(a.stderr)
-	root.SetFlagErrorFunc(func(_ *cobra.Command, err error) error {
+	root.SetFlagErrorFunc(func(cmd *cobra.Command, err error) error {
 		if strings.HasPrefix(err.Error(), "unknown shorthand flag") {
 			text, _, _ := strings.Cut(err.Error(), " in -") // the rest may be redis-cli's -aPASSWORD
 			err = errors.New(text + "; put -- before an argument that starts with a dash")
 		}
-		return commandLineError{err}
+		return usagef("%w (see '%s --help')", err, cmd.CommandPath())
 	})
 	a.commonFlags(root)
 

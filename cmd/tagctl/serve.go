@@ -142,9 +142,9 @@ func (c *serveConfig) check(a *app, given func(flag string) bool) error {
 	case err != nil:
 		return fmt.Errorf("--subscribe: %w", err)
 	case c.stream != (c.group != ""):
-		return misuse("--stream and --group NAME go together")
+		return usagef("--stream and --group NAME go together")
 	case given("stream-name") && !c.stream && !c.passesOn:
-		return misuse("--stream-name needs --stream or --target stream")
+		return usagef("--stream-name needs --stream or --target stream")
 	case c.token == "" && !c.database.given(a) && (given("rules") || c.passesOn || !c.consumes()):
 		return usagef("the webhook does not start without a token: set %s, or give --database to relay an outbox", serveTokenVariable)
 	case c.consumes() && !c.purgesNamespace():

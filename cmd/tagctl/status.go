@@ -8,8 +8,6 @@ import (
 	"strconv"
 	"strings"
 
-	"github.com/spf13/cobra"
-
 	"github.com/tagevict/tagevict"
 	"github.com/tagevict/tagevict/cmd/tagctl/internal/operator"
 	"github.com/tagevict/tagevict/internal/limits"
@@ -51,11 +49,6 @@ func notFoundf(format string, args ...any) error {
 // status with withStatus; alone it is statusFailed.
 var errReported = errors.New("already reported")
 
-// commandLineError is a mistake that the command's help would have prevented.
-type commandLineError struct{ error }
-
-func misuse(format string, args ...any) error { return commandLineError{fmt.Errorf(format, args...)} }
-
 var (
 	mayHavePassword = regexp.MustCompile(`(?is):.*@|(pass\w*|pwd?|auth)\s*=`)
 	flagBeforeValue = regexp.MustCompile(`^(--[\w-]+=|-\w=?)`)
@@ -73,7 +66,7 @@ func withoutPasswords(text string, args []string) string {
 }
 
 // report prints err as one line and returns the exit status.
-func (a *app) report(cmd *cobra.Command, args []string, err error) int {
+func (a *app) report(args []string, err error) int {
 	if err == nil {
 		return statusDone
 	}
@@ -89,8 +82,6 @@ func (a *app) report(cmd *cobra.Command, args []string, err error) int {
 		status = own.status
 	case errors.As(err, new(*operator.MissingError)):
 		status = statusNotFound
-	case errors.As(err, &commandLineError{}):
-		status, text = statusUsage, fmt.Sprintf("%s (see '%s --help')", text, cmd.CommandPath())
 	case errors.Is(err, tagevict.ErrInvalid):
 		status = statusUsage
 	}

@@ -3,8 +3,7 @@ package main
 import (
 	"cmp"
 	"context"
-	"math"
-	"strings"
+	"slices"
 
 	"github.com/spf13/cobra"
 
@@ -57,23 +56,27 @@ counts in full for each of its tags. That reads every entry's header.`,
 		}
 		sort = cmp.Or(sort, "name")
 		counted := a.progress("counting", 0).counting(match)
-		tags, header := stores.Index().Tags(ctx, counted, !a.null || sort != "name"), []any{"TAG", "ENTRIES"}
+		var tags []index.Tag
+		header := []any{"TAG", "ENTRIES"}
 		if sort == "bytes" {
-			tags, header = listing(stores.Index().TagSizes(ctx, counted)), append(header, "BYTES")
-		}
-		if sort == "name" && top == 0 {
-			tags = inRuns(tags, tagOrders[sort])
+			tags, err = stores.Index().TagSizes(ctx, counted)
+			header = append(header, "BYTES")
 		} else {
-			tags = firstOf(cmp.Or(top, math.MaxInt), tags, tagOrders[sort])
+			tags, err = stores.Index().Tags(ctx, counted, !a.null || sort != "name")
 		}
-		_, err = printList(a, tags, func(tag index.Tag) item {
+		if err != nil {
+			return err
+		}
+		if slices.SortFunc(tags, tagOrders[sort]); 0 < top && top < len(tags) {
+			tags = tags[:top]
+		}
+		return printList(a, tags, nil, func(tag index.Tag) item {
 			size, cells := tagSize{Tag: jsonName(tag.Name), Entries: tag.Live}, []any{display.Name(tag.Name), tag.Live}
 			if sort == "bytes" {
 				size.Bytes, cells = &tag.Bytes, append(cells, display.Bytes(tag.Bytes))
 			}
 			return item{tag.Name, size, cells}
 		}, header...)
-		return err
 	})
 }
 
@@ -110,8 +113,9 @@ func keysCommand(a *app) *cobra.Command {
 			}
 			keys = stores.Index().Keys
 		}
-		_, err := a.printNames(inRuns(keys(ctx, args[0]), strings.Compare))
-		return err
+		names, err := collect(keys(ctx, args[0]))
+		slices.Sort(names)
+		return a.printNames(slices.Compact(names), err)
 	})
 }
 
@@ -129,7 +133,6 @@ func namespacesCommand(a *app) *cobra.Command {
 	a.nullFlag(cmd)
 	return a.opens(cmd, readOnly, func(ctx context.Context, _ []string) error {
 		bar := a.progress("scanning", 0)
-		_, err := a.printNames(listing(operator.Namespaces(ctx, a.ns.Runner, func(string) { bar.add(1) })))
-		return err
+		return a.printNames(operator.Namespaces(ctx, a.ns.Runner, func(string) { bar.add(1) }))
 	})
 }

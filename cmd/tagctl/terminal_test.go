@@ -68,9 +68,9 @@ func TestTheFirstRateCountsTheTimeBeforeTheBarShows(t *testing.T) {
 		screen := &screen{}
 		a := newApp(nil, screen, screen, func(string) string { return "" })
 		a.stderrTTY = true
-		report := a.inputProgress("loading", &input{size: 1 << 20, raw: &interruptible{offset: 3 << 10}})
+		bar := a.progress("loading", 1<<20, inBytes...)
 		defer a.eraseBar()
-		report(1)
+		bar.add(3 << 10)
 		time.Sleep(progressDelay + time.Nanosecond)
 		if !strings.Contains(screen.line(), " 10 KiB/s") {
 			t.Errorf("%q", screen.line())
@@ -83,7 +83,7 @@ func TestWorkWithoutACountShowsItsTime(t *testing.T) {
 		screen := &screen{}
 		a := newApp(nil, screen, screen, func(string) string { return "" })
 		a.stderrTTY = true
-		a.spinner("importing")
+		a.progress("importing", 0)
 		defer a.eraseBar()
 		time.Sleep(2*time.Second + time.Nanosecond)
 		if !strings.Contains(screen.line(), "importing") || !strings.Contains(screen.line(), "[2s]") {

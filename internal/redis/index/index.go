@@ -8,7 +8,6 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"iter"
 	"slices"
 
 	"github.com/redis/rueidis"
@@ -135,20 +134,5 @@ func (x Index) call(script *runner.Script, shard int, repair bool, args ...[]str
 	return runner.Call{
 		Script: script, Keys: epoch.ScriptKeys(x.prefix(shard)), Repeatable: true,
 		Args: append([]string{"", runner.Flag(repair)}, slices.Concat(args...)...),
-	}
-}
-
-// listing turns a walk into an iterator that ends with the walk's error.
-func listing[T any](what string, walk func(emit func(T) error) error) iter.Seq2[T, error] {
-	return func(yield func(T, error) bool) {
-		err := walk(func(item T) error {
-			if !yield(item, nil) {
-				return errStop
-			}
-			return nil
-		})
-		if err != nil && !errors.Is(err, errStop) {
-			yield(*new(T), fmt.Errorf("list %s: %w", what, err))
-		}
 	}
 }

@@ -3,6 +3,8 @@ package index
 import (
 	"cmp"
 	"context"
+	"errors"
+	"fmt"
 	"iter"
 	"slices"
 	"strconv"
@@ -79,19 +81,31 @@ func (x Index) members(ctx context.Context, shard int, tag string, repair bool, 
 // Keys lists, in no order, the keys whose entries carry the tag: those that a
 // purge of it would remove.
 func (x Index) Keys(ctx context.Context, tag string) iter.Seq2[string, error] {
-	return listing("the keys of tag "+limits.Quote(tag), func(emit func(string) error) error {
-		if err := limits.Tags(tag); err != nil || len(x.Shards) == 0 {
-			return err
-		}
-		stored := entry.StoredTag(tag)
-		counts, err := x.census(ctx, x.Shards, []string{stored}, 0, false)
-		for i := 0; i < len(counts) && err == nil; i++ {
-			if counts[i][0].members > 0 {
-				_, err = x.members(ctx, x.Shards[i], stored, false, emit)
+	return func(yield func(string, error) bool) {
+		err := x.eachKey(ctx, tag, func(key string) error {
+			if !yield(key, nil) {
+				return errStop
 			}
+			return nil
+		})
+		if err != nil && !errors.Is(err, errStop) {
+			yield("", fmt.Errorf("list the keys of tag %s: %w", limits.Quote(tag), err))
 		}
+	}
+}
+
+func (x Index) eachKey(ctx context.Context, tag string, visit func(key string) error) error {
+	if err := limits.Tags(tag); err != nil || len(x.Shards) == 0 {
 		return err
-	})
+	}
+	stored := entry.StoredTag(tag)
+	counts, err := x.census(ctx, x.Shards, []string{stored}, 0, false)
+	for i := 0; i < len(counts) && err == nil; i++ {
+		if counts[i][0].members > 0 {
+			_, err = x.members(ctx, x.Shards[i], stored, false, visit)
+		}
+	}
+	return err
 }
 
 // Memberships returns the size of the tags' sets, which is the most entries that a

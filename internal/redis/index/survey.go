@@ -40,7 +40,7 @@ func (x Index) Survey(ctx context.Context, progress func(seen int)) (stats Stats
 	if err != nil {
 		return stats, err
 	}
-	err = x.eachTag(ctx, func(string) bool { return true }, true, func(tag Tag) error {
+	err = x.eachTag(ctx, func(string) bool { return true }, true, func(tag Tag) {
 		stats.Members += tag.Members
 		stats.DeadMembers += max(tag.Members-tag.Live, 0)
 		if tag.Live > 0 && !store.IsKeyTag(tag.Name) {
@@ -50,7 +50,6 @@ func (x Index) Survey(ctx context.Context, progress func(seen int)) (stats Stats
 			stats.Largest = stats.Largest[:min(stats.Tags, largestTags)]
 		}
 		progress(stats.Entries + stats.Members)
-		return nil
 	})
 	return stats, err
 }

@@ -5,7 +5,6 @@ import (
 	"context"
 	"errors"
 	"hash/maphash"
-	"iter"
 	"maps"
 	"slices"
 
@@ -33,19 +32,18 @@ func ByName(a, b Tag) int { return cmp.Compare(a.Name, b.Name) }
 
 // Tags lists, in no order, the users' tags that match accepts and that have a live entry.
 // Without exact, Live is only a lower bound, which saves reading large sets.
-func (x Index) Tags(ctx context.Context, match func(tag string) bool, exact bool) iter.Seq2[Tag, error] {
-	return listing("tags", func(emit func(Tag) error) error {
-		return x.eachTag(ctx, func(tag string) bool { return !store.IsKeyTag(tag) && match(tag) }, exact, func(tag Tag) error {
-			if tag.Live == 0 {
-				return nil
-			}
-			return emit(tag)
-		})
+// With an error it returns those found until then.
+func (x Index) Tags(ctx context.Context, match func(tag string) bool, exact bool) (tags []Tag, err error) {
+	err = x.eachTag(ctx, func(tag string) bool { return !store.IsKeyTag(tag) && match(tag) }, exact, func(tag Tag) {
+		if tag.Live > 0 {
+			tags = append(tags, tag)
+		}
 	})
+	return tags, err
 }
 
 // eachTag visits each tag that match accepts once, for which it keeps a hash of each.
-func (x Index) eachTag(ctx context.Context, match func(tag string) bool, exact bool, visit func(Tag) error) error {
+func (x Index) eachTag(ctx context.Context, match func(tag string) bool, exact bool, visit func(Tag)) error {
 	seen, seeds := map[[2]uint64]bool{}, [2]maphash.Seed{maphash.MakeSeed(), maphash.MakeSeed()}
 	skip := func(stored string) bool {
 		hash := [2]uint64{maphash.String(seeds[0], stored), maphash.String(seeds[1], stored)}
@@ -65,7 +63,7 @@ func (x Index) eachTag(ctx context.Context, match func(tag string) bool, exact b
 }
 
 // countTags counts stored tags on all shards.
-func (x Index) countTags(ctx context.Context, tags []string, exact bool, visit func(Tag) error) error {
+func (x Index) countTags(ctx context.Context, tags []string, exact bool, visit func(Tag)) error {
 	if len(tags) == 0 {
 		return nil
 	}
@@ -88,7 +86,7 @@ func (x Index) countTags(ctx context.Context, tags []string, exact bool, visit f
 				return err
 			}
 		}
-		err = visit(tag)
+		visit(tag)
 	}
 	return err
 }

@@ -35,12 +35,12 @@ func TestTagsOnACluster(t *testing.T) {
 		}
 	}
 	list := func(t *testing.T, e *engine.Engine, each func()) (names []string) {
-		for tag, err := range e.Index().Tags(t.Context(), func(string) bool { return true }, true) {
-			if err != nil {
-				t.Fatal(err)
-			}
+		tags, err := e.Index().Tags(t.Context(), func(string) bool { each(); return true }, true)
+		if err != nil {
+			t.Fatal(err)
+		}
+		for _, tag := range tags {
 			names = append(names, fmt.Sprint(tag.Name, "=", tag.Live))
-			each()
 		}
 		return names
 	}

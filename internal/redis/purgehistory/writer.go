@@ -3,20 +3,15 @@ package purgehistory
 import (
 	"cmp"
 	"context"
-	"errors"
 	"log/slog"
 	"math/rand/v2"
 	"os"
 	"path/filepath"
 	"time"
 
-	"github.com/redis/rueidis"
-
-	"github.com/tagevict/tagevict/internal/background"
 	"github.com/tagevict/tagevict/internal/redis/cappedlog"
 	"github.com/tagevict/tagevict/internal/redis/keyname"
 	"github.com/tagevict/tagevict/internal/redis/runner"
-	"github.com/tagevict/tagevict/internal/store"
 	"github.com/tagevict/tagevict/internal/telemetry"
 )
 
@@ -27,13 +22,6 @@ const (
 	// maxBatchBytes is the size at which a batch is full, and also bounds the
 	// names of one record.
 	maxBatchBytes = 16 << 10
-
-	// maxPendingBytes bounds the records that wait in memory, each of which takes
-	// pendingCost beside its encoding.
-	maxPendingBytes = 6 << 20
-	pendingCost     = 64
-
-	sendInterval = 50 * time.Millisecond
 )
 
 // Config configures a Writer.
@@ -58,17 +46,7 @@ type Writer struct {
 	log        cappedlog.Log
 	actor      string
 	batchBytes int
-	queue      *background.Writer[pending]
-}
-
-// pending is an encoded record.
-type pending struct {
-	data []byte
-	at   time.Time
-
-	// id is that of a batch that starts with this record. Redis knows a batch that
-	// is sent again only if it is the same.
-	id uint64
+	queue      *queue
 }
 
 // NewWriter returns a Writer, or nil if the config turns it off. It sends nothing.
@@ -85,15 +63,9 @@ func NewWriter(config Config) *Writer {
 		w.actor = Actor(filepath.Base(program))
 	}
 	w.log.Bytes = config.Bytes
-	w.queue = background.NewWriter(background.Config[pending]{
-		Capacity: maxPendingBytes, Interval: sendInterval, Send: w.sendBatch,
-		Retry: func(err error) bool {
-			return !errors.Is(err, rueidis.ErrClosing) && (errors.Is(err, store.ErrUnavailable) || errors.Is(err, store.ErrFull))
-		},
-		Dropped: func(n int, cause error) {
-			cmp.Or(config.Logger, slog.Default()).Warn("tagevict: some records could not be added to the history of purges; purges are not affected",
-				"namespace", config.Namespace, "records", n, "error", cause)
-		},
+	w.queue = newQueue(w.sendBatch, func(lost int, cause error) {
+		cmp.Or(config.Logger, slog.Default()).Warn("tagevict: some records could not be added to the history of purges; purges are not affected",
+			"namespace", config.Namespace, "records", lost, "error", cause)
 	})
 	return w
 }
@@ -117,7 +89,7 @@ func (w *Writer) Add(ctx context.Context, change Change) {
 	}
 	now := time.Now()
 	data := appendRecord(make([]byte, 0, 48), now, change, telemetry.Reason(ctx), w.batchBytes)
-	w.queue.Add(pending{data, now, rand.Uint64()}, len(data)+pendingCost)
+	w.queue.add(pending{data, now, rand.Uint64()})
 }
 
 // sendBatch adds as many records as fill one batch.
@@ -138,6 +110,6 @@ func (w *Writer) sendBatch(ctx context.Context, records []pending) (n int, err e
 // timeout. Later changes are not recorded.
 func (w *Writer) Close() {
 	if w != nil {
-		w.queue.Close()
+		w.queue.close()
 	}
 }

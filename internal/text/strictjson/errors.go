@@ -32,10 +32,11 @@ func explain(err error, text []byte) error {
 		return errorAfter(nil, errors.New("the input is empty"))
 	}
 	if syntax, ok := errors.AsType[*jsontext.SyntacticError](err); ok {
-		return errorAfter(text[:syntax.ByteOffset], syntaxCause(syntax, text[syntax.ByteOffset:]))
+		at := min(int(syntax.ByteOffset), len(text))
+		return errorAfter(text[:at], syntaxCause(syntax, text[at:]))
 	}
 	if semantic, ok := errors.AsType[*json.SemanticError](err); ok {
-		return errorAfter(text[:semantic.ByteOffset], semanticCause(semantic))
+		return errorAfter(text[:min(int(semantic.ByteOffset), len(text))], semanticCause(semantic))
 	}
 	return errorAfter(nil, err)
 }
@@ -66,6 +67,8 @@ func semanticCause(err *json.SemanticError) error {
 	switch {
 	case errors.Is(err, json.ErrUnknownName):
 		return fmt.Errorf("unknown field %s", what)
+	case err.Err != nil && err.JSONPointer == "":
+		return err.Err
 	case err.Err != nil:
 		return fmt.Errorf("%s: %w", what, err.Err)
 	}

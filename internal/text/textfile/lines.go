@@ -7,9 +7,12 @@ import (
 	"fmt"
 	"io"
 	"unicode"
+
+	"github.com/tagevict/tagevict/internal/limits"
 )
 
-// LineError is a fault in the input, as opposed to a failure to read it.
+// LineError is a fault in the input, as opposed to a failure to read it. It matches
+// limits.ErrInvalid.
 type LineError struct {
 	Line int
 	Err  error
@@ -17,8 +20,8 @@ type LineError struct {
 
 func (e *LineError) Error() string { return fmt.Sprintf("line %d: %v", e.Line, e.Err) }
 
-// Unwrap returns the fault.
-func (e *LineError) Unwrap() error { return e.Err }
+// Unwrap returns the fault and limits.ErrInvalid.
+func (e *LineError) Unwrap() []error { return []error{e.Err, limits.ErrInvalid} }
 
 // EachLine calls visit with each line of r and its number, from 1, until it returns
 // an error. A line ends at LF, CRLF or CR, may have most bytes, and is valid only

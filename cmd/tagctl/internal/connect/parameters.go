@@ -25,7 +25,6 @@ var spellings = map[string][]string{
 	"tls":               {"tls", "ssl", "usetls", "usessl", "enabletls", "tlsenabled", "sslenabled"},
 	"skip_verify":       {"skipverify", "insecure", "insecureskipverify", "tlsskipverify", "tlsinsecureskipverify"},
 	"verify":            {"sslcertreqs", "verifypeer", "rejectunauthorized"},
-	"check_hostname":    {"sslcheckhostname"},
 	"tls_server_name":   {"tlsservername", "servername", "sni", "sslhost"},
 	"tls_ca":            {"tlsca", "sslcacerts", "cacert", "cafile", "tlscafile"},
 	"tls_cert":          {"tlscert", "sslcertfile", "tlscertfile"},
@@ -156,7 +155,7 @@ func (t *Target) apply(p parameters, options *Options) error {
 
 func (t *Target) applyTLS(p parameters, options *Options) error {
 	on := map[string]bool{}
-	for _, setting := range []string{"tls", "skip_verify", "verify", "check_hostname"} {
+	for _, setting := range []string{"tls", "skip_verify", "verify"} {
 		if value, given := p[setting]; given {
 			if on[setting], given = switchValues[strings.ToLower(value)]; !given {
 				return fmt.Errorf("%s must be true or false", setting)
@@ -171,12 +170,9 @@ func (t *Target) applyTLS(p parameters, options *Options) error {
 		return errors.New("it turns TLS off, while its scheme, another parameter or a --tls flag turns it on")
 	case t.skipVerify && (on["verify"] || off("skip_verify")):
 		return errors.New("it turns the check of the TLS certificate both on and off")
-	case off("check_hostname") && !t.skipVerify:
-		return errors.New("ssl_check_hostname cannot be turned off; give the certificate's name as tls_server_name")
-	case t.useTLS || off("tls"):
-	case on["verify"] || on["check_hostname"]:
+	case on["verify"] && !t.useTLS && !off("tls"):
 		return errors.New("it asks for a TLS certificate to be checked, but not for TLS; write rediss://")
-	case t.skipVerify:
+	case t.skipVerify && !t.useTLS:
 		t.warnings = append(t.warnings, "the server's URL says not to check a TLS certificate, but does not turn TLS on; write rediss://")
 	}
 	return nil

@@ -4,15 +4,12 @@ import (
 	"errors"
 	"net"
 	"net/url"
-	"slices"
 	"strconv"
 	"strings"
 )
 
 // No error of this file quotes any part of a URL: in a malformed one, any part
 // may be the password.
-
-var errSocket = errors.New("a socket is written as unix:///absolute/path")
 
 // parseURL fills in the target's addresses, credentials and database, and the
 // options that the URL has and no flag gave.
@@ -24,9 +21,7 @@ func (t *Target) parseURL(options *Options) error {
 	scheme, rest, found := strings.Cut(raw, "://")
 	if !found {
 		scheme, rest = "redis", raw
-		if path, ok := strings.CutPrefix(raw, "unix:/"); ok {
-			scheme, rest = "unix", "/"+path
-		} else if raw[0] == '/' {
+		if raw[0] == '/' {
 			scheme = "unix"
 		}
 	}
@@ -36,8 +31,6 @@ func (t *Target) parseURL(options *Options) error {
 		t.useTLS = true
 	case "unix":
 		t.unix = true
-	case "redis+unix", "redis+socket", "redis-socket", "socket", "file":
-		return errSocket
 	default:
 		return errors.New("its scheme must be redis, rediss, valkey, valkeys or unix")
 	}
@@ -48,9 +41,6 @@ func (t *Target) parseURL(options *Options) error {
 	rest, query, _ := strings.Cut(rest, "?")
 	var hosts, database string
 	if !t.unix {
-		if looksLikeSocket(rest) {
-			return errSocket
-		}
 		hosts, database, _ = strings.Cut(rest, "/")
 	}
 	p, addrs, err := t.parseQuery(query, database)
@@ -75,20 +65,10 @@ func (t *Target) parseURL(options *Options) error {
 	return t.apply(p, options)
 }
 
-// looksLikeSocket reports a file's path where a host should be.
-func looksLikeSocket(rest string) bool {
-	if strings.HasSuffix(rest, ".sock") || strings.HasSuffix(rest, ".socket") {
-		return true
-	}
-	first, path, _ := strings.Cut(rest, "/")
-	_, err := strconv.Atoi(path)
-	return path != "" && err != nil && slices.Contains([]string{"", ".", "..", "~"}, first)
-}
-
 func (t *Target) addSocket(escaped string) error {
 	path, err := url.PathUnescape(escaped)
 	if err != nil || !strings.HasPrefix(path, "/") {
-		return errSocket
+		return errors.New("a socket is written as unix:///absolute/path")
 	}
 	t.option.InitAddress = []string{path}
 	return nil

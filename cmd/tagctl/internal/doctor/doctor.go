@@ -75,7 +75,6 @@ type exam struct {
 	stores     operator.Stores
 	unreadable error                       // why the stores or some of their shards cannot be used
 	survey     func() (index.Stats, error) // makes one pass over the tag sets, once
-	rights     func() ([]access, error)    // asks the nodes, once
 
 	check    string // the one that is running
 	findings []Finding
@@ -93,7 +92,6 @@ func Examine(ctx context.Context, ns *operator.Namespace, progress func(seen int
 		}
 		return x.stores.Index().Survey(ctx, progress)
 	})
-	x.rights = sync.OnceValues(func() ([]access, error) { return x.askRights(ctx) })
 	for _, check := range checks {
 		x.check = check.name
 		x.unknown(check.run(x, ctx))

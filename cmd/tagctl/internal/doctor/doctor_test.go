@@ -129,7 +129,7 @@ func TestWhatMayNotBeReadIsUnknown(t *testing.T) {
 
 	findings := as("-config", "-acl", "resetkeys", "~te:*")
 	findings.want(t, "server", OK, "one primary")
-	findings.want(t, "acl", OK, "but not pub/sub events, streams")
+	findings.want(t, "acl", OK, "has the rights")
 	findings.want(t, "orphans", OK, "0 of 3")
 	findings.want(t, "stream", Unknown, "denied")
 	if Worst(findings) != Unknown {

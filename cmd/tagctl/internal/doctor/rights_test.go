@@ -11,7 +11,7 @@ import (
 
 func TestDoctorAsksForExactlyTheDocumentedRights(t *testing.T) {
 	t.Parallel()
-	base, extra := manual.ACL(t)
+	base, _ := manual.ACL(t)
 	server := testserver.Redis(t)
 	admin, client := server.Client(t), server.Restrict(t, base)
 	verdict := func(rule []string) Finding {
@@ -34,32 +34,11 @@ func TestDoctorAsksForExactlyTheDocumentedRights(t *testing.T) {
 			t.Errorf("without %s: %+v", word, got)
 		}
 	}
-	for name, words := range extra {
-		if slices.Contains([]string{"Cluster", "Sentinel"}, name) {
-			continue // these are not features that doctor lists
-		}
-		if got := verdict(slices.Concat(base, words)); strings.Contains(got.Message, name) {
-			t.Errorf("with the rights for %s: %+v", name, got)
-		}
-		for _, word := range words {
-			if got := verdict(slices.Concat(base, without(words, word))); !strings.Contains(got.Message, name) {
-				t.Errorf("%s without %s: %+v", name, word, got)
-			}
-		}
-	}
 }
 
 func TestMissingCommandIsNotAMissingRight(t *testing.T) {
 	t.Parallel()
-	findings := examine(t, testserver.Redis(t, "--rename-command", "WAIT", "", "--rename-command", "PSUBSCRIBE", "").Client(t))
-	findings.want(t, "commands", OK, "lacks WAIT (for WaitReplicas); PSUBSCRIBE (for pub/sub events)")
-	findings.want(t, "acl", OK, "the rights for every feature")
-
-	findings = examine(t, testserver.Redis(t, "--rename-command", "SSCAN", "").Client(t))
+	findings := examine(t, testserver.Redis(t, "--rename-command", "SSCAN", "").Client(t))
 	findings.want(t, "commands", Danger, "lacks SSCAN")
-	findings.want(t, "acl", OK, "the rights for every feature")
-
-	findings = examine(t, testserver.Redis(t).Restrict(t, []string{"on", ">PASSWORD", "~*", "&*", "+@all", "-wait"}))
-	findings.want(t, "commands", OK, "the commands of every feature")
-	findings.want(t, "acl", OK, "but not WaitReplicas")
+	findings.want(t, "acl", OK, "has the rights")
 }

@@ -1,12 +1,11 @@
 // Package loadfile reads the files that tagctl takes: JSON Lines of entries, and
-// lists of tags. A fault in one is a *textfile.LineError.
+// lists of tags. A fault in one matches limits.ErrInvalid.
 package loadfile
 
 import (
 	"bufio"
 	"cmp"
 	"context"
-	"fmt"
 	"io"
 
 	"github.com/tagevict/tagevict"
@@ -29,10 +28,9 @@ type Writer interface {
 }
 
 // Load writes the entries of r, a file as it was saved, to store, and returns how
-// many it wrote. It calls progress with that number after each batch. At a bad line
-// it stops, with every earlier line written and no later one.
-func Load(ctx context.Context, r io.Reader, store Writer, progress func(written int)) (int, error) {
-	b := batch{store: store, progress: progress, keys: map[string]bool{}}
+// many it wrote. At a bad line it stops, with every earlier line written and no later one.
+func Load(ctx context.Context, r io.Reader, store Writer) (int, error) {
+	b := batch{store: store, keys: map[string]bool{}}
 	// Writing before each wait for input bounds a batch's bytes, and keeps a slow
 	// producer's entries from being held back.
 	source := bufio.NewReaderSize(readerFunc(func(p []byte) (int, error) {
@@ -54,7 +52,7 @@ func Load(ctx context.Context, r io.Reader, store Writer, progress func(written 
 		if b.keys[entry.Key] || len(b.entries) == batchEntries {
 			err = b.flush(ctx)
 		}
-		b.add(entry, number)
+		b.entries, b.keys[entry.Key] = append(b.entries, entry), true
 		return err
 	})
 	err = cmp.Or(b.flush(ctx), err)
@@ -66,18 +64,11 @@ type readerFunc func([]byte) (int, error)
 func (f readerFunc) Read(p []byte) (int, error) { return f(p) }
 
 type batch struct {
-	store    Writer
-	progress func(written int)
-	written  int
-	err      error // of a write; nothing follows it
-
+	store   Writer
 	entries []tagevict.Entry
-	lines   []int
 	keys    map[string]bool
-}
-
-func (b *batch) add(entry tagevict.Entry, line int) {
-	b.entries, b.lines, b.keys[entry.Key] = append(b.entries, entry), append(b.lines, line), true
+	written int
+	err     error // of a write; nothing follows it
 }
 
 func (b *batch) flush(ctx context.Context) error {
@@ -85,21 +76,11 @@ func (b *batch) flush(ctx context.Context) error {
 		return b.err
 	}
 	verdicts, err := b.store.Write(ctx, b.entries)
-	firstLost := len(verdicts)
-	for i, verdict := range verdicts {
+	for _, verdict := range verdicts {
 		if verdict == store.Stored {
 			b.written++
-		} else {
-			firstLost = min(firstLost, i)
 		}
 	}
-	if err != nil {
-		b.err = fmt.Errorf("stopped at line %d: %w", b.lines[min(firstLost, len(b.lines)-1)], err)
-		return b.err
-	}
-	b.progress(b.written)
-	clear(b.entries)
-	clear(b.keys)
-	b.entries, b.lines = b.entries[:0], b.lines[:0]
-	return nil
+	b.entries, b.keys, b.err = nil, map[string]bool{}, err
+	return err
 }

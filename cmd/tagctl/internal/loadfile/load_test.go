@@ -34,7 +34,7 @@ func load(t *testing.T, text string) (batches [][]tagevict.Entry, written int, e
 	written, err = Load(t.Context(), strings.NewReader(text), writerFunc(func(entries []tagevict.Entry) (int, error) {
 		batches = append(batches, slices.Clone(entries))
 		return len(entries), nil
-	}), func(int) {})
+	}))
 	return batches, written, err
 }
 
@@ -118,18 +118,18 @@ func TestEntriesAreWrittenBeforeWaitingForMore(t *testing.T) {
 	defer giveUp.Stop()
 	written, err := Load(t.Context(), reader, writerFunc(func(entries []tagevict.Entry) (int, error) {
 		return len(entries), writer.Close()
-	}), func(int) {})
+	}))
 	if written != 1 || err != nil {
 		t.Errorf("wrote %d, %v", written, err)
 	}
 }
 
-func TestAFailedWriteSaysWhereToResume(t *testing.T) {
+func TestAFailedWriteEndsTheLoad(t *testing.T) {
 	text := "\n" + `{"key":"a","value":1}` + "\n" + `{"key":"b","value":1}` + "\n" + `{"key":"c","value":1}` + "\n"
 	written, err := Load(t.Context(), strings.NewReader(text), writerFunc(func([]tagevict.Entry) (int, error) {
 		return 1, tagevict.ErrFull
-	}), func(int) {})
-	if written != 1 || !errors.Is(err, tagevict.ErrFull) || !strings.Contains(err.Error(), "line 3") {
+	}))
+	if written != 1 || !errors.Is(err, tagevict.ErrFull) {
 		t.Errorf("wrote %d, %v", written, err)
 	}
 }
@@ -198,10 +198,10 @@ func TestAListEndsAtItsLimitsAndAMillionTagsAreWithinThem(t *testing.T) {
 	if tags, _, err := Tags(io.LimitReader(lines(tag), 40_000_000)); len(tags) != 1_000_000 || err != nil {
 		t.Errorf("got %d tags, %v", len(tags), err)
 	}
-	if _, _, err := Tags(lines("\n")); !errors.As(err, new(*textfile.LineError)) || !strings.Contains(err.Error(), "at most 5000000 lines") {
+	if _, _, err := Tags(lines("\n")); !errors.Is(err, tagevict.ErrInvalid) || !strings.Contains(err.Error(), "at most 5000000 lines") {
 		t.Error(err)
 	}
-	if _, err := ExactTags(lines(strings.Repeat("x", 1000) + "\x00")); !errors.As(err, new(*textfile.LineError)) || !strings.Contains(err.Error(), "at most 256.0 MiB") {
+	if _, err := ExactTags(lines(strings.Repeat("x", 1000) + "\x00")); !errors.Is(err, tagevict.ErrInvalid) || !strings.Contains(err.Error(), "at most 256.0 MiB") {
 		t.Error(err)
 	}
 }

@@ -1,7 +1,6 @@
 package loadfile
 
 import (
-	"bufio"
 	"cmp"
 	"errors"
 	"fmt"
@@ -28,9 +27,8 @@ var errTooManyLines = fmt.Errorf("a list must have at most %d lines; split it", 
 // drops the white space around a tag, and returns the number of the first line
 // that had any, or 0.
 func Tags(r io.Reader) (tags []string, padded int, err error) {
-	next := 1
 	err = textfile.EachLine(textfile.Limit(r, maxListBytes), maxTagLine, func(number int, line []byte) error {
-		if next = number + 1; number > maxListLines {
+		if number > maxListLines {
 			return &textfile.LineError{Line: number, Err: errTooManyLines}
 		}
 		tag := string(textfile.Trim(line))
@@ -45,9 +43,6 @@ func Tags(r io.Reader) (tags []string, padded int, err error) {
 		}
 		return nil
 	})
-	if errors.Is(err, limits.ErrInvalid) && !errors.As(err, new(*textfile.LineError)) {
-		err = &textfile.LineError{Line: next, Err: err} // the list is too large
-	}
 	if err != nil {
 		return nil, 0, err
 	}
@@ -70,28 +65,22 @@ func checkText(line string) error {
 
 // ExactTags reads tags that each end in NUL, byte for byte.
 func ExactTags(r io.Reader) ([]string, error) {
+	data, err := io.ReadAll(textfile.Limit(r, maxListBytes))
+	if err != nil || len(data) == 0 {
+		return nil, err
+	}
+	text := string(data)
+	if !strings.Contains(text, "\x00") && strings.ContainsAny(text, "\r\n") {
+		// Lines are the likelier meaning, and as one tag they would match nothing.
+		return nil, fmt.Errorf("%w: it has line ends and no NUL; leave -0 out to read one tag a line", limits.ErrInvalid)
+	}
 	var tags []string
-	for records := bufio.NewReaderSize(textfile.Limit(r, maxListBytes), maxTagLine); ; {
-		record, err := records.ReadSlice(0)
-		tag, last := strings.TrimSuffix(string(record), "\x00"), errors.Is(err, io.EOF)
-		switch {
-		case last && tag == "":
-			return tags, nil
-		case err != nil && len(tags) == 0 && strings.ContainsAny(tag, "\r\n"):
-			// Lines are the likelier meaning, and as one tag they would match nothing.
-			err = errors.New("it has line ends and no NUL; leave -0 out to read one tag a line")
-		case len(tags) == maxListLines:
-			err = errTooManyLines
-		case err == nil || last || errors.Is(err, bufio.ErrBufferFull):
-			err = limits.Tags(tag)
-		case !errors.Is(err, limits.ErrInvalid):
-			return nil, err
-		}
-		if err != nil {
-			return nil, &textfile.LineError{Line: len(tags) + 1, Err: err}
-		}
-		if tags = append(tags, tag); last {
-			return tags, nil
+	for tag := range strings.SplitSeq(strings.TrimSuffix(text, "\x00"), "\x00") {
+		if tags = append(tags, tag); len(tags) > maxListLines {
+			return nil, &textfile.LineError{Line: len(tags), Err: errTooManyLines}
+		} else if err := limits.Tags(tag); err != nil {
+			return nil, &textfile.LineError{Line: len(tags), Err: err}
 		}
 	}
+	return tags, nil
 }

@@ -47,10 +47,11 @@ func (s Stores) Match(ctx context.Context, match func(tag string) bool) (tags []
 			tags = append(tags, tag)
 		}
 	}
-	for tag, err := range s.Index().Tags(ctx, match, false) {
-		if err != nil {
-			return nil, err
-		}
+	inTagSets, err := s.Index().Tags(ctx, match, false)
+	if err != nil {
+		return nil, err
+	}
+	for _, tag := range inTagSets {
 		tags = append(tags, tag.Name)
 	}
 	err = scan(ctx, s.lazy, keyname.Markers, func(stored string) { add(entry.UserTag(stored)) })

@@ -1,4 +1,4 @@
-package background
+package purgehistory
 
 import (
 	"context"
@@ -9,16 +9,18 @@ import (
 	"testing"
 	"testing/synctest"
 	"time"
+
+	"github.com/tagevict/tagevict/internal/store"
 )
 
 var (
-	errDown    = errors.New("down")
+	errDown    = fmt.Errorf("down%.0w", store.ErrUnavailable)
 	errRefused = errors.New("refused")
 )
 
-// rig is a Writer of up to three numbers, which it sends two at a time.
+// rig is a queue with room for three records, which it sends two at a time.
 type rig struct {
-	*Writer[int]
+	*queue
 	mu  sync.Mutex
 	err error
 	log []string
@@ -26,30 +28,28 @@ type rig struct {
 
 func newRig(err error) *rig {
 	r := &rig{err: err}
-	r.Writer = NewWriter(Config[int]{
-		Capacity: 3, Interval: time.Second,
-		Send: func(_ context.Context, items []int) (int, error) {
-			r.mu.Lock()
-			defer r.mu.Unlock()
-			n := min(len(items), 2)
-			if r.err == nil {
-				r.log = append(r.log, fmt.Sprint(items[:n]))
-			}
-			return n, r.err
-		},
-		Retry: func(err error) bool { return errors.Is(err, errDown) },
-		Dropped: func(n int, cause error) {
-			r.mu.Lock()
-			defer r.mu.Unlock()
-			r.log = append(r.log, fmt.Sprint("dropped ", n, ": ", cause))
-		},
+	r.queue = newQueue(func(_ context.Context, records []pending) (int, error) {
+		r.mu.Lock()
+		defer r.mu.Unlock()
+		var ids []uint64
+		for _, record := range records[:min(len(records), 2)] {
+			ids = append(ids, record.id)
+		}
+		if r.err == nil {
+			r.log = append(r.log, fmt.Sprint(ids))
+		}
+		return len(ids), r.err
+	}, func(n int, cause error) {
+		r.mu.Lock()
+		defer r.mu.Unlock()
+		r.log = append(r.log, fmt.Sprint("dropped ", n, ": ", cause))
 	})
 	return r
 }
 
 func (r *rig) add(items ...int) {
 	for _, item := range items {
-		r.Add(item, 1)
+		r.queue.add(pending{data: make([]byte, maxPendingBytes/4), id: uint64(item)})
 		synctest.Wait()
 	}
 }
@@ -75,7 +75,7 @@ func TestTheFirstItemIsSentAtOnceAndLaterOnesTogether(t *testing.T) {
 		r := newRig(nil)
 		r.add(1, 2, 3, 4)
 		r.want(t, "[1]")
-		r.Close()
+		r.close()
 		r.add(5)
 		r.want(t, "[1]", "[2 3]", "[4]")
 	})
@@ -84,7 +84,7 @@ func TestTheFirstItemIsSentAtOnceAndLaterOnesTogether(t *testing.T) {
 func TestAnOutageLosesOnlyTheOldestItemsThatWait(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		r := newRig(errDown)
-		defer r.Close()
+		defer r.close()
 		r.add(1, 2, 3, 4, 5, 6)
 		time.Sleep(time.Minute)
 		r.mend()
@@ -102,12 +102,12 @@ func TestRefusedItemsAreDroppedAndLaterOnesAreStillTried(t *testing.T) {
 		}
 		r.mend()
 		r.add(5)
-		r.Close()
+		r.close()
 		r.want(t, "dropped 1: refused", "[5]", "dropped 4: refused")
 	})
 }
 
-func TestAWriterThatNobodyClosesGivesUp(t *testing.T) {
+func TestAQueueThatNobodyClosesGivesUp(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		r := newRig(errDown)
 		r.add(1)
