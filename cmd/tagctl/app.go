@@ -11,6 +11,7 @@ import (
 	"sync/atomic"
 	"time"
 
+	"github.com/redis/rueidis"
 	"github.com/spf13/cobra"
 	"go.opentelemetry.io/otel/metric"
 	"golang.org/x/term"
@@ -114,7 +115,7 @@ func (a *app) open(ctx context.Context, mode access) error {
 	for _, warning := range target.Warnings() {
 		a.warnf("%s", warning)
 	}
-	client, err := target.Dial(ctx)
+	client, err := untilDone(ctx, func() (rueidis.Client, error) { return target.Dial(ctx) })
 	if err != nil {
 		return err
 	}

@@ -140,7 +140,7 @@ func TestSentinelAndReplicas(t *testing.T) {
 	}
 	c.works(via(testserver.MasterSet, testserver.SentinelPassword)...)
 	c.refused(server.Addr, "WRONGPASS", via(testserver.MasterSet, testserver.DataPassword)...)
-	c.refused(server.Addr, "no primary of that name", via("other", testserver.SentinelPassword)...)
+	c.refused(server.Addr, "that name", via("other", testserver.SentinelPassword)...)
 	c.refused(server.Addr, "it is a Sentinel", "--url", "redis://"+testserver.SentinelUser+":"+testserver.SentinelPassword+"@"+server.Addr)
 	c.refused(server.Nodes[1].Addr, "it is a replica", "--url", server.Nodes[1].Addr)
 

@@ -53,7 +53,7 @@ func (f *databaseFlag) open(ctx context.Context, a *app) (*database, error) {
 		url = a.getenv(databaseVariable)
 	}
 	if url = strings.TrimSpace(url); url == "" {
-		return nil, withStatus(statusUsage, errors.New("name the database with --database URL or " + databaseVariable))
+		return nil, usagef("name the database with --database URL or %s", databaseVariable)
 	}
 	config, err := pgxpool.ParseConfig(url)
 	// The error can quote the password. So can the host or the database's name, if

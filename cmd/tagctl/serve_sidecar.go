@@ -8,9 +8,7 @@ import (
 	"strconv"
 	"sync"
 	"sync/atomic"
-	"time"
 
-	"github.com/tagevict/tagevict/internal/backoff"
 	"github.com/tagevict/tagevict/purge"
 	"github.com/tagevict/tagevict/purge/outbox"
 	"github.com/tagevict/tagevict/purge/webhook"
@@ -23,6 +21,7 @@ type sidecar struct {
 	mux    http.ServeMux
 	db     *database // nil without --database
 	events *purge.Stream
+	stages []purge.Stage
 
 	found     atomic.Bool // the namespace exists, or none is needed
 	purgers   []*purge.Purger
@@ -47,8 +46,7 @@ func (s *sidecar) run(ctx context.Context) (err error) {
 	}
 	defer listener.Close()
 	defer func() { err = errors.Join(err, s.stop(ctx)) }()
-	whenFound, err := s.start(ctx)
-	if err != nil {
+	if err := s.start(ctx); err != nil {
 		return err
 	}
 	// A sidecar may start before its service, so it waits for a namespace that is missing.
@@ -59,26 +57,21 @@ func (s *sidecar) run(ctx context.Context) (err error) {
 	if err := s.findNamespace(ctx); err != nil {
 		s.warnf("%v; purges are kept until it can be purged", err)
 		waiting.Go(func() {
-			looks := backoff.Policy{First: 50 * time.Millisecond, Max: 5 * time.Second}
-			for try := 0; looks.Wait(ctx, try); try++ {
-				// Saying what is missing takes a scan of the keyspace, and finding a store does not.
-				if stores, _ := s.ns.Stores(ctx, s.stores); (s.stores == 0 || stores.Has(s.stores)) && s.findNamespace(ctx) == nil {
-					s.warnf("found %s", s.where())
-					s.warn(whenFound())
-					return
-				}
+			if s.awaitNamespace(ctx) {
+				s.warnf("found %s", s.where())
+				s.warn(s.startRelay())
 			}
 		})
-	} else if err := whenFound(); err != nil {
+	} else if err := s.startRelay(); err != nil {
 		return err
 	}
 	s.announce(listener.Addr())
 	return s.serveHTTP(ctx, listener)
 }
 
-// start starts all but the relay, which it leaves to whenFound: a relay claims the
+// start starts all but the relay, which waits for the namespace: a relay claims the
 // outbox for its target, and a mistyped one would lock the right one out.
-func (s *sidecar) start(ctx context.Context) (whenFound func() error, err error) {
+func (s *sidecar) start(ctx context.Context) (err error) {
 	if s.database.given(s.app) {
 		if s.db, err = s.database.open(ctx, s.app); err == nil {
 			_, err = s.db.status(ctx, s.app)
@@ -90,17 +83,16 @@ func (s *sidecar) start(ctx context.Context) (whenFound func() error, err error)
 	if err == nil {
 		err = s.open(ctx, readWrite)
 	}
-	if err != nil {
-		return nil, err
+	if err == nil {
+		s.stages, err = s.openStages(ctx)
 	}
-	stages, err := s.openStages(ctx)
 	if err == nil && s.token != "" {
-		err = s.startWebhook(stages)
+		err = s.startWebhook()
 	}
 	if err == nil && s.consumes() {
-		err = s.startConsumers(ctx, stages[:len(stages)-1]) // passing events on would send them round for ever
+		err = s.startConsumers(ctx)
 	}
-	return func() error { return s.startRelay(stages) }, err
+	return err
 }
 
 func (s *sidecar) newPurger(stages []purge.Stage, queueSize int) (*purge.Purger, error) {
@@ -112,8 +104,8 @@ func (s *sidecar) newPurger(stages []purge.Stage, queueSize int) (*purge.Purger,
 }
 
 // startWebhook uses the retry queue because triggers do not repeat a request.
-func (s *sidecar) startWebhook(stages []purge.Stage) error {
-	purger, err := s.newPurger(stages, 0)
+func (s *sidecar) startWebhook() error {
+	purger, err := s.newPurger(s.stages, 0)
 	if err != nil {
 		return err
 	}
@@ -127,11 +119,11 @@ func (s *sidecar) startWebhook(stages []purge.Stage) error {
 }
 
 // startRelay uses no retry queue, since the outbox is one.
-func (s *sidecar) startRelay(stages []purge.Stage) error {
+func (s *sidecar) startRelay() error {
 	if s.db == nil {
 		return nil
 	}
-	purger, err := s.newPurger(stages, purge.NoQueue)
+	purger, err := s.newPurger(s.stages, purge.NoQueue)
 	if err != nil {
 		return err
 	}
@@ -140,9 +132,10 @@ func (s *sidecar) startRelay(stages []purge.Stage) error {
 	return err
 }
 
-// startConsumers uses no retry queue, since a subscription retries by itself.
-func (s *sidecar) startConsumers(ctx context.Context, stages []purge.Stage) error {
-	purger, err := s.newPurger(stages, purge.NoQueue)
+// startConsumers uses no retry queue, since a subscription retries by itself. It leaves
+// out the last stage, the stream, where events would go round for ever.
+func (s *sidecar) startConsumers(ctx context.Context) error {
+	purger, err := s.newPurger(s.stages[:len(s.stages)-1], purge.NoQueue)
 	if err != nil {
 		return err
 	}

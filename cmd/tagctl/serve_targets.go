@@ -3,8 +3,10 @@ package main
 import (
 	"context"
 	"fmt"
+	"time"
 
 	"github.com/tagevict/tagevict/cmd/tagctl/internal/operator"
+	"github.com/tagevict/tagevict/internal/backoff"
 	"github.com/tagevict/tagevict/internal/store"
 	"github.com/tagevict/tagevict/purge"
 )
@@ -20,6 +22,18 @@ func (s *sidecar) findNamespace(ctx context.Context) (err error) {
 	}
 	s.found.Store(err == nil)
 	return err
+}
+
+// awaitNamespace repeats findNamespace. It reports false if ctx ends first.
+func (s *sidecar) awaitNamespace(ctx context.Context) bool {
+	looks := backoff.Policy{First: 50 * time.Millisecond, Max: 5 * time.Second}
+	for try := 0; looks.Wait(ctx, try); try++ {
+		// Saying what is missing takes a scan of the keyspace, and finding a store does not.
+		if stores, _ := s.ns.Stores(ctx, s.stores); (s.stores == 0 || stores.Has(s.stores)) && s.findNamespace(ctx) == nil {
+			return true
+		}
+	}
+	return false
 }
 
 // openStages returns the stages in order. Any may be empty, and the last is the stream.

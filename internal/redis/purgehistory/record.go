@@ -4,9 +4,10 @@
 package purgehistory
 
 import (
+	"cmp"
 	"encoding/binary"
+	"strings"
 	"time"
-	"unicode/utf8"
 
 	"github.com/tagevict/tagevict/internal/wire"
 )
@@ -24,23 +25,9 @@ const (
 	Rollback  Kind = 'r' // Redis went back in time; the name is a prefix of keys
 )
 
-func (k Kind) String() string {
-	switch k {
-	case Purge:
-		return "purge"
-	case SoftPurge:
-		return "soft-purge"
-	case Delete:
-		return "delete"
-	case Clear:
-		return "clear"
-	case Bump:
-		return "bump"
-	case Rollback:
-		return "rollback"
-	}
-	return "unknown"
-}
+var kindNames = map[Kind]string{Purge: "purge", SoftPurge: "soft-purge", Delete: "delete", Clear: "clear", Bump: "bump", Rollback: "rollback"}
+
+func (k Kind) String() string { return cmp.Or(kindNames[k], "unknown") }
 
 // NamesKeys reports whether the names of such a record are keys, or prefixes of
 // keys, rather than tags.
@@ -131,11 +118,7 @@ func cut(text string) string {
 	if len(text) <= MaxText {
 		return text
 	}
-	end := MaxText
-	for end > MaxText-utf8.UTFMax && !utf8.RuneStart(text[end]) {
-		end--
-	}
-	return text[:end]
+	return strings.ToValidUTF8(text[:MaxText], "")
 }
 
 // Decode returns the records of a batch, oldest first. ok is false for a batch

@@ -11,35 +11,14 @@ import (
 	"github.com/redis/rueidis"
 )
 
-// Dial connects. It gives up when ctx ends or the timeout has passed for each
-// of the target's addresses.
+// Dial connects. It gives up when the timeout has passed for each of the target's
+// addresses. rueidis.NewClient takes no context, so ctx may not end it sooner.
 func (t *Target) Dial(ctx context.Context) (rueidis.Client, error) {
-	type result struct {
-		client rueidis.Client
-		err    error
+	client, err := t.login(ctx)
+	if err != nil {
+		return nil, cmp.Or(ctx.Err(), t.explain(err))
 	}
-	// rueidis.NewClient takes no context. An abandoned attempt ends by its own
-	// timeouts, and closes what it opened.
-	done := make(chan result)
-	go func() {
-		client, err := t.login(ctx)
-		select {
-		case done <- result{client, err}:
-		case <-ctx.Done():
-			if err == nil {
-				client.Close()
-			}
-		}
-	}()
-	select {
-	case r := <-done:
-		if r.err != nil {
-			return nil, cmp.Or(ctx.Err(), t.explain(r.err))
-		}
-		return r.client, nil
-	case <-ctx.Done():
-		return nil, ctx.Err()
-	}
+	return client, nil
 }
 
 // login dials. The lone word before a URL's "@" is tried as a password, and then,

@@ -208,19 +208,16 @@ func (n *Namespace) Require(ctx context.Context) error {
 	if slices.Contains(names, n.Options.Namespace) || ctx.Err() != nil {
 		return ctx.Err()
 	}
-	text := "there is no " + n.String()
-	if len(names) > 0 {
-		text += "; the server has: " + strings.Join(names[:min(len(names), mostNamed)], ", ")
+	missing := &MissingError{text: "there is no " + n.String(), Mistyped: len(names) > 0 || err != nil}
+	if !missing.Mistyped {
+		missing.text += ", which has no namespaces yet"
+	} else if len(names) > 0 {
+		missing.text += "; the server has: " + strings.Join(names[:min(len(names), mostNamed)], ", ")
 	}
-	switch {
-	case len(names) > mostNamed, errors.Is(err, context.DeadlineExceeded):
-		text += "; 'tagctl namespaces' lists them all"
-	case err != nil:
-		text += "; cannot " + err.Error()
-	case len(names) == 0:
-		return &MissingError{text: text + ", which has no namespaces yet"}
+	if len(names) > mostNamed || err != nil {
+		missing.text += "; 'tagctl namespaces' lists them all"
 	}
-	return &MissingError{text, true}
+	return missing
 }
 
 // Namespaces returns, sorted, the namespaces that have any key on the server, and

@@ -63,24 +63,31 @@ func (s Stores) backends(kinds Kinds) (all []store.Backend) {
 // done both before the tag sets and after them.
 func (s Stores) Invalidate(ctx context.Context, change store.Change) (removed int, err error) {
 	change.Interruptible = true
-	inLazy := change
-	inLazy.Soft, inLazy.Progress = 0, nil
-	all := s.backends(Both)
-	step := func(i int) (err error) {
-		if s.tagSets != nil && i == len(all)-1 {
-			removed, err = all[i].Invalidate(ctx, change)
-		} else if _, err = all[i].Invalidate(ctx, inLazy); err != nil {
-			err = fmt.Errorf("in the lazy store: %w", err)
+	err = s.invalidateLazy(ctx, change)
+	if s.tagSets != nil {
+		var tagSetsErr error
+		removed, tagSetsErr = s.tagSets.Client().Backend().Invalidate(ctx, change)
+		if err = cmp.Or(tagSetsErr, err); err == nil {
+			err = s.invalidateLazy(ctx, change)
 		}
-		return err
-	}
-	for i := range all {
-		err = cmp.Or(step(i), err)
-	}
-	for i := len(all) - 2; i >= 0 && err == nil; i-- {
-		err = step(i)
 	}
 	return removed, cmp.Or(err, store.Incomplete(s.unopened))
+}
+
+// invalidateLazy is always hard. If there are two lazy stores, the first is done again
+// after the second, for the same reason as in Invalidate.
+func (s Stores) invalidateLazy(ctx context.Context, change store.Change) (err error) {
+	change.Soft, change.Progress = 0, nil
+	backends := s.backends(Lazy)
+	if len(backends) == 2 {
+		backends = append(backends, backends[0])
+	}
+	for _, backend := range backends {
+		if _, failure := backend.Invalidate(ctx, change); failure != nil {
+			err = fmt.Errorf("in the lazy store: %w", failure)
+		}
+	}
+	return err
 }
 
 // Target makes a target for package purge of a function that makes a change.
