@@ -187,7 +187,8 @@ func (p *purgeJob) purge(ctx context.Context) (err error) {
 	if p.stderrTTY && len(p.Tags) <= 100 {
 		total, _ = p.stores.Index().Memberships(ctx, p.Tags) // the purge reports any fault
 	}
-	if p.Progress = p.progress("purging", int64(total)).set; p.sets != nil {
+	p.Progress = p.progress("purging", int64(total)).set
+	if p.sets != nil {
 		removed, err = p.sets.Purge(ctx, p.Progress, p.Tags...)
 	} else {
 		removed, err = p.stores.Invalidate(ctx, p.Change)

@@ -214,8 +214,10 @@ func (n *Namespace) Require(ctx context.Context) error {
 	} else if len(names) > 0 {
 		missing.text += "; the server has: " + strings.Join(names[:min(len(names), mostNamed)], ", ")
 	}
-	if len(names) > mostNamed || err != nil {
+	if len(names) > mostNamed || errors.Is(err, context.DeadlineExceeded) {
 		missing.text += "; 'tagctl namespaces' lists them all"
+	} else if err != nil {
+		missing.text += "; cannot " + err.Error()
 	}
 	return missing
 }
