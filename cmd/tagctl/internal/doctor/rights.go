@@ -21,7 +21,7 @@ const (
 
 // askRights asks a node about each command of the stores. A Cluster does not share its users.
 func (x *exam) askRights(ctx context.Context, n *node) ([]support.Answer, error) {
-	commands, space := support.Commands(storeCommands), keyname.TagSets(x.ns.Options.Namespace)
+	commands, space := storeCommands, keyname.TagSets(x.ns.Options.Namespace)
 	if x.ns.Runner.Cluster() {
 		commands += clusterCommands
 	}
