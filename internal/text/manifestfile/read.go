@@ -57,12 +57,9 @@ func Read(input io.Reader, build string) (*File, error) {
 }
 
 func read(input io.Reader, build string, mostBytes int64, mostNames int) (*File, error) {
-	text, err := io.ReadAll(textfile.Limit(textfile.NewReader(input), mostBytes))
-	if err != nil {
-		return nil, err
-	}
+	text := textfile.Limit(textfile.NewReader(input), mostBytes)
 	r := reader{prefix: build + "/", mostNames: mostNames, revalidated: map[string]int64{}}
-	if err := strictjson.Unmarshal(text, new(strictjson.Func(r.file))); err != nil {
+	if err := strictjson.UnmarshalRead(text, new(strictjson.Func(r.file))); err != nil {
 		return nil, err
 	}
 	for _, page := range r.pages.List {

@@ -159,14 +159,20 @@ func (g *generator) Read(p []byte) (n int, _ error) {
 	return n, nil
 }
 
+func TestEndlessInputThatIsNotJSONIsRefusedAtOnce(t *testing.T) {
+	_, err := Read(generated("", func(int) string { return "\x00" }), "b")
+	if err == nil || !strings.HasPrefix(err.Error(), "line 1, column 1: not JSON") {
+		t.Error(err)
+	}
+}
+
 func TestAFileEndsAtItsLimits(t *testing.T) {
 	lines := func(head, line string) io.Reader {
 		return generated(head, func(i int) string { return strings.ReplaceAll(line, "#", strconv.Itoa(i)) + ",\n" })
 	}
-	start := func(r io.Reader) io.Reader { return io.LimitReader(r, 32<<10) }
 	for want, input := range map[string]io.Reader{
-		"a manifest must have at most 100 pairs":            start(lines(`{"items":[`, `{"tag":"t","path":"#"}`)),
-		"a manifest must have at most 100 revalidated tags": start(lines(`{"items":{`, `"#":{"revalidatedAt":5}`)),
+		"a manifest must have at most 100 pairs":            lines(`{"items":[`, `{"tag":"t","path":"#"}`),
+		"a manifest must have at most 100 revalidated tags": lines(`{"items":{`, `"#":{"revalidatedAt":5}`),
 		"the input must be at most 64.0 KiB":                lines(`{"items":[`, `{"tag":"t","path":"same"}`),
 	} {
 		if _, err := read(input, "b", 64<<10, 100); !errors.Is(err, limits.ErrInvalid) || !strings.Contains(err.Error(), want) {

@@ -7,7 +7,10 @@
 package strictjson
 
 import (
+	"bytes"
+	"errors"
 	"fmt"
+	"io"
 
 	"github.com/go-json-experiment/json"
 	"github.com/go-json-experiment/json/jsontext"
@@ -37,6 +40,17 @@ func unmarshal[T any](data []byte, v *T, options json.Options) error {
 		return explain(err, data)
 	}
 	return nil
+}
+
+// UnmarshalRead is Unmarshal of all of r, which it stops reading at a fault. A failure
+// to read is no *Error.
+func UnmarshalRead[T any](r io.Reader, v *T) error {
+	var text bytes.Buffer // to find the fault's line in
+	err := json.UnmarshalRead(io.TeeReader(r, &text), v, anyCase)
+	if errors.As(err, new(*jsontext.SyntacticError)) || errors.As(err, new(*json.SemanticError)) {
+		return explain(err, text.Bytes())
+	}
+	return err
 }
 
 // Func takes the place of a value that is too large to hold. It must read that value.
