@@ -37,6 +37,7 @@ type Cache struct {
 
 	flights flights
 	misses  recentMisses
+	cold    coldness
 
 	unwatch   func()
 	closeOnce sync.Once

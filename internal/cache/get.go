@@ -71,6 +71,10 @@ func (c *Cache) getOrLoad(ctx context.Context, spanName string, items []*item, l
 	call := c.newCall(ctx, items)
 	defer func() { call.end(span, err) }()
 
+	if done, err := call.loadUnread(ctx, loader); done || err != nil {
+		return err
+	}
+
 	// Take what the store has, and see to the refreshes and audits of that.
 	if err := call.lookUp(ctx); err != nil {
 		return err
@@ -123,6 +127,7 @@ func (c *call) lookUp(ctx context.Context) (err error) {
 			}
 		}
 		c.observer.countLookup(ctx, k.done)
+		c.cold.note(k.done || k.expired)
 	}
 	return nil
 }

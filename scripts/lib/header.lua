@@ -17,11 +17,12 @@ end
 
 -- tags_of lists the tags of an entry whose header ends at `stop`.
 local function tags_of(entry, stop)
-  local tags, at = {}, string.byte(entry, 1) == 1 and 7 or 15
+  local find, sub = string.find, string.sub
+  local tags, count, at = { nil, nil, nil, nil }, 0, string.byte(entry, 1) == 1 and 7 or 15 -- growing a table is slow
   while at < stop do
-    local after = string.find(entry, '\31', at + 1, true) or stop
-    tags[#tags + 1] = string.sub(entry, at + 1, after - 1)
-    at = after
+    local after = find(entry, '\31', at + 1, true) or stop
+    count = count + 1
+    tags[count], at = sub(entry, at + 1, after - 1), after
   end
   return tags
 end

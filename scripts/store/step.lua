@@ -28,13 +28,16 @@ local tags = { unpack(ARGV, first_tag, first_tag + tag_count - 1) }
 local reply, finished_any = { 0, 0, '', '', epoch }, true
 
 local function names(family, from, to)
+  if from == to then return shard .. family .. ARGV[from] end
   local list = {}
   for i = from, to do list[i - from + 1] = shard .. family .. ARGV[i] end
   return unpack(list)
 end
 
+local function count_keys(family) return call('EXISTS', names(family, first_tag, first_tag + tag_count - 1)) end
+
 allow_writes_when_full()
-for i = 11, first_tag - 1 do reply[4] = reply[4] .. call('UNLINK', shard .. 'e:' .. ARGV[i]) end
+for i = 11, first_tag - 1 do reply[4] = reply[4] .. (call('UNLINK', shard .. 'e:' .. ARGV[i]) == 1 and '1' or '0') end
 if first_tag > 11 then call('UNLINK', names('l:', 11, first_tag - 1)) end -- no one should wait for a load that will be refused
 
 reply[1] = tick(ARGV[5] + 0)
@@ -49,7 +52,8 @@ save_state()
 
 if mode == 'lazy' then
   call('UNLINK', names('m:', first_tag, first_tag + tag_count - 1))
-elseif mode ~= 'clear' then
+elseif mode ~= 'clear' and not (string.byte(tags[1], 1) == 0 and count_keys('t:') + count_keys('d:') == 0) then
+  -- Most key tags have no set, and one look at them all is far quicker.
   --#include tagset/lib_purge.lua
 end
 if finished_any then reply[3] = announce(shard, ARGV[2], ARGV[3], ARGV[4] == '1') end

@@ -72,20 +72,21 @@ end
 
 local at = 2 -- the next entry's key in `logged`
 for i = 1, count do
-  local key, since, cause, time = ARGV[4 * i + 3], tonumber(ARGV[4 * i + 6]), nil, nil
-  if since and logged then
-    time = since
+  local key, since, cause, time = ARGV[4 * i + 3], ARGV[4 * i + 6], nil, nil
+  if since ~= '' and logged then
+    time = since + 0
     for j = at, at + #tags[i] do
       if logged[j] and logged[j] + 0 > time then cause, time = j == at and 'k' or 'p', logged[j] + 0 end
     end
-    if not cause and floor > since then cause, time = 't', floor end
+    if not cause and floor > time then cause, time = 't', floor end
   end
-  if since and changed[key] then cause, time = 'k', clock + 1 end
+  if since ~= '' and changed[key] then cause, time = 'k', clock + 1 end
   if cause then
     reply[#reply + 1], reply[#reply + 2], reply[#reply + 3] = i, cause, time
     spent[#spent + 1] = staged[i]
   else
-    admitted[#admitted + 1], changed[key] = i, not fills
+    admitted[#admitted + 1] = i
+    if not fills then changed[key] = true end
   end
   if fills then spent[#spent + 1] = shard .. 'l:' .. key end
   at = at + 1 + #tags[i]

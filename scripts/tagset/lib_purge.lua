@@ -16,7 +16,7 @@
 
 local budget, emptied, mark = ARGV[8] + 0, {}, nil
 local most = math.max(math.floor(budget / tag_count), 32) -- no one tag may use up the budget
-local any_detached = call('EXISTS', names('d:', first_tag, first_tag + tag_count - 1)) > 0
+local any_detached = count_keys('d:') > 0
 local removed -- for the present tag
 
 if mode == 'soft' then

@@ -1,6 +1,7 @@
 package tier
 
 import (
+	"slices"
 	"strings"
 	"sync"
 	"sync/atomic"
@@ -27,7 +28,7 @@ type tagTable struct {
 }
 
 func (t *tagTable) hold(i *item, names []string) {
-	i.tags = make([]*tag, len(names))
+	i.tags = slices.Grow(i.few[:0], len(names))[:len(names)]
 	t.mu.Lock()
 	defer t.mu.Unlock()
 	for n, name := range names {

@@ -18,7 +18,7 @@ import (
 // What an entry and each of its tags take besides their text. A tag is charged
 // to every entry that has it, so the bookkeeping is within the bound too.
 const (
-	entryOverhead = 240
+	entryOverhead = 272
 	tagOverhead   = 112
 )
 
@@ -37,6 +37,7 @@ type item struct {
 	weight  uint32
 	joined  int // how many of the tags, which come first, others held before it
 	tags    []*tag
+	few     [4]*tag // the memory of tags if they fit, which spares a hit a miss of the processor's cache
 }
 
 func (i *item) alive(now time.Duration) bool {

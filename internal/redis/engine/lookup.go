@@ -18,6 +18,9 @@ const (
 	// readLanes reads of a shard may be under way before callers gather.
 	readLanes = 2
 
+	// Waiting callers send small MGETs, so that the client and the server work at the same time.
+	mergedReadCapacity = 12
+
 	// An MGET has at most readCapacity keys, and should return at most readBytes.
 	readCapacity = 100
 	readBytes    = 1 << 20

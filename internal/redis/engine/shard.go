@@ -89,7 +89,7 @@ func (e *Engine) newShard(v *view, index int) *shard {
 			e.history.Add(telemetry.WithReason(ctx, reason), purgehistory.Change{Kind: purgehistory.Rollback, Names: names, Uncounted: true})
 		},
 	})
-	s.reads = batch.New(readLanes, readCapacity, s.sendReads)
+	s.reads = batch.New(readLanes, mergedReadCapacity, s.sendReads)
 	s.leases = batch.New(batch.ScriptLanes, readCapacity, s.sendLeases)
 	s.fills = batch.New(batch.ScriptLanes, mergedWriteCapacity, s.sendWrites)
 	s.sets = batch.New(batch.ScriptLanes, mergedWriteCapacity, s.sendWrites)
