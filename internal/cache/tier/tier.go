@@ -124,16 +124,6 @@ func (t *Tier) GetAt(key string, now time.Duration) *Copy {
 	return &item.Copy
 }
 
-// Tags returns the tags of the copy of key.
-func (t *Tier) Tags(key string) (names []string) {
-	if item, ok := t.current.Load().items.GetIfPresent(key); ok {
-		for _, tag := range item.tags {
-			names = append(names, tag.name)
-		}
-	}
-	return names
-}
-
 // Mark is the tier's state just before a store call whose result may go into it.
 type Mark struct {
 	notices uint64
