@@ -11,7 +11,7 @@ import (
 )
 
 // chill gives a cache a long run of misses.
-func chill(t *testing.T, c *cache, spy *spy) {
+func chill(t testing.TB, c *cache, spy *spy) {
 	for i := range 50 {
 		loads(t, c, "k"+strconv.Itoa(i), gives("old", "t"), "old")
 	}
@@ -21,17 +21,17 @@ func chill(t *testing.T, c *cache, spy *spy) {
 func TestColdCacheSkipsItsLookupUntilItHits(t *testing.T) {
 	staged(t, func(w world) {
 		c, spy := w.process(tagevict.Options{})
-		chill(t, c, spy)
-		loads(t, c, "new", gives("loaded"), "loaded")
+		chill(w, c, spy)
+		loads(w, c, "new", gives("loaded"), "loaded")
 		if calls := spy.Drain(); strings.Contains(calls, "read") {
-			t.Errorf("a miss made the calls %q", calls)
+			w.Errorf("a miss made the calls %q", calls)
 		}
 		for range 5 {
 			spy.Drain()
-			loads(t, c, "k0", gives("loaded again"), "old")
+			loads(w, c, "k0", gives("loaded again"), "old")
 		}
 		if calls := spy.Drain(); strings.Contains(calls, "acquire") {
-			t.Errorf("the fifth hit made the calls %q", calls)
+			w.Errorf("the fifth hit made the calls %q", calls)
 		}
 	})
 }
@@ -48,11 +48,11 @@ func TestColdCacheStillServesWhatASoftPurgeLeaves(t *testing.T) {
 func TestColdCacheHitsAgainWhileLeasesFail(t *testing.T) {
 	staged(t, func(w world) {
 		c, spy := w.process(tagevict.Options{})
-		chill(t, c, spy)
+		chill(w, c, spy)
 		spy.Fail("acquire", contract.ErrFull)
 		for range 3 {
-			loads(t, c, "new", gives("loaded"), "loaded")
+			loads(w, c, "new", gives("loaded"), "loaded")
 		}
-		loads(t, c, "k0", gives("loaded again"), "old")
+		loads(w, c, "k0", gives("loaded again"), "old")
 	})
 }
