@@ -8,6 +8,7 @@ import (
 
 	"github.com/tagevict/tagevict"
 	contract "github.com/tagevict/tagevict/internal/store"
+	"github.com/tagevict/tagevict/internal/testing/spystore"
 )
 
 // chill gives a cache a long run of misses.
@@ -37,8 +38,9 @@ func TestColdCacheSkipsItsLookupUntilItHits(t *testing.T) {
 }
 
 func TestColdCacheStillServesWhatASoftPurgeLeaves(t *testing.T) {
-	w, _ := onMiniredis(t)
-	c, spy := w.process(tagevict.Options{BackgroundRefresh: true})
+	_, store := onMiniredis(t)
+	spy := spystore.New(store)
+	c := open[string](t, spy, tagevict.Options{BackgroundRefresh: true})
 	chill(t, c, spy)
 	_, err := c.SoftPurge(t.Context(), time.Hour, "t")
 	check(t, err)
