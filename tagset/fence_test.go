@@ -24,7 +24,6 @@ func (f *fixture) wantFill(want bool, ticket tagevict.Ticket, tags ...string) {
 	}
 }
 
-
 func (f *fixture) drop(pattern string) {
 	f.t.Helper()
 	keys := f.redisKeys(pattern)

@@ -139,4 +139,3 @@ func TestSoftPurgeOnAFullServer(t *testing.T) {
 	f.wantSoftPurge(len(keys), time.Hour, "small", "large")
 	f.wantMarked(len(keys), keys...)
 }
-
