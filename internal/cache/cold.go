@@ -6,13 +6,13 @@ import (
 	"sync/atomic"
 )
 
-// coldness rises while more than four in five of the store's answers are misses. That is
+// coldness rises while a cache has over four loads for each hit in the store. That is
 // so after a restart, and when a memory tier takes nearly all hits.
 type coldness struct{ level atomic.Int32 }
 
 const coldLevel = 32
 
-// note takes whether the store had an entry. It may lose an update to another caller's, which does no harm.
+// note takes a hit or a load. It may lose an update to another caller's, which does no harm.
 func (c *coldness) note(hit bool) {
 	level := c.level.Load()
 	if hit && level > 0 {

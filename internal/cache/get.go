@@ -127,7 +127,9 @@ func (c *call) lookUp(ctx context.Context) (err error) {
 			}
 		}
 		c.observer.countLookup(ctx, k.done)
-		c.cold.note(k.done || k.expired)
+		if k.done || k.expired {
+			c.cold.note(true)
+		}
 	}
 	return nil
 }

@@ -91,6 +91,7 @@ func (c *call) lead(ctx context.Context, items []*item) (load *Load, err error) 
 		if ready := filter(items, (*item).mayLoad); len(ready) > 0 {
 			// The followers of the other keys need not wait for this loader.
 			c.abandon(ctx, filter(items, func(k *item) bool { return !k.mayLoad() }))
+			c.cold.note(false)
 			return c.begin(ctx, ready, slot, forCaller), nil
 		}
 		slot.release()

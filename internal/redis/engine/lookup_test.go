@@ -73,7 +73,7 @@ func TestWaitingCallersShareTheirCommands(t *testing.T) {
 		t.Errorf("%d fills took %d scripts", len(keys), scripts)
 	}
 
-	reads := r.gather(readCapacity+readLanes, readLanes, isMGET, func(i int) {
+	reads := r.gather(mergedReadCapacity+readLanes, readLanes, isMGET, func(i int) {
 		if f := r.read(keys[i%len(keys)])[0]; f.Hit != (i%len(keys)%2 == 1) {
 			t.Errorf("%s reads as %+v", keys[i], f)
 		}
@@ -128,10 +128,10 @@ func TestVerifiedReads(t *testing.T) {
 			}
 		},
 		"stop at their budget, and go on": func(r *rig) {
-			keys := r.set(r.keysOn(0, "k", 4), numbered("", 1000)...)
+			keys := r.set(r.keysOn(0, "k", 7), numbered("", 200)...)
 			r.setTap(func(words []string, send func() rueidis.RedisResult) rueidis.RedisResult {
 				result := send()
-				if passed, _ := result.ToString(); isScript(words) && slices.Contains(words, keys[3]) && len(passed) > 1 {
+				if passed, _ := result.ToString(); isScript(words) && slices.Contains(words, keys[6]) && len(passed) > 5 {
 					r.t.Errorf("one script checked %d entries", len(passed))
 				}
 				return result

@@ -62,17 +62,3 @@ func (m *module) run(words ...string) string {
 	}
 	return strings.TrimSpace(string(output))
 }
-
-// start runs a program until the test ends.
-func (m *module) start(words ...string) {
-	m.t.Helper()
-	cmd := m.command(words...)
-	cmd.Stderr = m.t.Output()
-	if err := cmd.Start(); err != nil {
-		m.t.Fatal(err)
-	}
-	m.t.Cleanup(func() {
-		_ = cmd.Process.Kill()
-		_ = cmd.Wait()
-	})
-}

@@ -108,14 +108,6 @@ func (k kind) attach(t *testing.T, client rueidis.Client, namespace string) *eng
 	return e
 }
 
-// layout returns the shards of a namespace.
-func (k kind) layout(t *testing.T, client rueidis.Client, namespace string) keyname.Layout {
-	t.Helper()
-	e := k.attach(t, client, namespace)
-	defer e.Close()
-	return e.Status().Layout
-}
-
 // state returns the name of a shard's state key.
 func (k kind) state(namespace string, shard int) string {
 	return epoch.Key(string(k.space(namespace).Shard(shard)))

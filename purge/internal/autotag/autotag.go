@@ -35,12 +35,12 @@ func Table(databaseID, name string) Scope {
 	return Scope(Database(databaseID) + ":" + Spell(name))
 }
 
-// All returns the tag that stands for every scope of the table t.
-func (t Scope) All() string { return string(t) + ":all" }
+// All returns the tag that stands for every scope of the table s.
+func (s Scope) All() string { return string(s) + ":all" }
 
-// Where returns the scope of the rows of the table t that have a value in a key.
-func (t Scope) Where(key Key, value string) Scope {
-	return t + ":" + Scope(key) + "=" + Scope(Spell(value))
+// Where returns the scope of the rows of the table s that have a value in a key.
+func (s Scope) Where(key Key, value string) Scope {
+	return s + ":" + Scope(key) + "=" + Scope(Spell(value))
 }
 
 // Rows returns the tag that is purged when a row enters or leaves s.

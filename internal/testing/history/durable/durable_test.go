@@ -134,8 +134,8 @@ func TestEachKindOfFaultIsCaughtWithoutItsGuard(t *testing.T) {
 		{"entries are kept after a rollback", true, restartFromSnapshot},
 		{"the CDN's failures count as purges", false, cdnAnswers(http.StatusOK)},
 		{"the relay purges nothing for a migration", false, func(r *run) {
-			r.exec(`create or replace function tagevict.purge_unseen(root regclass, was tagevict.tables, may_read boolean, mending boolean)
-				returns void language sql as ''`)
+			r.exec(`create or replace function tagevict.purge_unseen(root regclass, recorded tagevict.tables, may_read_rows boolean, mending boolean)
+				returns text language sql as 'select null'`)
 			migration(rewriteColumn)(r)
 		}},
 	} {
