@@ -180,7 +180,7 @@ func (g *Guard) moved(step context.Context, c *Checked) bool {
 		g.tasks.Go(func() {
 			text, _ := node.Do(ctx, node.B().Arbitrary("INFO").Build()).ToString()
 			former := Server{Info: runner.ParseInfo(text)}
-			answers <- former.Run() == c.Run && !former.replica()
+			answers <- former.Run() == last.Server.Run() && !former.replica()
 		})
 	}
 	for range nodes {
