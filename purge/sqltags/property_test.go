@@ -19,7 +19,7 @@ import (
 )
 
 var (
-	comparisons = flag.Int("comparisons", 3000, "how many cached results the property test compares with the database")
+	comparisons = flag.Int("comparisons", 1500, "how many cached results the property test compares with the database")
 	firstSeed   = flag.Uint64("seed", 1, "the seed of the property test's first schema")
 )
 

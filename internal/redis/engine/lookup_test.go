@@ -131,7 +131,7 @@ func TestVerifiedReads(t *testing.T) {
 			keys := r.set(r.keysOn(0, "k", 7), numbered("", 200)...)
 			r.setTap(func(words []string, send func() rueidis.RedisResult) rueidis.RedisResult {
 				result := send()
-				if passed, _ := result.ToString(); isScript(words) && slices.Contains(words, keys[6]) && len(passed) > 5 {
+				if passed, err := result.ToString(); err == nil && isScript(words) && slices.Contains(words, keys[6]) && len(passed) > 5 {
 					r.t.Errorf("one script checked %d entries", len(passed))
 				}
 				return result

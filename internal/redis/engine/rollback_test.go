@@ -93,15 +93,19 @@ func TestChangesStayDoneThroughARestartFromASnapshot(t *testing.T) {
 				ok(t, c.writer.Close())
 			}
 			crash(t, server.Nodes[0])
+			var readers []*rig
 			for _, c := range trials {
 				reader := c.stayed
 				if reader == nil {
 					reader = c.writer.another(options{ReadOnly: strings.HasSuffix(c.reader, "only"), Logger: quiet})
 				}
+				readers = append(readers, reader)
 				if reader.firstRead("k") != 0 {
 					t.Errorf("a %s was undone for a store that is %s", c.change, c.reader)
 				}
 				c.writer.another(options{Logger: quiet}).set([]string{"k"}, "t")
+			}
+			for _, reader := range readers {
 				testserver.Eventually(t, "the cache works again", func() bool { return reader.firstRead("k") == 1 })
 			}
 		})
