@@ -25,7 +25,8 @@ func (c *coldness) note(hit bool) {
 // loadUnread saves a cold cache the round trip of a lookup, since a lease comes with one. It
 // reports false, and leaves the key to the usual steps, unless that was a plain miss.
 func (c *call) loadUnread(ctx context.Context, loader Loader) (done bool, err error) {
-	if c.cold.level.Load() < coldLevel || len(c.items) != 1 || c.slots != nil || c.outer != nil || c.bypass || c.options.grace() > 0 {
+	simple := len(c.items) == 1 && c.outer == nil && !c.bypass && c.slots == nil && c.options.grace() == 0
+	if !simple || c.cold.level.Load() < coldLevel || ctx.Err() != nil {
 		return false, nil
 	}
 	k := c.items[0]
