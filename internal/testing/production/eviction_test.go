@@ -131,7 +131,7 @@ func TestEvictionNeverLetsAnEntryOutliveItsPurge(t *testing.T) {
 // leastHits allows for Redis's sampling, and for policies that ignore reads.
 func leastHits(k kind, policy string, entries int) int {
 	switch {
-	case strings.HasSuffix(policy, "-lrm"):
+	case strings.HasSuffix(policy, "-lrm"), policy == "allkeys-random": // these may take the shard's state, and so every entry
 		return 0
 	case strings.HasSuffix(policy, "-random") && k == lazy:
 		return 0 // one unlucky marker takes all of its shard's entries along
