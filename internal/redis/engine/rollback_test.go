@@ -7,6 +7,7 @@ import (
 	"log/slog"
 	"net"
 	"slices"
+	"strconv"
 	"strings"
 	"sync/atomic"
 	"testing"
@@ -196,8 +197,15 @@ func TestCacheStaysWarmWhereNothingWasLost(t *testing.T) {
 	}
 }
 
-// cutOff has a replica stop following its primary, and keep trying in vain.
+// cutOff has a replica catch up with its primary, then lose it and keep trying in vain.
 func cutOff(t *testing.T, replica, primary *testserver.Process) {
+	offset := func(p *testserver.Process) int {
+		n, _ := strconv.Atoi(testserver.Info(t, p.Client(t), "replication")["master_repl_offset"])
+		return n
+	}
+	replica.AwaitFollowing(t, primary)
+	written := offset(primary)
+	testserver.Eventually(t, "the replica has caught up", func() bool { return offset(replica) >= written })
 	replica.Do(t, "CONFIG", "SET", "masteruser", "nobody", "masterauth", "wrong")
 	primary.Do(t, "CLIENT", "KILL", "TYPE", "replica")
 }
@@ -208,7 +216,6 @@ func TestLossyFailoverEmptiesOnlyItsShard(t *testing.T) {
 	replica := server.AddReplica(t, server.Nodes[0])
 	r := open(t, server.Client(t), TagSets, options{Logger: quiet, Timeout: time.Second})
 	lost, kept := r.set(r.keysOn(0, "k", 5), "t"), r.set(r.keysOn(1, "k", 5), "other")
-	replica.AwaitFollowing(t, server.Nodes[0])
 	cutOff(t, replica, server.Nodes[0])
 	purger := r.another(options{})
 	purger.purge("t")
@@ -323,7 +330,6 @@ func TestWaitReplicasKeepsNothingThatWasNotWaitedFor(t *testing.T) {
 			reader := open(t, client, TagSets, options{WaitReplicas: 1, Logger: quiet})
 			reader.set([]string{"k"}, "t")
 			purger := reader.another(options{WaitReplicas: c.purgerWaits, Timeout: 2 * time.Second})
-			promoted.AwaitFollowing(t, old)
 			cutOff(t, promoted, old)
 			_, err := purger.Purge(t.Context(), "t")
 			ok(t, purger.Close())
