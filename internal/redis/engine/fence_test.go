@@ -303,3 +303,15 @@ func TestLastPurges(t *testing.T) {
 		}
 	}})
 }
+
+// The first step on a server is sent twice, for want of its script, and so is the whole clear.
+func TestOwnClearOnANewClusterLeavesNoHold(t *testing.T) {
+	t.Parallel()
+	r := open(t, testserver.Cluster(t).Client(t), TagSets, options{})
+	r.e.purges.hold.Store(int64(time.Microsecond << 26))
+	_, err := r.Clear(t.Context())
+	ok(t, err)
+	for place := range 3 {
+		r.wantFill(store.Stored, r.ticket(r.keysOn(place, "page", 1)[0]), "t", derived)
+	}
+}

@@ -217,6 +217,8 @@ func (p *purge) pass(ctx context.Context, v *view, names []string, outcomes []ou
 		if s.alone {
 			s.settled.Store(s.clock)
 		}
+	}
+	for _, s := range shards {
 		if s.resent || drain && p.window > 0 {
 			// Another server may not know every memory tier, nor a soft purge's cursor.
 			if checked, err := s.guard.Check(ctx); err != nil {
