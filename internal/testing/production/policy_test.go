@@ -152,8 +152,8 @@ func TestLosingAnyBookkeepingKeyCausesOnlyMisses(t *testing.T) {
 
 			bookkeeping := slices.DeleteFunc(keysOf(t, admin, keyname.Namespace(namespace)+"*"), func(key string) bool {
 				_, _, isEntry := k.space(namespace).Split(key, keyname.Entries)
-				// Whether the sweep has run is chance, and would upset the rounds.
-				return isEntry || strings.HasSuffix(key, "}big") || strings.HasSuffix(key, "}credit")
+				// Whether the sweep has run and the history is written is chance, and would upset the rounds.
+				return isEntry || strings.HasSuffix(key, "}big") || strings.HasSuffix(key, "}credit") || strings.HasSuffix(key, ":history")
 			})
 			if keys = len(bookkeeping); keys < 8 {
 				t.Fatalf("the bookkeeping is only %q", bookkeeping)
