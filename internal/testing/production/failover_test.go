@@ -249,12 +249,15 @@ func TestWaitReplicasReturnsOnlyOnceReplicasHoldTheChange(t *testing.T) {
 func TestWaitReplicasFailsWhileAReplicaLags(t *testing.T) {
 	t.Parallel()
 	server, _, link := lagging(t)
-	namespace := testserver.Namespace()
-	one := openBoth(t, server.Client(t), tagset.Options{Namespace: namespace, WaitReplicas: 1})
-	two := openBoth(t, server.Client(t), tagset.Options{Namespace: namespace, WaitReplicas: 2, Timeout: brief})
-	link.Stall()
+	// In one namespace, both would come to wait for two.
+	one := openBoth(t, server.Client(t), tagset.Options{Namespace: testserver.Namespace(), WaitReplicas: 1})
+	two := openBoth(t, server.Client(t), tagset.Options{Namespace: testserver.Namespace(), WaitReplicas: 2, Timeout: brief})
 	for k, s := range two {
 		write(t, one[k], []string{"k"})
+		write(t, s, []string{"k"})
+	}
+	link.Stall()
+	for k, s := range two {
 		// The repeat finds nothing to remove, and must wait all the same.
 		for range 2 {
 			testserver.Eventually(t, "the error counts the replicas", func() bool {
